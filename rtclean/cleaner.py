@@ -1,0 +1,196 @@
+"""Builds and runs a chain of stages."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtclean.channels import find_channel
+from rtclean.errors import UserError, unknown, validated
+from rtclean.limits import check_size
+from rtclean.stages import DEFAULT_METHOD, METHODS, stage_class
+from rtclean.stages.base import Montage, Stage, StageSettings
+from rtclean.stages.guard import Guard
+from rtclean.stages.meter import RemovalMeter
+from rtclean.stages.model_file import method_of, open_model
+from rtclean.stages.prefilter import Prefilter, PrefilterSettings
+
+Options = Mapping[str, Mapping[str, Any]]
+
+
+class Cleaned(NamedTuple):
+    """The same samples four ways, each of shape (m, len(out_names))."""
+
+    data: np.ndarray  # cleaned, µV
+    filtered: np.ndarray  # after the prefilter alone, µV
+    removed: np.ndarray  # 0 where untouched, towards 1 as more is removed; 1 where faulty
+    faulty: np.ndarray  # True where the input was not a number, railed or flat
+
+
+class Cleaner:
+    """Cleans EEG chunk by chunk. Output sample i is input sample i: later, never shifted.
+
+    Args:
+        sfreq: Sampling rate in Hz.
+        ch_names: One name for each column of a chunk.
+        refs: The columns that are EMG or EOG references. They guide the cleaning and are not returned.
+        method: One stage or a chain, such as "rls,cnn-lstm". By default the method that `model` was
+            trained for, or else wiener-net.
+        prefilter: Whether to band-pass and notch first.
+        model: A file to use in place of the packaged model.
+        mains: 50 or 60 Hz; detected by default.
+        options: Settings by stage, such as {"rls": {"taps": 4}, "prefilter": {"low": 0.5}}.
+
+    Attributes:
+        out_names: `ch_names` without `refs`, in order.
+        delay: The longest that a sample is held back, in seconds.
+        method: The chain in use.
+    """
+
+    def __init__(
+        self,
+        sfreq: float,
+        ch_names: Sequence[str],
+        refs: Sequence[str] | None = None,
+        method: str | None = None,
+        prefilter: bool = True,
+        model: str | Path | None = None,
+        *,
+        mains: int | None = None,
+        options: Options | None = None,
+    ) -> None:
+        names = [str(name) for name in ch_names]
+        check_size(sfreq, len(names))
+        wanted = [refs] if isinstance(refs, str) else [] if refs is None else refs
+        ref_columns = list(dict.fromkeys(find_channel(str(name), names) for name in wanted))
+        eeg_columns = [i for i in range(len(names)) if i not in ref_columns]
+        if not eeg_columns:
+            raise UserError("Every channel is a reference, so there is no EEG left to clean.")
+        self.out_names = [names[i] for i in eeg_columns]
+        self._order = np.array(eeg_columns + ref_columns)
+        montage = Montage(float(sfreq), tuple(self.out_names), tuple(names[i] for i in ref_columns))
+        self._montage = montage
+
+        options = options or {}
+        self._plan = _plan(montage, method, model, options)
+        self.method = ",".join(name for name, _ in self._plan)
+        self._stages: list[Stage] | None = self._build()
+        self.delay = sum(stage.hold for stage in self._stages) / montage.sfreq
+
+        band = validated(PrefilterSettings, options.get("prefilter", {}), "prefilter setting")
+        self._prefilter = Prefilter(montage, band, mains) if prefilter else None
+        self._guard = Guard(montage, rejoin=prefilter, hold_jumps=prefilter or self.method != "none")
+        self._meter = RemovalMeter(montage)
+        # Prefiltered samples that the stages have not yet returned, and their faults.
+        self._waiting = np.empty((0, montage.width))
+        self._faulty = np.empty((0, montage.width), bool)
+        self.timings: dict[str, float] = {}  # seconds that each stage took in the last step
+
+    @property
+    def mains(self) -> int | None:
+        """The mains frequency in Hz, once it is known."""
+        return self._prefilter.mains if self._prefilter else None
+
+    def process(self, chunk: ArrayLike) -> np.ndarray:
+        """(n, len(ch_names)) in µV -> (m, len(out_names)); n and m may be 0."""
+        return self.step(chunk).data
+
+    def flush(self) -> np.ndarray:
+        """What is still held back. If more samples follow, the stages start afresh."""
+        return self.finish().data
+
+    def step(self, chunk: ArrayLike, *, bypass: bool = False, after_gap: bool = False) -> Cleaned:
+        """`process`, with what was removed and where the input was faulty.
+
+        `bypass` skips the stages and returns every waiting sample prefiltered, those of a step that
+        raised included; the stages start afresh when it ends. `after_gap` says that samples are
+        missing before this chunk, so that a change of DC level does not make the prefilter ring.
+        """
+        began = perf_counter()
+        if after_gap:
+            self._guard.mark_gap()
+        x, faulty = self._guard.process(self._ordered(chunk))
+        if self._prefilter:
+            x = self._prefilter.process(x)
+        self._waiting = np.concatenate((self._waiting, x))
+        self._faulty = np.concatenate((self._faulty, faulty))
+        self.timings = {"prefilter": perf_counter() - began}
+        if bypass:
+            self._stages = None
+            return self._release(self._waiting)
+        if self._stages is None:
+            self._stages = self._build()
+        for (name, _), stage in zip(self._plan, self._stages, strict=True):
+            began = perf_counter()
+            x = stage.process(x)
+            self.timings[name] = self.timings.get(name, 0.0) + perf_counter() - began
+        return self._release(x)
+
+    def finish(self) -> Cleaned:
+        """`flush`, in the form that `step` returns."""
+        x = np.empty((0, self._montage.width))
+        for stage in self._stages or ():
+            x = np.concatenate((stage.process(x), stage.flush()))
+        self._stages = None
+        return self._release(x)
+
+    def _build(self) -> list[Stage]:
+        return [stage_class(name)(self._montage, settings) for name, settings in self._plan]
+
+    def _ordered(self, chunk: ArrayLike) -> np.ndarray:
+        width = self._montage.width
+        try:
+            x = np.asarray(chunk, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise UserError(f"A chunk must be an array of numbers: {error}") from None
+        if x.shape == (0,):  # what pylsl returns when nothing arrived
+            x = x.reshape(0, width)
+        if x.ndim != 2 or x.shape[1] != width:
+            hint = " Transpose it." if x.ndim == 2 and x.shape[0] == width else ""
+            raise UserError(f"A chunk must have shape (samples, {width}), not {x.shape}.{hint}")
+        return x.take(self._order, axis=1)
+
+    def _release(self, y: np.ndarray) -> Cleaned:
+        if not np.isfinite(y).all():
+            raise FloatingPointError(f"{self.method} produced values that are not finite")
+        m, n = len(y), self._montage.n_eeg
+        filtered, self._waiting = self._waiting[:m], self._waiting[m:]
+        faulty, self._faulty = self._faulty[:m], self._faulty[m:]
+        removed = self._meter(filtered, y, faulty)
+        return Cleaned(np.ascontiguousarray(y[:, :n]), filtered[:, :n], removed, faulty[:, :n])
+
+
+def _plan(
+    montage: Montage, method: str | None, model: str | Path | None, options: Options
+) -> list[tuple[str, StageSettings]]:
+    """Each stage's name and checked settings, in order."""
+    if method is None:
+        method = method_of(open_model(model)) if model else DEFAULT_METHOD
+    names = [name.strip().lower() for name in method.split(",")]
+    classes = {name: stage_class(name) for name in names}
+    for name, values in options.items():
+        if name != "prefilter":
+            if name not in METHODS:
+                raise unknown("stage", name, ["prefilter", *METHODS])
+            validated(stage_class(name).Settings, values, f"{name} setting")
+    takers = [name for name, cls in classes.items() if "model" in cls.Settings.model_fields]
+    if model and len(takers) != 1:
+        owner = method_of(open_model(model))
+        if owner not in takers:
+            raise UserError(f"{model} is a model for the method {owner}, which {method!r} does not use.")
+        takers = [owner]
+    plan = []
+    for name in names:
+        if classes[name].needs_refs and not montage.refs:
+            raise UserError(
+                f"The method {name} needs reference channels and has none. Name them with --refs (refs= "
+                f"in Python), or use {DEFAULT_METHOD}. Channels: {', '.join(montage.eeg)}."
+            )
+        values = {**options.get(name, {}), **({"model": model} if model and name in takers else {})}
+        plan.append((name, validated(classes[name].Settings, values, f"{name} setting")))
+    return plan

@@ -1,0 +1,60 @@
+"""What every stage is given and what it promises."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+
+@dataclass(frozen=True)
+class Montage:
+    """The columns that a stage sees: the EEG channels, then the references."""
+
+    sfreq: float
+    eeg: tuple[str, ...]
+    refs: tuple[str, ...] = ()
+
+    @property
+    def n_eeg(self) -> int:
+        return len(self.eeg)
+
+    @property
+    def width(self) -> int:
+        return len(self.eeg) + len(self.refs)
+
+    def samples(self, seconds: float) -> int:
+        """The nearest whole number of samples, and at least one."""
+        return max(1, round(seconds * self.sfreq))
+
+
+class StageSettings(BaseModel):
+    """Times are in seconds, frequencies in Hz. Give each field a description: the manual lists them."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Stage:
+    """One step of a chain. The base class passes everything through.
+
+    A stage takes and returns finite, C-ordered float64 arrays of shape (samples, montage.width) in µV,
+    and leaves its input unchanged. Output sample i is input sample i: later, never shifted. References
+    come out as they went in, for the next stage. Chunk size changes nothing, and a chunk may be empty.
+    The constructor does all slow work, compiling included, so that the first chunk is as quick as any.
+    """
+
+    Settings: ClassVar[type[StageSettings]] = StageSettings
+    needs_refs: ClassVar[bool] = False
+    hold = 0  # the most samples that are ever held back
+
+    def __init__(self, montage: Montage, settings: StageSettings) -> None:
+        self.montage = montage
+
+    def process(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+    def flush(self) -> np.ndarray:
+        """What is still held back. The stage is not used again."""
+        return np.empty((0, self.montage.width))

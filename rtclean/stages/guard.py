@@ -1,0 +1,66 @@
+"""Keeps broken samples away from the filters: NaN, infinity, a jump to the rail, a flat channel."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import njit
+
+from rtclean.stages.base import Montage
+
+LARGEST_UV = 1e12  # beyond this, squares overflow in float32
+JUMP_UV = 5000.0  # no muscle moves an electrode this far in one sample
+JUMP_RATIO = 50.0  # ... and the step must be unusual too, or data in a wrong unit would all be jumps
+FLAT_S = 0.25
+
+RAW, OUT, OFFSET, USUAL_STEP, STEPS, SAME, BROKEN, SEEN = range(8)
+
+
+@njit(cache=True, nogil=True)
+def _guard(
+    x: np.ndarray, state: np.ndarray, flat: int, jump: float, rejoin: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    out, faulty = np.empty_like(x), np.zeros(x.shape, np.bool_)
+    for t in range(x.shape[0]):
+        for c in range(x.shape[1]):
+            s, value = state[c], x[t, c]
+            if not abs(value) < LARGEST_UV:
+                broken = True
+            else:
+                step = abs(value - s[RAW]) if s[SEEN] else 0.0
+                s[SAME] = s[SAME] + 1 if s[SEEN] and step == 0 else 0
+                jumped = step > jump and step > JUMP_RATIO * s[USUAL_STEP] and s[STEPS] > 0
+                broken = jumped or (s[BROKEN] == 1 and s[SAME] > 0 and jump < np.inf)
+                if step > 0:
+                    s[STEPS] = min(s[STEPS] + 1, 4 * flat)
+                    counted = JUMP_RATIO * s[USUAL_STEP] if jumped else step
+                    s[USUAL_STEP] += (counted - s[USUAL_STEP]) / s[STEPS]
+                if rejoin and not broken and (s[BROKEN] or not s[SEEN]):
+                    s[OFFSET] = value - s[OUT]
+                s[RAW], s[SEEN] = value, 1
+            if not broken:
+                s[OUT] = value - s[OFFSET]
+            s[BROKEN] = broken
+            out[t, c], faulty[t, c] = s[OUT], broken or s[SAME] >= flat
+    return out, faulty
+
+
+class Guard:
+    """Holds a channel at its last good value while it is broken, and says where.
+
+    With `rejoin`, each channel starts at zero and carries on from where it was held. That changes only
+    its DC level, so it suits a high-pass behind it, which then has no step to ring on.
+    Without `hold_jumps`, only samples that are not numbers are replaced.
+    """
+
+    def __init__(self, montage: Montage, rejoin: bool, hold_jumps: bool) -> None:
+        self._state = np.zeros((montage.width, 8))
+        self._rules = (montage.samples(FLAT_S), JUMP_UV if hold_jumps else np.inf, rejoin)
+        self.process(np.empty((0, montage.width)))
+
+    def process(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(n, width) -> the finite signal, and a mask of the samples that are not to be trusted."""
+        return _guard(x, self._state, *self._rules)
+
+    def mark_gap(self) -> None:
+        """The next sample does not follow on from the last."""
+        self._state[:, SEEN] = 0

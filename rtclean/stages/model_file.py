@@ -1,0 +1,62 @@
+"""Finds and opens the ONNX networks."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rtclean.errors import UserError
+
+if TYPE_CHECKING:
+    from onnxruntime import InferenceSession
+
+FORMAT_VERSION = 1
+METHOD_KEY, VERSION_KEY = "rtclean.method", "rtclean.format"
+
+
+def packaged_models() -> dict[str, Path]:
+    """By name. A wheel holds them inside the package, a checkout beside it."""
+    package = Path(__file__).resolve().parent.parent
+    folder = package / "models" if (package / "models").is_dir() else package.parent / "models"
+    return {path.stem: path for path in sorted(folder.glob("*.onnx"))}
+
+
+def open_model(model: str | Path, method: str | None = None) -> InferenceSession:
+    """A one-thread session for a file or a packaged model's name; it must be for `method`, if given."""
+    packaged = packaged_models()
+    path = packaged.get(str(model), Path(model))
+    if not path.is_file():
+        raise UserError(f"No model file {str(model)!r}. Give a path, or one of: {', '.join(packaged)}.")
+    session = _session(path.resolve(), path.stat().st_mtime_ns)
+    if method not in (None, method_of(session)):
+        raise UserError(f"{path} is a model for the method {method_of(session)}, not for {method}.")
+    return session
+
+
+def method_of(session: InferenceSession) -> str:
+    return session.get_modelmeta().custom_metadata_map[METHOD_KEY]
+
+
+@lru_cache(maxsize=8)
+def _session(path: Path, modified: int) -> InferenceSession:
+    """Shared, since callers keep the state; `modified` makes a retrained file load afresh."""
+    import onnxruntime
+
+    onnxruntime.disable_telemetry_events()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.log_severity_level = 3
+    try:
+        session = onnxruntime.InferenceSession(path.read_bytes(), options, ["CPUExecutionProvider"])
+    except Exception as error:  # onnxruntime's errors share no narrower base
+        raise UserError(f"{path} cannot be read as an ONNX model: {error}") from None
+    metadata = session.get_modelmeta().custom_metadata_map
+    if METHOD_KEY not in metadata:
+        raise UserError(f"{path} was not made by `rtclean train`: it does not name its method.")
+    if metadata.get(VERSION_KEY) != str(FORMAT_VERSION):
+        raise UserError(
+            f"{path} has model format {metadata.get(VERSION_KEY)}; this rtclean reads {FORMAT_VERSION}. "
+            "Upgrade rtclean."
+        )
+    return session

@@ -1,0 +1,138 @@
+"""Causal band-pass and mains notch."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import njit
+from pydantic import Field
+from scipy import signal
+
+from rtclean.errors import UserError
+from rtclean.stages.base import Montage, Stage, StageSettings
+
+MAINS = (50, 60)
+LISTEN_S = 2.0  # signal per attempt at telling 50 from 60 Hz
+HUM_RATIO = 8.0  # how far the hum's power must stand above the spectrum around it
+
+
+class PrefilterSettings(StageSettings):
+    low: float = Field(1.0, gt=0, description="High-pass edge, Hz")
+    high: float = Field(100.0, gt=0, description="Low-pass edge, Hz; at most 0.45 of the rate is used")
+    order: int = Field(2, ge=1, le=8, description="Butterworth order of each edge")
+    notch_width: float = Field(4.0, ge=0, le=20, description="Width of the mains notch, Hz; 0 for none")
+    notch_order: int = Field(1, ge=1, le=4, description="Butterworth order of each side of the notch")
+
+
+@njit(cache=True, nogil=True)
+def _biquads(x: np.ndarray, sos: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """scipy's sosfilt, without the set-up that would cost more than filtering a live chunk."""
+    y = x.copy()
+    for t in range(y.shape[0]):
+        for k in range(sos.shape[0]):
+            b0, b1, b2, a1, a2 = sos[k, 0], sos[k, 1], sos[k, 2], sos[k, 4], sos[k, 5]
+            for c in range(y.shape[1]):
+                value = y[t, c] + 1e-30  # keeps a silent channel's state clear of slow subnormal numbers
+                out = b0 * value + state[k, 0, c]
+                state[k, 0, c] = b1 * value - a1 * out + state[k, 1, c]
+                state[k, 1, c] = b2 * value - a2 * out
+                y[t, c] = out
+    return y
+
+
+class Biquads:
+    """Second-order sections over (samples, width), with their state carried between chunks."""
+
+    def __init__(self, sos: np.ndarray, width: int) -> None:
+        self.sos = np.ascontiguousarray(sos)
+        self._state = np.zeros((len(sos), 2, width))
+        self(np.empty((0, width)))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return _biquads(x, self.sos, self._state)
+
+
+def detect_mains(x: np.ndarray, sfreq: float) -> int | None:
+    """50 or 60, whichever clearly hums in (samples, channels); None if neither does."""
+    freqs, power = signal.welch(x, sfreq, nperseg=min(len(x), round(sfreq)), axis=0)
+    ratios = {}
+    for mains in (m for m in MAINS if m + 1 < sfreq / 2):
+        away = np.abs(freqs - mains)
+        hum = power[away <= 1].max(axis=0, initial=0)
+        around = np.median(power[(away > 2) & (away < 7)], axis=0)
+        ratios[mains] = float(np.quantile(hum / (around + 1e-12), 0.75))
+    best = max(ratios, key=lambda mains: ratios[mains], default=None)
+    return best if best and ratios[best] > HUM_RATIO else None
+
+
+class Prefilter(Stage):
+    """Expects each channel to start at zero, as the guard leaves it, and so is settled at once.
+
+    Unless told the mains frequency, it notches both until one is heard, then fades the other out.
+    """
+
+    Settings = PrefilterSettings
+
+    def __init__(self, montage: Montage, settings: PrefilterSettings, mains: int | None = None) -> None:
+        super().__init__(montage, settings)
+        if mains not in (None, *MAINS):
+            raise UserError(f"Mains must be 50 or 60 Hz, not {mains!r}.")
+        sfreq, half = montage.sfreq, settings.notch_width / 2
+        high = min(settings.high, 0.45 * sfreq)
+        if settings.low >= high:
+            raise UserError(f"The prefilter's low edge, {settings.low:g} Hz, must be below {high:g} Hz.")
+
+        def design(order: int, edges: list[float], kind: str) -> Biquads:
+            return Biquads(signal.butter(order, edges, kind, fs=sfreq, output="sos"), montage.width)
+
+        self.mains = mains
+        self._band = design(settings.order, [settings.low, high], "bandpass")
+        self._notches = {
+            f: design(settings.notch_order, [f - half, f + half], "bandstop")
+            for f in ([mains] if mains else MAINS)
+            if half and f + half < sfreq / 2
+        }
+        self._heard = np.empty((montage.samples(LISTEN_S), min(montage.n_eeg, 8)))
+        self._columns = np.linspace(0, montage.n_eeg - 1, self._heard.shape[1]).astype(int)
+        self._at = 0  # place in the current spell of listening, or in the fade that follows
+
+    def process(self, x: np.ndarray) -> np.ndarray:
+        done = []
+        while self._undecided() and len(x):
+            room = len(self._heard) - self._at
+            done.append(self._listen(x[:room]) if self.mains is None else self._fade(x[:room]))
+            x = x[room:]
+        y = self._filter(x)
+        return np.concatenate([*done, y]) if done else y
+
+    def group_delay(self, freq: float) -> float:
+        """Seconds by which the envelope of a rhythm at `freq` Hz lags."""
+        sos = np.vstack([part.sos for part in (self._band, *self._notches.values())])
+        _, response = signal.sosfreqz(sos, [freq - 0.01, freq + 0.01], fs=self.montage.sfreq)
+        return float(-np.angle(response[1] / response[0]) / (2 * np.pi * 0.02))
+
+    def _undecided(self) -> bool:
+        return any(f != self.mains for f in self._notches)
+
+    def _filter(self, x: np.ndarray) -> np.ndarray:
+        y = self._band(x)
+        for notch in self._notches.values():
+            y = notch(y)
+        return y
+
+    def _listen(self, x: np.ndarray) -> np.ndarray:
+        y = self._filter(x)
+        self._heard[self._at : self._at + len(x)] = x[:, self._columns]
+        self._at = (self._at + len(x)) % len(self._heard)
+        if self._at == 0:
+            self.mains = detect_mains(self._heard, self.montage.sfreq)
+        return y
+
+    def _fade(self, x: np.ndarray) -> np.ndarray:
+        y = self._band(x)
+        left = 1 - np.arange(self._at + 1, self._at + len(x) + 1)[:, None] / len(self._heard)
+        for f, notch in self._notches.items():
+            y = notch(y) if f == self.mains else y + left * (notch(y) - y)
+        self._at += len(x)
+        if self._at == len(self._heard):
+            self._notches = {f: notch for f, notch in self._notches.items() if f == self.mains}
+        return y
