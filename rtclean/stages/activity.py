@@ -1,0 +1,106 @@
+"""Tells when the reference channels are active, for the methods that subtract them from the EEG.
+
+At rest a reference holds only its own noise and some brain signal, so subtracting it does harm, and
+learning from it teaches a filter to remove the brain.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from pydantic import Field
+
+from rtclean.stages.base import Montage, StageSettings
+
+OFFSET_S = 5.0  # memory of each channel's DC level, which matters without the prefilter
+BAND_EDGES_HZ = (1.0, 20.0)  # watched apart: above the first for eyes, above the second for muscle
+BAND_MEMORY_S = (0.06, 0.04)
+SILENT_UV2 = 1e-4  # less power than this is a flat channel, which says nothing about the resting level
+# How fast a resting level moves, in e-folds of power a second. It settles where the power is below it
+# RISE / (RISE + FALL) of the time, and a long clench hardly lifts it.
+RISE, FALL = 0.1, 0.4
+SETTLE_S = 0.25  # before this, the resting level is simply the power so far
+HASTE_S = 8.0  # the level moves faster for this long, in case the stream began inside an artifact
+
+LOW, POWER, REST, AGE = range(4)
+
+
+class GateSettings(StageSettings):
+    gate: bool = Field(True, description="Learn and subtract only while a reference is active")
+    threshold: float = Field(
+        2.5, gt=1, le=100, description="A reference is active above this many times its resting amplitude"
+    )
+
+
+class Activity(NamedTuple):
+    centred: np.ndarray  # (n, width), the input without its DC level
+    gate: np.ndarray  # (n,), 0 at rest to 1 in an artifact: how much of the estimate to subtract
+    weight: np.ndarray  # (n,), how much to learn from each sample; no one large artifact outweighs the rest
+
+
+@njit(cache=True, nogil=True)
+def _watch(
+    x: np.ndarray, offset: np.ndarray, state: np.ndarray, sfreq: float, threshold: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    n, width = x.shape
+    n_refs = state.shape[1]
+    centred, gate, weight = np.empty_like(x), np.zeros(n), np.zeros(n)
+    follow = 1 - np.exp(-2 * np.pi * np.array(BAND_EDGES_HZ) / sfreq)
+    smooth = 1 - np.exp(-1 / (np.array(BAND_MEMORY_S) * sfreq))
+    tick = 1 / sfreq
+    for t in range(n):
+        for c in range(width):
+            centred[t, c] = x[t, c] - offset[c]
+            offset[c] += (centred[t, c] + 1e-30) * (tick / OFFSET_S)
+        most, total = 0.0, 0.0
+        for r in range(n_refs):
+            value = centred[t, width - n_refs + r]
+            for band in range(2):
+                s = state[band, r]
+                value -= s[LOW]
+                s[LOW] += follow[band] * (value + 1e-30)
+                s[POWER] += smooth[band] * (value * value + 1e-30 - s[POWER])
+                if value * value > SILENT_UV2:
+                    s[AGE] += tick
+                    if s[AGE] < SETTLE_S + tick:
+                        s[REST] += (value * value - s[REST]) * tick / s[AGE]
+                    else:
+                        pace = tick * max(1.0, 2 * HASTE_S / (s[AGE] + HASTE_S / 8) - 1)
+                        s[REST] *= 1 + RISE * pace if s[POWER] > s[REST] else 1 / (1 + FALL * pace)
+                if s[AGE] >= SETTLE_S:
+                    most = max(most, s[POWER] / s[REST])
+            total += state[0, r, POWER]
+        excess = most / threshold**2
+        if excess > 1:
+            gate[t] = min(1.0, (excess - 1) / 2)
+            weight[t] = gate[t] * n_refs / (total + SILENT_UV2)
+    return centred, gate, weight
+
+
+@njit(cache=True, nogil=True)
+def push(recent: np.ndarray, refs: np.ndarray) -> None:
+    """Put one sample of the references at the front of a filter's taps."""
+    for i in range(len(recent) - 1, len(refs) - 1, -1):
+        recent[i] = recent[i - len(refs)]
+    for i in range(len(refs)):
+        recent[i] = refs[i]
+
+
+class ActivityGate:
+    """Compares each reference with its own resting level. Switched off, every sample counts alike."""
+
+    def __init__(self, montage: Montage, settings: GateSettings) -> None:
+        self._sfreq, self._settings = montage.sfreq, settings
+        self._offset: np.ndarray | None = None
+        self._state = np.zeros((len(BAND_EDGES_HZ), len(montage.refs), 4))
+
+    def __call__(self, x: np.ndarray) -> Activity:
+        if not self._settings.gate:
+            ones = np.ones(len(x))
+            return Activity(x, ones, ones)
+        if self._offset is None and len(x):
+            self._offset = x[0].copy()
+        offset = np.zeros(x.shape[1]) if self._offset is None else self._offset
+        return Activity(*_watch(x, offset, self._state, self._sfreq, self._settings.threshold))

@@ -1,0 +1,57 @@
+"""Least squares of each EEG channel on the references, window by window."""
+
+from __future__ import annotations
+
+import numpy as np
+from pydantic import Field
+
+from rtclean.stages.activity import ActivityGate, GateSettings
+from rtclean.stages.base import Montage, Stage
+
+
+class RegressionSettings(GateSettings):
+    window: float = Field(0.125, gt=0, le=60, description="Seconds that are held, fitted and released together")
+    memory: float = Field(
+        1.0, ge=0, description="Seconds of earlier activity that join each fit; 0 fits each window alone"
+    )
+
+
+class Regression(Stage):
+    """Each window is cleaned by a fit that includes it, so a new artifact is met from its first sample."""
+
+    Settings = RegressionSettings
+    needs_refs = True
+
+    def __init__(self, montage: Montage, settings: RegressionSettings) -> None:
+        super().__init__(montage, settings)
+        self._size = montage.samples(settings.window)
+        self.hold = self._size - 1
+        self._memory = settings.memory * montage.sfreq
+        self._gate = ActivityGate(montage, settings)
+        self._moments = np.zeros((len(montage.refs), montage.width))  # references x all channels
+        self._held = np.empty((0, montage.width))
+        self._clean(self._held)
+
+    def process(self, x: np.ndarray) -> np.ndarray:
+        x = np.concatenate((self._held, x))
+        ready = len(x) - len(x) % self._size
+        for start in range(0, ready, self._size):
+            self._clean(x[start : start + self._size])
+        self._held = x[ready:]
+        return x[:ready]
+
+    def flush(self) -> np.ndarray:
+        self._clean(self._held)
+        return self._held
+
+    def _clean(self, window: np.ndarray) -> None:
+        """In place."""
+        centred, gate, weight = self._gate(window)
+        if not gate.any():
+            return
+        n = self.montage.n_eeg
+        refs = centred[:, n:]
+        self._moments *= np.exp(-gate.sum() / self._memory) if self._memory else 0
+        self._moments += (refs.T * weight) @ centred
+        fit = np.linalg.lstsq(self._moments[:, n:], self._moments[:, :n], rcond=1e-10)[0]
+        window[:, :n] -= gate[:, None] * (refs @ fit)
