@@ -1,0 +1,103 @@
+"""Opens a recording with the reader for its format, and checks what comes back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from rtclean.errors import UserError
+from rtclean.files.recording import Recording
+from rtclean.limits import check_size
+
+MNE_SUFFIXES = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".set")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+SUFFIXES = (*MNE_SUFFIXES, ".xdf", ".npz", *TABLE_SUFFIXES)
+# Parts of a recording that is opened through another file of the same name.
+_PARTS = {".eeg": ".vhdr", ".dat": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
+
+
+def open_recording(path: str | Path, sfreq: float | None = None) -> Recording:
+    """Open a recording without loading its samples, where the format allows.
+
+    Args:
+        path: The file. `FILE.xdf#NAME` chooses one of an XDF file's streams.
+        sfreq: The sampling rate in Hz, for a file that does not state one or states a wrong one.
+    """
+    file, stream = locate(path)
+    with _explained(file):
+        if sfreq is not None:
+            check_size(sfreq, 1)
+        recording = _read(file, stream, sfreq)
+        if sfreq is not None and abs(sfreq / recording.sfreq - 1) > 1e-9:
+            recording.notes.append(f"The file says {recording.sfreq:g} Hz; using {sfreq:g} Hz as asked.")
+            recording.sfreq = float(sfreq)
+        check_size(recording.sfreq, len(recording.channels))
+        if not recording.n_samples:
+            raise UserError("The file holds no samples.")
+
+    def chunks() -> Iterator[np.ndarray]:
+        with _explained(file):
+            yield from recording.chunks()
+
+    inside = [marker for marker in recording.markers if 0 <= marker[0] < recording.n_samples]
+    if outside := len(recording.markers) - len(inside):
+        recording.notes.append(f"Left out {outside} marker(s) outside the recording.")
+    return replace(recording, chunks=chunks, markers=sorted(inside, key=lambda marker: marker[0]))
+
+
+def locate(path: str | Path) -> tuple[Path, str | None]:
+    """The file to open, and the XDF stream that `path` names after a #."""
+    text, stream = str(path), None
+    at = text.lower().find(".xdf#")
+    if at >= 0 and not Path(text).exists():
+        text, stream = text[: at + 4], text[at + 5 :]
+    file = Path(text).expanduser()
+    if file.suffix.lower() in _PARTS and (main := file.with_suffix(_PARTS[file.suffix.lower()])).exists():
+        file = main
+    return file, stream
+
+
+def _read(file: Path, stream: str | None, sfreq: float | None) -> Recording:
+    if not file.is_file():
+        raise UserError("This is a folder, not a recording." if file.is_dir() else "There is no such file.")
+    if not file.stat().st_size:
+        raise UserError("The file is empty.")
+    suffix = ".fif" if file.name.lower().endswith(".fif.gz") else file.suffix.lower()
+    # Each reader is imported when it is needed, because MNE alone takes a second.
+    if suffix in MNE_SUFFIXES:
+        from rtclean.files.through_mne import read_with_mne
+
+        return read_with_mne(file, suffix)
+    if suffix == ".npz":
+        from rtclean.files.npz import read_npz
+
+        return read_npz(file, sfreq)
+    if suffix == ".xdf":
+        from rtclean.files.xdf import read_xdf
+
+        return read_xdf(file, stream, sfreq)
+    if suffix in TABLE_SUFFIXES:
+        from rtclean.files.table import read_table
+
+        return read_table(file, sfreq)
+    raise UserError(f"Cannot read {suffix or 'nameless'} files. Available: {', '.join(SUFFIXES)}.")
+
+
+@contextmanager
+def _explained(file: Path) -> Iterator[None]:
+    """Name the file in every error. MNE and pyxdf raise anything at all on a damaged one."""
+    try:
+        yield
+    except UserError as error:
+        raise UserError(str(error) if str(file) in str(error) else f"{file}: {error}") from None
+    except OSError as error:
+        raise UserError(f"Cannot read {error.filename or file}: {error.strerror or error}.") from None
+    except Exception as error:
+        reason = str(error).rstrip(".") or type(error).__name__
+        raise UserError(
+            f"{file} is damaged or not a continuous recording in its format: {reason}."
+        ) from error

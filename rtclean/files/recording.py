@@ -1,0 +1,80 @@
+"""What every reader returns and every writer takes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from rtclean.channels import Channel
+
+Marker = tuple[int, str]
+_VALUES_PER_CHUNK = 250_000
+
+
+@dataclass
+class Recording:
+    """A file's description, and its samples on demand.
+
+    Attributes:
+        sfreq: Sampling rate in Hz.
+        channels: Every column, with the kind and unit that its values are in.
+        n_samples: The number of rows.
+        chunks: Starts a pass through the samples, as (n, columns) arrays of any length.
+        markers: (sample, text), in order. Events that a trigger channel holds are not repeated here.
+        durations: Seconds, for the markers that last.
+        notes: What the reader had to assume or leave out, for the user.
+        start: When the recording began, if the file says.
+        mne_info: The `mne.Info` of a file that MNE read, which holds electrode positions.
+    """
+
+    sfreq: float
+    channels: tuple[Channel, ...]
+    n_samples: int
+    chunks: Callable[[], Iterable[np.ndarray]]
+    markers: list[Marker] = field(default_factory=list)
+    durations: dict[Marker, float] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    start: datetime | None = None
+    mne_info: Any = None
+
+    def blocks(self, size: int) -> Iterator[np.ndarray]:
+        """The samples as (size, columns) float64, the last block shorter, without holding the whole file."""
+        rest = np.empty((0, len(self.channels)))
+        for chunk in self.chunks():
+            rest = np.concatenate((rest, chunk), dtype=float)
+            whole = len(rest) - len(rest) % size
+            for at in range(0, whole, size):
+                yield rest[at : at + size]
+            rest = rest[whole:]
+        if len(rest):
+            yield rest
+
+    def read(self) -> np.ndarray:
+        """Every sample, as (n_samples, columns) float64."""
+        data, at = np.empty((self.n_samples, len(self.channels))), 0
+        for chunk in self.chunks():
+            data[at : at + len(chunk)] = chunk
+            at += len(chunk)
+        return data
+
+
+def chunk_rows(width: int) -> int:
+    """How many rows of `width` columns to handle at a time: about 2 MB."""
+    return max(256, _VALUES_PER_CHUNK // max(1, width))
+
+
+def chunks_of(data: np.ndarray) -> Callable[[], Iterator[np.ndarray]]:
+    """`Recording.chunks` for samples that are already in memory."""
+    size = chunk_rows(data.shape[1])
+    return lambda: (data[at : at + size] for at in range(0, len(data), size))
+
+
+def marker_text(value: Any) -> str:
+    """A marker as text, in which the code 13.0 is "13"."""
+    if isinstance(value, float | np.floating):
+        return str(int(value)) if float(value).is_integer() else str(value)
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

@@ -1,0 +1,121 @@
+"""The bytes of an XDF 1.0 file, one whole chunk at a time."""
+
+from __future__ import annotations
+
+import re
+import struct
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+import numpy as np
+
+from rtclean.channels import Channel
+
+VERSION = 1  # of what rtclean puts in an XDF file
+MAGIC = b"XDF:"
+FILE_HEADER, STREAM_HEADER, SAMPLES, CLOCK_OFFSET, BOUNDARY, STREAM_FOOTER = range(1, 7)
+_BOUNDARY_BYTES = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
+_NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+
+
+@dataclass
+class XdfStream:
+    """One stream of a file. `role` is raw, clean, quality or markers; the last holds text."""
+
+    number: int
+    name: str
+    role: str
+    sfreq: float
+    channels: Sequence[Channel]
+    source_id: str = ""
+    details: Mapping[str, object] = field(default_factory=dict)
+    count: int = 0
+    first: float = 0.0
+    last: float = 0.0
+
+    @property
+    def format(self) -> str:
+        # Raw samples keep every digit, so that cleaning them again gives the same result.
+        return {"raw": "double64", "markers": "string"}.get(self.role, "float32")
+
+    def header(self) -> bytes:
+        info = _element(
+            "info",
+            name=self.name,
+            type={"markers": "Markers", "quality": "Quality"}.get(self.role, "EEG"),
+            channel_count=len(self.channels),
+            nominal_srate=float(self.sfreq),
+            channel_format=self.format,
+            source_id=self.source_id,
+        )
+        desc = SubElement(info, "desc")
+        listed = SubElement(desc, "channels")
+        for channel in self.channels:
+            unit = "microvolts" if channel.unit == "µV" else channel.unit
+            listed.append(_element("channel", label=channel.name, type=channel.kind, unit=unit))
+        desc.append(_element("rtclean", kind=self.role, **self.details))
+        # The stamps are already true. Without this, readers fit a line through them and hide gaps.
+        desc.append(_element("synchronization", can_drop_samples="true"))
+        return self._chunk(STREAM_HEADER, _xml(info))
+
+    def samples(self, stamps: np.ndarray, values: np.ndarray) -> bytes:
+        """(n,) stamps with (n, channels) numbers, or with (n,) texts."""
+        if self.format == "string":
+            texts = [str(text).encode(errors="replace") for text in values]
+            body = b"".join(
+                struct.pack("<Bd", 8, stamp) + _length(len(text)) + text
+                for stamp, text in zip(stamps, texts, strict=True)
+            )
+        else:
+            number = "<f8" if self.format == "double64" else "<f4"
+            layout = [("size", "u1"), ("stamp", "<f8"), ("values", number, (len(self.channels),))]
+            rows = np.empty(len(stamps), layout)
+            with np.errstate(over="ignore"):
+                rows["size"], rows["stamp"], rows["values"] = 8, stamps, values
+            body = rows.tobytes()
+        offset = b""
+        if not self.count:
+            self.first = float(stamps[0])
+            # Readers want a clock offset. The stamps are on this computer's clock, so it is always 0.
+            offset = self._chunk(CLOCK_OFFSET, struct.pack("<dd", self.first, 0))
+        self.count, self.last = self.count + len(stamps), float(stamps[-1])
+        return offset + self._chunk(SAMPLES, _length(len(stamps)) + body)
+
+    def footer(self) -> bytes:
+        info = _element("info", first_timestamp=self.first, last_timestamp=self.last, sample_count=self.count)
+        return self._chunk(STREAM_FOOTER, _xml(info))
+
+    def _chunk(self, tag: int, content: bytes) -> bytes:
+        return _chunk(tag, struct.pack("<I", self.number) + content)
+
+
+def file_header() -> bytes:
+    now = datetime.now().astimezone().strftime("%Y-%m-%dT%H:%M:%S%z")
+    info = _element("info", version="1.0", datetime=now, rtclean_version=VERSION)
+    return MAGIC + _chunk(FILE_HEADER, _xml(info))
+
+
+def boundary() -> bytes:
+    """A landmark from which readers carry on after a damaged stretch."""
+    return _chunk(BOUNDARY, _BOUNDARY_BYTES)
+
+
+def _chunk(tag: int, content: bytes) -> bytes:
+    return _length(len(content) + 2) + struct.pack("<H", tag) + content
+
+
+def _length(n: int) -> bytes:
+    return struct.pack("<BB", 1, n) if n < 256 else struct.pack("<BI", 4, n)
+
+
+def _element(tag: str, /, **children: object) -> Element:
+    element = Element(tag)
+    for name, value in children.items():
+        SubElement(element, name).text = _NOT_XML.sub("\ufffd", str(value))
+    return element
+
+
+def _xml(element: Element) -> bytes:
+    return ('<?xml version="1.0"?>' + tostring(element, encoding="unicode")).encode()
