@@ -1,0 +1,201 @@
+"""The one place that makes LSL outlets, lists streams and keeps LSL on this computer."""
+
+from __future__ import annotations
+
+import atexit
+import os
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pylsl
+from pylsl import local_clock
+
+from rtclean.channels import Channel
+from rtclean.errors import UserError
+
+__all__ = [
+    "Stream",
+    "confine_to_this_computer",
+    "find_streams",
+    "local_clock",
+    "marker_outlet",
+    "published_ids",
+    "read_channels",
+    "signal_outlet",
+]
+
+BUFFER_S = 30  # what an outlet keeps for a stalled consumer; liblsl's 360 s would take gigabytes
+ID_PREFIX = "rtclean"
+PLAY = "play"  # the kind of a stream that stands in for an amplifier
+
+# liblsl falls back to multicast if it cannot parse this: no `#` comments, and no key twice.
+LOOPBACK_CONFIG = """\
+[ports]
+IPv6 = disable
+[multicast]
+ResolveScope = machine
+ListenAddress = 127.0.0.1
+MachineAddresses = {127.0.0.1}
+Interfaces = {127.0.0.1}
+[lab]
+KnownPeers = {127.0.0.1}
+[tuning]
+MulticastMinRTT = 0.05
+[log]
+level = -1
+"""
+
+_published: list[str] = []
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A stream as discovery describes it."""
+
+    name: str
+    type: str
+    n_channels: int
+    sfreq: float
+    source_id: str
+    host: str
+    uid: str  # new each time that an outlet is made
+    numeric: bool
+    handle: pylsl.StreamInfo
+
+    @property
+    def kind(self) -> str:
+        """The kind of one of rtclean's own streams, and empty for any other."""
+        parts = self.source_id.split(":")
+        return parts[1] if len(parts) > 2 and parts[0] == ID_PREFIX else ""
+
+    def __str__(self) -> str:
+        rate = f"{self.sfreq:g} Hz" if self.sfreq else "irregular"
+        facts = f"{self.type or 'no type'}, {self.n_channels} channels, {rate}"
+        return f"{self.name} ({facts}, host {self.host}, source id {self.source_id or 'none'})"
+
+
+def find_streams(wait: float = 1.0) -> list[Stream]:
+    """Every stream that answers within `wait` seconds, sorted by name."""
+    return as_streams(pylsl.resolve_streams(wait))
+
+
+def as_streams(infos: Sequence[pylsl.StreamInfo]) -> list[Stream]:
+    streams = [
+        Stream(
+            name=info.name(),
+            type=info.type(),
+            n_channels=info.channel_count(),
+            sfreq=info.nominal_srate(),
+            source_id=info.source_id(),
+            host=info.hostname(),
+            uid=info.uid(),
+            numeric=info.channel_format() != pylsl.cf_string,
+            handle=info,
+        )
+        for info in infos
+    ]
+    return sorted(streams, key=lambda stream: (stream.name, stream.host, stream.source_id))
+
+
+def read_channels(info: pylsl.StreamInfo) -> tuple[Channel, ...]:
+    """One Channel for each column of an inlet's full info, however little its metadata says."""
+    channels = []
+    node = info.desc().child("channels").child("channel")
+    for _ in range(info.channel_count()):
+        label = node.child_value("label") or node.child_value("name")
+        channels.append(Channel(label.strip(), node.child_value("type"), node.child_value("unit")))
+        node = node if node.empty() else node.next_sibling("channel")
+    return tuple(channels)
+
+
+def signal_outlet(
+    name: str,
+    kind: str,
+    sfreq: float,
+    channels: Sequence[Channel],
+    *,
+    type: str = "EEG",
+    origin: str = "",
+    meta: Mapping[str, object] | None = None,
+) -> pylsl.StreamOutlet:
+    """A float32 outlet. Push with `push_chunk(data, stamps.tolist())`; it closes with its last reference.
+
+    Args:
+        kind: What it is to rtclean: "clean", "quality", "scores", "play" and so on.
+        sfreq: 0 for an irregular stream.
+        origin: The source id of the input. With `name` and `kind` it makes the stable source id.
+        meta: Goes into `desc/rtclean`, beside the kind.
+    """
+    info = _describe(name, kind, type, len(channels), sfreq, pylsl.cf_float32, origin, meta)
+    parent = info.desc().append_child("channels")
+    for channel in channels:
+        node = parent.append_child("channel")
+        for tag, value in (("label", channel.name), ("unit", channel.unit), ("type", channel.kind)):
+            node.append_child_value(tag, _xml_text(value))
+    return _publish(info)
+
+
+def marker_outlet(
+    name: str, kind: str = "markers", *, origin: str = "", meta: Mapping[str, object] | None = None
+) -> pylsl.StreamOutlet:
+    """An outlet of one string a sample. Push with `push_sample([text], stamp)`."""
+    return _publish(_describe(name, kind, "Markers", 1, 0.0, pylsl.cf_string, origin, meta))
+
+
+def published_ids() -> Sequence[str]:
+    """The source ids of the outlets that this process has made, oldest first."""
+    return _published
+
+
+def confine_to_this_computer() -> None:
+    """Keep LSL's discovery on loopback, in this process and its children.
+
+    Call it before any other use of LSL, which reads its settings once. A consumer that is started
+    elsewhere on this computer still finds the streams if its own settings look on loopback.
+    """
+    current = Path(os.environ.get("LSLAPICFG", ""))
+    if current.is_file() and current.read_bytes().split() == LOOPBACK_CONFIG.encode().split():
+        return
+    with tempfile.NamedTemporaryFile("w", prefix="rtclean-lsl-", suffix=".cfg", delete=False) as file:
+        file.write(LOOPBACK_CONFIG)
+    atexit.register(Path(file.name).unlink, missing_ok=True)
+    os.environ["LSLAPICFG"] = file.name
+    pylsl.set_config_filename(file.name)  # on Windows, liblsl may not see a change of the environment
+
+
+def _describe(
+    name: str,
+    kind: str,
+    type: str,
+    n_channels: int,
+    sfreq: float,
+    form: int,
+    origin: str,
+    meta: Mapping[str, object] | None,
+) -> pylsl.StreamInfo:
+    if not name.strip() or _xml_text(name) != name:
+        raise UserError(f"{name!r} cannot name a stream: it is empty or holds a control character.")
+    # liblsl puts the id between single quotes in the query by which a consumer recovers a stream.
+    source_id = _xml_text(":".join(filter(None, (ID_PREFIX, kind, name, origin)))).replace("'", "_")
+    info = pylsl.StreamInfo(name, type, n_channels, sfreq, form, source_id)
+    own = info.desc().append_child("rtclean")
+    for key, value in {"kind": kind, **(meta or {})}.items():
+        own.append_child_value(key, _xml_text(str(value)))
+    return info
+
+
+def _publish(info: pylsl.StreamInfo) -> pylsl.StreamOutlet:
+    _published.append(info.source_id())
+    try:
+        return pylsl.StreamOutlet(info, max_buffered=BUFFER_S)
+    except RuntimeError:
+        raise UserError(
+            f"LSL could not open the stream {info.name()!r}. Are its ports (16571-16604) all taken?"
+        ) from None
+
+
+def _xml_text(text: str) -> str:
+    """XML cannot hold control characters, even escaped, nor can UTF-8 hold a lone surrogate."""
+    return "".join("?" if c < " " or "\ud800" <= c <= "\udfff" else c for c in text)

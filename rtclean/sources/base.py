@@ -1,0 +1,76 @@
+"""What every kind of source promises, and what a Feed reports."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from rtclean.channels import Channel
+from rtclean.errors import UserError
+
+Marker = tuple[float, str]  # its stamp and its text
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that happened to the input, just before the samples of the block that carries it.
+
+    gap: `missed` samples never arrived.
+    lost: No samples flow. It ends with `resumed` (on the same connection) or `reconnected` (on a new one).
+    mismatch: The source is back, but not as it was, and is not used. It still counts as lost.
+    warning: Worth telling the user, and nothing more.
+    ended: No more samples will come.
+    """
+
+    kind: Literal["gap", "lost", "resumed", "reconnected", "mismatch", "warning", "ended"]
+    message: str
+    missed: int = 0
+
+
+@dataclass(frozen=True)
+class Description:
+    name: str
+    source_id: str
+    sfreq: float  # 0 where the source states none
+    channels: tuple[Channel, ...]
+    notes: tuple[str, ...] = ()
+    stamps: Literal["own", "true", "arrival"] = "own"  # "true" needs no check; "arrival" is always smoothed
+    has_markers: bool = False  # beside those in trigger columns
+
+
+class Chunk(NamedTuple):
+    data: np.ndarray  # (n, every column), in the source's own units; n may be 0
+    stamps: np.ndarray  # (n,), on the local LSL clock as far as the source knows
+    markers: Sequence[Marker] = ()
+    warnings: Sequence[str] = ()
+    newest: bool = True  # no later sample is waiting
+
+
+class Unavailable(UserError):
+    """The source is not there, but may turn up."""
+
+
+class Lost(Exception):
+    """The connection is of no more use. The message says why."""
+
+
+class Ended(Exception):
+    """The source has no more to give."""
+
+
+class Source(Protocol):
+    def open(self) -> Description:
+        """Try once to connect, or raise Unavailable. After `close` it is called again to reconnect."""
+
+    def read(self, timeout: float, silent: float) -> Chunk | None:
+        """Return as soon as there are samples, or None after `timeout` seconds; or raise Lost or Ended.
+
+        `silent` is 0 unless the source has stalled, and then the seconds since this connection last gave
+        a sample, so that the source can judge whether connecting afresh would help.
+        """
+
+    def close(self) -> None:
+        """Safe to call at any time, and twice."""
