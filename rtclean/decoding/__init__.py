@@ -1,0 +1,1 @@
+"""Downstream classifiers: what a BCI does with the cleaned signal."""

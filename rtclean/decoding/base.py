@@ -1,0 +1,75 @@
+"""What every decoder promises, and the steps that they all take with a window."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Protocol
+
+import numpy as np
+from scipy import fft, signal
+
+from rtclean.channels import find_channel
+
+UNSURE = "none"
+THRESHOLD = 0.6  # the default score below which the label is UNSURE
+MOST_MISSING = 0.25  # the share of a window that may be missing for it still to be decided
+TINY = 1e-12
+
+
+class Decoder(Protocol):
+    """Decides one window at a time and keeps no state, so a fault ends when it leaves the window."""
+
+    labels: tuple[str, ...]
+    channels: tuple[str, ...]  # those that it uses
+    size: int  # samples in a window
+
+    def scores(self, window: np.ndarray, removed: np.ndarray | None = None) -> np.ndarray:
+        """(size, channels) in µV -> a score from 0 to 1 for each label; all 0 if nothing can be said.
+
+        The window has every column that the decoder was built for, with NaN where a sample is missing.
+        `removed`, of the same shape, is the share that a cleaner took out.
+        """
+        ...
+
+
+def label_of(scores: np.ndarray, labels: Sequence[str], threshold: float = THRESHOLD) -> str:
+    best = int(np.argmax(scores))
+    return labels[best] if scores[best] > 0 and scores[best] >= threshold else UNSURE
+
+
+def columns_of(wanted: Sequence[str], ch_names: Sequence[str]) -> list[int]:
+    return list(dict.fromkeys(find_channel(name, ch_names) for name in wanted))
+
+
+def mended(window: np.ndarray) -> np.ndarray:
+    """The window with short holes bridged by straight lines. A channel with too many becomes flat."""
+    known = np.abs(window) < 1e12  # false for NaN too; anything larger would overflow the statistics
+    if known.all():
+        return window
+    x, at = window.copy(), np.arange(len(window))
+    for c in np.flatnonzero(~known.all(axis=0)):
+        good = known[:, c]
+        x[:, c] = np.interp(at, at[good], x[good, c]) if good.mean() >= 1 - MOST_MISSING else 0.0
+    return x
+
+
+@lru_cache(maxsize=16)
+def taper(size: int) -> np.ndarray:
+    """(size, 1). Only the ends are rounded off: enough to keep drift and mains out of the other bins."""
+    return signal.windows.tukey(size, 0.1)[:, None]
+
+
+def spectrum(x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """(samples, channels) -> (bins, channels), without offset and slope, scaled alike at any rate."""
+    size = len(x)
+    weights = taper(size) if weights is None else weights
+    line = np.stack((np.ones(size), np.linspace(-1, 1, size)), axis=1) * weights
+    x = (x - x[0]) * weights
+    x -= line @ np.linalg.solve(line.T @ line + TINY * np.eye(2), line.T @ x)
+    return fft.rfft(x, axis=0, norm="forward")
+
+
+def softmax(x: np.ndarray) -> np.ndarray:
+    e = np.exp(x - x.max(axis=-1, keepdims=True))
+    return e / e.sum(axis=-1, keepdims=True)

@@ -1,0 +1,154 @@
+"""The labelled windows of marked recordings, measured and ready to fit on."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rtclean.decoding.base import UNSURE, columns_of, mended
+from rtclean.decoding.features import measure
+from rtclean.decoding.settings import PipelineSettings
+from rtclean.decoding.ssvep import visual_channels
+from rtclean.decoding.trials import Markers, Trial, describe_markers, find_trials, frequency_labels
+from rtclean.errors import UserError
+
+HOP_S = 0.25
+MOST_WINDOWS = 2000  # the hop grows to keep within this, which bounds memory and the time of a decision
+MOST_CLASSES = 40
+PIECES = 5  # that a class's only trial is cut into, for want of anything better to hold out
+
+
+class Run(NamedTuple):
+    """One recording."""
+
+    data: np.ndarray  # (samples, channels), µV
+    markers: Markers
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """The arrays have one row for each window."""
+
+    settings: PipelineSettings
+    sfreq: float
+    channels: tuple[str, ...]
+    labels: tuple[str, ...]
+    measures: np.ndarray
+    classes: np.ndarray  # indices into labels
+    trials: np.ndarray
+    runs: np.ndarray
+    pieced: bool  # whether a single long trial had to stand in for several
+    notes: tuple[str, ...]
+
+
+def window_starts(trial: Trial, size: int, hop: int) -> range:
+    return range(trial.start, trial.stop - size + 1, hop)
+
+
+def collect(
+    runs: Sequence[Run],
+    sfreq: float,
+    ch_names: Sequence[str],
+    settings: PipelineSettings,
+    labels: Mapping[str, str] | None = None,
+    channels: Sequence[str] = (),
+) -> Dataset:
+    """`labels` maps the text of each marker to use to its label; by default every text is a class."""
+    top = max(settings.freqs) if settings.features == "snr" else settings.band[1]
+    if top >= sfreq / 2:
+        raise UserError(f"{top:g} Hz cannot be seen at a rate of {sfreq:g} Hz; it must be below half of it.")
+    size = round(settings.window * sfreq)
+    found = _trials(runs, sfreq, settings, labels, size)
+    counts = Counter(trial.label for _, trial in found)
+    names = tuple(sorted(counts, key=lambda label: (len(label), label) if settings.freqs else label))
+    single = {label for label, count in counts.items() if count == 1}
+    found = [(r, part) for r, t in found for part in (_pieces(t, size) if t.label in single else [t])]
+
+    wanted = channels or (visual_channels(ch_names) if settings.kind == "ssvep" else ch_names)
+    columns = columns_of(wanted, ch_names) if list(wanted) != list(ch_names) else list(range(len(wanted)))
+    dead = [c for c in columns if not all(_varies(run.data[:, c]) for run in runs)]
+    columns = [c for c in columns if c not in dead]
+    if not columns:
+        raise UserError("Every channel is flat, so there is nothing to calibrate on.")
+    notes = [f"Left out because flat: {', '.join(ch_names[c] for c in dead)}."] if dead else []
+
+    room = sum(trial.stop - trial.start - size for _, trial in found)
+    hop = max(round(HOP_S * sfreq), room // MOST_WINDOWS)
+    measures, rows = [], []
+    for number, (r, trial) in enumerate(found):
+        for start in window_starts(trial, size, hop):
+            window = mended(runs[r].data[start : start + size, columns])
+            if np.ptp(window, axis=0).all():
+                measures.append(measure(window, sfreq, settings))
+                rows.append((names.index(trial.label), number, r))
+    classes, trials, run_numbers = np.array(rows, int).reshape(-1, 3).T
+    for k, label in enumerate(names):
+        if len(set(trials[classes == k])) < 2:
+            raise UserError(
+                f"Too little signal is marked {label!r}: it needs two trials, or one that holds two windows, "
+                "with no channel flat or missing. Choose the classes with --labels."
+            )
+    used = tuple(ch_names[c] for c in columns)
+    return Dataset(
+        settings,
+        sfreq,
+        used,
+        names,
+        np.stack(measures),
+        classes,
+        trials,
+        run_numbers,
+        bool(single),
+        tuple(notes),
+    )
+
+
+def _trials(
+    runs: Sequence[Run], sfreq: float, settings: PipelineSettings, labels: Mapping[str, str] | None, size: int
+) -> list[tuple[int, Trial]]:
+    """The trials that hold a window, each with the number of its run."""
+    markers = [marker for run in runs for marker in run.markers]
+    seen = f"Markers found: {describe_markers(markers)}."
+    if not labels:
+        labels = frequency_labels(markers, settings.freqs) if settings.freqs else None
+    for text in set(labels or ()) - {text.strip() for _, text in markers}:
+        raise UserError(f"No marker reads {text!r}. {seen}")
+    found = [
+        (r, trial)
+        for r, run in enumerate(runs)
+        for trial in find_trials(run.markers, len(run.data), sfreq, settings.start, settings.end, labels)
+        if trial.stop - trial.start >= size
+    ]
+    classes = {trial.label for _, trial in found}
+    long_enough = f"{settings.start + settings.window:g} s or more"
+    if not 2 <= len(classes) <= MOST_CLASSES:
+        raise UserError(
+            f"A decoder needs 2 to {MOST_CLASSES} classes whose trials last {long_enough}, "
+            f"and there are {len(classes)}. {seen} Choose or rename them with --labels."
+        )
+    expected = {
+        *(labels or {}).values(),
+        *(f"{freq:g}" for freq in settings.freqs if settings.kind == "ssvep"),
+    }
+    for label in sorted(expected - classes):
+        raise UserError(f"No trial of {label!r} lasts {long_enough}. {seen}")
+    if UNSURE in classes:
+        raise UserError(
+            f"{UNSURE!r} is what a decoder says when unsure. Rename it: --labels {UNSURE}=rest,..."
+        )
+    return found
+
+
+def _pieces(trial: Trial, size: int) -> list[Trial]:
+    count = min(PIECES, (trial.stop - trial.start) // size)
+    edges = np.linspace(trial.start, trial.stop, count + 1).astype(int)
+    return [Trial(int(edges[i]), int(edges[i + 1]), trial.label) for i in range(count)]
+
+
+def _varies(x: np.ndarray) -> bool:
+    known = x[np.isfinite(x)]
+    return bool(len(known) and np.ptp(known) > 0)

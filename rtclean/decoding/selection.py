@@ -1,0 +1,68 @@
+"""Choosing features. `x` is (windows, features), standardised; `y` numbers the classes from 0."""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import numpy as np
+
+from rtclean.decoding.base import TINY, softmax
+
+INNER_FOLDS = 3
+
+
+def select(selector: str, x: np.ndarray, y: np.ndarray, trials: np.ndarray, keep: int) -> np.ndarray:
+    """The columns to keep, best first."""
+    keep = min(keep, x.shape[1])
+    if selector == "forward":
+        return _forward(x, y, trials, keep)
+    merit = np.zeros(x.shape[1])
+    for a, b in combinations([x[y == k] for k in range(y.max() + 1)], 2):
+        if selector == "t":
+            spread = np.sqrt(a.var(axis=0) / len(a) + b.var(axis=0) / len(b))
+        else:
+            spread = a.std(axis=0) + b.std(axis=0)
+        merit += np.abs(a.mean(axis=0) - b.mean(axis=0)) / (spread + TINY)
+    return np.argsort(-merit, kind="stable")[:keep]
+
+
+def trial_folds(y: np.ndarray, trials: np.ndarray, count: int, seed: int = 0) -> np.ndarray:
+    """A fold for each window, such that a trial is never split and each class is spread evenly."""
+    rng, folds, dealt = np.random.default_rng(seed), np.zeros(len(y), int), 0
+    for k in np.unique(y):
+        for trial in rng.permutation(np.unique(trials[y == k])):
+            folds[trials == trial] = dealt % count
+            dealt += 1
+    return folds
+
+
+def _forward(x: np.ndarray, y: np.ndarray, trials: np.ndarray, keep: int) -> np.ndarray:
+    """Greedily add the feature with which an LDA errs least on trials that it has not seen."""
+    folds = trial_folds(y, trials, INNER_FOLDS)
+    splits = [(folds != f, folds == f) for f in np.unique(folds) if set(y[folds != f]) == set(y)]
+    splits = splits or [(folds >= 0, folds >= 0)]  # a single trial of some class: nothing to hold out
+    chosen: list[int] = []
+    for _ in range(keep):
+        errors = sum(_errors_with_each(x[fit], y[fit], x[test], y[test], chosen) for fit, test in splits)
+        chosen.append(next(int(c) for c in np.argsort(errors) if c not in chosen))
+    return np.array(chosen)
+
+
+def _errors_with_each(
+    x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndarray, chosen: list[int]
+) -> np.ndarray:
+    """The expected number of LDA errors with `chosen` and each further column, all columns at once.
+
+    Once the chosen columns are regressed out of a candidate, its evidence simply adds to theirs.
+    """
+    means = np.stack([x[y == k].mean(axis=0) for k in range(y.max() + 1)])
+    within = x - means[y]
+    cross = within[:, chosen].T @ within / len(x)
+    precision = np.linalg.inv(cross[:, chosen] + 0.05 * np.eye(len(chosen)))
+    slopes = precision @ cross
+    variance = within.var(axis=0) + 0.05 - (slopes * cross).sum(axis=0)
+    away = x_test[:, chosen][:, None, :] - means[:, chosen]
+    distance = ((away @ precision) * away).sum(axis=2)  # (windows, classes)
+    new = (x_test - x_test[:, chosen] @ slopes)[:, :, None] - (means - means[:, chosen] @ slopes).T
+    belief = softmax(-0.5 * (distance[:, None, :] + new**2 / variance[:, None]))
+    return (1 - belief[np.arange(len(y_test)), :, y_test]).sum(axis=0)
