@@ -10,7 +10,7 @@ from importlib.metadata import PackageNotFoundError, version
 
 from cyclopts import App, CycloptsError, Parameter
 
-from rtclean.errors import UserError
+from rtclean.errors import UserError, unknown
 
 COMMANDS = {
     "demo": "Watch a simulated person's EEG being cleaned. Needs no hardware.",
@@ -50,6 +50,8 @@ def build_app() -> App:
 def run_command(arguments: Sequence[str]) -> int:
     """Run one command line and return its exit status."""
     try:
+        if arguments and not arguments[0].startswith("-") and arguments[0] not in COMMANDS:
+            raise unknown("command", arguments[0], COMMANDS)  # cyclopts would import every one to say so
         return build_app()(list(arguments), exit_on_error=False, print_error=False) or 0
     except (UserError, CycloptsError) as error:
         print(f"rtclean: {error}", file=sys.stderr)

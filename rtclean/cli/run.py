@@ -1,0 +1,108 @@
+"""`rtclean run`: the service."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rtclean.cli.options import CLEANING, SERVICE, SOURCE, with_settings
+from rtclean.config import ServiceSettings, Settings
+from rtclean.errors import UserError
+from rtclean.service.monitor import Monitor
+from rtclean.service.process import StopSignals, low_latency
+from rtclean.service.results import check_result, write_json
+from rtclean.service.terminal import Status, Terminal
+
+if TYPE_CHECKING:
+    from rtclean.service.service import Service
+    from rtclean.sources.feed import Feed
+    from rtclean.web import Dashboard
+
+CHECK_EVERY_S = 0.1
+LAST_WORDS_S = 5.0  # how long a blocked terminal may hold up the exit
+
+
+@with_settings(SOURCE, CLEANING, SERVICE)
+def command(source: str | None = None, /, *, settings: Settings) -> None:
+    """Clean a live source and publish the result on LSL.
+
+    Args:
+        source: lsl:NAME, brainflow:BOARD, serial:PORT, file:PATH or sim. `rtclean list` shows what is there.
+    """
+    feed = settings.feed(source)
+    kind, _, path = (source or settings.source or "").partition(":")
+    for output in (settings.service.record, settings.service.report):
+        if kind == "file" and output and output.resolve() == Path(path).resolve():
+            raise UserError(f"{output} is the source, so it cannot be written to.")
+    serve(settings, Status(), lambda _: feed)
+
+
+def serve(
+    settings: Settings,
+    status: Status,
+    find_feed: Callable[[Monitor], Feed],
+    on_ready: Callable[[Service, Dashboard | None], None] | None = None,
+) -> None:
+    """Run the service until its source ends, its time is up or it is told to stop."""
+    chosen = settings.service
+    _check_outputs(chosen)
+    monitor = Monitor(chosen.latency_budget)
+    with StopSignals() as signals, ExitStack() as stack, suppress(KeyboardInterrupt):
+        stack.callback(_close_terminal, Terminal(monitor, status))
+        dashboard = _open_dashboard(chosen)
+        if dashboard:
+            stack.callback(dashboard.close)
+        monitor.say("note", "Starting.")
+        from rtclean.service.service import Service  # slow to import, so only after the first word
+
+        service = Service(find_feed(monitor), settings, monitor)
+        stack.callback(_write_report, chosen, monitor)
+        stack.callback(service.stop)
+        service.prepare()
+        signals.defer()
+        stack.enter_context(low_latency())
+        service.start()
+        end = time.monotonic() + (chosen.duration or math.inf)
+        if dashboard:
+            monitor.say("note", f"Dashboard: {dashboard.url}")
+        if on_ready:
+            on_ready(service, dashboard)
+        elif dashboard:
+            dashboard.serve(service.view)
+        while service.check() and not signals.received and (left := end - time.monotonic()) > 0:
+            time.sleep(min(left, CHECK_EVERY_S))
+
+
+def _check_outputs(chosen: ServiceSettings) -> None:
+    """Now, rather than when the person has left the chair."""
+    if chosen.record and chosen.record.suffix.lower() != ".xdf":
+        raise UserError(f"--record writes XDF, so {chosen.record} must end in .xdf.")
+    if chosen.record and chosen.report and chosen.record.resolve() == chosen.report.resolve():
+        raise UserError(f"--record and --report both name {chosen.record}.")
+    for path in filter(None, (chosen.record, chosen.report)):
+        check_result(path, chosen.overwrite)
+
+
+def _open_dashboard(chosen: ServiceSettings) -> Dashboard | None:
+    if chosen.dashboard is None:
+        return None
+    from rtclean.web import Dashboard
+
+    return Dashboard(chosen.dashboard_host, chosen.dashboard)
+
+
+def _write_report(chosen: ServiceSettings, monitor: Monitor) -> None:
+    if chosen.report and monitor.phase == "stopped":
+        write_json(chosen.report, monitor.snapshot())
+
+
+def _close_terminal(terminal: Terminal) -> None:
+    if not terminal.close(LAST_WORDS_S):
+        # All else is closed, and a normal exit would wait to flush the blocked output.
+        os._exit(1 if sys.exception() else 0)

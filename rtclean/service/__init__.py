@@ -1,0 +1,1 @@
+"""The live service: acquisition thread, ring buffer, cleaning loop, outlets and monitor."""

@@ -1,0 +1,69 @@
+"""The acquisition thread's work: from the feed into the ring buffer."""
+
+from __future__ import annotations
+
+import threading
+
+from rtclean.service.monitor import Monitor
+from rtclean.service.outlets import Outlets
+from rtclean.service.ring import Ring
+from rtclean.sources.feed import Block, Event, Feed
+
+READ_S = 0.1
+LAST_READS = 50  # bounds the reads that empty the source's queue at the end
+
+
+class Acquisition:
+    def __init__(self, feed: Feed, ring: Ring, outlets: Outlets, monitor: Monitor) -> None:
+        self._feed, self._ring, self._outlets, self._monitor = feed, ring, outlets, monitor
+        self._after_gap = self._ended = False
+
+    def run(self, stopping: threading.Event) -> None:
+        """Read until the source ends or `stopping` is set."""
+        try:
+            while not (self._ended or stopping.is_set()):
+                self._take(self._feed.read(READ_S))
+            for _ in range(LAST_READS):  # what has already arrived must not be left behind
+                if self._ended or self._monitor.lost or not self._take(self._feed.read(0.0)):
+                    break
+        finally:
+            self._ring.close()
+
+    def _take(self, block: Block) -> int:
+        counts, n = self._monitor.counts, len(block.stamps)
+        for event in block.events:
+            self._note(event)
+        if n:
+            counts["samples_in"] += n
+            dropped = self._ring.put(block.data, block.stamps, self._after_gap)
+            self._after_gap = False
+            self._outlets.record_raw(block.data, block.stamps)
+            if dropped:
+                counts["samples_dropped"] += dropped
+                message = (
+                    f"The buffer is full: dropped the oldest samples, {counts['samples_dropped']} so far."
+                )
+                self._monitor.say("overflow", message, recurs=True)
+        for stamp, text in block.markers:
+            counts["markers"] += 1
+            self._outlets.mark(stamp, text)
+        return n
+
+    def _note(self, event: Event) -> None:
+        monitor, counts = self._monitor, self._monitor.counts
+        match event.kind:
+            case "gap":
+                counts["gaps"] += 1
+                counts["samples_missed"] += event.missed
+                self._after_gap = True
+            case "lost" | "mismatch":
+                monitor.lost = event.message
+            case "resumed":
+                monitor.lost = ""
+            case "reconnected":
+                monitor.lost = ""
+                counts["reconnects"] += 1
+                self._after_gap = True
+            case "ended":
+                self._ended = True
+        monitor.say(event.kind, event.message, recurs=event.kind == "gap")

@@ -1,0 +1,86 @@
+"""The fixed-size buffer between the acquisition thread and the cleaning loop."""
+
+from __future__ import annotations
+
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Chunk(NamedTuple):
+    data: np.ndarray  # (n, width), µV
+    stamps: np.ndarray  # (n,), on the local LSL clock
+    after_gap: bool  # samples are missing just before the first one
+
+
+class Ring:
+    """For one writer and one reader. The writer never waits: when full, the oldest samples go."""
+
+    def __init__(self, capacity: int, width: int) -> None:
+        self.capacity = capacity
+        self.fullest = 0  # the most samples that ever waited
+        # Filled now, so that memory does not seem to grow during the first lap.
+        self._data = np.full((capacity, width), np.nan)
+        self._stamps = np.full(capacity, np.nan)
+        self._gaps = bytearray(capacity)  # 1 where a sample follows a gap
+        self._read = self._written = 0
+        self._overflowed = self._closed = False
+        self._lock = threading.Lock()
+        self._bell = threading.Lock()  # released to wake the reader; far cheaper than a Condition
+        self._bell.acquire()
+
+    def __len__(self) -> int:
+        with self._lock:
+            return self._written - self._read
+
+    @property
+    def finished(self) -> bool:
+        """Closed, and read to the end."""
+        return self._closed and not len(self)
+
+    def put(self, data: np.ndarray, stamps: np.ndarray, after_gap: bool = False) -> int:
+        """Add samples, wake the reader, and return how many old samples were dropped."""
+        with self._lock:
+            done, total = 0, len(stamps)
+            while done < total:
+                at = (self._written + done) % self.capacity
+                n = min(total - done, self.capacity - at)
+                self._data[at : at + n] = data[done : done + n]
+                self._stamps[at : at + n] = stamps[done : done + n]
+                self._gaps[at : at + n] = bytes(n)
+                self._gaps[at] = after_gap and done == 0
+                done += n
+            self._written += total
+            dropped = max(0, self._written - self._read - self.capacity)
+            self._read += dropped
+            self._overflowed |= dropped > 0
+            self.fullest = max(self.fullest, self._written - self._read)
+            self._wake()
+        return dropped
+
+    def take(self, most: int, timeout: float) -> Chunk | None:
+        """Up to `most` samples with no gap among them, as soon as there is one. None if none came."""
+        if self._read == self._written and not self._closed:
+            self._bell.acquire(timeout=timeout)
+        with self._lock:
+            at = self._read % self.capacity
+            end = at + min(self._written - self._read, most, self.capacity - at)
+            if end == at:
+                return None
+            if (gap := self._gaps.find(1, at + 1, end)) >= 0:
+                end = gap
+            after_gap, self._overflowed = self._overflowed or bool(self._gaps[at]), False
+            self._read += end - at
+            self._bell.acquire(blocking=False)
+            return Chunk(self._data[at:end].copy(), self._stamps[at:end].copy(), after_gap)
+
+    def close(self) -> None:
+        """No more samples will be put."""
+        with self._lock:
+            self._closed = True
+            self._wake()
+
+    def _wake(self) -> None:
+        if self._bell.locked():
+            self._bell.release()
