@@ -23,6 +23,7 @@ SILENT_UV2 = 1e-4  # less power than this is a flat channel, which says nothing 
 RISE, FALL = 0.1, 0.4
 SETTLE_S = 0.25  # before this, the resting level is simply the power so far
 HASTE_S = 8.0  # the level moves faster for this long, in case the stream began inside an artifact
+SAMPLES_PER_WEIGHT = 4  # the shortest memory of a fit: with less, it would explain the brain signal too
 
 LOW, POWER, REST, AGE = range(4)
 
@@ -30,7 +31,7 @@ LOW, POWER, REST, AGE = range(4)
 class GateSettings(StageSettings):
     gate: bool = Field(True, description="Learn and subtract only while a reference is active")
     threshold: float = Field(
-        2.5, gt=1, le=100, description="A reference is active above this many times its resting amplitude"
+        4.0, gt=1, le=100, description="A reference is active above this many times its resting amplitude"
     )
 
 

@@ -9,10 +9,18 @@ from pydantic import Field
 from rtclean.stages.activity import SILENT_UV2, ActivityGate, GateSettings, push
 from rtclean.stages.base import Montage, Stage
 
+STEP_SFREQ = 256.0
+
 
 class LmsSettings(GateSettings):
     taps: int = Field(1, ge=1, le=64, description="Samples of each reference that the filter sees")
-    step: float = Field(0.05, gt=0, lt=2, description="Share of each sample's error that is learned from it")
+    step: float = Field(
+        0.08,
+        gt=0,
+        lt=2,
+        description="Share of each sample's error that is learned from it; "
+        "above 256 Hz it shrinks with the rate, to learn as much each second",
+    )
 
 
 @njit(cache=True, nogil=True)
@@ -54,11 +62,11 @@ class Lms(Stage):
 
     def __init__(self, montage: Montage, settings: LmsSettings) -> None:
         super().__init__(montage, settings)
-        self._gate, self._settings = ActivityGate(montage, settings), settings
+        self._gate, self._gated = ActivityGate(montage, settings), settings.gate
+        self._step = settings.step * min(1.0, STEP_SFREQ / montage.sfreq)
         self._recent = np.zeros(settings.taps * len(montage.refs))  # the references, newest sample first
         self._weights = np.zeros((len(self._recent), montage.n_eeg))
         self.process(np.empty((0, montage.width)))
 
     def process(self, x: np.ndarray) -> np.ndarray:
-        settings = self._settings
-        return _lms(x, *self._gate(x), self._recent, self._weights, settings.step, settings.gate)
+        return _lms(x, *self._gate(x), self._recent, self._weights, self._step, self._gated)

@@ -5,14 +5,16 @@ from __future__ import annotations
 import numpy as np
 from pydantic import Field
 
-from rtclean.stages.activity import ActivityGate, GateSettings
+from rtclean.stages.activity import SAMPLES_PER_WEIGHT, ActivityGate, GateSettings
 from rtclean.stages.base import Montage, Stage
 
 
 class RegressionSettings(GateSettings):
-    window: float = Field(0.125, gt=0, le=60, description="Seconds that are held, fitted and released together")
+    window: float = Field(
+        0.0625, gt=0, le=60, description="Seconds that are held, fitted and released together"
+    )
     memory: float = Field(
-        1.0, ge=0, description="Seconds of earlier activity that join each fit; 0 fits each window alone"
+        0.15, ge=0, description="Seconds of earlier activity that join each fit; 0 fits each window alone"
     )
 
 
@@ -26,7 +28,8 @@ class Regression(Stage):
         super().__init__(montage, settings)
         self._size = montage.samples(settings.window)
         self.hold = self._size - 1
-        self._memory = settings.memory * montage.sfreq
+        least = SAMPLES_PER_WEIGHT * len(montage.refs) if settings.memory else 0
+        self._memory = max(settings.memory * montage.sfreq, least)
         self._gate = ActivityGate(montage, settings)
         self._moments = np.zeros((len(montage.refs), montage.width))  # references x all channels
         self._held = np.empty((0, montage.width))

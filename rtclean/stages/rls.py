@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 from pydantic import Field
 
-from rtclean.stages.activity import ActivityGate, GateSettings, push
+from rtclean.stages.activity import SAMPLES_PER_WEIGHT, ActivityGate, GateSettings, push
 from rtclean.stages.base import Montage, Stage
 
 LARGEST_P = 1e3  # P starts at the identity, and forgetting inflates it wherever the references are silent
@@ -15,11 +15,12 @@ LARGEST_P = 1e3  # P starts at the identity, and forgetting inflates it wherever
 class RlsSettings(GateSettings):
     taps: int = Field(2, ge=1, le=64, description="Samples of each reference that the filter sees")
     memory: float = Field(
-        20.0,
-        ge=0.1,
+        0.15,
+        gt=0,
         description="Seconds of activity that the fit remembers; the forgetting factor is "
         "1 - 1 / (memory × rate)",
     )
+    posterior: bool = Field(True, description="Clean each sample after learning from it, not before")
 
 
 @njit(cache=True, nogil=True)
@@ -32,6 +33,7 @@ def _rls(
     w: np.ndarray,
     p: np.ndarray,
     fading: float,
+    posterior: bool,
 ) -> np.ndarray:
     size, n_eeg = w.shape
     out, k, y = x.copy(), np.empty(size), np.empty(n_eeg)
@@ -46,9 +48,6 @@ def _rls(
                 k[j] += ui * p[i, j]
             for c in range(n_eeg):
                 y[c] += ui * w[i, c]
-        for c in range(n_eeg):
-            out[t, c] -= gate[t] * y[c]
-            y[c] = centred[t, c] - y[c]
         keep, spread = 1 - gate[t] * fading, 0.0
         for i in range(size):
             spread += u[i] * k[i]
@@ -56,6 +55,11 @@ def _rls(
             p[:] = np.eye(size)
             continue
         scale = 1 / np.sqrt(keep / weight[t] + spread)
+        learned = spread * scale**2 if posterior else 0.0  # the share of the error that the update removes
+        for c in range(n_eeg):
+            error = centred[t, c] - y[c]
+            out[t, c] -= gate[t] * (y[c] + learned * error)
+            y[c] = error
         for i in range(size):
             k[i] *= scale
         for i in range(size):
@@ -92,8 +96,9 @@ class Rls(Stage):
         self._recent = np.zeros(size)  # the references, newest sample first
         self._weights = np.zeros((size, montage.n_eeg))
         self._p = np.eye(size)
-        self._fading = 1 / (settings.memory * montage.sfreq)
+        self._fading = 1 / max(settings.memory * montage.sfreq, SAMPLES_PER_WEIGHT * size)
+        self._posterior = settings.posterior
         self.process(np.empty((0, montage.width)))
 
     def process(self, x: np.ndarray) -> np.ndarray:
-        return _rls(x, *self._gate(x), self._recent, self._weights, self._p, self._fading)
+        return _rls(x, *self._gate(x), self._recent, self._weights, self._p, self._fading, self._posterior)
