@@ -1,0 +1,70 @@
+"""Spatial whitening that follows the stream."""
+
+from __future__ import annotations
+
+import numpy as np
+from pydantic import Field
+
+from rtclean.stages.base import Montage, Stage, StageSettings
+
+BLOCK_S = 1.0
+LOUDEST = 4.0  # a block counts as at most this many times the usual power, so that a fault is soon forgotten
+
+
+class WhitenSettings(StageSettings):
+    memory: float = Field(30.0, ge=BLOCK_S, description="Seconds of signal that the covariance remembers")
+    floor: float = Field(
+        0.001,
+        gt=0,
+        le=1,
+        description="Directions with less than this share of the mean power are not raised to full size",
+    )
+
+
+class Whiten(Stage):
+    """Makes the channels uncorrelated and equally large, at the input's total power, so still in µV.
+
+    Of all whitenings, the symmetric one (ZCA) leaves each channel most like itself, so the names hold.
+    The first second passes through. After that each second's matrix fades in over the next.
+    """
+
+    Settings = WhitenSettings
+
+    def __init__(self, montage: Montage, settings: WhitenSettings) -> None:
+        super().__init__(montage, settings)
+        self._settings, n = settings, montage.n_eeg
+        self._block = np.empty((montage.samples(BLOCK_S), n))
+        self._at = self._blocks = 0
+        self._covariance = np.zeros((n, n))
+        self._old = self._new = np.eye(n)
+
+    def process(self, x: np.ndarray) -> np.ndarray:
+        out, size = x.copy(), len(self._block)
+        left = out[:, : self.montage.n_eeg]
+        while len(left):
+            part, left = left[: size - self._at], left[size - self._at :]
+            self._block[self._at : self._at + len(part)] = part
+            faded = np.arange(self._at, self._at + len(part))[:, None] / size
+            part[:] = (1 - faded) * (part @ self._old) + faded * (part @ self._new)
+            self._at = (self._at + len(part)) % size
+            if self._at == 0:
+                self._update()
+        return out
+
+    def _update(self) -> None:
+        self._old = self._new
+        centred = self._block - self._block.mean(axis=0)
+        latest = centred.T @ centred / len(centred)
+        power, usual = np.trace(latest), np.trace(self._covariance)
+        if power < 1e-12:
+            return
+        if usual:
+            latest *= min(1.0, LOUDEST * usual / power)
+        self._blocks += 1
+        self._covariance += (latest - self._covariance) * max(
+            1 / self._blocks, BLOCK_S / self._settings.memory
+        )
+        values, vectors = np.linalg.eigh(self._covariance)
+        gains = np.maximum(values, self._settings.floor * values.mean()) ** -0.5
+        gains *= np.sqrt(values.sum() / (values @ gains**2))
+        self._new = (vectors * gains) @ vectors.T
