@@ -90,7 +90,7 @@ def collect(
         if len(set(trials[classes == k])) < 2:
             raise UserError(
                 f"Too little signal is marked {label!r}: it needs two trials, or one that holds two windows, "
-                "with no channel flat or missing. Choose the classes with --labels."
+                "with no channel flat or missing. Choose the classes with --classes."
             )
     used = tuple(ch_names[c] for c in columns)
     return Dataset(
@@ -128,7 +128,7 @@ def _trials(
     if not 2 <= len(classes) <= MOST_CLASSES:
         raise UserError(
             f"A decoder needs 2 to {MOST_CLASSES} classes whose trials last {long_enough}, "
-            f"and there are {len(classes)}. {seen} Choose or rename them with --labels."
+            f"and there are {len(classes)}. {seen} Choose or rename them with --classes."
         )
     expected = {
         *(labels or {}).values(),
@@ -138,7 +138,7 @@ def _trials(
         raise UserError(f"No trial of {label!r} lasts {long_enough}. {seen}")
     if UNSURE in classes:
         raise UserError(
-            f"{UNSURE!r} is what a decoder says when unsure. Rename it: --labels {UNSURE}=rest,..."
+            f"{UNSURE!r} is what a decoder says when unsure. Rename it: --classes {UNSURE}=rest,..."
         )
     return found
 

@@ -1,0 +1,111 @@
+"""Runs a decoder on a live source and publishes what it decides."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from rtclean import lsl
+from rtclean.channels import Channel
+from rtclean.decoding.base import UNSURE, Decoder, label_of
+from rtclean.decoding.quality import Quality
+from rtclean.decoding.serial_out import SerialOut
+from rtclean.sources.feed import Feed, FeedInfo
+
+EVERY_S = 0.125
+
+
+class Windows:
+    """Cuts a stream into windows that end every 125 ms of signal, however it is chunked.
+
+    Missing samples keep their place as NaN, so that a lost packet does not shift a flicker's phase.
+    """
+
+    def __init__(self, sfreq: float, size: int, width: int) -> None:
+        self._size, self._hop = size, EVERY_S * sfreq
+        self._parts = [np.empty((0, 1 + width))]  # the stamp, then the channels
+        self._seen = self._made = 0
+
+    def skip(self, missed: int) -> None:
+        self._parts = [self._latest(), np.full((min(missed, self._size), self._parts[0].shape[1]), np.nan)]
+
+    def push(self, data: np.ndarray, stamps: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Gives the (size, width) samples and the (size,) stamps of each window that is now complete."""
+        rows = np.column_stack((stamps, data))
+        while len(rows):
+            room = self._size + round(self._made * self._hop) - self._seen
+            part, rows = rows[:room], rows[room:]
+            self._parts.append(part)
+            self._seen += len(part)
+            if len(part) == room:
+                self._made += 1
+                self._parts = [window := self._latest()]
+                yield window[:, 1:], window[:, 0]
+
+    def _latest(self) -> np.ndarray:
+        return np.concatenate(self._parts)[-self._size :]
+
+
+class Decisions:
+    """The label stream, the score stream and the serial port, if there is one."""
+
+    def __init__(
+        self, name: str, origin: str, labels: Sequence[str], threshold: float, port: SerialOut | None
+    ) -> None:
+        self.counts = Counter(dict.fromkeys((*labels, UNSURE), 0))
+        self._labels, self._threshold, self._port = tuple(labels), threshold, port
+        channels = [Channel(label, "Score") for label in labels]
+        self._scores = lsl.signal_outlet(
+            f"{name}-scores", "scores", 1 / EVERY_S, channels, type="Scores", origin=origin
+        )
+        self._markers = lsl.marker_outlet(name, "decisions", origin=origin, meta={"threshold": threshold})
+
+    def publish(self, scores: np.ndarray, stamp: float) -> str:
+        label = label_of(scores, self._labels, self._threshold)
+        self._markers.push_sample([label], stamp)
+        self._scores.push_sample(scores.tolist(), stamp)
+        if self._port:
+            self._port.send(0 if label == UNSURE else 1 + self._labels.index(label))
+        self.counts[label] += 1
+        return label
+
+    def halt(self) -> None:
+        """Whatever the port drives must not keep obeying the last label once decisions stop."""
+        if self._port:
+            self._port.send(0)
+
+
+def eeg_columns(info: FeedInfo) -> list[int]:
+    return [i for i, name in enumerate(info.ch_names) if name not in info.refs]
+
+
+def run_decoder(
+    feed: Feed,
+    info: FeedInfo,
+    decoder: Decoder,
+    decisions: Decisions,
+    quality: Quality | None,
+    say: Callable[[str], object],
+    stop: Callable[[], bool],
+) -> None:
+    """Until `stop()` or the source's end. The decoder is one for the source's `eeg_columns`."""
+    columns = eeg_columns(info)
+    windows = Windows(info.sfreq, decoder.size, len(columns))
+    last, ended = None, False
+    while not ended and not stop():
+        block = feed.read(0.1)
+        for event in block.events:
+            say(event.message)
+            ended |= event.kind == "ended"
+            if event.kind in ("gap", "reconnected"):
+                windows.skip(event.missed if event.kind == "gap" else decoder.size)
+            elif event.kind == "lost":
+                decisions.halt()
+        for window, stamps in windows.push(block.data[:, columns], block.stamps):
+            scores = decoder.scores(window, quality.at(stamps) if quality else None)
+            label = decisions.publish(scores, float(stamps[-1]))
+            if label != last:
+                say(f"-> {label}")
+                last = label

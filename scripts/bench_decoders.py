@@ -1,0 +1,221 @@
+"""Accuracy and time per decision of the decoders, as Markdown tables.
+
+    python scripts/bench_decoders.py [ssvep imagery state discount time] [--split train]
+
+Defaults are chosen with --split train. The recordings and the scorecard, whose decoders run beside ours
+on the same trials, are expected in ../shared.
+"""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from rtclean import Cleaner
+from rtclean.decoding.base import UNSURE, label_of
+from rtclean.decoding.calibration import CalibratedDecoder, Calibration
+from rtclean.decoding.dataset import Run, collect
+from rtclean.decoding.settings import pipeline_settings
+from rtclean.decoding.ssvep import SsvepDecoder, SsvepSettings
+from rtclean.decoding.trials import find_trials
+from rtclean.decoding.validation import cross_validate, ssvep_accuracy
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+FREQS = (13, 17, 21)
+MOTOR = ["FC3", "FCz", "FC4", "C5", "C3", "C1", "Cz", "C2", "C4", "C6", "CP3", "CPz", "CP4", "Pz"]
+STATE = ["F3", "F4", "C3", "C4", "P3", "P4"]
+IMAGERY = [
+    {"features": "fbcsp"},
+    {"features": "fbcsp", "classifier": "svm"},
+    {"features": "fbcsp", "selector": "fisher", "keep": 6},
+    {"features": "csp"},
+    {"features": "csp", "classifier": "qda"},
+    {"features": "csp", "classifier": "mlp"},
+    {"features": "fft", "project": True, "classifier": "knn"},
+    {"features": "fft", "selector": "t", "classifier": "svm"},
+    {"features": "bandpower"},
+    {"features": "bandpower", "selector": "forward"},
+    {"features": "variance"},
+    {"features": "wavelet"},
+    {"features": "ar"},
+]
+
+
+def scorecard():
+    sys.path.insert(0, str(SHARED / "scorecard"))
+    import cases
+    import measures
+
+    return cases, measures
+
+
+def table(title, *columns):
+    print(f"\n{title}\n\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
+
+
+def row(*cells):
+    print("| " + " | ".join(c if isinstance(c, str) else f"{c:.1f}" for c in cells) + " |", flush=True)
+
+
+def means(results):
+    return np.mean([r.percent for r in results]), np.mean([r.chance for r in results])
+
+
+def flags(choices):
+    return "`" + " ".join(f"--{k}" if v is True else f"--{k} {v}" for k, v in choices.items()) + "`"
+
+
+def columns(file, names):
+    return file["data"][:, [file["ch_names"].tolist().index(name) for name in names]].astype(float)
+
+
+def markers(rec):
+    return [(int(onset), f"{label:g}") for onset, label in zip(rec.onsets, rec.labels, strict=True)]
+
+
+def ssvep_recordings(split):
+    """As the scorecard prepares them: a trial's usable 4 s begin at its onset."""
+    cases, _ = scorecard()
+    for path in sorted(SHARED.glob(f"data/ssvep/{split}/*.npz")):
+        f = np.load(path)
+        x, onsets, lit = cases.band_limit(f["data"], 256, 50), f["onsets"] + 256, f["labels"] > 0
+        yield cases.host(x, 256, f["ch_names"].tolist(), "ssvep", onsets[lit], f["labels"][lit]), onsets[~lit]
+
+
+def imagery_recordings(split):
+    cases, _ = scorecard()
+    if split == "score":
+        return cases.mi_hosts()
+    found = []
+    for first in sorted(SHARED.glob("data/mi/train/*R04.npz")):
+        files = [np.load(str(first).replace("R04", run)) for run in ("R01", "R04", "R08")]
+        parts = [cases.band_limit(columns(f, MOTOR), 160, 60) for f in files]
+        onsets = np.concatenate([f["onsets"] + sum(map(len, parts[:i])) for i, f in enumerate(files)])
+        labels = np.concatenate([f["labels"] for f in files])
+        found.append(cases.host(np.vstack(parts), 160, MOTOR, "mi", onsets.astype(int), labels))
+    return found
+
+
+def cca(rec, data, removed=None, **choices):
+    decoder = SsvepDecoder(rec.sfreq, rec.ch_names[: data.shape[1]], SsvepSettings(freqs=FREQS, **choices))
+    return ssvep_accuracy(decoder, data, find_trials(markers(rec), len(data), 256, 0, 4), 128, removed)
+
+
+def fitted(rec, settings, repeats):
+    return cross_validate(collect([Run(rec.data, markers(rec))], rec.sfreq, rec.ch_names, settings), repeats)
+
+
+def ssvep(split):
+    recordings, rests = zip(*ssvep_recordings(split), strict=True)
+    table("SSVEP, 2 s windows", "Decoder", "Accuracy, %", "Chance, %")
+    for algorithm in ("local", "fbcca", "cca"):
+        row(f"`{algorithm}`", *means([cca(rec, rec.data, algorithm=algorithm) for rec in recordings]))
+    settings = pipeline_settings("ssvep", freqs=FREQS, start=0, end=4)
+    row("SNR_SSVEP + SVM", *means([fitted(rec, settings, 3) for rec in recordings]))
+    row("the scorecard's CCA", np.mean([scorecard()[1].ssvep_accuracy(r.data, r) for r in recordings]), "")
+
+    watching, resting = [], []
+    for rec, rest in zip(recordings, rests, strict=True):
+        decoder = SsvepDecoder(256, rec.ch_names, SsvepSettings(freqs=FREQS))
+        for offset in range(0, 513, 128):
+            watching += [(decoder.scores(rec.data[at + offset :][:512]), text) for at, text in markers(rec)]
+            resting += [decoder.scores(rec.data[at + offset :][:512]) for at in rest]
+    table("`local` when unsure", "Threshold", "Answers, %", "Of those right, %", "Answers at rest, %")
+    for threshold in (0.3, 0.6, 0.9):
+        said = [(label_of(scores, decoder.labels, threshold), truth) for scores, truth in watching]
+        right = [label == truth for label, truth in said if label != UNSURE]
+        alarms = [label_of(scores, decoder.labels, threshold) != UNSURE for scores in resting]
+        row(threshold, 100 * len(right) / len(said), 100 * np.mean(right), 100 * np.mean(alarms))
+
+
+def discount(split):
+    cases, _ = scorecard()
+    clean = [rec for rec, _ in ssvep_recordings(split)]
+    f = np.load(SHARED / f"data/artifacts/face-{split}.npz")
+    faces = cases.recorded([cases.band_limit(x, 256, 60) for x in f["data"]], 256, cases.FACE_INNER)
+    table("`local` with artifacts added", "Artifacts", "Uncleaned", "Cleaned", "Cleaned and discounted")
+    for name, recordings in {
+        "simulated clenches": cases.clenched(clean, ["O1", "Oz", "O2"]),
+        "recorded face movements": cases.each(clean, faces),
+    }.items():
+        results = []
+        for rec in recordings:
+            cleaner = Cleaner(256, rec.ch_names, rec.refs, prefilter=False)
+            data, _, removed, _ = map(np.vstack, zip(cleaner.step(rec.data), cleaner.finish(), strict=True))
+            results.append([r.percent for r in (cca(rec, rec.eeg), cca(rec, data), cca(rec, data, removed))])
+        row(name, *np.mean(results, axis=0))
+
+
+def imagery(split):
+    recordings = imagery_recordings(split)
+    table("Imagery, two classes", "Choices", "3 s, %", "2 s, %", "1 s, %", "Chance, %")
+    for choices in IMAGERY:
+        results = [
+            means(
+                [
+                    fitted(rec, pipeline_settings("imagery", **choices, **timing), repeats)
+                    for rec in recordings
+                ]
+            )
+            for timing, repeats in (({"window": 3, "end": 3.5}, 10), ({"window": 2}, 1), ({"window": 1}, 1))
+        ]
+        row(flags(choices), *(percent for percent, _ in results), results[0][1])
+    theirs = np.mean([scorecard()[1].mi_accuracy(rec.data, rec) for rec in recordings])
+    row("the scorecard's CSP + LDA", theirs, "", "", "")
+
+
+def state(split):
+    """Each person has one minute of each state, so only another person is wholly unseen."""
+    people = []
+    for first in sorted(SHARED.glob(f"data/mi/{split}/*R01.npz")):
+        opened, closed = (columns(np.load(str(first).replace("R01", run)), STATE) for run in ("R01", "R02"))
+        people.append(Run(np.vstack((opened, closed)), [(0, "open"), (len(opened), "closed")]))
+    table("Eyes open against closed", "Choices", "Same person, %", "Another person, %", "Chance, %")
+    for features in ("moments", "bandpower"):
+        for classifier in ("dense", "gru", "lda"):
+            choices = {"features": features, "classifier": classifier}
+            settings = pipeline_settings("state", **choices)
+            same, chance = means([cross_validate(collect([run], 160, STATE, settings)) for run in people])
+            row(flags(choices), same, cross_validate(collect(people, 160, STATE, settings)).percent, chance)
+
+
+def timing(_):
+    sizes = ((8, 256), (16, 2400), (64, 256), (64, 1000))
+    table(
+        "ms per decision, median (99th percentile)", "Decoder", *(f"{n} channels, {r} Hz" for n, r in sizes)
+    )
+    fitted_ones = [("ssvep", {"freqs": FREQS}), *(("imagery", choices) for choices in IMAGERY)]
+    fitted_ones += [("state", {"classifier": name}) for name in ("dense", "gru")]
+    for kind, choices in [*((name, {}) for name in ("local", "local, discounting", "fbcca")), *fitted_ones]:
+        cells = []
+        for width, sfreq in sizes:
+            data = np.random.default_rng(0).normal(0, 10, (60 * sfreq, width))
+            names = [f"E{i}" for i in range(width)]
+            removed = np.full((2 * sfreq, width), 0.5) if "discounting" in kind else None
+            if choices:
+                run = Run(data, [(5 * sfreq * i, str(FREQS[i % 3])) for i in range(12)])
+                dataset = collect([run], sfreq, names, pipeline_settings(kind, **choices))
+                decoder = CalibratedDecoder(sfreq, names, Calibration.fit(dataset))
+            else:  # a cap has about 8 occipital channels
+                settings = SsvepSettings(freqs=FREQS, algorithm=kind.split(",")[0], channels=names[:8])
+                decoder = SsvepDecoder(sfreq, names, settings)
+            times = []
+            for start in range(0, 50 * sfreq, sfreq // 4):
+                began = time.perf_counter()
+                decoder.scores(data[start : start + decoder.size], removed)
+                times.append(1000 * (time.perf_counter() - began))
+            cells.append(f"{np.median(times):.2f} ({np.percentile(times, 99):.2f})")
+        row(f"{kind} {flags(choices) if kind in ('imagery', 'state') else ''}".strip(), *cells)
+
+
+PARTS = {"ssvep": ssvep, "discount": discount, "imagery": imagery, "state": state, "time": timing}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--split", choices=("score", "train"), default="score")
+    arguments = parser.parse_args()
+    for part in arguments.parts or PARTS:
+        PARTS[part](arguments.split)
