@@ -11,6 +11,7 @@ import numpy as np
 
 from rtclean.errors import UserError
 from rtclean.files.recording import Recording
+from rtclean.files.triggers import trigger_columns, with_triggers
 from rtclean.limits import check_size
 
 MNE_SUFFIXES = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".set")
@@ -46,7 +47,9 @@ def open_recording(path: str | Path, sfreq: float | None = None) -> Recording:
     inside = [marker for marker in recording.markers if 0 <= marker[0] < recording.n_samples]
     if outside := len(recording.markers) - len(inside):
         recording.notes.append(f"Left out {outside} marker(s) outside the recording.")
-    return replace(recording, chunks=chunks, markers=sorted(inside, key=lambda marker: marker[0]))
+    return with_triggers(
+        replace(recording, chunks=chunks, markers=inside), trigger_columns(recording.channels)
+    )
 
 
 def locate(path: str | Path) -> tuple[Path, str | None]:

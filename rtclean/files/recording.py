@@ -12,6 +12,7 @@ import numpy as np
 from rtclean.channels import Channel
 
 Marker = tuple[int, str]
+MAX_MARKERS = 500_000  # from one column; any more and it is a signal
 _VALUES_PER_CHUNK = 250_000
 
 
@@ -24,11 +25,12 @@ class Recording:
         channels: Every column, with the kind and unit that its values are in.
         n_samples: The number of rows.
         chunks: Starts a pass through the samples, as (n, columns) arrays of any length.
-        markers: (sample, text), in order. Events that a trigger channel holds are not repeated here.
+        markers: (sample, text), in order, those of the trigger channels included.
         durations: Seconds, for the markers that last.
         notes: What the reader had to assume or leave out, for the user.
         start: When the recording began, if the file says.
-        mne_info: The `mne.Info` of a file that MNE read, which holds electrode positions.
+        mne_raw: The file as MNE opened it, if it did, for electrode positions and the like.
+        triggered: The markers that a trigger channel holds.
     """
 
     sfreq: float
@@ -39,7 +41,8 @@ class Recording:
     durations: dict[Marker, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     start: datetime | None = None
-    mne_info: Any = None
+    mne_raw: Any = None
+    triggered: frozenset[Marker] = frozenset()
 
     def blocks(self, size: int) -> Iterator[np.ndarray]:
         """The samples as (size, columns) float64, the last block shorter, without holding the whole file."""
@@ -52,6 +55,10 @@ class Recording:
             rest = rest[whole:]
         if len(rest):
             yield rest
+
+    def opening(self) -> np.ndarray:
+        """The first seconds, from which units are judged."""
+        return next(self.blocks(min(round(10 * self.sfreq), 4 * chunk_rows(len(self.channels)))))
 
     def read(self) -> np.ndarray:
         """Every sample, as (n_samples, columns) float64."""
@@ -78,3 +85,16 @@ def marker_text(value: Any) -> str:
     if isinstance(value, float | np.floating):
         return str(int(value)) if float(value).is_integer() else str(value)
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def numbered(names: Iterable[str], longest: int = 1000) -> list[str]:
+    """`names` cut to `longest` characters, with -2, -3... on those that repeat."""
+    wanted = [name[:longest].rstrip() for name in names]
+    taken: dict[str, None] = {}
+    for name in wanted:
+        choice, count = name, 1
+        while choice in taken or (count > 1 and choice in wanted):
+            count += 1
+            choice = f"{name[: longest - len(str(count)) - 1]}-{count}"
+        taken[choice] = None
+    return list(taken)

@@ -8,17 +8,20 @@ from pathlib import Path
 
 import mne
 import numpy as np
+from mne.io.constants import FIFF
 
 from rtclean.channels import Channel
 from rtclean.errors import UserError
 from rtclean.files.recording import Recording, chunk_rows
+from rtclean.files.write_edf import PADDING
+from rtclean.layout import unit_factor
 from rtclean.limits import check_size
 
-_VOLTS = {1.0: "V", 1e-3: "mV", 1e-6: "µV", 1e-9: "nV"}
+_VOLTS = {1e-3: "mV", 1e-6: "µV"}
 _KINDS = {"eeg": "EEG", "eog": "EOG", "emg": "EMG", "ecg": "ECG", "stim": "trigger"}
 _KINDS |= dict.fromkeys(("ecog", "seeg", "dbs"), "EEG")
-# The types that an EDF+ label may begin with.
-_EDF_TYPES = ("EEG", "EOG", "EMG", "ECG", "ERG", "MEG", "MCG", "Temp", "Resp", "SaO2", "Light", "Sound")
+# The types that an EDF+ label may begin with, and what rtclean writes as a signal's transducer.
+_EDF_KINDS = {"EEG", "EOG", "EMG", "ECG", "Resp", "Temp", "misc", "trigger"}
 _EDF_FAMILY = (".edf", ".bdf", ".gdf")
 # MNE's warnings that mean something to our users, and how we put them.
 _NOTES = {
@@ -32,7 +35,7 @@ _NOTES = {
 
 def read_with_mne(path: Path, suffix: str) -> Recording:
     notes: list[str] = []
-    edf_units = _edf_units(path, suffix, notes) if suffix in (".edf", ".bdf") else None
+    header = _edf_signals(path, suffix, notes) if suffix in (".edf", ".bdf") else None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         raw = _open(path, suffix)
@@ -40,14 +43,22 @@ def read_with_mne(path: Path, suffix: str) -> Recording:
     notes += [note for phrase, note in _NOTES.items() if phrase in said]
 
     gains, units = _gains_and_units(raw, suffix)
-    kinds = [_kind(*pair, suffix) for pair in zip(raw.ch_names, raw.get_channel_types(), strict=True)]
+    described = header or [("", unit) for unit in units]
     channels = tuple(
-        Channel(name, kind, "" if kind == "trigger" else unit)
-        for name, kind, unit in zip(raw.ch_names, kinds, edf_units or units, strict=True)
+        _channel(name, mne_type, *rest, suffix)
+        for name, mne_type, rest in zip(raw.ch_names, raw.get_channel_types(), described, strict=True)
     )
     sfreq, n_samples = float(raw.info["sfreq"]), int(raw.n_times)
+    found = raw.annotations
+    samples = np.rint((found.onset - raw.first_time) * sfreq).astype(int).tolist()
+    markers = [(sample, str(text)) for sample, text in zip(samples, found.description, strict=True)]
+    durations = {marker: float(d) for marker, d in zip(markers, found.duration, strict=True) if d}
+    for (sample, text), seconds in durations.items():
+        if suffix == ".edf" and text == PADDING and sample + round(seconds * sfreq) >= n_samples:
+            markers.remove((sample, text))
+            n_samples = sample
     # Only the low 16 bits of BioSemi's status channel are triggers.
-    status = [i for i, kind in enumerate(kinds) if kind == "trigger" and suffix == ".bdf"]
+    status = [i for i, channel in enumerate(channels) if channel.kind == "trigger" and suffix == ".bdf"]
     size, margin = chunk_rows(len(channels)), 0
     if suffix in _EDF_FAMILY:
         extras = raw._raw_extras[0]
@@ -65,12 +76,8 @@ def read_with_mne(path: Path, suffix: str) -> Recording:
             block[:, status] %= 2**16
             yield block
 
-    found = raw.annotations
-    samples = np.rint((found.onset - raw.first_time) * sfreq).astype(int).tolist()
-    markers = [(sample, str(text)) for sample, text in zip(samples, found.description, strict=True)]
-    durations = {marker: float(d) for marker, d in zip(markers, found.duration, strict=True) if d}
     start = raw.info["meas_date"]
-    return Recording(sfreq, channels, n_samples, chunks, markers, durations, notes, start, raw.info)
+    return Recording(sfreq, channels, n_samples, chunks, markers, durations, notes, start, raw)
 
 
 def _open(path: Path, suffix: str) -> mne.io.BaseRaw:
@@ -98,24 +105,30 @@ def _gains_and_units(raw: mne.io.BaseRaw, suffix: str) -> tuple[np.ndarray, list
     chs = raw.info["chs"]
     if suffix in _EDF_FAMILY:
         gains = np.array(raw._raw_extras[0]["units"], float)
-        return gains, ["" if gain == 1 else _VOLTS.get(gain, "") for gain in gains]
+        return gains, [_VOLTS.get(gain, "") for gain in gains]
     if suffix == ".set":
         return np.full(len(chs), 1e-6), ["µV"] * len(chs)
-    gains = np.array([ch["range"] if suffix == ".vhdr" else 1.0 for ch in chs])
-    volts = [ch["unit"] == mne.io.constants.FIFF.FIFF_UNIT_V for ch in chs]
-    return gains, [_VOLTS.get(gain, "") if volt else "" for gain, volt in zip(gains, volts, strict=True)]
+    if suffix == ".vhdr":
+        units = [raw._orig_units.get(name, "") for name in raw.ch_names]
+        return np.array([ch["range"] for ch in chs]), [unit.replace("n/a", "") for unit in units]
+    return np.ones(len(chs)), ["V" if ch["unit"] == FIFF.FIFF_UNIT_V else "" for ch in chs]
 
 
-def _kind(name: str, mne_type: str, suffix: str) -> str:
+def _channel(name: str, mne_type: str, transducer: str, unit: str, suffix: str) -> Channel:
     """MNE calls a channel EEG when the file gives no type; then the kind stays empty."""
-    if mne_type != "eeg" or suffix == ".fif":
-        return _KINDS.get(mne_type, mne_type)
-    prefix = name.partition(" ")[0]
-    return prefix if suffix in _EDF_FAMILY and prefix in _EDF_TYPES and prefix != "EEG" else ""
+    kind = _KINDS.get(mne_type, mne_type)
+    if kind == "trigger":
+        return Channel(name, kind)
+    if suffix == ".vhdr" and kind in ("EEG", "misc"):
+        # MNE also says misc of an electrode that has no position.
+        kind = "" if unit_factor(unit) else "misc"
+    elif kind == "EEG" and suffix != ".fif":
+        kind = next((word for word in (transducer, name.partition(" ")[0]) if word in _EDF_KINDS), "")
+    return Channel(name, kind, unit)
 
 
-def _edf_units(path: Path, suffix: str, notes: list[str]) -> list[str]:
-    """Each signal's unit as the header spells it; MNE keeps only those that it knows."""
+def _edf_signals(path: Path, suffix: str, notes: list[str]) -> list[tuple[str, str]]:
+    """Each signal's transducer and unit. MNE drops the one, and the other unless it knows it."""
     with path.open("rb") as file:
         head = file.read(256)
         if not head[252:256].strip(b" \0").isdigit():
@@ -127,11 +140,12 @@ def _edf_units(path: Path, suffix: str, notes: list[str]) -> list[str]:
         fields = file.read(104 * count)
     if head[192:197] in (b"EDF+D", b"BDF+D"):
         notes.append("The file may have pauses (EDF+D); its parts were joined, which shifts later markers.")
-    units = []
+    signals = []
     for i in range(count):
         if fields[16 * i : 16 * i + 16].strip() not in (b"EDF Annotations", b"BDF Annotations"):
             unit = fields[96 * count + 8 * i :][:8].strip(b" \0")
             micro = unit in (b"uV", b"\xb5V", b"\x83\xcaV", "µV".encode(), "μV".encode())
-            units.append("µV" if micro else unit.decode("latin-1"))
-    check_size(256, len(units))  # before MNE spends time on a header with thousands of signals
-    return units
+            transducer = fields[16 * count + 80 * i :][:80].strip(b" \0").decode("latin-1")
+            signals.append((transducer, "µV" if micro else unit.decode("latin-1")))
+    check_size(256, len(signals))  # before MNE spends time on a header with thousands of signals
+    return signals

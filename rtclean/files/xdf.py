@@ -56,10 +56,10 @@ def read_xdf(path: Path, wanted: str | None, sfreq: float | None) -> Recording:
     streams, end = _scan(path)
     signals = [stream for stream in streams if stream.has_samples and not stream.is_markers]
     chosen = _choose(path, signals, wanted)
-    sfreq = chosen.sfreq or sfreq
+    asked, sfreq = sfreq, chosen.sfreq or sfreq
     if not sfreq:
         raise UserError(f"The stream {chosen.name!r} has no regular rate. Give one with --sfreq.")
-    check_size(sfreq, chosen.width)
+    check_size(asked or sfreq, chosen.width)
     notes = [f"Reading stream {chosen}; add #NAME to the path for another."] if len(signals) > 1 else []
     if end < path.stat().st_size:
         notes.append("The file is cut short or damaged; what could be read was kept.")

@@ -1,0 +1,76 @@
+"""`rtclean clean`"""
+
+from __future__ import annotations
+
+from typing import Annotated, Literal
+
+from cyclopts import Parameter, validators
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from rtclean.cli.options import CLEANING, FILE, with_settings
+from rtclean.config import Settings
+from rtclean.errors import UserError
+
+
+@with_settings(FILE, CLEANING)
+def command(
+    files: list[str],
+    /,
+    *,
+    output: Annotated[str, Parameter(name=("--output", "-o"))],
+    format: Literal["csv", "edf", "fif"] | None = None,
+    jobs: Annotated[int | None, Parameter(validator=validators.Number(gte=1))] = None,
+    dask: str | None = None,
+    overwrite: Annotated[bool, Parameter(negative=())] = False,
+    settings: Settings,
+) -> None:
+    """Clean files. Markers and the channels that are not EEG are kept.
+
+    Args:
+        files: EDF, BDF, GDF, FIF, BrainVision, EEGLAB, XDF, npz or text. FILE.xdf#NAME chooses a stream.
+        output: A .csv, .edf or .fif file, or a folder.
+        format: Of the files in a folder. Unless told, text gives CSV, EDF gives EDF and the rest FIF.
+        jobs: How many files to clean at once; one for each core unless told.
+        dask: Clean on the Dask cluster whose scheduler has this address.
+        overwrite: Replace outputs that exist.
+    """
+    from rtclean.batch.many import clean_here, clean_on_cluster
+    from rtclean.batch.plan import plan
+
+    planned = plan(files, output, format, overwrite)
+    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+    columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+    failures: list[str] = []
+    done, last_notes = 0, None
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("Cleaning", total=len(planned))
+
+        def progress(share: float) -> None:
+            bar.update(task, completed=done + share)
+
+        if dask:
+            outcomes = clean_on_cluster(planned, settings, overwrite, dask)
+        else:
+            outcomes = clean_here(planned, settings, overwrite, jobs, progress)
+        for outcome in outcomes:
+            done += 1
+            progress(0)
+            source, place = outcome.job.source, f"[{done}/{len(planned)}] " * (len(planned) > 1)
+            if outcome.error:
+                failures.append(outcome.error if source in outcome.error else f"{source}: {outcome.error}")
+                if place:
+                    console.print(f"{place}{source} failed")
+                continue
+            console.print(f"{place}{source} -> {outcome.job.target}: {outcome.summary}")
+            # A study's files are mostly alike, so only warnings are repeated.
+            for note in outcome.notes:
+                if outcome.notes != last_notes or note.startswith("Warning"):
+                    console.print(f"  {note}")
+            last_notes = outcome.notes
+    if len(planned) == len(failures) == 1:
+        raise UserError(failures[0])
+    if failures:
+        raise UserError(
+            "\n  ".join([f"{len(failures)} of {len(planned)} files were not cleaned:", *failures])
+        )

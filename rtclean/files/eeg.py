@@ -1,0 +1,49 @@
+"""A recording's EEG and references, in µV."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from rtclean.errors import UserError
+from rtclean.files.reading import open_recording
+from rtclean.files.recording import Marker, Recording
+from rtclean.files.triggers import trigger_columns, with_triggers
+from rtclean.layout import Layout, LayoutSettings, decide_layout
+
+
+@dataclass(frozen=True)
+class Eeg:
+    data: np.ndarray  # (samples, len(ch_names)), µV
+    sfreq: float
+    ch_names: tuple[str, ...]  # the references among them
+    refs: tuple[str, ...]
+    markers: list[Marker]  # (sample, text)
+    notes: tuple[str, ...]  # what was decided, and then what looks wrong
+
+
+def load_eeg(path: str | Path, settings: LayoutSettings | None = None, sfreq: float | None = None) -> Eeg:
+    """Read a whole recording, leaving out every channel that is neither EEG nor a reference."""
+    recording, layout = open_with_layout(path, settings, sfreq)
+    data, at = np.empty((recording.n_samples, len(layout.ch_names))), 0
+    for chunk in recording.chunks():
+        data[at : at + len(chunk)] = layout.microvolts(chunk)
+        at += len(chunk)
+    notes = (*recording.notes, *layout.notes, *layout.warnings)
+    return Eeg(data, recording.sfreq, layout.ch_names, layout.refs, recording.markers, notes)
+
+
+def open_with_layout(
+    path: str | Path, settings: LayoutSettings | None, sfreq: float | None
+) -> tuple[Recording, Layout]:
+    """A recording, and what its columns are under these settings."""
+    recording = open_recording(path, sfreq)
+    opening = recording.opening()
+    try:
+        layout = decide_layout(recording.channels, settings, opening)
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from None
+    named = set(layout.columns("trigger")) - set(trigger_columns(recording.channels))
+    return with_triggers(recording, sorted(named)), layout

@@ -1,0 +1,148 @@
+"""Puts a table's shape, columns, clock and markers together as a Recording."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+from rtclean.channels import Channel
+from rtclean.errors import UserError
+from rtclean.files.encoding import uses_code_page
+from rtclean.files.recording import MAX_MARKERS, Marker, Recording, numbered
+from rtclean.files.table.cells import marker_texts, number
+from rtclean.files.table.clock import Clock, read_clock, unix_unit
+from rtclean.files.table.columns import brainflow_layout, describe, find, stated_rate
+from rtclean.files.table.scan import Rows, Survey, survey
+from rtclean.files.table.shape import Shape, find_shape
+
+# Columns that say more about another column, and are no channels themselves.
+_DETAILS = ("event date", "event duration", "sampling rate", "markerindex", "markertype")
+
+
+def read_table(path: Path, sfreq: float | None) -> Recording:
+    shape = find_shape(path)
+    columns = describe(shape)
+    details = [i for i, column in enumerate(columns) if column.name.lower() in _DETAILS]
+    clocks = [i for i, column in enumerate(columns) if column.kind == "time"]
+    clock_column = min(clocks, key=lambda i: i not in shape.numeric, default=None)
+    numeric = [i for i in shape.numeric if columns[i].kind != "trigger" and i not in details]
+    if not numeric:
+        raise UserError("Found no column of samples.")
+    watch = [i for i in range(len(columns)) if i not in numeric and i not in clocks]
+    required = 1 + max((i for i in numeric if all(row[i] for row in shape.sample[:-1])), default=0)
+    rows = Rows(path, shape, required)
+    found = survey(rows, numeric, watch, clock_column)
+
+    notes: list[str] = []
+    clock = Clock(None, "there is no time column")
+    if clock_column is not None:
+        clock = read_clock(found.stamps, columns[clock_column].unit)
+    stated = stated_rate(shape)
+    nameless = not any(shape.names) and not shape.title
+    unix = clock_column if nameless and unix_unit(found.last_stamp) == 1 else None
+    if unix and (board := brainflow_layout(len(columns), unix, clock.sfreq)):
+        columns, stated, note = board
+        notes.append(note)
+    sfreq = _rate(stated, sfreq, clock, notes)
+
+    kept, markers, durations = list(numeric), [], {}
+    for i, watched in found.watched.items():
+        name = columns[i].name
+        if i in details or not (watched.changes or (name and not columns[i].kind)):
+            continue
+        if name.lower() == "event id" and find(shape, "event date") is not None:
+            durations = _openvibe_events(shape, found, i, stated or sfreq)
+            markers += durations
+        elif not watched.has_text and not (columns[i].kind == "trigger" and watched.has_blanks):
+            kept.append(i)
+        elif len(watched.changes) > MAX_MARKERS:
+            notes.append(f"Left out column {name or i + 1}: it changes too often to hold markers.")
+        else:
+            markers += _markers(watched.changes, zero_is_none=not watched.has_blanks)
+    kept.sort()
+    if clock_column in kept:
+        # Times from 0 in even steps are what the rate says. Any others are kept, as the last channel.
+        kept.remove(clock_column)
+        length = clock.step * (found.n_samples - 1)
+        if not (
+            clock.even
+            and abs(found.stamps[0]) + abs(found.last_stamp - length) < 0.5 * clock.step + 1e-5 * length
+        ):
+            kept.append(clock_column)
+    if not kept:
+        raise UserError("Found times but no column of samples.")
+
+    channels = _channels([columns[i] for i in kept])
+    notes += _remarks(path, rows, found, clock, dict(zip(kept, channels, strict=True)))
+    lasting = {marker: seconds for marker, seconds in durations.items() if seconds}
+    return Recording(
+        sfreq, channels, found.n_samples, lambda: rows.samples(kept), markers, lasting, notes, clock.start
+    )
+
+
+def _rate(stated: float | None, given: float | None, clock: Clock, notes: list[str]) -> float:
+    sfreq = stated or given or clock.sfreq
+    if sfreq is None:
+        raise UserError(f"The sampling rate is unknown: {clock.doubt}. Give it with --sfreq.")
+    if not stated and not given:
+        notes.append(
+            f"{sfreq:g} Hz, going by the time column" + (f"; {clock.doubt}." if clock.doubt else ".")
+        )
+    elif clock.sfreq and abs(clock.sfreq / (given or sfreq) - 1) > 0.02:
+        notes.append(f"The time column suggests {clock.sfreq:g} Hz, not {given or sfreq:g}. See --sfreq.")
+    return sfreq
+
+
+def _markers(changes: list[tuple[int, str]], zero_is_none: bool) -> list[Marker]:
+    found = ((at, text) for at, cell in changes for text in marker_texts(cell))
+    return [(at, text) for at, text in found if not (zero_is_none and text == "0")]
+
+
+def _openvibe_events(shape: Shape, found: Survey, column: int, sfreq: float) -> dict[Marker, float]:
+    """Markers and their durations. A cell lists several with colons, and each has its own time."""
+
+    def cells(i: int | None) -> dict[int, str]:
+        return dict(found.watched[i].changes) if i in found.watched and i is not None else {}
+
+    ids, lengths = cells(column), cells(find(shape, "event duration"))
+    first = found.stamps[0] if len(found.stamps) else 0.0
+    events, codes, seconds = {}, "", ""
+    for at, dates in cells(find(shape, "event date")).items():
+        codes, seconds = ids.get(at, codes), lengths.get(at, seconds)  # unlisted if equal to the row above
+        try:
+            for code, date, length in zip(
+                *(cell.split(":") for cell in (codes, dates, seconds)), strict=True
+            ):
+                sample = round((number(date, shape.decimal) - first) * sfreq)
+                events[sample, marker_texts(code)[0]] = number(length, shape.decimal)
+        except (ValueError, IndexError):
+            raise UserError(
+                f"The events {codes!r} do not match their dates {dates!r} and durations."
+            ) from None
+    return events
+
+
+def _channels(columns: list[Channel]) -> tuple[Channel, ...]:
+    names = [
+        "timestamp"
+        if column.kind == "time" and column.name.lower().partition(":")[0] == "time"
+        else column.name
+        for column in columns
+    ]
+    count = iter(range(1, len(names) + 1))
+    names = numbered([name or f"Ch{next(count)}" for name in names])
+    return tuple(replace(column, name=name) for column, name in zip(columns, names, strict=True))
+
+
+def _remarks(path: Path, rows: Rows, found: Survey, clock: Clock, channels: dict[int, Channel]) -> list[str]:
+    notes = []
+    if rows.cut_line:
+        notes.append(f"Left out line {rows.cut_line}, the last, which is incomplete.")
+    if clock.jumps:
+        notes.append(f"The time column jumps {clock.jumps} time(s); the rows were taken as continuous.")
+    signals = {i: channel.name for i, channel in channels.items() if channel.kind in ("", "EEG")}
+    if holes := [f"{name} ({found.missing[i]})" for i, name in signals.items() if found.missing.get(i)]:
+        notes.append(f"Values are missing in {', '.join(holes)}.")
+    if uses_code_page(path):
+        notes.append("The text is not UTF-8 and was read as Windows-1252; check names and markers.")
+    return notes

@@ -1,0 +1,159 @@
+"""Writes EDF+ one record at a time. edfio and MNE would hold the whole recording in memory."""
+
+from __future__ import annotations
+
+import math
+import re
+import tempfile
+import unicodedata
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from rtclean.channels import Channel
+from rtclean.files.recording import Recording, chunk_rows, numbered
+
+PADDING = "BAD_ACQ_SKIP"  # MNE's name for the samples that fill the last record
+_LOWEST, _STEPS = -32768, 65535
+_LARGEST = 9_999_999  # eight characters, with a sign
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+
+
+def write_edf(path: Path, recording: Recording) -> list[str]:
+    # The header holds each channel's range, which is known only at the end, so samples wait on disk.
+    with tempfile.TemporaryFile(dir=path.parent) as spool, path.open("wb") as file:
+        low, high, whole, holes = _spool(recording, spool)
+        kept = np.flatnonzero(np.maximum(-low, high) <= _LARGEST)
+        channels = [recording.channels[i] for i in kept]
+        labels = numbered((_ascii(channel.name) for channel in channels), 16)
+        ranges = [_range(low[i], high[i], whole[i]) for i in kept]
+        bottom, top = np.array(ranges, float).reshape(-1, 2).T
+        step = (top - bottom) / _STEPS
+
+        size, seconds = _record(recording.sfreq, recording.n_samples)
+        count = math.ceil(recording.n_samples / size)
+        events, room = _annotations(recording, count, count * size - recording.n_samples)
+        file.write(_header(recording.start, count, seconds, channels, labels, ranges, size, room))
+        spool.seek(0)
+        width, batch = len(recording.channels), max(1, chunk_rows(len(recording.channels)) // size)
+        for first in range(0, count, batch):
+            x = np.frombuffer(spool.read(batch * size * width * 8)).reshape(-1, width)[:, kept]
+            x = np.pad(np.where(np.isfinite(x), x, 0), ((0, -len(x) % size), (0, 0)), "edge")
+            digits = (np.rint((x - bottom) / step).clip(0, _STEPS) + _LOWEST).astype("<i2")
+            for n, record in enumerate(np.split(digits, len(x) // size), first):
+                stamp = f"+{_decimal(n * float(seconds))}\x14\x14\0".encode()
+                file.write(record.T.tobytes() + (stamp + events.get(n, b"")).ljust(room, b"\0"))
+
+    names = [channel.name for channel in recording.channels]
+    losses = {
+        "Too large for EDF and left out": [name for i, name in enumerate(names) if i not in kept],
+        "Missing values were written as 0 in": [names[i] for i in kept if holes[i]],
+        "Renamed to fit EDF": [
+            f"{c.name} as {new}" for c, new in zip(channels, labels, strict=True) if c.name != new
+        ],
+        "EDF's 16 bits give steps of over 1 µV in": [
+            c.name for c, size in zip(channels, step, strict=True) if c.unit == "µV" and size > 1
+        ],
+    }
+    return [f"{what}: {', '.join(which)}. CSV and FIF keep them." for what, which in losses.items() if which]
+
+
+def _spool(recording: Recording, spool: IO[bytes]) -> tuple[np.ndarray, ...]:
+    """For each channel: its least and greatest value, whether all are whole, and whether any is missing."""
+    width = len(recording.channels)
+    low, high = np.full(width, np.inf), np.full(width, -np.inf)
+    whole, holes = np.ones(width, bool), np.zeros(width, bool)
+    for block in recording.blocks(chunk_rows(width)):
+        spool.write(block.tobytes())
+        finite = np.isfinite(block)
+        x = np.where(finite, block, 0)
+        low, high = np.minimum(low, x.min(axis=0)), np.maximum(high, x.max(axis=0))
+        whole &= (x == np.rint(x)).all(axis=0)
+        holes |= ~finite.all(axis=0)
+    return low, high, whole, holes
+
+
+def _range(low: float, high: float, whole: bool) -> tuple[str, str]:
+    """Bounds of at most eight characters. Counters and trigger codes get steps of 1, and so stay exact."""
+    if whole and high - low <= _STEPS:
+        return str(int(low)), str(int(low) + _STEPS)
+    for digits in range(6, -1, -1):
+        scale = 10**digits
+        bounds = [
+            f"{value / scale:.{digits}f}" for value in (math.floor(low * scale), math.floor(high * scale) + 1)
+        ]
+        if max(map(len, bounds)) <= 8:
+            break
+    return bounds[0], bounds[1]
+
+
+def _record(sfreq: float, n_samples: int) -> tuple[int, str]:
+    """Samples in a record, and its duration in eight characters: the true rate first, then least padding."""
+    sizes = np.arange(math.ceil(sfreq / 16), math.ceil(9 * sfreq))
+    seconds = np.round(sizes / sfreq, 6)
+    best = np.lexsort((-sizes, -n_samples % sizes, sizes > sfreq, np.abs(sizes / seconds - sfreq)))[0]
+    return int(sizes[best]), _decimal(seconds[best])
+
+
+def _annotations(recording: Recording, count: int, padding: int) -> tuple[dict[int, bytes], int]:
+    """The annotations of each record, and the bytes that a record needs for them.
+
+    Every record gets the room of the fullest, so they are dealt out evenly. Each has its own time.
+    """
+    timed = [(*marker, recording.durations.get(marker, 0.0)) for marker in recording.markers]
+    if padding:
+        timed.append((recording.n_samples, PADDING, padding / recording.sfreq))
+    events: dict[int, bytes] = {}
+    for n, (sample, text, seconds) in enumerate(timed):
+        duration = f"\x15{_decimal(seconds)}" if seconds > 0 else ""
+        text = re.sub(r"[\0-\x1f]", " ", text) or " "
+        entry = f"+{_decimal(sample / recording.sfreq)}{duration}\x14{text}\x14\0".encode(errors="replace")
+        record = n * count // len(timed)
+        events[record] = events.get(record, b"") + entry
+    room = 20 + max(map(len, events.values()), default=0)
+    return events, room + room % 2
+
+
+def _header(
+    start: datetime | None,
+    count: int,
+    seconds: str,
+    channels: Sequence[Channel],
+    labels: Sequence[str],
+    ranges: Sequence[tuple[str, str]],
+    size: int,
+    room: int,
+) -> bytes:
+    known = start if start and 1985 <= start.year <= 2084 else None
+    date = f"{known.day:02}-{_MONTHS[known.month - 1]}-{known.year}" if known else "X"
+    signals = [
+        (label, channel.kind, channel.unit, *bounds, _LOWEST, _LOWEST + _STEPS, "", size, "")
+        for label, channel, bounds in zip(labels, channels, ranges, strict=True)
+    ]
+    signals.append(("EDF Annotations", "", "", "-1", "1", _LOWEST, _LOWEST + _STEPS, "", room // 2, ""))
+    fields: list[tuple[object, int]] = [
+        (0, 8),
+        ("X X X X", 80),
+        (f"Startdate {date} X X rtclean", 80),
+        (f"{known or datetime(1985, 1, 1):%d.%m.%y%H.%M.%S}", 16),
+        (256 * (len(signals) + 1), 8),
+        ("EDF+C", 44),
+        (count, 8),
+        (seconds, 8),
+        (len(signals), 4),
+    ]
+    for values, width in zip(zip(*signals, strict=True), (16, 80, 8, 8, 8, 8, 8, 80, 8, 32), strict=True):
+        fields += [(value, width) for value in values]
+    return "".join(_ascii(str(value))[:width].ljust(width) for value, width in fields).encode()
+
+
+def _ascii(text: str) -> str:
+    letters = unicodedata.normalize("NFKD", text).replace("μ", "u")
+    return re.sub(r"[^ -~]", "?", "".join(c for c in letters if not unicodedata.combining(c)))
+
+
+def _decimal(seconds: float) -> str:
+    return f"{seconds:.8f}".rstrip("0").rstrip(".")

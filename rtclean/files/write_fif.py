@@ -1,0 +1,90 @@
+"""Writes FIF through MNE, which asks for the samples a buffer at a time."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+
+from rtclean.channels import Channel
+from rtclean.files.recording import Recording, chunk_rows
+from rtclean.layout import unit_factor
+
+_TYPES = {"eeg": "eeg", "eog": "eog", "emg": "emg", "ecg": "ecg", "trigger": "stim"}
+
+
+class _Tape:
+    """The samples in MNE's units, for reads that only ever move forward."""
+
+    def __init__(self, recording: Recording, first: int) -> None:
+        self._blocks = recording.blocks(chunk_rows(len(recording.channels)))
+        self._scale = np.array([(unit_factor(c.unit) or 1e6) / 1e6 for c in recording.channels])
+        self._held, self._at = np.empty((0, len(self._scale))), first
+
+    def take(self, start: int, stop: int) -> np.ndarray:
+        assert start >= self._at
+        while self._at + len(self._held) < stop:
+            self._held = np.concatenate((self._held, next(self._blocks) * self._scale))
+        self._held, self._at = self._held[start - self._at :], start
+        return self._held[: stop - start].T
+
+
+class _TapeRaw(mne.io.BaseRaw):
+    def _read_segment_file(self, data: np.ndarray, idx: Any, fi: int, start: int, stop: int, *_: Any) -> None:
+        data[:] = self._raw_extras[fi]["tape"].take(start, stop)[idx]
+
+
+def write_fif(path: Path, recording: Recording) -> list[str]:
+    source = recording.mne_raw
+    if source is not None and source.info["sfreq"] != recording.sfreq:
+        source = None
+    first = int(source.first_samp) if source is not None else 0  # event files count from it
+    with mne.use_log_level("error"):
+        raw = _TapeRaw(
+            _info(recording, source),
+            first_samps=(first,),
+            last_samps=(first + recording.n_samples - 1,),
+            raw_extras=[{"tape": _Tape(recording, first)}],
+        )
+        raw.set_annotations(
+            mne.Annotations(
+                [sample / recording.sfreq for sample, _ in recording.markers],
+                [recording.durations.get(marker, 0.0) for marker in recording.markers],
+                [text for _, text in recording.markers],
+            )
+        )
+        # Single precision would round a Unix time to two minutes.
+        precise = any(channel.kind == "time" for channel in recording.channels)
+        lower = path.with_suffix(".fif")  # MNE refuses .FIF
+        raw.save(lower, fmt="double" if precise else "single")
+        lower.replace(path)
+    return []
+
+
+def _info(recording: Recording, source: mne.io.BaseRaw | None) -> mne.Info:
+    """The source's own description where there is one, with positions and bad channels."""
+    names = [channel.name for channel in recording.channels]
+    if source is not None and source.ch_names == names:
+        info = source.info.copy()
+    else:
+        info = mne.create_info(names, recording.sfreq, "misc")
+        info.set_meas_date(recording.start)
+    types = zip(recording.channels, info.get_channel_types(), strict=True)
+    changed = {channel.name: new for channel, old in types if (new := _type(channel, old)) != old}
+    projectors, info["projs"][:] = list(info["projs"]), []  # MNE will not retype a channel that one names
+    info.set_channel_types(changed, on_unit_change="ignore")
+    info["projs"][:] = projectors
+    for channel, ch in zip(recording.channels, info["chs"], strict=True):
+        ch["cal"] = ch["range"] = 1.0
+        if unit_factor(channel.unit):
+            ch["unit"] = FIFF.FIFF_UNIT_V
+    return info
+
+
+def _type(channel: Channel, old: str) -> str:
+    if channel.kind.lower() == "eeg" and old in ("ecog", "seeg", "dbs"):
+        return old
+    return _TYPES.get(channel.kind.lower()) or (old if old == channel.kind else "misc")

@@ -1,0 +1,66 @@
+"""Writes a recording so that the file appears whole or not at all."""
+
+from __future__ import annotations
+
+import glob
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+from rtclean.errors import UserError
+from rtclean.files.recording import Recording
+
+FORMATS = ("csv", "edf", "fif")
+
+
+def write_recording(path: Path, recording: Recording, overwrite: bool = False) -> list[str]:
+    """Write in the format that `path` ends in, with one pass through the samples in flat memory.
+
+    Returns notes on what the format could not hold.
+    """
+    check_output(path, overwrite)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # In a folder beside the target, under its final name: the parts of a long FIF name each other.
+        with tempfile.TemporaryDirectory(".part", f".{path.name}.", path.parent) as scratch:
+            notes = _write(Path(scratch, path.name), recording)
+            parts = sorted(Path(scratch).iterdir(), key=lambda part: part.name == path.name)
+            for part in parts:
+                check_output(path.with_name(part.name), overwrite)
+                with part.open("r+b") as file:
+                    os.fsync(file.fileno())
+            for part in parts:
+                part.replace(path.with_name(part.name))
+    except OSError as error:
+        raise UserError(f"Cannot write {path}: {error.strerror or error}.") from None
+    return notes
+
+
+def check_output(path: Path, overwrite: bool) -> None:
+    if path.suffix[1:].lower() not in FORMATS:
+        raise UserError(f"Cannot write {path}. Its name must end in one of .{', .'.join(FORMATS)}.")
+    if path.is_dir():
+        raise UserError(f"Cannot write {path}: a folder has that name.")
+    if os.path.lexists(path) and not overwrite:
+        raise UserError(f"{path} exists. Choose another name or pass --overwrite.")
+
+
+def remove_unfinished(path: Path) -> None:
+    """Delete what a process left behind when it was killed while writing `path`."""
+    for scratch in path.parent.glob(f".{glob.escape(path.name)}.*.part"):
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _write(path: Path, recording: Recording) -> list[str]:
+    if path.suffix.lower() == ".csv":
+        from rtclean.files.write_csv import write_csv
+
+        return write_csv(path, recording)
+    if path.suffix.lower() == ".edf":
+        from rtclean.files.write_edf import write_edf
+
+        return write_edf(path, recording)
+    from rtclean.files.write_fif import write_fif
+
+    return write_fif(path, recording)
