@@ -40,13 +40,13 @@ def command(source: str | None = None, /, *, settings: Settings) -> None:
     for output in (settings.service.record, settings.service.report):
         if kind == "file" and output and output.resolve() == Path(path).resolve():
             raise UserError(f"{output} is the source, so it cannot be written to.")
-    serve(settings, Status(), lambda _: feed)
+    serve(settings, Status(), lambda: feed)
 
 
 def serve(
     settings: Settings,
     status: Status,
-    find_feed: Callable[[Monitor], Feed],
+    find_feed: Callable[[], Feed],
     on_ready: Callable[[Service, Dashboard | None], None] | None = None,
 ) -> None:
     """Run the service until its source ends, its time is up or it is told to stop."""
@@ -61,7 +61,7 @@ def serve(
         monitor.say("note", "Starting.")
         from rtclean.service.service import Service  # slow to import, so only after the first word
 
-        service = Service(find_feed(monitor), settings, monitor)
+        service = Service(find_feed(), settings, monitor)
         stack.callback(_write_report, chosen, monitor)
         stack.callback(service.stop)
         service.prepare()

@@ -39,7 +39,11 @@ class Ledger:
         sizes = [len(step.stamps) for step in steps]
         timed = np.ones(sum(sizes), bool)
         timed[: max(0, self._timed_from - first)] = False
+        held, waited, computed = len(self._raw), 0, 0.0
         for step, size in zip(steps, sizes, strict=True):
+            waited += held * len(step.taken)  # what was held back waited for these samples to arrive
+            held += len(step.taken) - size
+            computed += size * sum(step.timings.values())
             if step.untimed:
                 self._timed_from = max(self._timed_from, self._end + step.untimed)
                 timed[self._end - first : self._timed_from - first] = False
@@ -52,7 +56,8 @@ class Ledger:
         stamps = np.concatenate([step.stamps for step in steps])
         cleaned = Cleaned(*map(np.concatenate, zip(*(step.cleaned for step in steps), strict=True)))
         ages = np.repeat([step.sent for step in steps], sizes) - stamps
-        monitor.add_output(len(stamps), ages[timed])
+        monitor.add_ages(ages[timed])
+        monitor.add_waits(len(stamps), waited / sfreq, computed)
         monitor.add_work([step.timings for step in steps], len(taken) / sfreq)
         if len(stamps):
             monitor.add_faults(self._view.ch_names, cleaned.faulty, self._end / sfreq)

@@ -63,7 +63,10 @@ class CleaningLoop:
         held, m = len(self._held), len(cleaned.data)
         stamps = np.concatenate((self._held, chunk.stamps)) if held else chunk.stamps
         stamps, self._held = stamps[:m], stamps[m:]
-        sent = self._output.push(cleaned, stamps) if m else 0.0
+        sent = 0.0
+        if m:
+            sent = self._output.push(cleaned, stamps)
+            self._monitor.add_output(m)
         # Samples that waited for the service to start, for the source to return or for the last flush
         # say nothing about latency.
         last = not len(chunk.stamps)

@@ -51,6 +51,7 @@ class Monitor:
         self._recent = (Histogram(), Histogram())
         self._compute: dict[str, Histogram] = {}
         self._busy = self._signal = 0.0  # seconds of computing and of signal, both fading
+        self._waits = (0, 0.0, 0.0)
         self._faults: dict[str, int] = {}
         self._faulty_until: dict[str, float] = {}
         self._entries: deque[Entry] = deque(maxlen=100)
@@ -71,13 +72,19 @@ class Monitor:
         """The latest events, oldest first."""
         return list(self._entries.copy())
 
-    def add_output(self, n: int, ages: np.ndarray) -> None:
-        """`n` samples were published; `ages`, in seconds, are of those that count towards latency."""
+    def add_output(self, n: int) -> None:
         self.counts["samples_out"] += n
+        self._last_out = monotonic()
+
+    def add_ages(self, ages: np.ndarray) -> None:
+        """How old samples were when they were published, in seconds."""
         self.latency.add(ages)
         self._recent[1].add(ages)
-        if n:
-            self._last_out = monotonic()
+
+    def add_waits(self, n: int, held: float, computed: float) -> None:
+        """The seconds that `n` samples spent, all told, held back by the method and being computed."""
+        before = self._waits
+        self._waits = (before[0] + n, before[1] + held, before[2] + computed)
 
     def add_work(self, timings: Sequence[Mapping[str, float]], signal_s: float) -> None:
         """Each step's seconds by stage, and the length of the signal that those steps took in."""
@@ -127,6 +134,8 @@ class Monitor:
         state = self.phase
         if state == "cleaning":
             state = "lost" if self.lost else "bypassed" if self.bypassed else state
+        n, held, computed = self._waits
+        means = {"delay": held, "compute": computed}
         return {
             "version": REPORT_VERSION,
             **self.about,
@@ -137,6 +146,7 @@ class Monitor:
             **self.counts,
             "latency_ms": self.latency.summary(),
             "recent_latency_ms": self._recent_latency(),
+            "mean_ms": {part: round(1000 * total / max(n, 1), 3) for part, total in means.items()},
             "latency_budget_ms": self._budget,
             "over_budget": bool(self._over_budget),
             "compute_ms": {stage: times.summary() for stage, times in self._compute.items()},

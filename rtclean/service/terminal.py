@@ -40,13 +40,14 @@ class Status:
 
     refresh_s = 0.5
 
-    def line(self, now: Snapshot) -> str:
+    def lines(self, now: Snapshot) -> list[str]:
+        """For the log, and for the summary at the end."""
         latency = now["latency_ms" if now["state"] == "stopped" else "recent_latency_ms"]
-        return (
+        return [
             f"{now['state']}: {now['samples_in']} samples in, {now['samples_out']} out, "
             f"{now['samples_dropped']} dropped; {now['gaps']} gaps, {now['reconnects']} reconnects; "
             f"load {now['load']:.0%}; latency {percentiles(latency)}"
-        )
+        ]
 
     def body(self, now: Snapshot, console: Console) -> RenderableType:
         compute = (f"{name} {times['p50']:.2f}" for name, times in now["compute_ms"].items())
@@ -107,7 +108,7 @@ class Terminal:
                 self._log()
             self._events()
             if self._monitor.phase == "stopped":
-                self._print(None, plain(self._status.line(self._monitor.snapshot())))
+                self._summarise()
 
     def _draw(self) -> None:
         with Live(console=self._console, auto_refresh=False, transient=True) as live:
@@ -126,7 +127,11 @@ class Terminal:
                 due = monotonic() + LOG_EVERY_S
             elif monotonic() >= due:
                 due = monotonic() + LOG_EVERY_S
-                self._print(None, plain(self._status.line(self._monitor.snapshot())))
+                self._summarise()
+
+    def _summarise(self) -> None:
+        for line in self._status.lines(self._monitor.snapshot()):
+            self._print(None, plain(line))
 
     def _events(self) -> None:
         for entry in self._monitor.entries():

@@ -1,0 +1,68 @@
+"""`rtclean demo`: a simulated person, the service and a consumer, over real LSL on this computer only."""
+
+from __future__ import annotations
+
+import os
+import sys
+import threading
+import webbrowser
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from rtclean import lsl
+from rtclean.cli.options import CLEANING, FILE, SERVICE, with_settings
+from rtclean.cli.run import serve
+from rtclean.config import Settings
+
+if TYPE_CHECKING:
+    from rtclean.service.service import Service
+    from rtclean.sources.feed import Feed
+    from rtclean.web import Dashboard
+
+WELCOME = (
+    "A simulated person looks at flickering targets, and now and then clenches or blinks. "
+    "Their EEG goes over LSL, on this computer only, through rtclean to a consumer. Ctrl-C stops."
+)
+
+
+@with_settings(FILE, CLEANING, SERVICE)
+def command(*, browser: bool = True, settings: Settings) -> None:
+    """Watch a simulated person's EEG being cleaned. Needs no hardware.
+
+    Args:
+        browser: Open the dashboard, when run from a terminal.
+    """
+    lsl.confine_to_this_computer()
+    chosen = settings.service
+    defaults = {"name": chosen.name or "demo-clean", "dashboard": chosen.dashboard or 0}
+    settings = replace(settings, service=chosen.model_copy(update=defaults))
+    print(WELCOME, flush=True)
+    from rtclean.demo.amplifier import Amplifier  # slow to import, so only after the welcome
+    from rtclean.demo.consumer import Consumer
+    from rtclean.demo.picture import DemoStatus
+
+    status = DemoStatus()
+    with ExitStack() as stack:
+
+        def find_feed() -> Feed:
+            amplifier = Amplifier()
+            stack.callback(amplifier.close)
+            return settings.feed(f"lsl:{amplifier.name}")
+
+        def on_ready(service: Service, dashboard: Dashboard | None) -> None:
+            assert dashboard is not None
+            consumer = Consumer(service.view, service.outlets.source_id)
+            stack.callback(consumer.close)
+            status.watch(service.view, consumer, dashboard.url)
+            dashboard.serve(service.view, consumer.score.accuracy)
+            if browser and sys.stdout.isatty() and _has_desktop():
+                threading.Thread(target=webbrowser.open, args=(dashboard.url,), daemon=True).start()
+
+        serve(settings, status, find_feed, on_ready)
+
+
+def _has_desktop() -> bool:
+    """Without one, `webbrowser` would start a text browser on top of the demo."""
+    named = any(os.environ.get(name) for name in ("BROWSER", "DISPLAY", "WAYLAND_DISPLAY"))
+    return named or sys.platform in ("win32", "darwin")
