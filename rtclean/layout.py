@@ -57,11 +57,11 @@ class LayoutSettings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    refs: Names = Field((), description="Reference channels, beside those typed or named EMG or EOG")
-    eeg: Names = Field((), description="The only channels to clean, whatever their names and types")
-    triggers: Names = Field((), description="Trigger columns, beside those that are recognised")
-    ignore: Names = Field((), description="Channels to leave out")
-    unit: str | None = Field(None, description="Unit of the EEG and references (V, mV, uV or nV)")
+    refs: Names = Field(default=(), description="Reference channels, beside those typed or named EMG or EOG")
+    eeg: Names = Field(default=(), description="The only channels to clean, whatever their names and types")
+    triggers: Names = Field(default=(), description="Trigger columns, beside those that are recognised")
+    ignore: Names = Field(default=(), description="Channels to leave out")
+    unit: str | None = Field(default=None, description="Unit of the EEG and references (V, mV, uV or nV)")
 
     @field_validator("unit")
     @classmethod

@@ -30,6 +30,18 @@ class Event:
     missed: int = 0
 
 
+def gap(missed: int, sfreq: float, when: str = "") -> Event:
+    samples = "1 sample" if missed == 1 else f"{missed} samples"
+    return Event("gap", f"Gap: {samples} ({missed / sfreq:.3f} s) went missing{when}.", missed)
+
+
+class Block(NamedTuple):
+    data: np.ndarray  # (n, len(ch_names)) float64 in µV; n may be 0. It never spans a known gap
+    stamps: np.ndarray  # (n,) on the local LSL clock
+    markers: Sequence[Marker] = ()
+    events: Sequence[Event] = ()  # what happened before these samples
+
+
 @dataclass(frozen=True)
 class Description:
     name: str
@@ -38,7 +50,8 @@ class Description:
     channels: tuple[Channel, ...]
     notes: tuple[str, ...] = ()
     stamps: Literal["own", "true", "arrival"] = "own"  # "true" needs no check; "arrival" is always smoothed
-    has_markers: bool = False  # beside those in trigger columns
+    own_markers: bool = False  # its chunks carry every marker, those of its trigger columns included
+    sample: np.ndarray | None = None  # the first seconds, where they are known in advance
 
 
 class Chunk(NamedTuple):
@@ -46,7 +59,7 @@ class Chunk(NamedTuple):
     stamps: np.ndarray  # (n,), on the local LSL clock as far as the source knows
     markers: Sequence[Marker] = ()
     warnings: Sequence[str] = ()
-    newest: bool = True  # no later sample is waiting
+    backlog: bool = False  # later samples are waiting already
 
 
 class Unavailable(UserError):

@@ -33,11 +33,12 @@ class RemoteClock:
         self._same_host = host == socket.gethostname()
         self._offset = 0.0 if self._same_host else None
         self._due = 0.0
+        self._heard = local_clock()
         self._measure(local_clock())  # the first call starts it in the background
 
     def offset(self, newest: float) -> float:
         """What to add to the stamps of a chunk that has just arrived and ends with the stamp `newest`."""
-        now = local_clock()
+        now = self._heard = local_clock()
         if now >= self._due:
             self._measure(now)
         if newest > UNIX_TIME:  # not on the sender's LSL clock at all
@@ -45,6 +46,10 @@ class RemoteClock:
         if self._offset is None:  # for under a second, the arrival stands in
             self._offset = now - newest
         return self._offset
+
+    def last_heard(self) -> float:
+        """When the newest sample came, on the sender's clock."""
+        return self._heard - (self._offset or 0.0)
 
     def _measure(self, now: float) -> None:
         try:
@@ -79,14 +84,18 @@ class LslSource:
     def __init__(self, wanted: str, settings: SourceSettings) -> None:
         self._wanted = wanted
         self._inlet: pylsl.StreamInlet | None = None
+        self._clock: RemoteClock | None = None
+        self._heard = self._renew_at = 0.0
         self._watch: pylsl.ContinuousResolver | None = None
         self._searches = 0
         self._published = 0  # how many outlets this process had made when it first connected
         self._left: set[str] = set()  # uids of silent streams that were left for a newer one
         self.stream: Stream | None = None
+        self.neighbours: list[Stream] = []  # every stream that the last search found
 
     def open(self) -> Description:
-        stream = self._choose(lsl.find_streams(SEARCHES_S[self._searches % len(SEARCHES_S)]))
+        self.neighbours = lsl.find_streams(SEARCHES_S[self._searches % len(SEARCHES_S)])
+        stream = self._choose(self.neighbours)
         if not stream.numeric:
             raise UserError(f"The LSL stream {stream} carries text, not a signal.")
         if stream.n_channels > MAX_CHANNELS or stream.sfreq > MAX_SFREQ:
@@ -109,8 +118,8 @@ class LslSource:
             self._revive(silent)
         elif self._watch:
             self._watch, self._renew_at = None, RENEW_S
-        inlet = self._inlet
-        assert inlet is not None
+        inlet, clock = self._inlet, self._clock
+        assert inlet is not None and clock is not None
         try:
             data, stamps = inlet.pull_chunk(timeout, 1)
         except LostError:
@@ -124,13 +133,14 @@ class LslSource:
                 data, stamps = np.concatenate((data, more)), np.concatenate((stamps, later))
         except LostError:
             pass  # the next read says so
-        if offset := self._clock.offset(stamps.item(-1)):
+        if offset := clock.offset(stamps.item(-1)):
             stamps += offset
-        return Chunk(data, stamps, newest=len(stamps) < MOST)
+        return Chunk(data, stamps, backlog=len(stamps) == MOST)
 
     def close(self) -> None:
-        self._inlet = self._watch = None
-        self.__dict__.pop("_clock", None)  # it holds the inlet, which closes with its last reference
+        if self._clock:
+            self._heard = self._clock.last_heard()
+        self._inlet = self._clock = self._watch = None  # an inlet closes with its last reference
 
     def _use(self, inlet: pylsl.StreamInlet, stream: Stream) -> None:
         self._inlet, self._clock, self._renew_at = inlet, RemoteClock(inlet, stream.host), RENEW_S
@@ -142,11 +152,11 @@ class LslSource:
         # What this process has published since it connected is made from this very input.
         own = set(lsl.published_ids()[self._published :])
         streams = [s for s in streams if s.source_id not in own or s.kind == lsl.PLAY]
-        found = [s for s in matching(self._wanted or old.name, streams) if s.kind == old.kind]
+        found = [s for s in matching(self._wanted or old.name, streams) if s.numeric]
         # A program that sets no source id gets a new one with each start, so the host must do. The same
-        # name on another host is somebody else's amplifier.
+        # name on another host, or on a stream that ran beside ours, is somebody else's amplifier.
         same = [s for s in found if s.source_id and s.source_id == old.source_id]
-        found = same or [s for s in found if s.host == old.host]
+        found = same or [s for s in found if s.host == old.host and s.handle.created_at() > self._heard]
         return [s for s in found if s.uid not in self._left] or found
 
     def _choose(self, streams: Sequence[Stream]) -> Stream:
@@ -168,10 +178,11 @@ class LslSource:
     def _revive(self, silent: float) -> None:
         """A silent stream is kept, as it may only have paused, until a newer one takes its name."""
         stream = self.stream
-        assert stream is not None and self._inlet is not None
-        self._watch = self._watch or pylsl.ContinuousResolver(forget_after=3.0)
+        assert stream is not None and self._inlet is not None and self._clock is not None
+        if self._watch is None:
+            self._watch, self._heard = pylsl.ContinuousResolver(forget_after=3.0), self._clock.last_heard()
         others = self._candidates([s for s in lsl.as_streams(self._watch.results()) if s.uid != stream.uid])
-        if any(s.uid not in self._left and _took_over(s, stream) for s in others):
+        if any(s.uid not in self._left for s in others):
             self._left.add(stream.uid)
             raise Lost("a newer stream has taken its name")
         if silent >= self._renew_at:
@@ -182,9 +193,3 @@ class LslSource:
             if not self._inlet.samples_available():
                 self._use(inlet, stream)
             self._renew_at = silent + RENEW_S
-
-
-def _took_over(new: Stream, old: Stream) -> bool:
-    return new.name == old.name and (
-        new.host != old.host or new.handle.created_at() > old.handle.created_at()
-    )

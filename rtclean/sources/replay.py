@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -67,7 +66,7 @@ class Replay:
 
 
 class SimSource(Replay):
-    """`sim`, or `sim:channels=64,refs=0,rate=1000,seed=1`. Each change of target is a marker, such as "17"."""
+    """`sim`, or `sim:channels=64,refs=0,rate=1000,seed=1`. Each new target is a marker, such as "17"."""
 
     def __init__(self, options: str, settings: SourceSettings) -> None:
         super().__init__(settings)
@@ -97,23 +96,28 @@ class SimSource(Replay):
                 yield data, [(int(row), f"{freq[row]:g}") for row in changes]
 
         self._start(pieces(), rate, len(person.channels))
-        return Description("sim", "sim", rate, person.channels, stamps="true", has_markers=True)
+        return Description("sim", "sim", rate, person.channels, stamps="true", own_markers=True)
 
 
 class FileSource(Replay):
     def __init__(self, path: str, settings: SourceSettings) -> None:
         super().__init__(settings)
-        self._path = Path(path).expanduser()
+        self._path = path
 
     def open(self) -> Description:
-        from rtclean.files import open_recording
+        from rtclean.files.eeg import open_with_layout
+        from rtclean.files.reading import locate, open_recording
 
-        recording = open_recording(self._path, self._settings.sfreq)
-        sfreq = self._settings.sfreq or recording.sfreq
+        settings = self._settings
+        if settings.triggers:
+            recording, _ = open_with_layout(self._path, settings, settings.sfreq)
+        else:
+            recording = open_recording(self._path, settings.sfreq)
+        sfreq = settings.sfreq or recording.sfreq
 
         def pieces() -> Iterator[Piece]:
             while True:
-                at, waiting = 0, deque(sorted(recording.markers, key=lambda marker: marker[0]))
+                at, waiting = 0, deque(recording.markers)
                 for block in recording.blocks(max(1, round(sfreq / 4))):
                     markers = []
                     while waiting and waiting[0][0] < at + len(block):
@@ -121,15 +125,18 @@ class FileSource(Replay):
                         markers.append((sample - at, text))
                     yield block, markers
                     at += len(block)
-                if not (self._settings.loop and at):
+                if not (settings.loop and at):
                     return
 
         self._start(pieces(), sfreq, len(recording.channels))
+        file, stream = locate(self._path)
         return Description(
-            self._path.stem,
-            f"file:{self._path.name}",
+            stream or file.stem,
+            f"file:{file.name}",
             sfreq,
-            tuple(recording.channels),
+            recording.channels,
+            tuple(recording.notes),
             stamps="true",
-            has_markers=bool(recording.markers),
+            own_markers=True,
+            sample=recording.opening(),
         )

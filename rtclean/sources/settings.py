@@ -9,34 +9,41 @@ from rtclean.layout import LayoutSettings, Names
 
 class SourceSettings(LayoutSettings):
     sfreq: float | None = Field(
-        None, gt=0, description="Sampling rate in Hz, where the source states none or a wrong one"
+        default=None, gt=0, description="Sampling rate in Hz, where the source states none or a wrong one"
     )
-    labels: Names = Field((), description="A name for every column, in place of the source's own")
+    labels: Names = Field(default=(), description="A name for every column, in place of the source's own")
     wait: float = Field(
-        10.0, ge=0, allow_inf_nan=True, description="Seconds to wait for a late source; inf waits for ever"
+        default=10.0,
+        ge=0,
+        allow_inf_nan=True,
+        description="Seconds to wait for a late source; inf waits for ever",
     )
-    stall: float = Field(1.25, gt=0, description="Seconds without a sample before the source counts as lost")
+    stall: float = Field(
+        default=1.25, gt=0, description="Seconds without a sample before the source counts as lost"
+    )
     decimate: int | None = Field(
-        None,
+        default=None,
         ge=1,
         le=1000,
         description="Divide the rate by this; by default a rate above 2400 Hz is brought to 1200 or less",
     )
     keep_stamps: bool = Field(
-        False, description="Report trouble with the source's stamps, but never mend them"
+        default=False, description="Report trouble with the source's stamps, but never mend them"
     )
     markers: str | None = Field(
-        None, description="An LSL marker stream to pass on; by default the source's own, or 'none'"
+        default=None, description="An LSL marker stream to pass on; by default the source's own, or 'none'"
     )
     trigger_port: str | None = Field(
-        None, description="Serial port of a trigger box; its bytes become markers"
+        default=None, description="Serial port of a trigger box; its bytes become markers"
     )
-    trigger_baud: int = Field(115200, gt=0, description="Baud rate of the trigger box")
-    baud: int = Field(115200, gt=0, description="Baud rate of a serial: source")
+    trigger_baud: int = Field(default=115200, gt=0, description="Baud rate of the trigger box")
+    baud: int = Field(default=115200, gt=0, description="Baud rate of a serial: source")
     board: dict[str, str | int] = Field(
         default_factory=dict, description="BrainFlow's connection settings, such as serial_port"
     )
-    loop: bool = Field(False, description="Start a file: source again when it ends")
+    loop: bool = Field(default=False, description="Start a file: source again when it ends")
     chunk: int | None = Field(
-        None, ge=1, description="Samples that sim and file: deliver at a time; by default 4 ms of them"
+        default=None,
+        ge=1,
+        description="Samples that sim and file: deliver at a time; by default 4 ms of them",
     )

@@ -1,0 +1,47 @@
+"""`rtclean list`: what can be read."""
+
+from __future__ import annotations
+
+import shutil
+import textwrap
+from collections import Counter
+
+from rtclean import lsl
+from rtclean.errors import UserError
+from rtclean.sources.boards import board_names
+from rtclean.sources.ports import find_ports
+
+LONGEST_WAIT_S = 60
+
+
+def command(*, wait: float = 1.0) -> None:
+    """List LSL streams, serial ports and BrainFlow boards, each as `rtclean run` takes it.
+
+    Args:
+        wait: Seconds to look for LSL streams.
+    """
+    if not 0 < wait <= LONGEST_WAIT_S:
+        raise UserError(f"--wait must be above 0 and at most {LONGEST_WAIT_S} seconds, not {wait:g}.")
+    streams = lsl.find_streams(wait)
+    named = Counter(stream.name for stream in streams)
+    _section(
+        "LSL streams",
+        [f"lsl:{s}" + (" [shares its name: use lsl:SOURCE_ID]" * (named[s.name] > 1)) for s in streams],
+    )
+    _section("Serial ports", [f"serial:{name} ({about})" for name, about in find_ports().items()])
+    boards = ", ".join(f"{name}({number})" for name, number in board_names().items())
+    width = shutil.get_terminal_size().columns - 2
+    _section(
+        "BrainFlow boards, as brainflow:NAME or brainflow:ID (supported, not detected)",
+        textwrap.wrap(boards, max(width, 40), break_on_hyphens=False),
+    )
+    _section("Also", ["sim (a simulated person)", "file:PATH (a recording, at its real pace)"])
+    print("g.USBamp and Emotiv have no BrainFlow driver: start the maker's LSL program.")
+
+
+def _section(title: str, lines: list[str]) -> None:
+    print(f"{title}:")
+    for line in lines or ["none found"]:
+        # Anyone on the network can name a stream, and a terminal obeys control characters.
+        print("  " + "".join(c if c.isprintable() else "?" for c in line))
+    print()

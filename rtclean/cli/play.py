@@ -1,0 +1,62 @@
+"""`rtclean play`: a recording as an LSL stream."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from functools import partial
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from rtclean.cli.options import FILE, with_settings
+from rtclean.config import Settings
+from rtclean.errors import UserError, validated
+from rtclean.service.process import StopSignals
+from rtclean.sources.feed import Feed, SourceSettings
+from rtclean.sources.player import Player
+
+Switch = Annotated[bool, Parameter(negative=())]
+
+
+@with_settings(FILE)
+def command(
+    file: str,
+    /,
+    *,
+    name: str | None = None,
+    loop: Switch = False,
+    duration: float | None = None,
+    chunk: int | None = None,
+    wait_for_reader: Switch = False,
+    settings: Settings,
+) -> None:
+    """Publish a recording as an LSL stream at its real pace, with its markers on NAME-markers.
+
+    Args:
+        file: A recording, or `sim` for the simulated person.
+        name: The stream's name; the file's unless told.
+        loop: Start again at the end.
+        duration: Stop after this many seconds.
+        chunk: Samples to send at a time; by default 4 ms of them.
+        wait_for_reader: Hold the first sample until a program reads the stream.
+    """
+    if duration is not None and not 0 < duration < float("inf"):
+        raise UserError(f"--duration must be a positive number of seconds, not {duration:g}.")
+    given = settings.input
+    own = {"loop": loop or given.loop, "chunk": given.chunk if chunk is None else chunk, "decimate": 1}
+    source = file if file.partition(":")[0] in ("sim", "file") else f"file:{file}"
+    say = partial(print, flush=True)
+    with (
+        StopSignals() as signals,
+        closing(Feed(source, validated(SourceSettings, given.model_dump() | own))) as feed,
+    ):
+        info = feed.open()
+        name = info.name if name is None else name
+        signals.defer()
+        player = Player(feed, info, name)
+        say(*info.notes, sep="\n")
+        say(f"Playing as lsl:{name} ({len(info.ch_names)} channels, {info.sfreq:g} Hz). Ctrl-C stops.")
+        if wait_for_reader:
+            player.wait_for_reader(lambda: signals.received)
+        player.play(duration, lambda: signals.received, say)
+        say(f"Played {player.sent} samples ({player.sent / info.sfreq:.1f} s).")

@@ -1,0 +1,35 @@
+"""Gives true stamps to samples that were stamped in bunches, on their arrival at a computer."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+CATCH_UP = 0.25  # the most by which the pace of the stamps slows to make up for having run early
+
+
+class Spreader:
+    """Lays samples out at the sampling rate, as late as can be with none later than its own arrival."""
+
+    def __init__(self, last: tuple[int, float] | None) -> None:
+        self._last = last  # the number and stamp of the sample before
+        self._early = math.inf
+        self._owed = 0.0
+
+    def spread(self, numbers: np.ndarray, arrival: float, period: float) -> np.ndarray:
+        """Stamps for the samples with these `numbers`, of which the last came at `arrival`."""
+        first, newest = int(numbers[0]), int(numbers[-1])
+        number, stamp = self._last or (first - 1, arrival - (newest - first + 1) * period)
+        span = (newest - number) * period
+        paid = min(self._owed, CATCH_UP * span)
+        self._owed -= paid
+        end = max(min(stamp + span + paid, arrival), stamp + 1e-3 * span)
+        self._early = min(self._early, arrival - end)
+        self._last = (newest, end)
+        return end - (newest - numbers) * ((end - stamp) / (newest - number))
+
+    def review(self) -> None:
+        """Call after each spell that holds the end of a bunch."""
+        self._owed = max(self._early / 2, 0.0) if self._early < math.inf else 0.0
+        self._early = math.inf
