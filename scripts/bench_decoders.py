@@ -17,8 +17,8 @@ from rtclean import Cleaner
 from rtclean.decoding.base import UNSURE, label_of
 from rtclean.decoding.calibration import CalibratedDecoder, Calibration
 from rtclean.decoding.dataset import Run, collect
-from rtclean.decoding.settings import pipeline_settings
-from rtclean.decoding.ssvep import SsvepDecoder, SsvepSettings
+from rtclean.decoding.settings import SsvepSettings, pipeline_settings
+from rtclean.decoding.ssvep import SsvepDecoder
 from rtclean.decoding.trials import find_trials
 from rtclean.decoding.validation import cross_validate, ssvep_accuracy
 

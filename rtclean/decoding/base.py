@@ -10,9 +10,9 @@ import numpy as np
 from scipy import fft, signal
 
 from rtclean.channels import find_channel
+from rtclean.decoding.settings import THRESHOLD
 
 UNSURE = "none"
-THRESHOLD = 0.6  # the default score below which the label is UNSURE
 MOST_MISSING = 0.25  # the share of a window that may be missing for it still to be decided
 TINY = 1e-12
 

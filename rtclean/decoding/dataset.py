@@ -114,7 +114,7 @@ def _trials(
     markers = [marker for run in runs for marker in run.markers]
     seen = f"Markers found: {describe_markers(markers)}."
     if not labels:
-        labels = frequency_labels(markers, settings.freqs) if settings.freqs else None
+        labels = frequency_labels(markers, settings.freqs) if settings.kind == "ssvep" else None
     for text in set(labels or ()) - {text.strip() for _, text in markers}:
         raise UserError(f"No marker reads {text!r}. {seen}")
     found = [

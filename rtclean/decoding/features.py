@@ -26,7 +26,7 @@ DB4 = np.array(
 class Piece:
     """A stretch of signal as its spectrum, from which any band is cut at a cost that ignores the rate."""
 
-    def __init__(self, x: np.ndarray, sfreq: float, band: tuple[float, float]) -> None:
+    def __init__(self, x: np.ndarray, sfreq: float, band: tuple[float, ...]) -> None:
         self.low, self.high = band
         self.step = sfreq / len(x)
         self.bins = spectrum(x)[: int(self.high / self.step) + 2]

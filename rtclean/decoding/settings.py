@@ -1,14 +1,18 @@
-"""The choices of a decoder that is fitted on a recording."""
+"""The choices that a decoder offers. Light to import, since the commands' flags are made from them."""
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from rtclean.errors import validated
+from rtclean.layout import Names
+
+THRESHOLD = 0.6  # the default score below which a decoder is unsure
 
 Kind = Literal["ssvep", "imagery", "state"]
+Algorithm = Literal["local", "fbcca", "cca"]
 Features = Literal["csp", "fbcsp", "fft", "variance", "bandpower", "wavelet", "ar", "moments", "snr"]
 Selector = Literal["none", "t", "fisher", "forward"]
 Classifier = Literal["lda", "qda", "svm", "knn", "mlp", "dense", "gru"]
@@ -18,6 +22,35 @@ KIND_DEFAULTS: dict[str, dict[str, Any]] = {
     "imagery": {"features": "fbcsp", "classifier": "lda", "start": 0.5, "end": 4.0},
     "state": {"features": "moments", "classifier": "dense", "start": 1.0, "band": (4.0, 40.0)},
 }
+
+
+def split(value: Any) -> Any:
+    """Takes "13,17" as well as [13, 17]."""
+    return [item.strip() for item in value.split(",") if item.strip()] if isinstance(value, str) else value
+
+
+def given(**choices: Any) -> dict[str, Any]:
+    return {name: value for name, value in choices.items() if value is not None}
+
+
+Numbers = Annotated[tuple[float, ...], BeforeValidator(split)]
+
+
+class SsvepSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    freqs: Numbers = Field(max_length=200, description="The targets' flicker frequencies, Hz")
+    window: float = Field(2.0, ge=0.5, le=30, description="Seconds of signal behind each decision")
+    algorithm: Algorithm = Field("local", description="Local noise, filter-bank CCA or plain CCA")
+    harmonics: int = Field(2, ge=1, le=8, description="Multiples of each frequency to look for")
+    channels: Names = Field((), description="Channels to use; by default the occipital ones")
+
+    @field_validator("freqs")
+    @classmethod
+    def _distinct(cls, freqs: Numbers) -> tuple[float, ...]:
+        if not freqs or min(freqs) < 2 or len({f"{f:g}" for f in freqs}) < len(freqs):
+            raise ValueError("give one or more different frequencies, from 2 Hz up")
+        return freqs
 
 
 class PipelineSettings(BaseModel):
@@ -31,8 +64,8 @@ class PipelineSettings(BaseModel):
     project: bool = Field(False, description="Project onto the LDA axes before classifying")
     neighbours: int = Field(10, ge=1, description="k of k-NN")
     window: float = Field(2.0, ge=0.5, le=30, description="Seconds of signal behind each decision")
-    band: tuple[float, float] = Field((8.0, 30.0), description="Hz")
-    freqs: tuple[float, ...] = Field((), description="Flicker frequencies for the snr features, Hz")
+    band: Numbers = Field((8.0, 30.0), min_length=2, max_length=2, description="Hz")
+    freqs: Numbers = Field((), description="Flicker frequencies for the snr features, Hz")
     start: float = Field(ge=0, description="Seconds from a marker to the start of its trial")
     end: float | None = Field(None, description="Seconds to its end; by default the next marker")
 
@@ -59,6 +92,5 @@ class PipelineSettings(BaseModel):
 
 
 def pipeline_settings(kind: str, **choices: Any) -> PipelineSettings:
-    """The defaults of `kind`, changed by those of `choices` that are not None."""
-    given = {name: value for name, value in choices.items() if value is not None}
-    return validated(PipelineSettings, {"kind": kind, **KIND_DEFAULTS.get(kind, {}), **given})
+    """The defaults of `kind`, changed by `choices`."""
+    return validated(PipelineSettings, {"kind": kind, **KIND_DEFAULTS.get(kind, {}), **choices})

@@ -4,39 +4,19 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, field_validator
 from scipy import fft
 
 from rtclean.channels import name_key
 from rtclean.decoding.base import TINY, columns_of, mended, softmax, spectrum, taper
 from rtclean.decoding.flicker import Cca, LocalNoise, clear_of_mains
+from rtclean.decoding.settings import SsvepSettings
 from rtclean.errors import UserError
 
 LEAST_KEPT = 0.05  # a window of which a cleaner kept less says nothing
 NO_FLICKER = 2.5  # the evidence, in rough standard deviations, at which a target and rest are equally likely
 SHARPNESS = 2.0
-
-Algorithm = Literal["local", "fbcca", "cca"]
-
-
-class SsvepSettings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-    freqs: tuple[float, ...] = Field(max_length=200, description="The targets' flicker frequencies, Hz")
-    window: float = Field(2.0, ge=0.5, le=30, description="Seconds of signal behind each decision")
-    algorithm: Algorithm = Field("local", description="Local noise, filter-bank CCA or plain CCA")
-    harmonics: int = Field(2, ge=1, le=8, description="Multiples of each frequency to look for")
-    channels: tuple[str, ...] = Field((), description="Channels to use; by default the occipital ones")
-
-    @field_validator("freqs")
-    @classmethod
-    def _distinct(cls, freqs: tuple[float, ...]) -> tuple[float, ...]:
-        if not freqs or min(freqs) < 2 or len({f"{f:g}" for f in freqs}) < len(freqs):
-            raise ValueError("give one or more different frequencies, from 2 Hz up")
-        return freqs
 
 
 def visual_channels(ch_names: Sequence[str]) -> list[str]:

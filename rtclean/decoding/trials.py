@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 Markers = Sequence[tuple[int, str]]  # (sample, text)
+OWN_MARKERS = "rtclean:"  # how the service's notes in a recording begin; they are no cues
 
 
 class Trial(NamedTuple):
@@ -53,7 +54,8 @@ def find_trials(
     `labels` chooses the markers by their text, and renames them if it is a mapping. With an `end`, only
     chosen markers cut a trial short, so a stray key press does not. Without one, any marker ends it.
     """
-    ordered = sorted(((int(at), text.strip()) for at, text in markers), key=lambda marker: marker[0])
+    cues = [(int(at), text.strip()) for at, text in markers if not text.startswith(OWN_MARKERS)]
+    ordered = sorted(cues, key=lambda marker: marker[0])
     if not isinstance(labels, Mapping):
         labels = {text: text for text in ([text for _, text in ordered] if labels is None else labels)}
     stops = [at for at, text in ordered if end is None or text in labels]

@@ -10,8 +10,8 @@ import numpy as np
 from rtclean.decoding.dataset import Dataset, Run, collect, window_starts
 from rtclean.decoding.pipeline import fit_pipeline
 from rtclean.decoding.selection import trial_folds
-from rtclean.decoding.settings import pipeline_settings
-from rtclean.decoding.ssvep import SsvepDecoder, SsvepSettings
+from rtclean.decoding.settings import SsvepSettings, pipeline_settings
+from rtclean.decoding.ssvep import SsvepDecoder
 from rtclean.decoding.trials import (
     Markers,
     Trial,

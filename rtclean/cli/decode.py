@@ -1,0 +1,133 @@
+"""`rtclean decode`: a decoder on a live source."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing, suppress
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rtclean.cli.options import SOURCE, with_settings
+from rtclean.config import Settings
+from rtclean.decoding.settings import THRESHOLD, Algorithm, Kind, SsvepSettings, given
+from rtclean.errors import UserError, validated
+from rtclean.layout import listing
+from rtclean.service.process import StopSignals, low_latency
+
+if TYPE_CHECKING:
+    from rtclean.decoding.base import Decoder
+
+LINGER_S = 0.5  # for consumers to take the last decisions
+say = partial(print, flush=True)
+
+
+@with_settings(SOURCE)
+def command(
+    kind: Kind,
+    source: str | None = None,
+    /,
+    *,
+    name: str | None = None,
+    calibration: Path | None = None,
+    freqs: str | None = None,
+    window: float | None = None,
+    algorithm: Algorithm | None = None,
+    harmonics: int | None = None,
+    channels: str | None = None,
+    discount: bool = False,
+    threshold: float = THRESHOLD,
+    serial: str | None = None,
+    serial_baud: int = 115200,
+    duration: float | None = None,
+    settings: Settings,
+) -> None:
+    """Run a decoder on a live source, and publish its label on LSL every 125 ms.
+
+    Args:
+        kind: The decoder.
+        source: lsl:NAME, brainflow:BOARD, serial:PORT, file:PATH or sim. Usually the output of `rtclean run`.
+        name: Name of the label stream; the source's name and -KIND unless told. Scores go to NAME-scores.
+        calibration: A file from `rtclean calibrate`. imagery and state need one.
+        freqs: For ssvep with no calibration: the flicker frequencies, such as 13,17,21.
+        window: For the same: seconds of signal behind each decision (default: 2).
+        algorithm: For the same: each harmonic against its local noise (the default), or filter-bank or
+            plain CCA.
+        harmonics: For the same: how many multiples of each frequency to look for (default: 2).
+        channels: For the same: the channels to use; the occipital ones unless told.
+        discount: For the same: give less weight to the moments that the cleaner flags in SOURCE-quality.
+        threshold: The label is `none` while no score reaches this; 0 always decides.
+        serial: A serial port that gets a byte for each decision: 0 for none, 1 for the first label and so on.
+        serial_baud: Its baud rate.
+        duration: Stop after this many seconds.
+    """
+    if not 0 <= threshold <= 1:
+        raise UserError(f"--threshold must be from 0 to 1, not {threshold:g}.")
+    if duration is not None and not duration > 0:
+        raise UserError(f"--duration must be above 0, not {duration:g}.")
+    choices = given(freqs=freqs, window=window, algorithm=algorithm, harmonics=harmonics, channels=channels)
+    build = _builder(kind, calibration, choices, discount)
+    from rtclean.decoding.live import Decisions, eeg_columns, run_decoder
+    from rtclean.decoding.quality import Quality
+    from rtclean.decoding.serial_out import SerialOut
+
+    with StopSignals() as signals, ExitStack() as stack, suppress(KeyboardInterrupt):
+        feed = stack.enter_context(closing(settings.feed(source)))
+        port = stack.enter_context(closing(SerialOut(serial, serial_baud, say))) if serial else None
+        info = feed.open(say)
+        say(
+            f"Reading {info.name}: {len(info.ch_names)} channels at {info.sfreq:g} Hz.", *info.notes, sep="\n"
+        )
+        eeg = [info.ch_names[i] for i in eeg_columns(info)]
+        decoder = build(info.sfreq, eeg)
+        quality = Quality(info.name, eeg) if discount else None
+        name = f"{info.name}-{kind}" if name is None else name
+        decisions = Decisions(name, info.source_id, decoder.labels, threshold, port)
+        stack.callback(decisions.halt)
+        if port:
+            say(
+                "Bytes: 0 = none, " + ", ".join(f"{i} = {label}" for i, label in enumerate(decoder.labels, 1))
+            )
+        say(f"Ready: publishing {name} and {name}-scores, from {listing(decoder.channels)}.")
+        signals.defer()
+        end = time.monotonic() + (duration or math.inf)
+        with low_latency():
+            run_decoder(
+                feed,
+                info,
+                decoder,
+                decisions,
+                quality,
+                say,
+                lambda: signals.received or time.monotonic() > end,
+            )
+        say(
+            "Decisions: " + ", ".join(f"{label} × {count}" for label, count in decisions.counts.items()) + "."
+        )
+        time.sleep(LINGER_S)
+
+
+def _builder(
+    kind: Kind, path: Path | None, choices: dict[str, Any], discount: bool
+) -> Callable[[float, Sequence[str]], Decoder]:
+    """Checks all that can be checked before the source is there."""
+    from rtclean.decoding.calibration import CalibratedDecoder, Calibration
+    from rtclean.decoding.ssvep import SsvepDecoder
+
+    if path is None:
+        if kind != "ssvep":
+            raise UserError(f"{kind} needs --calibration FILE. `rtclean calibrate {kind}` makes one.")
+        if "freqs" not in choices:
+            raise UserError(
+                "ssvep needs the flicker frequencies, such as --freqs 13,17,21, or a --calibration."
+            )
+        return partial(SsvepDecoder, settings=validated(SsvepSettings, choices))
+    calibration = Calibration.load(path)
+    fitted = calibration.pipeline.settings
+    if fitted.kind != kind:
+        raise UserError(f"{path} is a calibration for {fitted.kind}, not {kind}.")
+    for flag in [*choices, *["discount"] * discount]:
+        raise UserError(f"--{flag} is for ssvep with no calibration. {path} fixes its own settings.")
+    return partial(CalibratedDecoder, calibration=calibration)

@@ -1,0 +1,78 @@
+"""The service's figures for Prometheus. They are read when asked for, so cleaning pays nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    InfoMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
+
+if TYPE_CHECKING:
+    from rtclean.service.view import View
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+COUNTERS = {
+    "samples_in": "Samples read from the source",
+    "samples_out": "Samples published",
+    "samples_dropped": "Samples lost because the buffer overflowed",
+    "samples_missed": "Samples that the source never delivered",
+    "samples_bypassed": "Samples published with the prefilter alone",
+    "gaps": "Gaps in the source's samples",
+    "reconnects": "Reconnections to the source",
+    "bypasses": "Times that cleaning was bypassed",
+}
+
+
+class Metrics(Collector):
+    def __init__(self) -> None:
+        self.view: View | None = None
+        self._registry = CollectorRegistry()
+        self._registry.register(self)
+        ProcessCollector(namespace="rtclean", registry=self._registry)
+
+    def render(self) -> bytes:
+        return generate_latest(self._registry)
+
+    def collect(self) -> Iterator[Metric]:
+        view = self.view
+        status: dict[str, Any] = view.snapshot() if view else {"flowing": False}
+        yield _gauge("flowing", "1 if samples went out in the last 2 s", status["flowing"])
+        if not view:
+            return
+        about = {"name": view.name, "source": view.source, "method": view.method}
+        yield InfoMetricFamily("rtclean_stream", "The outlet, its source and the method", about)
+        for key, meaning in COUNTERS.items():
+            yield CounterMetricFamily(f"rtclean_{key}", meaning, status[key])
+        buckets, total = view.latency_histogram()
+        yield HistogramMetricFamily(
+            "rtclean_latency_seconds",
+            "A sample's age when it is published",
+            [(floatToGoString(edge), count) for edge, count in buckets],
+            total,
+        )
+        yield _gauge("delay_seconds", "The longest that the method holds a sample", status["delay_ms"] / 1000)
+        if budget := status["latency_budget_ms"]:
+            yield _gauge("latency_budget_seconds", "The latency budget", budget / 1000)
+        yield _gauge(
+            "over_budget", "1 while the recent p99 latency is over the budget", status["over_budget"]
+        )
+        yield _gauge("source_lost", "1 while the source is lost", status["state"] == "lost")
+        yield _gauge("bypassed", "1 while cleaning is bypassed", status["state"] == "bypassed")
+        yield _gauge("load_ratio", "Recent seconds of computing for each second of signal", status["load"])
+        yield _gauge("buffer_fill_ratio", "How full the ring buffer is", status["buffer_fill"])
+        yield _gauge(
+            "faulty_channels", "Channels that are NaN, railed or flat", len(status["faulty_channels"])
+        )
+
+
+def _gauge(name: str, meaning: str, value: float) -> GaugeMetricFamily:
+    return GaugeMetricFamily(f"rtclean_{name}", meaning, float(value))

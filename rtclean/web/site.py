@@ -1,0 +1,117 @@
+"""What each path answers. Only /, /metrics and /healthz are public; the rest serve the page."""
+
+from __future__ import annotations
+
+import json
+import re
+import time
+from collections.abc import Callable, Mapping
+from http import HTTPStatus
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from rtclean.web.metrics import CONTENT_TYPE, Metrics
+
+if TYPE_CHECKING:
+    from rtclean.service.view import View
+
+Scores = Callable[[], Mapping[str, Any]]
+
+PROBES = ("/metrics", "/healthz")
+STATIC = Path(__file__).with_name("static")
+TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
+SHOWN_SFREQ = 250  # a faster stream is averaged down to between this and twice this
+FAULTY = 255
+SHOWN_EVENTS, SHOWN_MARKERS = 30, 40
+WAITING = {"state": "waiting", "message": "Waiting for the source.", "flowing": False}
+
+
+class Reply(NamedTuple):
+    status: HTTPStatus
+    type: str
+    body: bytes
+
+
+def text(status: HTTPStatus, message: str) -> Reply:
+    return Reply(status, "text/plain; charset=utf-8", f"{message}\n".encode(errors="replace"))
+
+
+class Site:
+    def __init__(self) -> None:
+        self._view: View | None = None
+        self._scores: Scores | None = None
+        self._metrics = Metrics()
+        self._run = time.time()  # tells an open page that the service was restarted
+        # Read once, so that no request reaches the disk.
+        self._files = {
+            f"/{path.relative_to(STATIC).as_posix()}": Reply(
+                HTTPStatus.OK, f"{TYPES.get(path.suffix, 'text/plain')}; charset=utf-8", path.read_bytes()
+            )
+            for path in STATIC.rglob("*")
+            if path.is_file()
+        }
+        self._files["/"] = self._files.pop("/index.html")
+
+    def show(self, view: View, scores: Scores | None) -> None:
+        self._scores, self._view, self._metrics.view = scores, view, view
+
+    def get(self, path: str, query: str) -> Reply:
+        view = self._view
+        if path == "/page/signal" and view and (since := re.fullmatch(r"since=([0-9]{1,18})", query)):
+            return Reply(HTTPStatus.OK, "application/octet-stream", pack_signal(view, int(since[1])))
+        if path == "/page/status":
+            return Reply(HTTPStatus.OK, "application/json", json.dumps(self._status()).encode())
+        if path == "/metrics":
+            return Reply(HTTPStatus.OK, CONTENT_TYPE, self._metrics.render())
+        if path == "/healthz":
+            status = view.snapshot() if view else WAITING
+            if status["flowing"]:
+                return text(HTTPStatus.OK, "ok")
+            return text(
+                HTTPStatus.SERVICE_UNAVAILABLE, f"No samples are flowing. {status['message']}".strip()
+            )
+        return self._files.get(path) or text(HTTPStatus.NOT_FOUND, "Not found.")
+
+    def _status(self) -> dict[str, Any]:
+        view = self._view
+        if not view:
+            return WAITING
+        status = view.snapshot()
+        return status | {
+            "run": self._run,
+            "name": view.name,
+            "source": view.source,
+            "method": view.method,
+            "sfreq": view.sfreq,
+            "ch_names": view.ch_names,
+            "events": status["events"][-SHOWN_EVENTS:],
+            "recent_markers": [(stamp, label[:40]) for stamp, label in view.markers()[-SHOWN_MARKERS:]],
+            "scores": self._scores() if self._scores else None,
+        }
+
+
+def pack_signal(view: View, since: int) -> bytes:
+    """The samples from number `since` on, as little-endian arrays that the page uses as they are.
+
+    float64: the next `since`, the number of rows, the rate of the rows, and then each row's stamp.
+    float32: (rows, channels) before cleaning, and the same after.
+    uint8: (rows, channels), the share removed from 0 to 254, or FAULTY.
+    """
+    recent, step = view.recent(since), max(1, int(view.sfreq // SHOWN_SFREQ))
+    rows, left = divmod(len(recent.stamps), step)
+
+    def grouped(x: np.ndarray) -> np.ndarray:
+        return x[: rows * step].reshape(rows, step, *x.shape[1:])
+
+    share = (grouped(recent.removed).max(axis=1) * (FAULTY - 1)).astype(np.uint8)
+    share[grouped(recent.faulty).any(axis=1)] = FAULTY
+    parts = (
+        np.array([recent.end - left, rows, view.sfreq / step], "<f8"),
+        grouped(recent.stamps).mean(axis=1).astype("<f8"),
+        grouped(recent.filtered).mean(axis=1).astype("<f4"),
+        grouped(recent.cleaned).mean(axis=1).astype("<f4"),
+        share,
+    )
+    return b"".join(part.tobytes() for part in parts)

@@ -1,0 +1,80 @@
+// Asks the service for news, one request at a time, so a slow browser simply asks less often.
+
+import { Channels } from "./channels.js";
+import { History } from "./history.js";
+import { Spectrum } from "./spectrum.js";
+import { $, showFigures, showState } from "./status.js";
+import { Traces } from "./traces.js";
+
+const SIGNAL_MS = 100;
+const STATUS_MS = 500;
+const PATIENCE_MS = 4000;
+
+const spectrum = new Spectrum($("spectrum"));
+let status, history, frozen, channels, traces;
+let statusDue = 0;
+
+async function ask(path, form) {
+  const response = await fetch(path, { signal: AbortSignal.timeout(PATIENCE_MS) });
+  if (!response.ok) throw new Error(`${path}: ${response.status}`);
+  return response[form]();
+}
+
+function layOutTraces() {
+  traces?.plot.destroy();
+  traces = new Traces($("traces"), status.ch_names, channels.shown);
+  drawTraces();
+  spectrum.draw(frozen ?? history, channels.shown);
+}
+
+function drawTraces() {
+  traces?.draw(frozen ?? history, status.recent_markers, Number($("scale").value));
+}
+
+function freeze(on) {
+  frozen = on && history ? Object.assign(new History(history.width), history) : null;
+  $("freeze").setAttribute("aria-pressed", Boolean(frozen));
+}
+
+async function pollStatus() {
+  const news = await ask("page/status", "json");
+  showState(news);
+  if (!news.run) return false;
+  const restarted = news.run !== status?.run;
+  status = news;
+  showFigures(status);
+  if (restarted) {
+    history = new History(status.ch_names.length);
+    channels = new Channels(status.ch_names, layOutTraces);
+    freeze(false);
+    layOutTraces();
+  }
+  if (!frozen && !document.hidden) spectrum.draw(history, channels.shown);
+  return true;
+}
+
+async function pollSignal() {
+  const fresh = history.add(await ask(`page/signal?since=${history.since}`, "arrayBuffer"));
+  channels.update(history, status.faulty_channels);
+  if (fresh && !frozen) drawTraces();
+}
+
+$("freeze").addEventListener("click", () => freeze(!frozen));
+$("scale").addEventListener("change", drawTraces);
+
+for (let running = false; ; ) {
+  const began = performance.now();
+  try {
+    if (began >= statusDue) {
+      statusDue = began + STATUS_MS;
+      running = await pollStatus(); // a hidden tab still shows trouble in its title
+    }
+    if (running && !document.hidden) await pollSignal();
+  } catch (error) {
+    console.warn(error);
+    running = false;
+    showState({ state: "unreachable" });
+  }
+  const spent = performance.now() - began;
+  await new Promise((resolve) => setTimeout(resolve, Math.max(SIGNAL_MS - spent, Math.min(spent, 1000))));
+}

@@ -1,0 +1,100 @@
+// The header, the banner, the figures and the events. Names and messages only ever become text.
+
+export const $ = (id) => document.getElementById(id);
+
+const STATES = {
+  cleaning: ["Cleaning", "good"],
+  waiting: ["Waiting", ""],
+  silent: ["No samples", "bad"],
+  bypassed: ["Cleaning bypassed", "bad"],
+  lost: ["Source lost", "bad"],
+  stopped: ["Stopped", "bad"],
+  unreachable: ["No connection", "bad"],
+};
+const MESSAGES = {
+  silent: "No samples are flowing.",
+  stopped: "rtclean has stopped.",
+  unreachable: "rtclean does not answer. It has stopped or cannot be reached; the figures below are old.",
+};
+const TROUBLE = new Set(["lost", "mismatch", "gap", "overflow", "bypass", "faulty", "over_budget", "recording", "warning"]);
+
+const count = (n) => n.toLocaleString("en");
+const milliseconds = (ms) => (ms == null ? "–" : `${ms.toFixed(ms < 100 ? 1 : 0)} ms`);
+const percent = (share) => (share == null ? "–" : `${Math.round(100 * share)}%`);
+
+function write(id, text) {
+  if ($(id).textContent !== text) $(id).textContent = text; // keeps a selection, and an alert from repeating
+}
+
+export function showState(status) {
+  const silent = status.state === "cleaning" && !status.flowing;
+  const state = silent ? (status.samples_out ? "silent" : "waiting") : status.state;
+  const [label, level] = STATES[state];
+  const message = MESSAGES[state] ?? status.message;
+  write("state", label);
+  write("banner", level === "bad" && !MESSAGES[state] ? `${label}: ${message}` : message);
+  $("state").className = `pill ${level}`;
+  $("banner").className = level === "good" ? "warn" : level;
+  $("banner").hidden = !message;
+  document.body.classList.toggle("stale", !status.flowing);
+  document.title = [level === "bad" ? label : status.name, "rtclean"].filter(Boolean).join(" · ");
+}
+
+export function showFigures(status) {
+  write("route", `${status.source} → ${status.name}`);
+  const facts = [status.method, `${status.ch_names.length} channels`, `${Number(status.sfreq.toFixed(2))} Hz`];
+  write("about", [...facts, ...(status.mains ? [`${status.mains} Hz mains`] : [])].join(" · "));
+  write("totals", `${count(status.samples_out)} samples out · ${count(status.samples_missed)} missed at the source`);
+  for (const key of ["samples_dropped", "gaps", "reconnects", "bypasses"]) {
+    write(key, count(status[key]));
+    $(key).classList.toggle("over", status[key] > 0);
+  }
+  write("load", status.load > 0 && status.load < 0.005 ? "<1%" : percent(status.load));
+  $("load").classList.toggle("over", status.load > 0.8);
+  showLatency(status);
+  showAccuracy(status.scores);
+  showEvents(status.events);
+}
+
+function showLatency({ recent_latency_ms: recent, latency_budget_ms: budget, delay_ms: delay }) {
+  const limit = budget ?? delay;
+  const delayed = `method's delay ${milliseconds(delay)}`;
+  write("budget", budget ? `the line is the budget, ${budget} ms · ${delayed}` : `the line is the ${delayed} · no budget set`);
+  const full = Math.max(1.25 * limit, 1.05 * (recent.p99 ?? 0), 2);
+  for (const key of ["p50", "p95", "p99"]) {
+    write(key, milliseconds(recent[key]));
+    setBar(key, (recent[key] ?? 0) / full, limit / full);
+    $(`${key}-bar`).classList.toggle("over", Boolean(budget) && recent[key] > budget);
+  }
+}
+
+function showAccuracy(scores) {
+  $("accuracy").hidden = !scores;
+  if (!scores) return;
+  write("decisions", `${count(scores.decisions)} decisions · the line is chance, ${percent(scores.chance)}`);
+  for (const key of ["raw", "cleaned"]) {
+    write(key, percent(scores[key]));
+    setBar(key, scores[key] ?? 0, scores.chance);
+  }
+}
+
+function setBar(key, share, limit) {
+  $(`${key}-bar`).style.width = `${100 * Math.max(0, share)}%`;
+  $(`${key}-bar`).nextElementSibling.style.left = `${100 * limit}%`;
+}
+
+let listed = "";
+
+function showEvents(events) {
+  const signature = JSON.stringify(events);
+  if (signature === listed) return;
+  listed = signature;
+  const items = events.map(({ time, kind, message }) => {
+    const [item, clock] = ["li", "time"].map((tag) => document.createElement(tag));
+    clock.textContent = new Date(1000 * time).toLocaleTimeString("en-GB");
+    item.classList.toggle("trouble", TROUBLE.has(kind));
+    item.append(clock, message);
+    return item;
+  });
+  $("events").replaceChildren(...items.reverse());
+}

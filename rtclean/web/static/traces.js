@@ -1,0 +1,110 @@
+// Scrolling raw and cleaned traces, one lane for each drawn channel.
+
+import { ARTIFACT, FAULTY, SECONDS } from "./history.js";
+import { axis, colour, fittedPlot, line, mean } from "./plot.js";
+
+const REACH = 0.75; // lanes from its own middle at which a trace is cut off
+const BREAK_S = 0.25; // a longer step between stamps is drawn as a gap
+
+export class Traces {
+  constructor(element, names, shown) {
+    Object.assign(this, { shown, scale: 100, times: [], removed: [], markers: [] });
+    const labels = shown.map((channel) => shorten(names[channel], 10));
+    this.plot = fittedPlot(element, {
+      padding: [8, 16, 0, 0],
+      scales: { x: { time: false, range: [-SECONDS, 0] }, y: { range: [0.4 - shown.length, 0.6] } },
+      axes: [
+        axis({ size: 24, values: (_, ticks) => ticks.map((t) => (t ? `${t} s` : "now")) }),
+        axis({
+          size: 16 + 8 * Math.max(...labels.map((label) => label.length)),
+          stroke: colour("text"),
+          font: "600 13px system-ui, sans-serif",
+          grid: { show: false },
+          splits: () => shown.map((_, lane) => -lane),
+          values: () => labels,
+        }),
+      ],
+      series: [{}, ...shown.map(() => line("raw", 1)), ...shown.map(() => line("cleaned", 1.2))],
+      hooks: { drawClear: [(plot) => this.shade(plot)], draw: [(plot) => this.annotate(plot)] },
+    });
+  }
+
+  // `scale` is the µV between two lanes, or 0 to choose it.
+  draw(history, markers, scale) {
+    if (!history.length) return;
+    const now = history.stamps[history.length - 1];
+    const times = Array.from(history.stamps, (stamp) => stamp - now);
+    for (let i = times.length - 2; i >= 0; i--) times[i] = Math.min(times[i], times[i + 1]); // uPlot needs order
+    const [raw, cleaned] = ["raw", "cleaned"].map((field) => this.shown.map((c) => history.column(field, c)));
+    const levels = cleaned.map(mean); // there is an offset if the prefilter is off
+    this.scale = scale || suitableScale(cleaned, levels, this.scale);
+    const place = (values, lane) =>
+      times.map((time, i) => {
+        if (time - times[i - 1] > BREAK_S) return null;
+        return Math.max(-REACH, Math.min(REACH, (values[i] - levels[lane]) / this.scale)) - lane;
+      });
+    this.times = times;
+    this.removed = this.shown.map((channel) => history.column("removed", channel));
+    this.markers = markers.map(([stamp, text]) => [stamp - now, text]).filter(([t]) => t > -SECONDS && t <= 0);
+    this.plot.setData([times, ...raw.map(place), ...cleaned.map(place)]);
+  }
+
+  shade(plot) {
+    const fills = [null, colour("shade")(), colour("fault")()];
+    const kind = (share) => (share === FAULTY ? 2 : Number(share >= ARTIFACT));
+    const x = (i) => plot.valToPos(Math.max(-SECONDS, this.times[i]), "x", true);
+    plot.ctx.save();
+    this.removed.forEach((shares, lane) => {
+      const [top, bottom] = [0.5, -0.5].map((edge) => Math.round(plot.valToPos(edge - lane, "y", true)));
+      for (let start = 0, i = 1; i <= shares.length; i++) {
+        const joined = i < shares.length && this.times[i] - this.times[i - 1] <= BREAK_S;
+        if (joined && kind(shares[i]) === kind(shares[start])) continue;
+        if (kind(shares[start])) {
+          plot.ctx.fillStyle = fills[kind(shares[start])];
+          plot.ctx.fillRect(x(start), top, x(joined ? i : i - 1) - x(start), bottom - top);
+        }
+        start = i;
+      }
+    });
+    plot.ctx.restore();
+  }
+
+  // The source's markers, and the scale bar.
+  annotate(plot) {
+    const { ctx, bbox } = plot;
+    const px = devicePixelRatio;
+    ctx.save();
+    Object.assign(ctx, { font: `${12 * px}px system-ui, sans-serif`, textAlign: "left", textBaseline: "top" });
+    Object.assign(ctx, { strokeStyle: colour("card")(), lineWidth: 4 * px, lineJoin: "round" });
+    const write = (text, x, y) => {
+      ctx.strokeText(text, x, y);
+      ctx.fillText(text, x, y);
+    };
+    ctx.fillStyle = colour("quiet")();
+    let free = 0;
+    for (const [time, text] of this.markers) {
+      const x = plot.valToPos(time, "x", true);
+      ctx.fillRect(x, bbox.top, px, bbox.height);
+      if (x < free) continue;
+      write(shorten(text, 20), x + 4 * px, bbox.top);
+      free = x + ctx.measureText(shorten(text, 20)).width + 8 * px;
+    }
+    const height = plot.valToPos(0, "y", true) - plot.valToPos(0.5, "y", true);
+    const foot = bbox.top + bbox.height;
+    ctx.fillStyle = colour("text")();
+    ctx.fillRect(bbox.left, foot - height, 2 * px, height);
+    write(`${this.scale / 2} µV`, bbox.left + 6 * px, foot - 14 * px);
+    ctx.restore();
+  }
+}
+
+const shorten = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
+
+// A round scale that suits the typical lane. It stays as it is until it is clearly wrong.
+function suitableScale(columns, levels, current) {
+  const sizes = columns.map((values, lane) => mean(values.map((value) => Math.abs(value - levels[lane]))));
+  const wanted = 14 * sizes.sort((a, b) => a - b)[sizes.length >> 1];
+  if (!(wanted > 1e-6) || (wanted < 1.5 * current && wanted > current / 2.5)) return current;
+  const power = 10 ** Math.floor(Math.log10(wanted));
+  return Number((power * [1, 2, 4, 10].find((step) => step * power >= wanted / 1.3)).toPrecision(1));
+}
