@@ -1,0 +1,1 @@
+"""Independent component analysis that finds eye and muscle components by itself and subtracts them."""

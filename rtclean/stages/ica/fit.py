@@ -1,0 +1,148 @@
+"""From a stretch of signal to its artifact components, in slices of work that are each short."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeVar
+
+import numpy as np
+from scipy import signal
+
+from rtclean.stages.base import Montage
+from rtclean.stages.ica.algorithms import ALGORITHMS
+from rtclean.stages.ica.eyes import EyeRegions, EyeTests, coincidence, is_eye, peak_times
+from rtclean.stages.ica.history import History
+from rtclean.stages.ica.settings import IcaSettings
+
+Result = TypeVar("Result")
+Work = Generator[None, None, Result]  # does one slice each time that it is advanced
+Kind = Literal["eye", "muscle"]
+
+SLICE_PRODUCTS = 2e7  # multiplications in one slice of the work that grows with the channel count
+SAMPLES_PER_WEIGHT, LEAST_SAMPLES = 15, 6000  # what the algorithm sees of the window
+BROKEN_POWER = 2500.0  # a block this far above the usual power is a fault, and would take over the fit
+RANK_FLOOR = 1e-9  # a smaller share of the largest eigenvalue is a flat, bridged or averaged channel
+MUSCLE_BAND, BRAIN_BAND, MUSCLE_RATIO = (25, 70), (5, 20), 0.5
+REFERENCE_CORRELATION, REFERENCE_GAIN = 0.4, 1.5
+REST_QUANTILE = 0.2
+
+
+@dataclass(frozen=True)
+class Component:
+    unmixing: np.ndarray  # (width,): channels -> a time course of unit variance
+    mixing: np.ndarray  # (width,): its map, µV
+    rest: float  # the time course's power between artifacts
+    eye_tests: EyeTests
+    muscular: bool  # whether it has the spectrum of muscle
+    referenced: bool  # whether a reference channel shows it, and more strongly than the scalp does
+
+    def kind(self, settings: IcaSettings) -> Kind | None:
+        """References are not told apart by name: the spectrum says whether one showed EMG or EOG."""
+        if is_eye(self.eye_tests, settings.eyes) or (self.referenced and not self.muscular):
+            return "eye"
+        return "muscle" if self.muscular and (settings.muscle or self.referenced) else None
+
+
+def finished(work: Work[Result]) -> Result:
+    """Do all of the work now."""
+    try:
+        while True:
+            next(work)
+    except StopIteration as stop:
+        return stop.value
+
+
+def decompose(history: History, regions: EyeRegions, settings: IcaSettings) -> Work[list[Component]]:
+    """Every component of what `history` holds when the work begins; none if it cannot be unmixed."""
+    montage, sfreq, blocks = history.montage, history.sfreq, _sound_blocks(history)
+    if not blocks:
+        return []
+    whitening, colouring = yield from _whitening(blocks, settings)
+    size = len(whitening)
+    if size < 2:
+        return []
+    # Beside the whitened signals go the trace above the eyes and the references.
+    above = regions.above / max(1, regions.above.sum())
+    views = np.vstack([whitening, above, np.eye(len(montage.refs), montage.width, montage.n_eeg)])
+    seen, at = np.empty((len(views), sum(map(len, blocks)))), 0
+    for part in _parts(blocks):
+        seen[:, at : at + len(part)] = views @ part.T
+        at += len(part)
+        yield
+    z, blinks, refs = seen[:size], peak_times(seen[size], sfreq), seen[size + 1 :]
+    refs /= np.linalg.norm(refs, axis=1, keepdims=True) + 1e-30
+    wanted = min(at, max(LEAST_SAMPLES, SAMPLES_PER_WEIGHT * size**2))
+    sample = z.take(np.linspace(0, at - 1, wanted).astype(int), axis=1)
+    yield
+    try:
+        for w in ALGORITHMS[settings.algorithm](sample):
+            np.asarray_chkfinite(w)
+            yield
+    except ValueError:  # it diverged or met a singular matrix
+        return []
+    w = w / np.linalg.norm(w, axis=1, keepdims=True)
+    components = []
+    for row, mixing in zip(w, (colouring @ np.linalg.pinv(w)).T, strict=True):
+        course = row @ z
+        components.append(
+            Component(
+                row @ whitening,
+                mixing,
+                _resting_power(course, sfreq),
+                regions.test(mixing, coincidence(peak_times(course, sfreq), blinks)),
+                _is_muscular(course, sfreq),
+                _is_referenced(refs @ course / np.linalg.norm(course), mixing, montage),
+            )
+        )
+        yield
+    return components
+
+
+def _sound_blocks(history: History) -> list[np.ndarray]:
+    powers = [power for _, power in history.blocks if power > 1e-12]
+    most = BROKEN_POWER * np.median(powers) if powers else 0
+    return [block for block, power in history.blocks if 1e-12 < power < most]
+
+
+def _parts(blocks: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+    count = max(1, min(16, int(SLICE_PRODUCTS / blocks[0].size / blocks[0].shape[1])))
+    for at in range(0, len(blocks), count):
+        yield np.concatenate(blocks[at : at + count], dtype=float)
+
+
+def _whitening(blocks: Sequence[np.ndarray], settings: IcaSettings) -> Work[tuple[np.ndarray, np.ndarray]]:
+    """By PCA: the (components, width) matrix that whitens, and the (width, components) that undoes it."""
+    covariance = np.zeros((blocks[0].shape[1],) * 2)
+    for part in _parts(blocks):
+        covariance += part.T @ part
+        yield
+    values, vectors = np.linalg.eigh(covariance / sum(map(len, blocks)))
+    values, vectors = values[::-1], vectors[:, ::-1]
+    enough = max(2, np.searchsorted(values.cumsum(), settings.variance * values.sum()) + 1)
+    size = min(settings.components, enough, np.sum(values > RANK_FLOOR * values[0]))
+    scales = np.sqrt(values[:size])
+    yield
+    return (vectors[:, :size] / scales).T, vectors[:, :size] * scales
+
+
+def _resting_power(course: np.ndarray, sfreq: float) -> float:
+    size = round(sfreq / 4)
+    powers = np.mean(course[: len(course) // size * size].reshape(-1, size) ** 2, axis=1)
+    return max(float(np.quantile(powers, REST_QUANTILE)), 1e-12)
+
+
+def _is_muscular(course: np.ndarray, sfreq: float) -> bool:
+    """Brain power falls with frequency, and muscle's does not. Medians ignore mains and SSVEP peaks."""
+    size = round(sfreq)
+    seconds = course[: len(course) // size * size].reshape(-1, size) * signal.get_window("hann", size)
+    power = np.mean(np.abs(np.fft.rfft(seconds)) ** 2, axis=0)[: int(0.45 * size)]  # bins of 1 Hz
+    high, low = power[slice(*MUSCLE_BAND)], power[slice(*BRAIN_BAND)]
+    return len(high) >= 10 and bool(np.median(high) > MUSCLE_RATIO * np.median(low))
+
+
+def _is_referenced(correlations: np.ndarray, mixing: np.ndarray, montage: Montage) -> bool:
+    """A brain rhythm can leak into a reference too, but is then larger on the scalp."""
+    scalp, refs = np.split(np.abs(mixing), [montage.n_eeg])
+    stronger = refs > REFERENCE_GAIN * np.sqrt(np.mean(scalp**2))
+    return bool(np.any(stronger & (np.abs(correlations) > REFERENCE_CORRELATION)))
