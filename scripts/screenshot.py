@@ -50,7 +50,7 @@ def main():
         finally:
             service.terminate()
             service.communicate()
-    picture.quantize(256, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE).save(
+    picture.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
         arguments.output, optimize=True
     )
     print(f"Wrote {arguments.output} ({arguments.output.stat().st_size // 1000} kB).")

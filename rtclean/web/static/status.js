@@ -58,8 +58,8 @@ export function showFigures(status) {
 
 function showLatency({ recent_latency_ms: recent, latency_budget_ms: budget, delay_ms: delay }) {
   const limit = budget ?? delay;
-  const delayed = `method's delay ${milliseconds(delay)}`;
-  write("budget", budget ? `the line is the budget, ${budget} ms · ${delayed}` : `the line is the ${delayed} · no budget set`);
+  const delayed = `method's delay ${Math.round(delay)} ms`;
+  write("budget", budget ? `line: budget ${budget} ms · ${delayed}` : `line: ${delayed} · no budget set`);
   const full = Math.max(1.25 * limit, 1.05 * (recent.p99 ?? 0), 2);
   for (const key of ["p50", "p95", "p99"]) {
     write(key, milliseconds(recent[key]));
@@ -71,7 +71,7 @@ function showLatency({ recent_latency_ms: recent, latency_budget_ms: budget, del
 function showAccuracy(scores) {
   $("accuracy").hidden = !scores;
   if (!scores) return;
-  write("decisions", `${count(scores.decisions)} decisions · the line is chance, ${percent(scores.chance)}`);
+  write("decisions", `${count(scores.decisions)} decisions · line: chance ${percent(scores.chance)}`);
   for (const key of ["raw", "cleaned"]) {
     write(key, percent(scores[key]));
     setBar(key, scores[key] ?? 0, scores.chance);

@@ -3,7 +3,7 @@
 import { ARTIFACT, FAULTY, SECONDS } from "./history.js";
 import { axis, colour, fittedPlot, line, mean } from "./plot.js";
 
-const REACH = 0.75; // lanes from its own middle at which a trace is cut off
+const REACH = 0.48; // lanes from its own middle at which a trace is cut off
 const BREAK_S = 0.25; // a longer step between stamps is drawn as a gap
 
 export class Traces {
@@ -12,7 +12,7 @@ export class Traces {
     const labels = shown.map((channel) => shorten(names[channel], 10));
     this.plot = fittedPlot(element, {
       padding: [8, 16, 0, 0],
-      scales: { x: { time: false, range: [-SECONDS, 0] }, y: { range: [0.4 - shown.length, 0.6] } },
+      scales: { x: { time: false, range: [-SECONDS, 0] }, y: { range: [0.5 - shown.length, 0.5] } },
       axes: [
         axis({ size: 24, values: (_, ticks) => ticks.map((t) => (t ? `${t} s` : "now")) }),
         axis({
@@ -103,7 +103,7 @@ const shorten = (text, most) => (text.length > most ? `${text.slice(0, most - 1)
 // A round scale that suits the typical lane. It stays as it is until it is clearly wrong.
 function suitableScale(columns, levels, current) {
   const sizes = columns.map((values, lane) => mean(values.map((value) => Math.abs(value - levels[lane]))));
-  const wanted = 14 * sizes.sort((a, b) => a - b)[sizes.length >> 1];
+  const wanted = (columns.length <= 6 ? 26 : 16) * sizes.sort((a, b) => a - b)[sizes.length >> 1];
   if (!(wanted > 1e-6) || (wanted < 1.5 * current && wanted > current / 2.5)) return current;
   const power = 10 ** Math.floor(Math.log10(wanted));
   return Number((power * [1, 2, 4, 10].find((step) => step * power >= wanted / 1.3)).toPrecision(1));
