@@ -7,7 +7,7 @@ from importlib import import_module
 from rtclean.errors import unknown
 from rtclean.stages.base import Stage
 
-DEFAULT_METHOD = "none"
+DEFAULT_METHOD = "wiener-net"
 
 METHODS = {
     "wiener-net": "wiener.stage:WienerNet",

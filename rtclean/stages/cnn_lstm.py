@@ -1,0 +1,99 @@
+"""Jurczak's (2025) CNN-LSTM on a sliding 1 s window, one EEG channel and five references at a time."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+from pydantic import Field
+from scipy import linalg
+
+from rtclean.errors import UserError
+from rtclean.stages.base import Montage, StageSettings
+from rtclean.stages.framed import FramedStage, check_rate
+from rtclean.stages.model_file import open_model
+
+WINDOW = 256  # samples, at 256 Hz
+N_REFS = 5
+FLAT_UV = 0.2
+REST_S, REST_QUANTILE = 20.0, 0.3  # a channel's size at rest is this quantile of its recent windows' RMS
+KNEE = 6.0  # inputs are compressed from about this many times rest
+
+
+class CnnLstmSettings(StageSettings):
+    hop: float = Field(0.094, ge=0.01, le=0.9, description="Time between windows, s; less costs more")
+    lookahead: float = Field(
+        0.032, ge=0.01, le=0.5, description="Signal seen beyond each hop, s; it also cross-fades the windows"
+    )
+    model: Path = Field(Path("cnn-lstm"), description="An ONNX file from `rtclean train`")
+
+
+def network_input(windows: np.ndarray, n_eeg: int) -> np.ndarray:
+    """(channels, WINDOW) in units of rest -> (n_eeg, 1 + N_REFS, WINDOW) float32.
+
+    References go in loudest first, so their order and number do not matter; missing ones are zero.
+    """
+    windows = KNEE * np.arcsinh(windows / KNEE)
+    refs = windows[n_eeg:]
+    loudest = refs[np.argsort(-np.square(refs).sum(axis=1), kind="stable")[:N_REFS]]
+    batch = np.zeros((n_eeg, 1 + N_REFS, WINDOW), np.float32)
+    batch[:, 0], batch[:, 1 : 1 + len(loudest)] = windows[:n_eeg], loudest
+    return batch
+
+
+@lru_cache(maxsize=4)
+def resampler(n_from: int, n_to: int) -> np.ndarray:
+    """(n_from, n_to) matrix between two 1 s windows that end together.
+
+    It is the least-squares interpolator for a band-limited signal, so it holds up to the newest
+    sample and adds no delay.
+    """
+    source, target = (np.arange(1 - n, 1) / n for n in (n_from, n_to))
+    band = 0.96 * min(n_from, n_to)
+    known = np.sinc(band * np.subtract.outer(source, source)) + 1e-3 * np.eye(n_from)
+    return linalg.solve(known, np.sinc(band * np.subtract.outer(source, target)), assume_a="pos")
+
+
+class CnnLstm(FramedStage):
+    Settings = CnnLstmSettings
+    needs_refs = True
+
+    def __init__(self, montage: Montage, settings: CnnLstmSettings) -> None:
+        check_rate("cnn-lstm", montage.sfreq)
+        size, hop, ahead = (montage.samples(s) for s in (1.0, settings.hop, settings.lookahead))
+        if hop + ahead >= size:
+            raise UserError("cnn-lstm's hop and lookahead together must be shorter than its 1 s window.")
+        super().__init__(montage, size - hop - ahead, hop, ahead)
+        self._session = open_model(settings.model, "cnn-lstm")
+        self._sizes = np.empty((round(REST_S / settings.hop), montage.width))
+        self._windows = -(self.past // hop)  # whole ones so far; the first second passes through
+        overlap = min(hop, ahead)
+        self._fade = np.arange(1, overlap + 1)[:, None] / (overlap + 1)
+        self._tail = np.zeros((overlap, montage.n_eeg))  # the last window's artifact beyond its hop
+        self._artifact(np.zeros((size, montage.width)), np.ones(montage.width))
+
+    def clean_hop(self, frame: np.ndarray, out: np.ndarray) -> None:
+        self._windows += 1
+        if self._windows <= 0:
+            return
+        artifact, overlap = self._artifact(frame, self._rest(frame))[self.past :], len(self._tail)
+        artifact[:overlap] += (1 - self._fade) * (self._tail - artifact[:overlap])
+        self._tail = artifact[self.hop : self.hop + overlap]
+        out[:, : self.montage.n_eeg] -= artifact[: self.hop]
+
+    def _rest(self, window: np.ndarray) -> np.ndarray:
+        """(width,) each channel's RMS at rest."""
+        self._sizes[(self._windows - 1) % len(self._sizes)] = window.std(axis=0)
+        recent = self._sizes[: self._windows]
+        live = recent > FLAT_UV  # a flat spell says nothing about rest, so it sorts last
+        rank = (REST_QUANTILE * live.sum(axis=0)).astype(int)
+        rest = np.sort(np.where(live, recent, np.inf), axis=0)[rank, np.arange(len(rank))]
+        return np.where(live.any(axis=0), rest, FLAT_UV)
+
+    def _artifact(self, window: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        """(size, width) -> (size, n_eeg). Only what is removed is resampled; the signal keeps its rate."""
+        n_eeg, native = self.montage.n_eeg, self.size == WINDOW
+        x = (window / rest).T if native else (window / rest).T @ resampler(self.size, WINDOW)
+        artifact = x[:n_eeg] - self._session.run(None, {"windows": network_input(x, n_eeg)})[0]
+        return (artifact if native else artifact @ resampler(WINDOW, self.size)).T * rest[:n_eeg]

@@ -1,0 +1,151 @@
+"""Learns each band's covariance at rest from the stream itself, with no calibration step.
+
+Time is counted in hops. A hop is learnt from only while it looks like rest. Two rules, checked once a
+block, get out of a wrong idea of rest: a far quieter block is believed at once (the stream began inside
+an artifact), and a level that has stayed up for longer than any clench is adopted.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from rtclean.stages.wiener.bands import HOPS_PER_S, N_BANDS
+
+WARM_UP = 48  # passed through, and all learnt from
+MEMORY = 30 * HOPS_PER_S
+BLOCK = 48
+LASTING = 9  # loud blocks in a row that make a new level
+SETTLE = 5  # hops not learnt from after a loud one
+REFRESH = 16  # hops between inversions, up to 64 channels
+FAST_BAND = 4  # a live electrode always has power from here up
+
+
+class Rest(NamedTuple):
+    cov: np.ndarray  # (bands, channels, channels), zero for dead channels
+    saved: np.ndarray  # `cov` from before a channel died
+    block: np.ndarray  # mean covariance over the current block
+    inverse: np.ndarray  # of `cov` plus `floor`
+    floor: np.ndarray  # (bands, channels) added to the diagonal: bridged channels stay invertible
+    count: np.ndarray  # (bands,) hops learnt from
+    calm: np.ndarray  # (bands,) hops learnt from in this block
+    loud_blocks: np.ndarray  # (bands,)
+    wait: np.ndarray  # (bands,) hops until learning resumes
+    dof: np.ndarray  # (bands,) independent values per hop and channel
+    dead: np.ndarray  # (channels,)
+    age: np.ndarray  # (1,) hops since learning began
+
+
+def new_rest(width: int, band_widths: np.ndarray) -> Rest:
+    cov, saved, block, inverse = np.zeros((4, N_BANDS, width, width))
+    count, calm, loud_blocks, wait = np.zeros((4, N_BANDS))
+    dof = 2 * band_widths / HOPS_PER_S
+    floor, dead, age = np.zeros((N_BANDS, width)), np.zeros(width, bool), np.zeros(1, np.int64)
+    return Rest(cov, saved, block, inverse, floor, count, calm, loud_blocks, wait, dof, dead, age)
+
+
+@njit(cache=True, fastmath=True, inline="always")
+def blend(mean: np.ndarray, new: np.ndarray, keep: float, add: float) -> None:
+    """mean = keep * mean + add * new, in place, on contiguous arrays."""
+    a, b = mean.reshape(-1), new.reshape(-1)
+    for i in range(len(a)):
+        a[i] = keep * a[i] + add * b[i]
+
+
+@njit(cache=True)
+def _invert(rest: Rest, b: int) -> None:
+    loaded = rest.cov[b].copy()
+    width = len(loaded)
+    total = 0.0
+    for c in range(width):
+        total += loaded[c, c]
+    # While there are fewer values than channels, lean on the diagonal.
+    share = 1e-4 + 0.3 * (width / (width + rest.dof[b] * rest.count[b])) ** 2
+    for c in range(width):
+        rest.floor[b, c] = share * loaded[c, c] + 1e-6 * total / width + 1e-24
+        loaded[c, c] += rest.floor[b, c]
+    blend(rest.inverse[b], np.ascontiguousarray(np.linalg.inv(loaded)), 0.0, 1.0)
+
+
+@njit(cache=True)
+def watch_channels(rest: Rest, probes: np.ndarray) -> None:
+    """Leave flat channels out, and take them back. `probes` is (bands, rows, channels)."""
+    width, changed, any_dead = len(rest.dead), False, False
+    for c in range(width):
+        any_dead |= rest.dead[c]
+    known = rest.saved if any_dead else rest.cov
+    for c in range(width):
+        power, usual = 0.0, 0.0
+        for b in range(FAST_BAND, N_BANDS):
+            usual += max(known[b, c, c], rest.cov[b, c, c])
+            for row in range(probes.shape[1]):
+                power += probes[b, row, c] ** 2
+        dead = power <= min(1e-4 * usual, 1e-3) + 1e-20
+        if dead == rest.dead[c]:
+            continue
+        if not any_dead and not changed:
+            blend(rest.saved, rest.cov, 0.0, 1.0)
+        rest.dead[c], changed = dead, True
+        if not dead and rest.saved[-1, c, c] > 0:
+            blend(rest.cov, rest.saved, 0.0, 1.0)
+        elif not dead:  # never seen alive, so begin again
+            rest.age[0] = 0
+    if changed:
+        for b in range(N_BANDS):
+            for c in range(width):
+                for other in range(width if rest.dead[c] else 0):
+                    rest.cov[b, c, other] = rest.cov[b, other, c] = 0.0
+            _invert(rest, b)
+
+
+@njit(cache=True)
+def _review_block(rest: Rest, b: int) -> None:
+    excess, live = 0.0, 0
+    for c in range(len(rest.dead)):
+        if not rest.dead[c]:
+            excess += rest.cov[b, c, c] / (rest.block[b, c, c] + 1e-30)
+            live += 1
+    chance = 2.5 + 50 / (rest.dof[b] * BLOCK)  # a narrow band's power wanders further
+    keep = min(1.0, chance * live / (excess + 1e-30)) ** 2
+    rest.loud_blocks[b] = rest.loud_blocks[b] + 1 if rest.calm[b] < 0.15 * BLOCK else 0
+    if rest.loud_blocks[b] >= LASTING:
+        keep, rest.loud_blocks[b] = 0.0, 0
+    if keep < 1 and live:
+        blend(rest.cov[b], rest.block[b], keep, 1 - keep)
+        rest.count[b] = max(BLOCK, keep * rest.count[b])
+        _invert(rest, b)
+    rest.calm[b] = 0
+
+
+@njit(cache=True)
+def learn_rest(rest: Rest, cov: np.ndarray, level: np.ndarray) -> None:
+    """Take in one hop: its covariances, and each band's recent power in units of rest."""
+    age, width = rest.age[0], len(rest.dead)
+    rest.age[0] += 1
+    if age < WARM_UP:
+        blend(rest.cov, cov, age / (age + 1), 1 / (age + 1))
+        for b in range(N_BANDS):
+            rest.count[b], rest.wait[b], rest.calm[b], rest.loud_blocks[b] = age + 1, 0, 0, 0
+            if age + 1 == WARM_UP:
+                _invert(rest, b)
+        return
+    overall = 0.0
+    for b in range(N_BANDS):
+        overall += np.log(level[b] + 1e-9) / N_BANDS
+    place = (age - WARM_UP) % BLOCK
+    blend(rest.block, cov, place / (place + 1), 1 / (place + 1))
+    for b in range(N_BANDS):
+        loud = level[b] > 2.2 + 2 / np.sqrt(rest.dof[b] * width) or overall > 0.6 + 0.4 / width
+        rest.wait[b] = SETTLE if loud else max(0, rest.wait[b] - 1)
+        if rest.wait[b] == 0:
+            rest.calm[b] += 1
+            rest.count[b] = min(rest.count[b] + 1, 2 * MEMORY)
+            rate = 2 / rest.count[b]  # twice a plain mean's, so that a bad start fades quickly
+            blend(rest.cov[b], cov[b], 1 - rate, rate)
+        if place + 1 == BLOCK:
+            _review_block(rest, b)
+        # Inverting is cubic in the channel count, so it is done less often as that grows.
+        if age % (REFRESH * max(1, width // 64)) == 2 * b:
+            _invert(rest, b)

@@ -1,0 +1,281 @@
+"""Artifacts to add to clean EEG, so that the right answer is known: for training and for evaluation.
+
+Arrays are (samples, channels), EEG columns first and references last. Sizes are relative to the EEG.
+A person has a few habits. Each keeps its pattern on the scalp, roughly, and varies in size and shape.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import signal
+
+Rng = np.random.Generator
+Habit = Callable[[], np.ndarray]  # one more event of the same kind
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """A recorded artifact, band-limited, in µV."""
+
+    data: np.ndarray
+    sfreq: float
+    kind: str
+
+
+@dataclass(frozen=True)
+class Head:
+    """Where artifacts land. `spread` (n_eeg, n_eeg) turns white noise into patterns as smooth as the EEG."""
+
+    sfreq: float
+    spread: np.ndarray
+    n_refs: int
+
+    @classmethod
+    def of(cls, eeg: np.ndarray, sfreq: float, n_refs: int) -> Head:
+        values, vectors = np.linalg.eigh(eeg.T @ eeg)
+        spread = vectors * np.sqrt(np.abs(values) / (values.mean() + 1e-30)) @ vectors.T
+        return cls(sfreq, spread, n_refs)
+
+    @property
+    def width(self) -> int:
+        return len(self.spread) + self.n_refs
+
+
+def log_uniform(rng: Rng, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+@lru_cache(maxsize=4096)
+def _design(order: int, step: int, kind: str) -> np.ndarray:
+    return signal.butter(order, min(np.exp(step / 16), 0.92), kind, output="sos")
+
+
+def filtered(x: np.ndarray, sfreq: float, kind: str, edge: float, order: int = 2) -> np.ndarray:
+    """Causal Butterworth. The edge is rounded by up to 3%, since designing costs more than filtering."""
+    return signal.sosfilt(_design(order, round(16 * np.log(2 * edge / sfreq)), kind), x, axis=0)
+
+
+def noise(rng: Rng, n: int, width: int, sfreq: float, low: float, high: float, order: int = 1) -> np.ndarray:
+    """Gaussian noise of RMS 1 between `low` and `high` Hz."""
+    lead = round(sfreq / 2)
+    x = filtered(rng.standard_normal((n + lead, width)), sfreq, "highpass", low, min(order, 2))
+    x = filtered(x, sfreq, "lowpass", high, order)[lead:]
+    return x / np.sqrt(np.mean(x**2))
+
+
+def stretched(x: np.ndarray, factor: float) -> np.ndarray:
+    """`x` with about `factor` times as many samples."""
+    return signal.resample_poly(x, max(1, round(32 * factor)), 32, axis=0)
+
+
+def _unit(x: np.ndarray) -> np.ndarray:
+    return x / (np.sqrt(np.mean(x**2)) + 1e-12)
+
+
+def _patterns(rng: Rng, head: Head, n_sources: int) -> np.ndarray:
+    """(n_sources, width): smooth, focal, scattered or common to all channels, as at the reference."""
+    n_eeg = len(head.spread)
+    smooth = rng.standard_normal((n_sources, n_eeg)) @ head.spread
+    scattered = rng.standard_normal((n_sources, n_eeg))
+    focal = scattered * rng.lognormal(0, 1.5, (n_sources, n_eeg))
+    common = rng.standard_normal((n_sources, 1))
+    shares = np.sqrt(rng.dirichlet([0.5] * 4))
+    eeg = sum(s * _unit(p) for s, p in zip(shares, (smooth, scattered, focal, common), strict=True))
+    refs = rng.standard_normal((n_sources, head.n_refs)) * rng.lognormal(0, 0.7, (n_sources, head.n_refs))
+    patterns = np.hstack([_unit(np.asarray(eeg)), refs * log_uniform(rng, 0.4, 4)])
+    return patterns * rng.lognormal(0, rng.uniform(0, 1), (n_sources, 1))
+
+
+def _mixer(rng: Rng, head: Head, n_sources: int) -> Callable[[np.ndarray], np.ndarray]:
+    patterns, jitter = _patterns(rng, head, n_sources), log_uniform(rng, 0.02, 0.5)
+    patterns /= np.sqrt(np.sum(patterns[:, : len(head.spread)] ** 2) / len(head.spread))
+    return lambda sources: sources @ (patterns * rng.normal(1, jitter, patterns.shape))
+
+
+def _envelope(rng: Rng, n: int) -> np.ndarray:
+    """(n, 1): rises and falls at speeds of its own, from abrupt to gentle."""
+    t = (np.arange(n) + 0.5) / n
+    rise, fall = (log_uniform(rng, 0.02, 0.6) for _ in range(2))
+    return (np.sin(np.pi / 2 * np.minimum(1, np.minimum(t / rise, (1 - t) / fall))) ** 2)[:, None]
+
+
+def muscle(rng: Rng, head: Head) -> Habit:
+    """Clenches, twitches and chewing, sometimes with the slow wave of the skin moving."""
+    sfreq, n_sources = head.sfreq, int(rng.integers(1, 9))
+    mix, move = _mixer(rng, head, n_sources), _mixer(rng, head, 3)
+    low, high, order = log_uniform(rng, 3, 40), log_uniform(rng, 45, 200), int(rng.integers(1, 3))
+    local = log_uniform(rng, 0.04, 1) * rng.lognormal(0, rng.uniform(0, 0.8), head.width)
+    spiky, wavering = rng.uniform(0, 0.9) * (rng.random() < 0.5), rng.uniform(0, 0.7) * (rng.random() < 0.6)
+    movement = log_uniform(rng, 0.05, 1.5) * (rng.random() < 0.5)
+    usual, chew = log_uniform(rng, 0.3, 1.8), rng.uniform(1, 2.2) * (rng.random() < 0.15)
+
+    def event() -> np.ndarray:
+        seconds = (
+            rng.uniform(3, 11) if rng.random() < 0.04 + 0.3 * bool(chew) else usual * rng.lognormal(0, 0.3)
+        )
+        n, width = max(8, round(seconds * sfreq)), n_sources + head.width
+        x = noise(rng, n, width, sfreq, low * rng.lognormal(0, 0.3), high, order)
+        if spiky:  # single motor units
+            x *= rng.lognormal(-(spiky**2), spiky, x.shape)
+        if wavering:
+            x *= np.exp(wavering * noise(rng, n, width, sfreq, 0.3, 3, 2) - wavering**2)
+        wave = mix(x[:, :n_sources] * rng.uniform(0.5, 1.5, n_sources)) + local * x[:, n_sources:]
+        if chew:
+            wave *= np.sin(np.pi * chew * np.arange(n)[:, None] / sfreq) ** 4
+        if movement:
+            wave += movement * move(noise(rng, n, 3, sfreq, 0.3, rng.uniform(1.5, 6), 2))
+        return wave * _envelope(rng, n)
+
+    return event
+
+
+def eye(rng: Rng, head: Head) -> Habit:
+    """Blinks, alone or in runs, or glances away and back."""
+    sfreq, mix, glance = head.sfreq, _mixer(rng, head, 2), rng.random() < 0.3
+    rise, second = rng.uniform(0.03, 0.09), log_uniform(rng, 0.02, 0.4)
+
+    def event() -> np.ndarray:
+        t = np.arange(round(rng.uniform(0.6, 1.6 if glance else 0.9) * sfreq)) / sfreq
+        if glance:
+            speed = rng.uniform(0.008, 0.03)
+            wave = (np.tanh((t - 0.1) / speed) - np.tanh((t - t[-1] + 0.1) / speed)) * rng.choice([-0.5, 0.5])
+        else:
+            width = rise * rng.lognormal(0, 0.15) * np.where(t < 0.22, 1, rng.uniform(1, 1.7))
+            wave = 2.5 * np.exp(-0.5 * ((t - 0.22) / width) ** 2) * signal.windows.tukey(len(t), 0.15)
+            wave = np.tile(wave, rng.choice([1, 1, 1, 1, 2, 3]))
+        return mix(np.c_[wave, second * _unit(np.gradient(wave))])
+
+    return event
+
+
+def motion(rng: Rng, head: Head) -> Habit:
+    """Electrodes and cables moving: slow, large, and seldom the same twice."""
+    n_sources = int(rng.integers(1, 7))
+    mix, high, order = _mixer(rng, head, n_sources), log_uniform(rng, 1.5, 14), int(rng.integers(1, 5))
+    local = log_uniform(rng, 0.02, 0.7) * rng.lognormal(0, 1, head.width)
+
+    def event() -> np.ndarray:
+        n = round(log_uniform(rng, 0.15, 2.5) * head.sfreq)
+        x = noise(rng, n, n_sources + head.width, head.sfreq, 0.3, high, order)
+        return (mix(x[:, :n_sources]) + local * x[:, n_sources:]) * _envelope(rng, n)
+
+    return event
+
+
+def pop(rng: Rng, head: Head) -> Habit:
+    """One electrode, or the reference, jumps and settles or crackles."""
+    pattern = np.eye(head.width)[rng.integers(head.width)] * np.sqrt(head.width) if rng.random() < 0.8 else 1
+
+    def event() -> np.ndarray:
+        n = round(log_uniform(rng, 0.05, 1.5) * head.sfreq)
+        if rng.random() < 0.3:
+            wave = noise(rng, n, 1, head.sfreq, 1, log_uniform(rng, 3, 100)) * _envelope(rng, n)
+        else:
+            wave = 2 * rng.choice([-1, 1]) * np.exp(-6 * np.arange(n)[:, None] / n)
+        return wave * pattern * np.ones(head.width)
+
+    return event
+
+
+def sinusoid_clench(rng: Rng, head: Head) -> Habit:
+    """Jurczak's (2025) recipe: sinusoids under a Gaussian window on each reference, mixed into the EEG."""
+    sfreq, n_sources = head.sfreq, head.n_refs or 5
+    weights = rng.uniform(0, 1, (n_sources, 1)) + rng.normal(0, 0.3, (n_sources, len(head.spread)))
+
+    def event() -> np.ndarray:
+        spread = rng.uniform(10, 80) / 256
+        t = np.arange(round(6 * spread * sfreq))[:, None] / sfreq
+        x = _unit(np.fft.irfft(np.exp(2j * np.pi * rng.random((len(t) // 2 + 1, n_sources))), len(t), axis=0))
+        if rng.random() < 0.2:  # electrode drift
+            x += rng.uniform(0, 4, n_sources) * np.sin(2 * np.pi * rng.uniform(1, 3, n_sources) * t)
+        x *= np.exp(-0.5 * (t / spread - 3) ** 2)
+        return 2 * np.hstack([x @ weights / n_sources * rng.uniform(1, 2), 2 * x[:, : head.n_refs]])
+
+    return event
+
+
+def replayed(rng: Rng, head: Head, epochs: Sequence[Epoch]) -> Habit:
+    """Recorded artifacts on other electrodes, faster or slower, and perhaps mixed afresh."""
+    width = epochs[rng.integers(len(epochs))].data.shape[1]
+    pool = [epoch for epoch in epochs if epoch.data.shape[1] == width]
+    kinds = sorted({epoch.kind for epoch in pool})
+    kinds = list(rng.choice(kinds, rng.integers(1, len(kinds) + 1), replace=False))
+    pool = [epoch for epoch in pool if epoch.kind in kinds]
+    if head.width <= width and rng.random() < 0.7:
+        mixing = np.eye(width)[:, rng.permutation(width)[: head.width]]
+    else:
+        mixing = rng.standard_normal((width, head.width)) * rng.lognormal(0, 1.5, (width, head.width))
+        mixing /= np.linalg.norm(mixing, axis=0)
+    mixing *= rng.choice([-1, 1]) * rng.lognormal(0, 0.2, head.width) / 50
+    speed = 1.0 if rng.random() < 0.5 else log_uniform(rng, 0.7, 2)
+
+    def event() -> np.ndarray:
+        epoch = pool[rng.integers(len(pool))]
+        wave = stretched(epoch.data @ mixing, head.sfreq / epoch.sfreq / speed)
+        return wave * signal.windows.tukey(len(wave), rng.uniform(0.05, 0.5))[:, None]
+
+    return event
+
+
+# Each kind's maker, its share of habits, and the range of its size in units of the EEG's RMS.
+KINDS: dict[str, tuple[Callable[[Rng, Head], Habit], float, tuple[float, float]]] = {
+    "muscle": (muscle, 0.42, (1.0, 16)),
+    "eye": (eye, 0.12, (1.2, 16)),
+    "motion": (motion, 0.09, (1.5, 40)),
+    "pop": (pop, 0.04, (1.0, 40)),
+    "sinusoids": (sinusoid_clench, 0.03, (1.0, 8)),
+}
+RECORDED_SHARE = 0.3
+
+
+def artifacts(
+    rng: Rng,
+    eeg: np.ndarray,
+    sfreq: float,
+    n_refs: int = 0,
+    *,
+    kinds: Sequence[str] = tuple(KINDS),
+    recorded: Sequence[Epoch] = (),
+    n_habits: int = 3,
+    start: float = 5.0,
+    pause: tuple[float, float] = (0.8, 3.0),
+    size: tuple[float, float] | None = None,
+    low_edge: float = 1.0,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Artifacts to add to band-passed `eeg` and its references, and a mask of when they happen.
+
+    They begin at `start` seconds, `pause` seconds apart, and pass a high-pass at `low_edge` Hz as the
+    EEG did. `size` replaces each kind's own range, in units of the EEG's RMS.
+    Returns (samples, n_eeg + n_refs) in the EEG's unit, and (samples,) bool.
+    """
+    head = Head.of(eeg, sfreq, n_refs)
+    shares = np.array([KINDS[kind][1] for kind in kinds] + [RECORDED_SHARE * bool(recorded)])
+    habits = []
+    for pick in rng.choice(len(shares), n_habits, p=shares / shares.sum()):
+        if pick == len(kinds):
+            habits.append((replayed(rng, head, recorded), log_uniform(rng, *(size or (2, 12))), False))
+        else:
+            maker, _, usual = KINDS[kinds[pick]]
+            habits.append((maker(rng, head), log_uniform(rng, *(size or usual)), True))
+    raw, band_limited = np.zeros((2, len(eeg), head.width))
+    during, at = np.zeros(len(eeg), bool), round(start * sfreq)
+    while at < len(eeg):
+        habit, scale, is_raw = habits[rng.integers(len(habits))]
+        wave = habit()[: len(eeg) - at] * scale * rng.lognormal(0, 0.35)
+        (raw if is_raw else band_limited)[at : at + len(wave)] += wave
+        during[at : at + len(wave)] = True
+        at += len(wave) + round(rng.uniform(*pause) * sfreq)
+    track = band_limited + filtered(filtered(raw, sfreq, "highpass", low_edge), sfreq, "lowpass", 100)
+    return track * typical_rms(eeg, sfreq), during
+
+
+def typical_rms(x: np.ndarray, sfreq: float) -> float:
+    """The median over seconds, which a recording's own artifacts hardly move."""
+    size = min(len(x), round(sfreq))
+    return float(
+        np.sqrt(np.median(np.mean(x[: len(x) // size * size].reshape(-1, size * x.shape[1]) ** 2, axis=1)))
+    )

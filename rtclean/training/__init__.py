@@ -1,0 +1,1 @@
+"""Generates examples, trains the networks and exports them. The only place that imports torch."""

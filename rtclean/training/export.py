@@ -1,0 +1,56 @@
+"""Writes a trained network as ONNX, and checks that onnxruntime agrees with torch."""
+
+from __future__ import annotations
+
+import io
+import json
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnx
+import onnxruntime
+import torch
+
+from rtclean.stages.model_file import FORMAT_VERSION, METHOD_KEY, VERSION_KEY
+
+TOLERANCE = 1e-3
+
+
+def export(module: Any, method: str, path: Path, about: Mapping[str, Any]) -> float:
+    """Returns the largest difference from torch, on inputs of another size than the traced ones.
+
+    `module` names its `inputs`, `outputs` and `free_axes`, and makes an `example(size)` input.
+    """
+    buffer = io.BytesIO()
+    with warnings.catch_warnings(action="ignore"):
+        # The tracing exporter keeps an LSTM as one operator and needs no further package.
+        torch.onnx.export(
+            module,
+            module.example(3),
+            buffer,  # type: ignore[arg-type]
+            input_names=list(module.inputs),
+            output_names=list(module.outputs),
+            dynamic_axes={name: {axis: f"{name}_size"} for name, axis in module.free_axes},
+            opset_version=17,
+            dynamo=False,
+        )
+    model = onnx.load_from_string(buffer.getvalue())
+    metadata = {METHOD_KEY: method, VERSION_KEY: str(FORMAT_VERSION), "rtclean.training": json.dumps(about)}
+    onnx.helper.set_model_props(model, metadata)
+    content = model.SerializeToString()
+
+    example = module.example(5)
+    session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    got = session.run(None, {name: x.numpy() for name, x in zip(module.inputs, example, strict=True)})
+    with torch.no_grad():
+        wanted = module(*example)
+    difference = max(float(np.abs(a - b.numpy()).max()) for a, b in zip(got, wanted, strict=True))
+    if not difference < TOLERANCE:
+        raise RuntimeError(f"The exported network differs from torch's by {difference:.2g}")
+    partial = path.with_name(path.name + ".part")
+    partial.write_bytes(content)
+    partial.replace(path)
+    return difference

@@ -1,0 +1,147 @@
+"""Training scenes: a stretch of real EEG, varied, with references and artifacts added."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from rtclean.synthesis import Head, Rng, artifacts, eye, filtered, log_uniform, noise, stretched, typical_rms
+from rtclean.training.corpus import Corpus
+
+
+@dataclass(frozen=True)
+class Scene:
+    data: np.ndarray  # (samples, n_eeg + n_refs), in units of the EEG's RMS
+    truth: np.ndarray  # (samples, n_eeg)
+    trusted: np.ndarray  # (samples,) False where the recording has a large artifact of its own
+
+
+def _excerpt(rng: Rng, corpus: Corpus, n: int, width: int, sfreq: float) -> np.ndarray:
+    """(n, width) of one recording, a little faster or slower; short ones are mirrored to length."""
+    wide = [host for host in corpus.hosts if host.data.shape[1] >= width]
+    host = (wide or corpus.hosts)[rng.integers(len(wide or corpus.hosts))]
+    available = host.data.shape[1]
+    # Neighbouring electrodes as often as scattered ones.
+    closeness = host.correlation[rng.integers(available)] + rng.normal(
+        0, log_uniform(rng, 0.02, 1), available
+    )
+    columns = np.argsort(-closeness)[:width]
+    factor = round(32 * sfreq / host.sfreq * log_uniform(rng, 0.85, 1.18)) / 32
+    needed = int(n / factor) + 2
+    start = rng.integers(max(1, len(host.data) - needed))
+    x = host.data[start : start + needed, columns]
+    x = stretched(np.pad(x, ((0, needed - len(x)), (0, 0)), "reflect"), factor)[:n]
+    if available < width:  # more electrodes than were recorded: mixtures, each with noise of its own
+        x = x @ rng.dirichlet([0.3] * available, width).T
+        x += 0.2 * typical_rms(x, sfreq) * noise(rng, n, width, sfreq, 1, 30)
+    return x / typical_rms(x, sfreq)
+
+
+def _own_artifacts(x: np.ndarray, sfreq: float) -> np.ndarray:
+    """Where a recording's slow or fast power stands far out. Alpha does not count."""
+    found = np.zeros(len(x), bool)
+    for kind, edge, limit in (("lowpass", 4, 7), ("highpass", 28, 5)):
+        power = filtered(x, sfreq, kind, edge, 4) ** 2
+        power = ndimage.uniform_filter1d(power, round(0.4 * sfreq), axis=0)
+        ratio = power / (np.median(power[::16], axis=0) + 1e-12)
+        found |= (ratio.mean(axis=1) > limit) | (ratio.max(axis=1) > 3 * limit)
+    return ndimage.maximum_filter1d(found, round(0.7 * sfreq))
+
+
+def _rhythm(rng: Rng, x: np.ndarray, sfreq: float) -> np.ndarray:
+    """Brain signal that comes and goes and must be kept: alpha, an SSVEP or evoked potentials."""
+    n, width = x.shape
+    t, kind = np.arange(n) / sfreq, rng.choice(["alpha", "ssvep", "evoked"], p=[0.45, 0.4, 0.15])
+    spells = np.cumsum(rng.exponential(rng.uniform(2, 15), 100) + 0.5).searchsorted(t)
+    on = ndimage.uniform_filter1d((spells % 2).astype(float), round(rng.uniform(0.1, 0.8) * sfreq))
+    if kind == "evoked":
+        beats = rng.random(n) < 0.8 / sfreq
+        wave = ndimage.gaussian_filter1d(beats.astype(float), rng.uniform(0.02, 0.08) * sfreq)
+        waves = filtered(wave / (wave.max() + 1e-12), sfreq, "highpass", 1)[:, None]
+        size = rng.uniform(0.4, 1.5)
+    else:
+        if kind == "alpha":
+            freq, size = rng.uniform(7.5, 13), log_uniform(rng, 0.6, 4)
+            carrier = (noise(rng, n, 6, sfreq, 0.05, 1, 2) @ np.kron(np.eye(3), [[1], [1j]])) * [
+                0.7,
+                0.4,
+                0.2,
+            ]
+        else:
+            freq = log_uniform(rng, 6, min(40, 0.3 * sfreq)) * rng.uniform(0.8, 1.2, 101)[spells]
+            size = log_uniform(rng, 0.1, 1) * min(1, 14 / np.mean(freq))
+            carrier = np.exp(2j * np.pi * rng.random((1, 2))) * [1, 0.3]
+        turn = np.exp(2j * np.pi * freq * t)[:, None]
+        waves = on[:, None] * (carrier * turn + rng.uniform(0, 0.3) * abs(carrier) * turn**2).real * 1.4
+    spread = Head.of(x, sfreq, 0).spread + rng.uniform(0, 0.3) * np.eye(width)
+    patterns = rng.standard_normal((waves.shape[1], width)) @ spread
+    return size * waves @ (patterns / np.sqrt(np.mean(patterns**2, axis=1, keepdims=True)))
+
+
+def _brain(rng: Rng, corpus: Corpus, n: int, width: int, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
+    x = _excerpt(rng, corpus, n, width, sfreq)
+    if width > 2 and rng.random() < 0.25:  # another reference electrode
+        x = x - rng.uniform(0.5, 1) * x @ rng.dirichlet([0.5] * width)[:, None]
+    untrusted = _own_artifacts(x, sfreq)
+    if rng.random() < 0.5:  # a steeper or flatter spectrum
+        slow = filtered(x, sfreq, "lowpass", log_uniform(rng, 3, 30), 1)
+        x = slow + log_uniform(rng, 0.25, 2) * (x - slow)
+    x = x * rng.lognormal(0, rng.uniform(0, 0.3), width)
+    x /= typical_rms(x, sfreq)
+    x += log_uniform(rng, 0.01, 0.15) * rng.standard_normal(x.shape)
+    for _ in range(rng.choice([0, 0, 1, 1, 2])):
+        x += _rhythm(rng, x, sfreq)
+    if rng.random() < 0.1:  # a lasting change of level
+        x[rng.integers(n) :] *= log_uniform(rng, 0.4, 2.5)
+    return x, ~untrusted
+
+
+def _references(rng: Rng, eeg: np.ndarray, n_refs: int, sfreq: float) -> np.ndarray:
+    """What face electrodes see with no artifact in the EEG: some brain, noise, and events of their own."""
+    n, n_eeg = eeg.shape
+    refs = eeg @ rng.dirichlet([rng.choice([0.3, 30])] * n_eeg, n_refs).T * rng.uniform(0, 0.7, n_refs)
+    refs += log_uniform(rng, 0.2, 1.5) * noise(rng, n, n_refs, sfreq, 1, rng.uniform(3, 12))
+    refs += log_uniform(rng, 0.1, 0.8) * noise(rng, n, n_refs, sfreq, rng.uniform(8, 25), 100)
+    if rng.random() < 0.75:
+        blink, track = eye(rng, Head(sfreq, np.eye(n_refs), 0)), np.zeros((n, n_refs))
+        size = log_uniform(rng, 2, 10)
+        for at in rng.integers(0, n, int(n / sfreq / rng.uniform(3, 10))):
+            wave = blink()[: n - at]
+            track[at : at + len(wave)] += size * wave
+        refs += filtered(track, sfreq, "highpass", 1)
+    if rng.random() < 0.25:
+        refs += artifacts(rng, refs, sfreq, kinds=["muscle", "motion", "pop"], pause=(3, 15))[0]
+    return refs
+
+
+def make_scene(rng: Rng, corpus: Corpus, seconds: float, sfreq: float, n_eeg: int, n_refs: int) -> Scene:
+    n = round(seconds * sfreq)
+    truth, trusted = _brain(rng, corpus, n, n_eeg, sfreq)
+    clean = np.hstack([truth, _references(rng, truth, n_refs, sfreq)]) if n_refs else truth
+    longest_pause = log_uniform(rng, 1.5, 7)
+    track, _ = artifacts(
+        rng,
+        truth,
+        sfreq,
+        n_refs,
+        kinds=corpus.kinds,
+        recorded=corpus.epochs,
+        n_habits=int(rng.choice([1, 1, 2, 3, 4])),
+        start=0 if rng.random() < 0.06 else rng.uniform(1.5, 0.2 * seconds + 2),
+        pause=(0.15 * longest_pause, longest_pause),
+        low_edge=1.0 if rng.random() < 0.7 else log_uniform(rng, 0.3, 2),
+    )
+    both = np.stack([clean, clean + track], axis=1)
+    if rng.random() < 0.2:  # a consumer amplifier's narrow band
+        both = filtered(both, sfreq, "lowpass", rng.uniform(35, 60), int(rng.integers(2, 7)))
+    fault = rng.random()
+    if n_eeg > 2 and fault < 0.06:
+        both[..., :n_eeg] -= both[..., :n_eeg].mean(axis=2, keepdims=True)
+    elif n_eeg > 2 and fault < 0.09:
+        both[..., 0] = both[..., 1]
+    elif n_eeg > 1 and fault < 0.12:
+        both[..., 0] = 0
+    both /= typical_rms(both[:, 0, :n_eeg], sfreq)
+    return Scene(np.ascontiguousarray(both[:, 1]), both[:, 0, :n_eeg], trusted)
