@@ -136,9 +136,11 @@ def _row(method: str, shape: Shape, heard: dict[str, Any], report: dict[str, Any
     longest_wait = 1000 * (shape.chunk - 1) / shape.sfreq  # of a chunk's first sample for its last
     split, verdict = None, "no"
     if age:
-        means = report.get("mean_ms", {"delay": 0.0, "compute": 0.0})
-        split = {"chunk": round(longest_wait / 2, 3), "delay": means["delay"], "compute": means["compute"]}
-        split["transport"] = round(max(0.0, age["mean"] - sum(split.values())), 3)
+        means = report.get("mean_ms", {"held": 0.0, "compute": 0.0})
+        held = max(0.0, means["held"] - longest_wait / 2) if delay else 0.0
+        split = {"chunk": longest_wait / 2, "delay": held, "compute": means["compute"]}
+        split["transport"] = max(0.0, age["mean"] - sum(split.values()))
+        split = {part: round(value, 3) for part, value in split.items()}
         if not (heard["dropped"] or bypassed):
             verdict = "yes" if age["p99"] <= longest_wait + delay + SLACK_MS else "late"
     return {

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+import shutil
 import sys
+import textwrap
 import threading
 import webbrowser
 from contextlib import ExitStack
@@ -37,7 +39,7 @@ def command(*, browser: bool = True, settings: Settings) -> None:
     chosen = settings.service
     defaults = {"name": chosen.name or "demo-clean", "dashboard": chosen.dashboard or 0}
     settings = replace(settings, service=chosen.model_copy(update=defaults))
-    print(WELCOME, flush=True)
+    print(textwrap.fill(WELCOME, shutil.get_terminal_size().columns - 1), flush=True)
     from rtclean.demo.amplifier import Amplifier  # slow to import, so only after the welcome
     from rtclean.demo.consumer import Consumer
     from rtclean.demo.picture import DemoStatus

@@ -14,7 +14,7 @@ from rtclean.service.histogram import Histogram
 from rtclean.service.view import Recent, View
 from rtclean.sources.person import FREQS
 
-WINDOW_S, DECIDE_EVERY_S = 1.5, 0.5
+WINDOW_S, DECIDE_EVERY_S = 2.0, 0.5
 ARTIFACT = 0.3  # the removed share above which a moment counts as an artifact
 APART_S = 0.3  # artifacts closer than this are one
 

@@ -9,19 +9,25 @@ import numpy as np
 
 from rtclean.cleaner import Cleaned
 from rtclean.service.monitor import Monitor
+from rtclean.service.ring import Chunk
 from rtclean.service.view import Recent, View
 
 
 class Step(NamedTuple):
     """One turn of the cleaning loop."""
 
-    taken: np.ndarray  # (n, width), what went in
+    taken: Chunk  # what went in
     cleaned: Cleaned  # m samples, what came out
     stamps: np.ndarray  # (m,)
     sent: float  # when, on the LSL clock
     untimed: int  # this many samples from the first of `stamps` on do not count towards latency
     timings: Mapping[str, float]
     bypassed: bool
+
+    @property
+    def newest(self) -> float:
+        """The stamp of the last sample that went in."""
+        return self.taken.stamps.item(-1) if len(self.taken.stamps) else 0.0
 
 
 class Ledger:
@@ -39,11 +45,7 @@ class Ledger:
         sizes = [len(step.stamps) for step in steps]
         timed = np.ones(sum(sizes), bool)
         timed[: max(0, self._timed_from - first)] = False
-        held, waited, computed = len(self._raw), 0, 0.0
         for step, size in zip(steps, sizes, strict=True):
-            waited += held * len(step.taken)  # what was held back waited for these samples to arrive
-            held += len(step.taken) - size
-            computed += size * sum(step.timings.values())
             if step.untimed:
                 self._timed_from = max(self._timed_from, self._end + step.untimed)
                 timed[self._end - first : self._timed_from - first] = False
@@ -51,13 +53,13 @@ class Ledger:
                 monitor.counts["samples_bypassed"] += size
             self._end += size
 
-        taken = np.concatenate([step.taken for step in steps])[:, self._eeg]
+        taken = np.concatenate([step.taken.data for step in steps])[:, self._eeg]
         raw, self._raw = np.split(np.concatenate((self._raw, taken)), [len(timed)])
         stamps = np.concatenate([step.stamps for step in steps])
         cleaned = Cleaned(*map(np.concatenate, zip(*(step.cleaned for step in steps), strict=True)))
-        ages = np.repeat([step.sent for step in steps], sizes) - stamps
-        monitor.add_ages(ages[timed])
-        monitor.add_waits(len(stamps), waited / sfreq, computed)
+        times = [(step.sent, step.newest, sum(step.timings.values())) for step in steps]
+        sent, newest, computing = np.repeat(times, sizes, axis=0)[timed].T
+        monitor.add_ages(sent - stamps[timed], newest - stamps[timed], computing)
         monitor.add_work([step.timings for step in steps], len(taken) / sfreq)
         if len(stamps):
             monitor.add_faults(self._view.ch_names, cleaned.faulty, self._end / sfreq)

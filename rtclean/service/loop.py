@@ -38,6 +38,7 @@ class CleaningLoop:
         self._ledger, self._monitor = ledger, monitor
         self._fallback = Fallback(cleaner, sfreq, self._announce)
         self._most = max(1, round(LONGEST_STEP_S * sfreq))
+        self._hold = round(cleaner.delay * sfreq)
         self._held = np.empty(0)  # stamps of the samples that the cleaner has not yet returned
         self._steps: list[Step] = []
         self._next_stamp = 0.0
@@ -47,7 +48,9 @@ class CleaningLoop:
         ring, chunk = self._ring, None
         ready, settle_at = local_clock(), 0.0
         while not ring.finished:
-            if taken := ring.take(self._most, SETTLE_EVERY_S):
+            # Waking costs more than cleaning a few samples, so sleep until some output is due.
+            due = 1 if self._fallback.bypassed else max(1, self._hold + 1 - len(self._held))
+            if taken := ring.take(due, self._most, SETTLE_EVERY_S):
                 chunk = taken
                 self._next_stamp = self._held[0] if len(self._held) else chunk.stamps[0]
                 self._publish(chunk, self._fallback.step(chunk), ready)
@@ -74,7 +77,7 @@ class CleaningLoop:
         if m and sent < ready + STARTING_S:
             untimed = max(untimed, int((stamps < ready).sum()))
         timings = {} if last else self._cleaner.timings
-        self._steps.append(Step(chunk.data, cleaned, stamps, sent, untimed, timings, self._fallback.bypassed))
+        self._steps.append(Step(chunk, cleaned, stamps, sent, untimed, timings, self._fallback.bypassed))
 
     def _settle(self) -> None:
         steps, self._steps = self._steps, []

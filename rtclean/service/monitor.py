@@ -51,7 +51,7 @@ class Monitor:
         self._recent = (Histogram(), Histogram())
         self._compute: dict[str, Histogram] = {}
         self._busy = self._signal = 0.0  # seconds of computing and of signal, both fading
-        self._waits = (0, 0.0, 0.0)
+        self._parts = np.zeros(3)  # samples, and their seconds held and computing
         self._faults: dict[str, int] = {}
         self._faulty_until: dict[str, float] = {}
         self._entries: deque[Entry] = deque(maxlen=100)
@@ -76,15 +76,12 @@ class Monitor:
         self.counts["samples_out"] += n
         self._last_out = monotonic()
 
-    def add_ages(self, ages: np.ndarray) -> None:
-        """How old samples were when they were published, in seconds."""
+    def add_ages(self, ages: np.ndarray, held: np.ndarray, computing: np.ndarray) -> None:
+        """Each sample's age when published, and how much of it went on waiting for later samples and on
+        computing, in seconds."""
         self.latency.add(ages)
         self._recent[1].add(ages)
-
-    def add_waits(self, n: int, held: float, computed: float) -> None:
-        """The seconds that `n` samples spent, all told, held back by the method and being computed."""
-        before = self._waits
-        self._waits = (before[0] + n, before[1] + held, before[2] + computed)
+        self._parts = self._parts + np.array([len(ages), held.sum(), computing.sum()])
 
     def add_work(self, timings: Sequence[Mapping[str, float]], signal_s: float) -> None:
         """Each step's seconds by stage, and the length of the signal that those steps took in."""
@@ -134,8 +131,8 @@ class Monitor:
         state = self.phase
         if state == "cleaning":
             state = "lost" if self.lost else "bypassed" if self.bypassed else state
-        n, held, computed = self._waits
-        means = {"delay": held, "compute": computed}
+        n, held, computed = self._parts.tolist()
+        means = {"held": held, "compute": computed}
         return {
             "version": REPORT_VERSION,
             **self.about,

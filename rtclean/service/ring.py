@@ -25,6 +25,7 @@ class Ring:
         self._stamps = np.full(capacity, np.nan)
         self._gaps = bytearray(capacity)  # 1 where a sample follows a gap
         self._read = self._written = 0
+        self._least = 1  # what the reader is waiting for
         self._overflowed = self._closed = False
         self._lock = threading.Lock()
         self._bell = threading.Lock()  # released to wake the reader; far cheaper than a Condition
@@ -40,7 +41,7 @@ class Ring:
         return self._closed and not len(self)
 
     def put(self, data: np.ndarray, stamps: np.ndarray, after_gap: bool = False) -> int:
-        """Add samples, wake the reader, and return how many old samples were dropped."""
+        """Add samples, wake the reader if it has enough, and return how many old samples were dropped."""
         with self._lock:
             done, total = 0, len(stamps)
             while done < total:
@@ -56,12 +57,17 @@ class Ring:
             self._read += dropped
             self._overflowed |= dropped > 0
             self.fullest = max(self.fullest, self._written - self._read)
-            self._wake()
+            if self._written - self._read >= self._least:
+                self._wake()
         return dropped
 
-    def take(self, most: int, timeout: float) -> Chunk | None:
-        """Up to `most` samples with no gap among them, as soon as there is one. None if none came."""
-        if self._read == self._written and not self._closed:
+    def take(self, least: int, most: int, timeout: float) -> Chunk | None:
+        """Wait for `least` samples, then give up to `most` with no gap among them. None if none came."""
+        with self._lock:
+            self._least = least
+            self._bell.acquire(blocking=False)
+            waiting = self._written - self._read < least and not self._closed
+        if waiting:
             self._bell.acquire(timeout=timeout)
         with self._lock:
             at = self._read % self.capacity
@@ -72,7 +78,6 @@ class Ring:
                 end = gap
             after_gap, self._overflowed = self._overflowed or bool(self._gaps[at]), False
             self._read += end - at
-            self._bell.acquire(blocking=False)
             return Chunk(self._data[at:end].copy(), self._stamps[at:end].copy(), after_gap)
 
     def close(self) -> None:

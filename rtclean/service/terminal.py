@@ -145,6 +145,6 @@ class Terminal:
     def _print(self, time: float | None, text: Text) -> None:
         clock = strftime("%H:%M:%S ", localtime(time))
         if self.interactive:
-            self._console.print(Text.assemble((clock, "dim"), text), soft_wrap=True)
+            self._console.print(Text.assemble((clock, "dim"), text))
         else:  # not through rich, which exits the program on a broken pipe
             print(clock + text.plain, flush=True)
