@@ -120,7 +120,7 @@ class Person:
         frontal = np.outer(patches[:, 1] > 0.5, [1.5, 0.7, 0, 0.3, 0])  # references hear some brain too
         self._cortex_mix = with_refs(8 * cortex / np.linalg.norm(cortex, axis=0), frontal)
         self._alpha_mix = with_refs(4 * near(np.array([(-0.3, -0.8), (0.3, -0.8)]), 0.6), np.zeros(5))
-        self._ssvep_mix = with_refs(2.3 * near(np.array([(0.0, -1.0)]), 0.6), np.zeros(5))[0]
+        self._ssvep_mix = with_refs(2.5 * near(np.array([(0.0, -1.0)]), 0.6), np.zeros(5))[0]
         # A muscle is a dipole, so its sign differs across the head.
         sides = np.array([(1.0, 0.3), (-1.0, 0.3), (0.5, 1.0), (2.2, 0.0)]) @ places.T
         self._muscle_mix = with_refs(95 * near(_MUSCLES, 0.7) * np.cos(2.2 * sides + 0.5), _MUSCLE_AT_REFS)

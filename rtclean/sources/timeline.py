@@ -25,6 +25,7 @@ EXACT_READS = 8
 STEP_S = 0.05  # the smallest step of a clock that is told from jitter
 LONG_HOLE_S = 2.0  # no buffer holds samples back for this long
 OLDEST_S, FUTURE_S = 10.0, 2.0  # first stamps further from the present are on some other clock
+NONSENSE = "Some of the source's stamps make no sense; they are replaced."
 
 
 class Arrival(NamedTuple):
@@ -75,12 +76,14 @@ class Timeline:
         spell, period, shift = self._spell, pace.period, self._shift
         number, last, first_number = self._number, self._last, self._number + 1
         origin = pace.mark.stamp - pace.mark.number * period
-        changed = shift != 0
+        changed = shift != 0 or before is None
         for row, stamp in enumerate(values):
             stamp += shift
             if not -EXACT_S < stamp - last - period < EXACT_S or (counted and row in counted):
                 self._number, self._last = number, last
-                lag = arrival.now - stamp - (len(values) - 1 - row) * period
+                # The lag that the chunk has if the rest of it is as this sample, be it a bunch or not.
+                end = min(stamp + (len(values) - 1 - row) * period, max(stamp, values[-1] + shift))
+                lag = arrival.now - end
                 stamp, missed = self._examine(pace, row, stamp, lag, counted.get(row, 0), cycle)
                 shift, number = self._shift, number + missed
                 changed = changed or stamp != values[row]
@@ -112,9 +115,9 @@ class Timeline:
     def _begin(self, values: list[float], arrival: Arrival) -> Pace:
         """Find out which clock the stamps are on."""
         now, doubt = arrival
-        if not all(map(math.isfinite, values)):
+        if not (all(map(math.isfinite, values)) and -1 < values[-1] - values[0] < 600):
             values[:] = [now - (len(values) - 1 - row) / self._sfreq for row in range(len(values))]
-            self._warn("Some of the source's stamps are not numbers; they are replaced.", once="nan")
+            self._warn(NONSENSE, once="nonsense")
         first, newest = values[0], values[-1]
         unix = local_clock() - time.time()
         if first + unix < now + 0.1 and now - (newest + unix) < 0.5 + doubt:
@@ -140,7 +143,7 @@ class Timeline:
         """A stamp that is not one period after the last: its true value, and the samples missed before it."""
         period, spell = pace.period, self._spell
         if not math.isfinite(stamp):
-            self._warn("Some of the source's stamps are not numbers; they are replaced.", row, once="nan")
+            self._warn(NONSENSE, row, once="nonsense")
             return self._last + period, 0
         if missed * period > max(stamp - self._last, lag - self._usual_lag) + LONG_HOLE_S:
             missed = 0  # no time has passed for them: the counter itself jumped
