@@ -62,7 +62,7 @@ def _encoding(head: bytes) -> str | None:
             return encoding
     head = head.rstrip(b"\0")  # a crash can leave zeros at the end of a text file
     even, odd = head[0::2].count(0), head[1::2].count(0)
-    if not even and not odd:
+    if even + odd <= len(head) // 500:  # a stray zero is no reason to refuse a text
         return "utf-8-sig"
     # In UTF-16 without a mark, digits and Latin letters put a zero in every second byte.
     if max(even, odd) > 0.3 * len(head) and min(even, odd) < 0.02 * len(head):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 
 import mne
@@ -89,6 +90,10 @@ def _open(path: Path, suffix: str) -> mne.io.BaseRaw:
         ".vhdr": mne.io.read_raw_brainvision,
         ".set": mne.io.read_raw_eeglab,
     }
+    if suffix == ".set" and not find_spec("pymatreader"):
+        with path.open("rb") as file:
+            if file.read(10) == b"MATLAB 7.3":
+                raise UserError("MNE needs one more package for MATLAB 7.3 files: pip install pymatreader.")
     try:
         return readers[suffix](path, verbose="warning")
     except Exception as error:

@@ -19,9 +19,9 @@ _TYPES = {"eeg": "eeg", "eog": "eog", "emg": "emg", "ecg": "ecg", "trigger": "st
 class _Tape:
     """The samples in MNE's units, for reads that only ever move forward."""
 
-    def __init__(self, recording: Recording, first: int) -> None:
+    def __init__(self, recording: Recording, first: int, factors: list[float | None]) -> None:
         self._blocks = recording.blocks(chunk_rows(len(recording.channels)))
-        self._scale = np.array([(unit_factor(c.unit) or 1e6) / 1e6 for c in recording.channels])
+        self._scale = np.array([factor / 1e6 if factor else 1.0 for factor in factors])
         self._held, self._at = np.empty((0, len(self._scale))), first
 
     def take(self, start: int, stop: int) -> np.ndarray:
@@ -42,12 +42,17 @@ def write_fif(path: Path, recording: Recording) -> list[str]:
     if source is not None and source.info["sfreq"] != recording.sfreq:
         source = None
     first = int(source.first_samp) if source is not None else 0  # event files count from it
+    # MNE wants volts. A miscellaneous channel, such as a counter, keeps its numbers unless MNE read it.
+    factors = [
+        unit_factor(c.unit) if source is not None or c.kind.lower() in _TYPES else None
+        for c in recording.channels
+    ]
     with mne.use_log_level("error"):
         raw = _TapeRaw(
-            _info(recording, source),
+            _info(recording, source, factors),
             first_samps=(first,),
             last_samps=(first + recording.n_samples - 1,),
-            raw_extras=[{"tape": _Tape(recording, first)}],
+            raw_extras=[{"tape": _Tape(recording, first, factors)}],
         )
         raw.set_annotations(
             mne.Annotations(
@@ -64,7 +69,7 @@ def write_fif(path: Path, recording: Recording) -> list[str]:
     return []
 
 
-def _info(recording: Recording, source: mne.io.BaseRaw | None) -> mne.Info:
+def _info(recording: Recording, source: mne.io.BaseRaw | None, factors: list[float | None]) -> mne.Info:
     """The source's own description where there is one, with positions and bad channels."""
     names = [channel.name for channel in recording.channels]
     if source is not None and source.ch_names == names:
@@ -77,9 +82,9 @@ def _info(recording: Recording, source: mne.io.BaseRaw | None) -> mne.Info:
     projectors, info["projs"][:] = list(info["projs"]), []  # MNE will not retype a channel that one names
     info.set_channel_types(changed, on_unit_change="ignore")
     info["projs"][:] = projectors
-    for channel, ch in zip(recording.channels, info["chs"], strict=True):
+    for factor, ch in zip(factors, info["chs"], strict=True):
         ch["cal"] = ch["range"] = 1.0
-        if unit_factor(channel.unit):
+        if factor:
             ch["unit"] = FIFF.FIFF_UNIT_V
     return info
 

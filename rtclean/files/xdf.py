@@ -6,6 +6,7 @@ import logging
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, fromstring
@@ -61,13 +62,18 @@ def read_xdf(path: Path, wanted: str | None, sfreq: float | None) -> Recording:
         raise UserError(f"The stream {chosen.name!r} has no regular rate. Give one with --sfreq.")
     check_size(asked or sfreq, chosen.width)
     notes = [f"Reading stream {chosen}; add #NAME to the path for another."] if len(signals) > 1 else []
+    source: Path | BytesIO = path
     if end < path.stat().st_size:
         notes.append("The file is cut short or damaged; what could be read was kept.")
+        # pyxdf gets past damage that a boundary follows, but fails on half a chunk at the end.
+        content = path.read_bytes()
+        if content.find(xdf_writer.BOUNDARY_BYTES, end) < 0:
+            source = BytesIO(content[:end])
 
     numbers = [chosen.number, *(stream.number for stream in streams if stream.is_markers)]
     with _quiet():
         loaded, _ = pyxdf.load_xdf(
-            path, numbers, jitter_break_threshold_seconds=_GAP, jitter_break_threshold_samples=40
+            source, numbers, jitter_break_threshold_seconds=_GAP, jitter_break_threshold_samples=40
         )
     by_number = {stream["info"]["stream_id"]: stream for stream in loaded}
     signal = by_number.pop(chosen.number)

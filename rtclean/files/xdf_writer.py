@@ -16,7 +16,7 @@ from rtclean.channels import Channel
 VERSION = 1  # of what rtclean puts in an XDF file
 MAGIC = b"XDF:"
 FILE_HEADER, STREAM_HEADER, SAMPLES, CLOCK_OFFSET, BOUNDARY, STREAM_FOOTER = range(1, 7)
-_BOUNDARY_BYTES = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
+BOUNDARY_BYTES = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
@@ -99,7 +99,7 @@ def file_header() -> bytes:
 
 def boundary() -> bytes:
     """A landmark from which readers carry on after a damaged stretch."""
-    return _chunk(BOUNDARY, _BOUNDARY_BYTES)
+    return _chunk(BOUNDARY, BOUNDARY_BYTES)
 
 
 def _chunk(tag: int, content: bytes) -> bytes:

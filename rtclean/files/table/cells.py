@@ -9,7 +9,8 @@ from contextlib import suppress
 
 import numpy as np
 
-MISSING = frozenset(("", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "."))
+SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!")
+_MISSING = frozenset(("", "na", "n/a", "null", "none", "-", "--", "?", ".", *SPREADSHEET_ERRORS))
 _NUMBER = re.compile(r"[-+]?(?:(?:\d[\d.,']*|[.,]\d+)(?:e[-+]?\d+)?|nan|inf|infinity)", re.I)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'])\d{3}(?:\1\d{3})*(?:(?!\1)[.,](\d*))?")
 _TIME_OF_DAY = re.compile(r"(?<![\d:])(?:(\d{1,2}):)?(\d\d):(\d\d(?:[.,]\d+)?)(?![\d:])")
@@ -18,7 +19,7 @@ _FORMULA = re.compile(r"'*[=+\-@]")
 
 
 def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in MISSING
+    return cell.strip().lower() in _MISSING
 
 
 def is_number(cell: str) -> bool:

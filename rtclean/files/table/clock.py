@@ -42,8 +42,8 @@ def read_clock(stamps: np.ndarray, unit: str) -> Clock:
     step, jumps, scatter = _step(times)
     if not step > 0:
         return Clock(None, "the time column does not advance", start=start)
-    even = not jumps and scatter < step
-    error = 2 * scatter / (step * len(times))  # of the rate, as a share of it
+    even = not jumps and scatter < 0.9 * step
+    error = 1.5 * scatter / (step * len(times))  # of the rate, as a share of it
     if error > 0.1:
         return Clock(None, "the time column is too coarse or uneven to tell", start=start)
 
@@ -60,7 +60,7 @@ def read_clock(stamps: np.ndarray, unit: str) -> Clock:
 
 
 def _step(times: np.ndarray) -> tuple[float, int, float]:
-    """The mean step outside pauses, the number of pauses, and how far the times stray from a line.
+    """The step fitted outside pauses, the number of pauses, and how far the times stray from a line.
 
     No single step will do: 256 Hz written to the millisecond mostly steps by 4, which is 250 Hz.
     """
@@ -73,9 +73,10 @@ def _step(times: np.ndarray) -> tuple[float, int, float]:
     pauses = np.abs(steps) > longest
     if pauses.all():
         return 0.0, 0, 0.0
-    step = float(steps[~pauses].mean())
-    strayed = np.cumsum(np.where(pauses, 0, steps - step))
-    return step, int(pauses.sum()), float(np.abs(strayed).max())
+    joined = np.concatenate(([0], np.cumsum(steps[~pauses])))
+    rows = np.arange(len(joined))
+    step = float(np.polyfit(rows, joined, 1)[0])
+    return step, int(pauses.sum()), float(np.ptp(joined - step * rows))
 
 
 def _rounded(sfreq: float, error: float, even: bool) -> float:

@@ -45,7 +45,9 @@ def read_table(path: Path, sfreq: float | None) -> Recording:
         notes.append(note)
     sfreq = _rate(stated, sfreq, clock, notes)
 
-    kept, markers, durations = list(numeric), [], {}
+    kept = list(numeric)
+    markers: list[Marker] = []
+    durations: dict[Marker, float] = {}
     for i, watched in found.watched.items():
         name = columns[i].name
         if i in details or not (watched.changes or (name and not columns[i].kind)):
@@ -55,6 +57,10 @@ def read_table(path: Path, sfreq: float | None) -> Recording:
             markers += durations
         elif not watched.has_text and not (columns[i].kind == "trigger" and watched.has_blanks):
             kept.append(i)
+        elif len(watched.changes) == 1 and not watched.has_blanks and columns[i].kind != "trigger":
+            notes.append(
+                f"Left out column {name or i + 1}, which says {watched.last.strip()!r} in every row."
+            )
         elif len(watched.changes) > MAX_MARKERS:
             notes.append(f"Left out column {name or i + 1}: it changes too often to hold markers.")
         else:

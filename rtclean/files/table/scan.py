@@ -32,11 +32,14 @@ class Rows:
         rows: list[Row] = []
         short = None
         for count, line in lines_of(self._path):
-            if count < shape.first_line or (not line[0].isdigit() and is_comment(line)):
+            if count < shape.first_line:
+                continue
+            row = split(line, shape.delimiter)
+            # A row whose first cell only begins like a comment is still a row.
+            if not line[0].isdigit() and is_comment(line) and not self._is_filled(row):
                 continue
             if short:
                 raise short
-            row = split(line, shape.delimiter)
             if len(row) < self._required or "".join(row[width:]).strip():
                 short = UserError(f"Line {count} has {len(row)} cell(s), not {width}: {line[:60]!r}.")
                 if len(row) > width:
@@ -50,6 +53,10 @@ class Rows:
                 counts, rows = [], []
         if rows:
             yield counts, list(zip(*rows, strict=True))
+
+    def _is_filled(self, row: Row) -> bool:
+        others = [i for i in self._shape.numeric if 0 < i < self._required]
+        return bool(others) and all(i < len(row) and is_number(row[i]) for i in others)
 
     def values(self, lines: list[int], cells: Sequence[str], column: int) -> np.ndarray:
         decimal = self._shape.decimal

@@ -11,15 +11,17 @@ from pathlib import Path
 
 from rtclean.errors import UserError
 from rtclean.files.encoding import open_text
-from rtclean.files.table.cells import is_missing, is_number, might_be_thousands, unprotect
+from rtclean.files.table.cells import SPREADSHEET_ERRORS, is_missing, is_number, might_be_thousands, unprotect
 from rtclean.limits import MAX_CHANNELS, MAX_LINE_LENGTH
 
-COMMENT = ("#", "%", "//")
+_COMMENT = ("#", "%", "//")
 UNIT = re.compile(r"[uµμmn]?V|(?:micro|milli)?volts?|[uµμmn]?s|sec|seconds", re.I)
 _NO_DELIMITER = "\n"
 # The comma comes late because it may be the decimal mark.
 _DELIMITERS = ("\t", ";", "|", ",", " ", _NO_DELIMITER)
 _HEAD_LINES, _HEAD_CHARACTERS = 300, 300_000
+_OPENS = re.compile(r'(?:^|[,;\t|]) ?"')
+_LINES_IN_CELL = 20
 
 Row = list[str]
 
@@ -37,14 +39,23 @@ class Shape:
 
 
 def lines_of(path: Path) -> Iterator[tuple[int, str]]:
-    """Each line that holds anything, with its number."""
+    """Each line that holds anything, with its number. A line break between quotes becomes a space."""
+    opened, began = "", 0
     with open_text(path) as file:
         for count, line in enumerate(iter(lambda: file.readline(MAX_LINE_LENGTH + 2), ""), 1):
-            line = line.rstrip("\n")
+            line = opened + line.rstrip("\n")
             if len(line) > MAX_LINE_LENGTH:
                 raise UserError(f"Line {count} is longer than {MAX_LINE_LENGTH:,} characters.")
+            if line.count('"') % 2 and (opened or (_OPENS.search(line) and not is_comment(line))):
+                opened, began = line + " ", began if opened else count
+                if count - began > _LINES_IN_CELL:
+                    break
+                continue
+            opened = ""
             if line.strip(' \t,;|"\xa0\0\x1a'):
                 yield count, line.rstrip("\0\x1a")
+    if opened:
+        raise UserError(f"Line {began} opens a quotation mark that is not closed.")
 
 
 def split(line: str, delimiter: str) -> Row:
@@ -59,7 +70,9 @@ def split(line: str, delimiter: str) -> Row:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(' "').startswith(COMMENT) and not line.lstrip(' "').upper().startswith("#N/A")
+    return line.lstrip(' "').startswith(_COMMENT) and not line.lstrip(' "').lower().startswith(
+        SPREADSHEET_ERRORS
+    )
 
 
 def find_shape(path: Path) -> Shape:
@@ -90,9 +103,9 @@ def find_shape(path: Path) -> Shape:
     if headers:
         first = headers[-1] + 1
         if len(headers) > 1 and _is_units(rows[headers[-1]]):
-            units = [cell.strip("()[]") for cell in rows[headers.pop()]]
+            units = [cell.strip("()[]-") for cell in rows[headers.pop()]]
         elif first < len(rows) and _is_units(rows[first]):
-            units, first = [cell.strip("()[]") for cell in rows[first]], first + 1
+            units, first = [cell.strip("()[]-") for cell in rows[first]], first + 1
     elif _is_numbered_header(rows[first : first + 20]):
         headers, first = [first], first + 1
     sample = [rows[i] for i in range(first, len(rows)) if not is_comment(head[i][1])]
@@ -165,7 +178,9 @@ def _is_header(row: Row, line: str, text_share: float, width: int) -> bool:
 
 def _is_units(row: Row) -> bool:
     filled = [cell.strip("()[]") for cell in row if cell]
-    return 2 * sum(bool(UNIT.fullmatch(cell)) for cell in filled) > len(filled)
+    if any(map(is_number, filled)):
+        return False
+    return 2 * sum(bool(UNIT.fullmatch(cell)) or not cell.strip("-") for cell in filled) > len(filled)
 
 
 def _counts_up(cells: Row) -> bool:

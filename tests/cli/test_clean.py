@@ -1,0 +1,125 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from rtclean import Cleaner
+from rtclean.cli import run_command
+from rtclean.files import load_eeg, open_recording
+from tests.files import samples
+from tests.helpers import ROOT, clenching, stream
+
+NAMES = ["C3", "Cz", "Counter", "C4", "Jaw", "Marker"]
+SIGNAL = [0, 1, 3, 4]
+
+
+@pytest.fixture
+def recording(tmp_path):
+    data = np.zeros((5000, 6))
+    data[:, SIGNAL] = clenching(20, 250, 3, 1)[0]
+    data[:, 2], data[3000:3005, 5] = np.arange(5000) % 256, 7
+    samples.npz(tmp_path / "in.npz", data, ch_names=NAMES)
+    return tmp_path / "in.npz", data
+
+
+def clean(*arguments):
+    return run_command(["clean", *map(str, arguments)])
+
+
+@pytest.mark.parametrize(("suffix", "error"), [("csv", 1e-6), ("edf", 0.02), ("fif", 1e-4)])
+def test_the_output_is_the_cleaners_with_everything_else_kept(recording, suffix, error):
+    path, data = recording
+    out = path.with_name(f"out.{suffix}")
+    assert clean(path, "-o", out, "--method", "rls,savgol", "--refs", "Jaw") == 0
+    cleaner = Cleaner(250, ["C3", "Cz", "C4", "Jaw"], ["Jaw"], "rls,savgol")
+    assert cleaner.delay > 0
+    expected = np.c_[stream(cleaner, data[:, SIGNAL]), data[:, 4]]
+    np.testing.assert_allclose(load_eeg(out).data, expected, atol=error)
+    back = open_recording(out)
+    assert [channel.name for channel in back.channels] == NAMES
+    assert back.markers == [*samples.MARKERS, (3000, "7")]
+    np.testing.assert_allclose(back.read()[:, [2, 5]], data[:, [2, 5]], rtol=1e-12)
+
+
+def test_a_csv_has_time_and_then_the_channels(tmp_path):
+    samples.npz(tmp_path / "in.npz", onsets=None, labels=None)
+    assert clean(tmp_path / "in.npz", "-o", tmp_path / "out.csv", "--method", "none", "--no-prefilter") == 0
+    assert (tmp_path / "out.csv").read_text().startswith("time,C3,Cz,HEOG\n")
+    table = np.loadtxt(tmp_path / "out.csv", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(table, np.c_[np.arange(1000) / 250, samples.DATA])
+
+
+def test_nothing_is_overwritten_unasked_and_an_input_never(tmp_path, capsys):
+    source, out = tmp_path / "in.edf", tmp_path / "out.csv"
+    samples.edf(source)
+    before = source.read_bytes()
+    out.write_text("old")
+    assert clean(source, "-o", out, "--method", "none") == 2
+    assert (out.read_text(), "--overwrite" in capsys.readouterr().err) == ("old", True)
+    assert clean(source, "-o", out, "--method", "none", "--overwrite") == 0
+    assert out.read_text().startswith("time,")
+    assert clean(source, "-o", source, "--method", "none", "--overwrite") == 2
+    assert source.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["-o", "out.xlsx"], ".csv, .edf, .fif"),
+        (["-o", "out.csv", "--format", "edf"], "does not match"),
+        (["other.edf", "-o", "out.csv"], "must be a folder"),
+        (["-o", "out.csv", "--refs", "[bold]Jw"], "Unknown channel '[bold]Jw'"),
+        (["-o", "out.csv", "--method", "rls"], "needs reference channels"),
+        (["-o", "out.csv", "--jobs", "0"], "jobs"),
+        (["-o", "in.npz/out.csv", "--method", "none"], "Cannot write"),
+    ],
+)
+def test_mistakes_exit_with_2_and_write_nothing(recording, monkeypatch, capsys, arguments, message):
+    monkeypatch.chdir(recording[0].parent)
+    assert clean("in.npz", *arguments) == 2
+    assert message in capsys.readouterr().err
+    assert list(recording[0].parent.iterdir()) == [recording[0]]
+
+
+@pytest.fixture
+def study(tmp_path):
+    """Two files of one name, and a broken one."""
+    for scale, subject in enumerate(("s1", "s2"), 1):
+        (tmp_path / subject).mkdir()
+        samples.npz(tmp_path / subject / "rest.npz", samples.DATA * scale)
+    (tmp_path / "s1" / "[red]bad.npz").write_text("not an archive")
+    flags = ["-o", tmp_path / "out", "--format", "csv", "--method", "none", "--no-prefilter"]
+    return [tmp_path / "s?" / "*.npz", *flags]
+
+
+def check_study(folder, status, out, err):
+    assert status == 2
+    assert sorted(path.name for path in folder.iterdir()) == ["s1-rest-clean.csv", "s2-rest-clean.csv"]
+    for scale in (1, 2):
+        np.testing.assert_allclose(load_eeg(folder / f"s{scale}-rest-clean.csv").data, samples.DATA * scale)
+    assert "[3/3]" in out and "[red]bad.npz failed" in out
+    assert "1 of 3 files were not cleaned" in err and "Traceback" not in err
+
+
+def test_many_files_in_parallel_with_a_progress_bar(tmp_path, study):
+    command = [sys.executable, "-m", "rtclean", "clean", *study, "--jobs", "2"]
+    terminal = os.environ | {"FORCE_COLOR": "1", "TERM": "xterm", "PYTHONUTF8": "1"}
+    done = subprocess.run(command, cwd=ROOT, env=terminal, capture_output=True, encoding="utf-8")
+    check_study(tmp_path / "out", done.returncode, done.stdout, done.stderr)
+    assert "100%" in done.stdout
+
+
+def test_many_files_on_a_dask_cluster(tmp_path, study, capsys):
+    distributed = pytest.importorskip("distributed")
+    # Port 0 rather than None for the scheduler's HTTP routes, which would otherwise take 8787.
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster:
+        status = clean(*study, "--dask", cluster.scheduler_address)
+        assert cluster.scheduler.n_tasks == 3
+    check_study(tmp_path / "out", status, *capsys.readouterr())
