@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
@@ -61,13 +60,16 @@ class LayoutSettings(BaseModel):
     eeg: Names = Field(default=(), description="The only channels to clean, whatever their names and types")
     triggers: Names = Field(default=(), description="Trigger columns, beside those that are recognised")
     ignore: Names = Field(default=(), description="Channels to leave out")
-    unit: str | None = Field(default=None, description="Unit of the EEG and references (V, mV, uV or nV)")
+    unit: str | None = Field(
+        default=None,
+        description="Unit of the EEG and references: V, mV, uV or nV, or one count's size, such as 0.5uV",
+    )
 
     @field_validator("unit")
     @classmethod
     def _known_unit(cls, unit: str | None) -> str | None:
         if unit is not None and unit_factor(unit) is None:
-            raise ValueError("use V, mV, uV or nV")
+            raise ValueError("use V, mV, uV or nV, or the size of one count, such as 0.5uV")
         return unit
 
 
@@ -148,9 +150,9 @@ def decide_layout(
     notes.append(f"References: {listing(named('ref')) or 'none'}.")
     notes += [f"Triggers, taken as markers: {listing(named('trigger'))}."] * ("trigger" in roles)
     notes += [f"Not EEG, so never cleaned: {listing(named('other'))}."] * ("other" in roles)
-    for unit, factor in UNITS.items():
-        if factor != 1 and factor in stated.values():
-            notes.append(f"Values in {unit} are converted to µV.")
+    for factor in dict.fromkeys(stated.values()):
+        if factor is not None and factor != 1:
+            notes.append(f"Values in {_unit_name(factor)} are converted to µV.")
     if unitless:
         which = "" if len(unitless) == len(stated) else f" for {listing([names[i] for i in unitless])}"
         notes.append(f"No unit of voltage is stated{which}; {guess_note(guess)}")
@@ -169,13 +171,14 @@ def decide_layout(
 
 def unit_factor(unit: str) -> float | None:
     """What turns a value in `unit` into µV; None if it is no unit of voltage."""
-    text = re.sub(r"[\s_()\[\]-]+(?=\D|$)", "", unit).casefold()
+    text = re.sub(r"[\s_()\[\]-]+(?=\D|$)", "", unit.strip()).casefold()
     if re.fullmatch(r"0|-[369]", text):  # mne-lsl writes the power of ten
         return 10.0 ** (int(text) + 6)
-    match = re.fullmatch(r"(|m|milli|u|μ|micro|n|nano)v(olts?)?", text)
+    match = re.fullmatch(r"(\d{0,9}\.?\d{1,20})?(|m|milli|u|μ|micro|n|nano)v(olts?)?", text)
     if not match:
         return None
-    return {"": 1e6, "m": 1e3, "milli": 1e3, "n": 1e-3, "nano": 1e-3}.get(match[1], 1.0)
+    factor = {"": 1e6, "m": 1e3, "milli": 1e3, "n": 1e-3, "nano": 1e-3}.get(match[2], 1.0)
+    return float(match[1] or 1) * factor or None
 
 
 def spread(x: np.ndarray) -> float | None:
@@ -200,8 +203,7 @@ def guess_factor(x: np.ndarray) -> float:
 def guess_note(factor: float) -> str:
     if factor == 1:
         return "taking the values as µV (--unit overrides this)."
-    unit = next(name for name, value in UNITS.items() if value == factor)
-    return f"by their size the values are {unit}, and are converted to µV (--unit overrides this)."
+    return f"by their size the values are {_unit_name(factor)}, and are converted to µV (--unit overrides this)."
 
 
 def size_warning(x: np.ndarray) -> str | None:
@@ -218,6 +220,10 @@ def size_warning(x: np.ndarray) -> str | None:
 def listing(names: Sequence[str], most: int = 16) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def _unit_name(factor: float) -> str:
+    return next((name for name, value in UNITS.items() if value == factor), f"steps of {factor:g} µV")
 
 
 def _chosen_roles(names: Sequence[str], settings: LayoutSettings) -> dict[int, Role]:
@@ -238,19 +244,16 @@ def _chosen_roles(names: Sequence[str], settings: LayoutSettings) -> dict[int, R
 
 def _with_unique_names(channels: Sequence[Channel]) -> list[Channel]:
     """Numbers the nameless, and the second and later of one name: two stacked amplifiers repeat theirs."""
-    taken = {channel.name for channel in channels}
-    seen: Counter[str] = Counter()
-    out = []
+    stated = {channel.name for channel in channels}
+    out: dict[str, Channel] = {}
     for i, channel in enumerate(channels):
         name = base = channel.name if channel.name.strip() else f"Ch{i + 1}"
-        seen[base] += 1
-        while (seen[base] > 1 or name != channel.name) and name in taken:
-            seen[base] = max(seen[base], 2)
-            name = f"{base}-{seen[base]}"
-            seen[base] += name in taken
-        taken.add(name)
-        out.append(Channel(name, channel.kind, channel.unit))
-    return out
+        number = 1
+        while name in out or (name != channel.name and name in stated):
+            number += 1
+            name = f"{base}-{number}"
+        out[name] = Channel(name, channel.kind, channel.unit)
+    return list(out.values())
 
 
 def _plain(text: str) -> str:

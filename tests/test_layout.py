@@ -78,7 +78,8 @@ def test_mistakes_are_named(settings, words):
         (1e3, "mV|millivolts|-3"),
         (1e6, "V|volts|0"),
         (1e-3, "nV"),
-        (None, "|counts|g|a.u.|none"),
+        (0.5, "0.5uV|.5 µV|500nV"),
+        (None, "|counts|g|a.u.|none|0uV|-2uV|2"),
     ],
 )
 def test_units_in_every_spelling(factor, units):

@@ -31,7 +31,7 @@ def test_missing_metadata_gives_blank_channels():
     assert lsl.read_channels(info) == (Channel("Oz"), Channel(""), Channel(""))
 
 
-@pytest.mark.parametrize("given", [None, "[lab]\nKnownPeers = {192.0.2.1}\n"])
+@pytest.mark.parametrize("given", [None, lsl.LOOPBACK_CONFIG.replace("-1", "0")], ids=["missing", "other"])
 def test_confining_replaces_any_other_settings_with_loopback(given, tmp_path, monkeypatch):
     chosen = []
     monkeypatch.setattr(pylsl, "set_config_filename", chosen.append)

@@ -42,6 +42,14 @@ class FeedInfo:
     kinds: tuple[str, ...]  # EEG, EMG or EOG for each of ch_names
     notes: tuple[str, ...]  # what was decided, to be shown to the user
 
+    @property
+    def channels(self) -> list[Channel]:
+        """For passing the input on. A reader knows a reference by its type, so a scalp one becomes EMG."""
+        return [
+            Channel(name, "EMG" if name in self.refs and kind == "EEG" else kind, "microvolts")
+            for name, kind in zip(self.ch_names, self.kinds, strict=True)
+        ]
+
 
 class Feed:
     """Reads `source` (lsl:NAME, brainflow:BOARD, serial:PORT, file:PATH or sim). One thread at a time."""

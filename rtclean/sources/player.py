@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable
 
 from rtclean import lsl
-from rtclean.channels import Channel
 from rtclean.sources.feed import Feed, FeedInfo
 
 TURN_S = 0.1
@@ -19,14 +18,9 @@ class Player:
 
     def __init__(self, feed: Feed, info: FeedInfo, name: str) -> None:
         self._feed, self._sfreq = feed, info.sfreq
-        # A reader knows a reference only by its type, so a scalp channel that is one gets an EMG's.
-        channels = [
-            Channel(label, "EMG" if label in info.refs and kind == "EEG" else kind, "microvolts")
-            for label, kind in zip(info.ch_names, info.kinds, strict=True)
-        ]
         # Markers first, so that whoever finds the signal finds them too.
         self._markers = lsl.marker_outlet(f"{name}-markers", lsl.PLAY, origin=info.source_id)
-        self._signal = lsl.signal_outlet(name, lsl.PLAY, info.sfreq, channels, origin=info.source_id)
+        self._signal = lsl.signal_outlet(name, lsl.PLAY, info.sfreq, info.channels, origin=info.source_id)
         self.sent = 0
 
     def wait_for_reader(self, stopped: Callable[[], object]) -> None:

@@ -173,9 +173,10 @@ def test_a_counter_shows_losses_but_not_its_own_wrap(low, top, step):
     assert counter.missed(np.delete(counts, [520, 600, 601, 602])[500:].tolist()) == {20: 1, 99: 3}
 
 
-def test_a_loss_across_the_wrap_is_counted():
-    counts = np.delete(np.arange(700.0) % 256, slice(508, 516))
-    assert SampleCounter().missed(counts.tolist()) == {508: 8}
+@pytest.mark.parametrize(("at", "lost"), [(508, 8), (512, 1), (510, 2), (254, 3), (250, 20), (256, 1)])
+def test_a_loss_across_the_wrap_is_counted_even_at_the_first(at, lost):
+    counts = np.delete(np.arange(900.0) % 256, slice(at, at + lost))
+    assert SampleCounter().missed(counts.tolist()) == {at: lost}
 
 
 @pytest.mark.parametrize(
