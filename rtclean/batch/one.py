@@ -15,10 +15,10 @@ from rtclean.errors import UserError
 from rtclean.files.eeg import open_with_layout
 from rtclean.files.recording import Recording
 from rtclean.files.writing import check_output, write_recording
-from rtclean.layout import Layout
+from rtclean.layout import Layout, listing
 
 if TYPE_CHECKING:
-    from rtclean.cleaner import Cleaner
+    from rtclean.cleaner import Cleaned, Cleaner
 
 Progress = Callable[[float], None]  # takes the share of the file that is done
 _BLOCK = 2048
@@ -38,10 +38,11 @@ def clean_file(job: Job, settings: Settings, overwrite: bool, progress: Progress
         check_output(job.target, overwrite)
         recording, layout = open_with_layout(job.source, settings.input, settings.input.sfreq)
         cleaner = settings.cleaner(recording.sfreq, layout.ch_names, layout.refs)
+        faults = np.zeros(len(cleaner.out_names), int)
         cleaned = replace(
             recording,
             channels=_channels(layout),
-            chunks=lambda: _cleaned(recording, layout, cleaner, progress),
+            chunks=lambda: _cleaned(recording, layout, cleaner, faults, progress),
         )
         losses = write_recording(job.target, cleaned, overwrite)
     except UserError as error:
@@ -53,7 +54,10 @@ def clean_file(job: Job, settings: Settings, overwrite: bool, progress: Progress
         f"{recording.n_samples / recording.sfreq:.1f} s at {recording.sfreq:g} Hz, "
         f"{len(recording.markers)} marker(s), method {cleaner.method}{mains}"
     )
-    warnings = (f"Warning: {warning}" for warning in layout.warnings)
+    warnings = [f"Warning: {warning}" for warning in layout.warnings]
+    if faults.any():
+        spans = [f"{cleaner.out_names[i]} ({faults[i] / recording.sfreq:g} s)" for i in faults.nonzero()[0]]
+        warnings.append(f"Warning: Missing, railed or flat, and so not EEG in the output: {listing(spans)}.")
     return Outcome(job, summary, (*recording.notes, *layout.notes, *losses, *warnings))
 
 
@@ -71,24 +75,28 @@ def _channels(layout: Layout) -> tuple[Channel, ...]:
 
 
 def _cleaned(
-    recording: Recording, layout: Layout, cleaner: Cleaner, progress: Progress | None
+    recording: Recording, layout: Layout, cleaner: Cleaner, faults: np.ndarray, progress: Progress | None
 ) -> Iterator[np.ndarray]:
-    """Every column, with the EEG replaced. Rows wait here for as long as the cleaner holds them back."""
+    """Every column, with the EEG replaced. Rows wait here for as long as the cleaner holds them back.
+
+    Adds each EEG channel's number of faulty samples to `faults`.
+    """
     eeg, factors = layout.columns("eeg"), np.array(layout.factors)
     waiting, done = np.empty((0, len(factors))), 0
 
-    def release(cleaned: np.ndarray) -> np.ndarray:
+    def release(cleaned: Cleaned) -> np.ndarray:
         nonlocal waiting
-        rows, waiting = waiting[: len(cleaned)].copy(), waiting[len(cleaned) :]
-        rows[:, eeg] = cleaned
+        rows, waiting = waiting[: len(cleaned.data)].copy(), waiting[len(cleaned.data) :]
+        rows[:, eeg] = cleaned.data
+        faults[:] += cleaned.faulty.sum(axis=0)
         return rows
 
     for block in recording.blocks(_BLOCK):
         waiting = np.concatenate((waiting, block * factors))
-        yield release(cleaner.process(layout.microvolts(block)))
+        yield release(cleaner.step(layout.microvolts(block)))
         done += len(block)
         if progress:
             progress(done / recording.n_samples)
     if done != recording.n_samples:
         raise UserError("The file changed while it was being read. Is it still being recorded?")
-    yield release(cleaner.flush())
+    yield release(cleaner.finish())

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import glob
 import os
+import secrets
 import shutil
-import tempfile
 from pathlib import Path
 
 from rtclean.errors import UserError
@@ -20,20 +20,23 @@ def write_recording(path: Path, recording: Recording, overwrite: bool = False) -
     Returns notes on what the format could not hold.
     """
     check_output(path, overwrite)
+    # In a folder beside the target, under its final name: the parts of a long FIF name each other.
+    # Not one from tempfile, whose files on Windows stay private to their owner when they are moved out.
+    scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        # In a folder beside the target, under its final name: the parts of a long FIF name each other.
-        with tempfile.TemporaryDirectory(".part", f".{path.name}.", path.parent) as scratch:
-            notes = _write(Path(scratch, path.name), recording)
-            parts = sorted(Path(scratch).iterdir(), key=lambda part: part.name == path.name)
-            for part in parts:
-                check_output(path.with_name(part.name), overwrite)
-                with part.open("r+b") as file:
-                    os.fsync(file.fileno())
-            for part in parts:
-                part.replace(path.with_name(part.name))
+        scratch.mkdir(parents=True)
+        notes = _write(scratch / path.name, recording)
+        parts = sorted(scratch.iterdir(), key=lambda part: part.name == path.name)
+        for part in parts:
+            check_output(path.with_name(part.name), overwrite)
+            with part.open("r+b") as file:
+                os.fsync(file.fileno())
+        for part in parts:
+            part.replace(path.with_name(part.name))
     except OSError as error:
         raise UserError(f"Cannot write {path}: {error.strerror or error}.") from None
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
     return notes
 
 

@@ -51,6 +51,15 @@ def test_a_csv_has_time_and_then_the_channels(tmp_path):
     np.testing.assert_allclose(table, np.c_[np.arange(1000) / 250, samples.DATA])
 
 
+def test_broken_samples_come_out_finite_and_are_pointed_out(tmp_path, capsys):
+    data = samples.DATA.copy()
+    data[250:375, 1] = np.nan
+    samples.npz(tmp_path / "in.npz", data)
+    assert clean(tmp_path / "in.npz", "-o", tmp_path / "out.csv", "--method", "none") == 0
+    assert np.isfinite(load_eeg(tmp_path / "out.csv").data).all()
+    assert "in the output: Cz (0.5 s)." in capsys.readouterr().out
+
+
 def test_nothing_is_overwritten_unasked_and_an_input_never(tmp_path, capsys):
     source, out = tmp_path / "in.edf", tmp_path / "out.csv"
     samples.edf(source)
