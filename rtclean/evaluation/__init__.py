@@ -1,0 +1,1 @@
+"""Compares cleaning methods on one recording, and reports the result as a page and as JSON."""

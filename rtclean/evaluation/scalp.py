@@ -1,0 +1,83 @@
+"""Where the artifacts are, before and after each method."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+from scipy.interpolate import RBFInterpolator
+from scipy.spatial.distance import cdist
+
+from rtclean.evaluation.comparison import Comparison
+from rtclean.evaluation.drawing import INK, printable
+from rtclean.evaluation.tables import label
+from rtclean.positions import positions
+
+REACH = 0.3  # of the head's radius; further from every electrode the map fades, since nothing is known there
+MOST_NAMED, PER_ROW = 21, 4
+
+
+def placed(channels: list[str]) -> np.ndarray:
+    """Which channels go on a head: none, unless most of their names give a position."""
+    known = ~np.isnan(positions(channels)[:, 0])
+    return known & (known.mean() >= 0.5)
+
+
+def scalp_maps(figure: Figure, c: Comparison) -> None:
+    channels = c.scene.channels
+    excess = np.array([list((r.scores.channel_excess_db or {}).values()) for r in c.results.values()])
+    top = max(3.0, float(np.ceil(np.abs(excess[0]).max())))
+    scale, known = ScalarMappable(Normalize(-top, top), "RdBu_r"), placed(channels)
+    names = [printable(name) for name in channels]
+    if known.any():
+        columns = min(PER_ROW, len(excess))
+        rows = -(-len(excess) // columns)
+        figure.set_figheight(rows * (2.7 if columns == PER_ROW else 3.2))
+        axes = list(figure.subplots(rows, columns, squeeze=False).flat)
+        points, shown = _flattened(positions(channels)[known]), np.array(names)[known].tolist()
+        for ax in axes:
+            ax.set_axis_off()
+        for ax, method, values in zip(axes, c.results, excess, strict=False):
+            _head(ax, points, values[known], scale, shown)
+            ax.set_title(label(method), loc="center")
+    else:
+        figure.set_figheight(1.3 + 0.35 * len(excess))
+        axes = [figure.subplots()]
+        axes[0].imshow(scale.to_rgba(excess), aspect="auto", interpolation="none")
+        every = -(-len(names) // 48)
+        axes[0].set_xticks(range(0, len(names), every), names[::every], rotation=90 * (len(names) > 12))
+        axes[0].set_yticks(range(len(excess)), [*map(label, c.results)])
+    figure.colorbar(scale, ax=axes, label="dB above the power between artifacts", shrink=0.85, aspect=25)
+
+
+def _flattened(places: np.ndarray) -> np.ndarray:
+    """(n, 3) -> (n, 2), seen from above with the nose up and the ears at radius 1."""
+    radius = np.arccos(places[:, 2].clip(-1, 1)) / (np.pi / 2)
+    return places[:, :2] * (radius / (np.hypot(places[:, 0], places[:, 1]) + 1e-12))[:, None]
+
+
+def _head(ax: Axes, points: np.ndarray, values: np.ndarray, scale: ScalarMappable, names: list[str]) -> None:
+    grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 80)] * 2), axis=-1).reshape(-1, 2)
+    # The smoothing lets two names share a place, as T3 and T7 do.
+    field = RBFInterpolator(points, values, kernel="linear", degree=0, smoothing=1e-6)(grid)
+    image = scale.to_rgba(field)
+    image[:, 3] = np.clip(4 * (1.25 - cdist(grid, points).min(axis=1) / REACH), 0, 1)
+    outline = ax.add_patch(Circle((0, 0), 1, fill=False, ec=INK, lw=1.2))
+    drawn = ax.imshow(
+        image.reshape(80, 80, 4), extent=(-1, 1, -1, 1), origin="lower", interpolation="bilinear"
+    )
+    drawn.set_clip_path(outline)
+    ax.plot([-0.13, 0, 0.13], [0.992, 1.13, 0.992], color=INK, lw=1.2)
+    turn = np.linspace(-np.pi / 2, np.pi / 2, 12)
+    for side in (-1, 1):
+        ax.plot(side * (0.985 + 0.09 * np.cos(turn)), 0.17 * np.sin(turn), color=INK, lw=1.2)
+    for (x, y), value, name in zip(points, values, names, strict=True):
+        colour = "white" if abs(float(scale.norm(value)) - 0.5) > 0.32 else INK
+        if len(names) <= MOST_NAMED:
+            ax.text(x, y, name, size=7, color=colour, ha="center", va="center")
+        else:
+            ax.plot(x, y, ".", color=colour, ms=2)
+    ax.set(xlim=(-1.15, 1.15), ylim=(-1.08, 1.16))

@@ -1,0 +1,159 @@
+"""The signal that every method is given, and what is known about it before any of them runs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtclean.config import Settings
+from rtclean.errors import UserError
+from rtclean.evaluation.spans import clear_of, find_artifacts, pieces_of, spans_of
+from rtclean.files import Eeg
+from rtclean.files.eeg import open_with_layout
+from rtclean.layout import listing
+from rtclean.synthesis import artifacts
+
+LEAST_S, USUAL_S = 5.0, 600.0
+USUAL_VALUES = 40_000_000  # several copies are in memory at once
+WARM_UP_S = 20.0  # adaptive methods are judged once they have settled, but on three quarters at least
+ADDED_SIZE, ADDED_PAUSE_S = (2.0, 8.0), (1.5, 4.0)  # the size is in units of the EEG's RMS
+
+
+@dataclass(frozen=True)
+class Scene:
+    """`before` and `truth` are (samples, len(channels)) in µV."""
+
+    eeg: Eeg  # what a cleaner is fed, added artifacts included
+    start: float  # seconds into the file
+    settings: Settings  # with the mains frequency decided, so that every method has the same prefilter
+    columns: np.ndarray  # of a cleaner's output: the channels that are judged
+    channels: list[str]
+    level: np.ndarray  # their DC levels, which matter without the prefilter
+    before: np.ndarray  # uncleaned, but prefiltered
+    truth: np.ndarray | None  # the same before artifacts were added, if they were
+    seed: int | None  # of the added artifacts
+    warm_up: int  # samples
+    artifacts: np.ndarray  # (samples,) bool
+    during: list[slice]  # the pieces that are judged, in artifacts
+    between: list[slice]  # and well clear of them
+    notes: list[str]
+
+    @property
+    def sfreq(self) -> float:
+        return self.eeg.sfreq
+
+    def judged(self, output: np.ndarray) -> np.ndarray:
+        """A cleaner's output in the form of `before`."""
+        return output[:, self.columns] - self.level
+
+
+def load_stretch(path: str, settings: Settings, skip: float, duration: float | None) -> Eeg:
+    """Part of a recording, read without holding the rest."""
+    recording, layout = open_with_layout(path, settings.input, settings.input.sfreq)
+    sfreq, whole = recording.sfreq, recording.n_samples / recording.sfreq
+    wanted = duration or max(4 * LEAST_S, min(USUAL_S, USUAL_VALUES / sfreq / len(layout.ch_names)))
+    first, last = (round(min(seconds, whole) * sfreq) for seconds in (skip, skip + wanted))
+    if last - first < LEAST_S * sfreq:
+        raise UserError(
+            f"An evaluation needs {LEAST_S:g} s of signal or more, and has {(last - first) / sfreq:.1f} s. "
+            f"{path} lasts {whole:.1f} s."
+        )
+    parts, at = [], 0
+    for chunk in recording.chunks():
+        parts.append(layout.microvolts(chunk[max(0, first - at) : last - at]))
+        at += len(chunk)
+        if at >= last:
+            break
+    notes = [*recording.notes, *layout.notes, *(f"Warning: {warning}" for warning in layout.warnings)]
+    if last - first < recording.n_samples:
+        notes.append(
+            f"Used {first / sfreq:.0f} to {last / sfreq:.0f} s of {whole:.0f} s; "
+            "--skip and --duration choose the stretch."
+        )
+    markers = [(sample - first, text) for sample, text in recording.markers if first <= sample < last]
+    return Eeg(np.concatenate(parts, dtype=float), sfreq, layout.ch_names, layout.refs, markers, tuple(notes))
+
+
+def changed(settings: Settings, **cleaning: object) -> Settings:
+    return replace(settings, cleaning=settings.cleaning.model_copy(update=cleaning))
+
+
+def set_scene(eeg: Eeg, settings: Settings, start: float = 0.0, seed: int | None = None) -> Scene:
+    """With a `seed`, artifacts are added to the recording, which then serves as the right answer."""
+    sfreq, notes = eeg.sfreq, list(eeg.notes)
+    settings = changed(settings, mains=_prefiltered(eeg, settings)[2] or settings.cleaning.mains)
+    filtered, faulty, _ = _prefiltered(eeg, settings)
+    names = [name for name in eeg.ch_names if name not in eeg.refs]
+    columns = np.flatnonzero(faulty.mean(axis=0) < 0.25)
+    sound = clear_of(faulty[:, columns].any(axis=1), sfreq)
+    if not len(columns) or sound.sum() < LEAST_S * sfreq / 2:
+        raise UserError(
+            "Too little of the EEG can be judged: it is flat, railed or missing in "
+            f"{listing([name for name, bad in zip(names, faulty.any(axis=0), strict=True) if bad])}. "
+            "Leave broken channels out with --ignore, or choose another stretch with --skip."
+        )
+    if broken := [name for c, name in enumerate(names) if c not in columns]:
+        notes.append(f"Not judged, being flat, railed or missing much of the time: {listing(broken)}.")
+    if not sound.all():
+        notes.append(f"Not judged: {(~sound).sum() / sfreq:.1f} s around flat, railed or missing samples.")
+
+    level = np.median(filtered[:, columns], axis=0) * (not settings.cleaning.prefilter)
+    before, truth = filtered[:, columns] - level, None
+    found = find_artifacts(before, sfreq, sound) & sound
+    warm_up = min(round(WARM_UP_S * sfreq), len(before) // 4)
+    sound[:warm_up] = False
+    if seed is not None:
+        # The recording's own artifacts are not a right answer: a method does well to remove them.
+        sound &= clear_of(found, sfreq)
+        if found.any():
+            notes.append(
+                f"The recording has {len(spans_of(found))} artifact(s) of its own, {found.mean():.0%} of "
+                "the time. Those moments are not judged, except by the decoder."
+            )
+        eeg, found = _contaminated(eeg, before, columns, seed, min(5.0, warm_up / sfreq))
+        before, truth = _prefiltered(eeg, settings)[0][:, columns] - level, before
+    return Scene(
+        eeg=eeg,
+        start=start,
+        settings=settings,
+        columns=columns,
+        channels=[names[c] for c in columns],
+        level=level,
+        before=before,
+        truth=truth,
+        seed=seed,
+        warm_up=warm_up,
+        artifacts=found,
+        during=pieces_of(found & sound, sfreq, 0.2),
+        between=pieces_of(clear_of(found, sfreq) & sound, sfreq, 0.5),
+        notes=notes,
+    )
+
+
+def _prefiltered(eeg: Eeg, settings: Settings) -> tuple[np.ndarray, np.ndarray, int | None]:
+    """The EEG channels, where they are faulty, and the mains frequency that was heard."""
+    cleaner = changed(settings, model=None).cleaner(eeg.sfreq, eeg.ch_names, eeg.refs, "none")
+    steps = [cleaner.step(chunk) for chunk in np.array_split(eeg.data, len(eeg.data) // 4096 + 1)]
+    return np.vstack([s.data for s in steps]), np.vstack([s.faulty for s in steps]), cleaner.mains
+
+
+def _contaminated(
+    eeg: Eeg, clean: np.ndarray, columns: np.ndarray, seed: int, start: float
+) -> tuple[Eeg, np.ndarray]:
+    """The recording with clenches, blinks and glances added, and a mask of when."""
+    track, during = artifacts(
+        np.random.default_rng(seed),
+        clean,
+        eeg.sfreq,
+        len(eeg.refs),
+        kinds=("muscle", "eye"),
+        n_habits=8,
+        start=start,
+        pause=ADDED_PAUSE_S,
+        size=ADDED_SIZE,
+    )
+    scalp = np.flatnonzero([name not in eeg.refs for name in eeg.ch_names])[columns]
+    data = eeg.data.copy()
+    data[:, [*scalp, *map(eeg.ch_names.index, eeg.refs)]] += track
+    return replace(eeg, data=data), during
