@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rtclean.batch.plan import Job
+from rtclean.batch.slower import decimated
 from rtclean.channels import Channel
 from rtclean.config import Settings
 from rtclean.errors import UserError
@@ -37,6 +38,8 @@ def clean_file(job: Job, settings: Settings, overwrite: bool, progress: Progress
     try:
         check_output(job.target, overwrite)
         recording, layout = open_with_layout(job.source, settings.input, settings.input.sfreq)
+        if (factor := settings.input.decimate or 1) > 1:
+            recording = decimated(recording, layout.signal, factor)
         cleaner = settings.cleaner(recording.sfreq, layout.ch_names, layout.refs)
         faults = np.zeros(len(cleaner.out_names), int)
         cleaned = replace(

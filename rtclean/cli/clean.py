@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from typing import Annotated, Literal
 
 from cyclopts import Parameter, validators
@@ -11,9 +12,13 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rtclean.cli.options import CLEANING, FILE, with_settings
 from rtclean.config import Settings
 from rtclean.errors import UserError
+from rtclean.sources.settings import SourceSettings
+
+_DECIMATE = copy(SourceSettings.model_fields["decimate"])
+_DECIMATE.description = "Divide the rate by this; a file keeps its rate unless told"
 
 
-@with_settings(FILE, CLEANING)
+@with_settings(FILE, (FILE[0], {"decimate": _DECIMATE}), CLEANING)
 def command(
     files: list[str],
     /,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -85,6 +87,12 @@ def marker_text(value: Any) -> str:
     if isinstance(value, float | np.floating):
         return str(int(value)) if float(value).is_integer() else str(value)
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def as_ascii(text: str) -> str:
+    """For the headers of EDF and FIF: letters lose their accents, and other signs become "?"."""
+    letters = unicodedata.normalize("NFKD", text).replace("μ", "u")
+    return re.sub(r"[^ -~]", "?", "".join(c for c in letters if not unicodedata.combining(c)))
 
 
 def numbered(names: Iterable[str], longest: int = 1000) -> list[str]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import re
 import tempfile
-import unicodedata
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import IO
 import numpy as np
 
 from rtclean.channels import Channel
-from rtclean.files.recording import Recording, chunk_rows, numbered
+from rtclean.files.recording import Recording, as_ascii, chunk_rows, numbered
 
 PADDING = "BAD_ACQ_SKIP"  # MNE's name for the samples that fill the last record
 _LOWEST, _STEPS = -32768, 65535
@@ -28,7 +27,7 @@ def write_edf(path: Path, recording: Recording) -> list[str]:
         low, high, whole, holes = _spool(recording, spool)
         kept = np.flatnonzero(np.maximum(-low, high) <= _LARGEST)
         channels = [recording.channels[i] for i in kept]
-        labels = numbered((_ascii(channel.name) for channel in channels), 16)
+        labels = numbered((as_ascii(channel.name) for channel in channels), 16)
         ranges = [_range(low[i], high[i], whole[i]) for i in kept]
         bottom, top = np.array(ranges, float).reshape(-1, 2).T
         step = (top - bottom) / _STEPS
@@ -58,7 +57,7 @@ def write_edf(path: Path, recording: Recording) -> list[str]:
             c.name for c, size in zip(channels, step, strict=True) if c.unit == "µV" and size > 1
         ],
     }
-    return [f"{what}: {', '.join(which)}. CSV and FIF keep them." for what, which in losses.items() if which]
+    return [f"{what}: {', '.join(which)}. CSV keeps them." for what, which in losses.items() if which]
 
 
 def _spool(recording: Recording, spool: IO[bytes]) -> tuple[np.ndarray, ...]:
@@ -147,12 +146,7 @@ def _header(
     ]
     for values, width in zip(zip(*signals, strict=True), (16, 80, 8, 8, 8, 8, 8, 80, 8, 32), strict=True):
         fields += [(value, width) for value in values]
-    return "".join(_ascii(str(value))[:width].ljust(width) for value, width in fields).encode()
-
-
-def _ascii(text: str) -> str:
-    letters = unicodedata.normalize("NFKD", text).replace("μ", "u")
-    return re.sub(r"[^ -~]", "?", "".join(c for c in letters if not unicodedata.combining(c)))
+    return "".join(as_ascii(str(value))[:width].ljust(width) for value, width in fields).encode()
 
 
 def _decimal(seconds: float) -> str:

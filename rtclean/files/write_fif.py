@@ -10,7 +10,7 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from rtclean.channels import Channel
-from rtclean.files.recording import Recording, chunk_rows
+from rtclean.files.recording import Recording, as_ascii, chunk_rows, numbered
 from rtclean.layout import unit_factor
 
 _TYPES = {"eeg": "eeg", "eog": "eog", "emg": "emg", "ecg": "ecg", "trigger": "stim"}
@@ -47,6 +47,9 @@ def write_fif(path: Path, recording: Recording) -> list[str]:
         unit_factor(c.unit) if source is not None or c.kind.lower() in _TYPES else None
         for c in recording.channels
     ]
+    names = [channel.name for channel in recording.channels]
+    labels = numbered(map(as_ascii, names))
+    renamed = {name: label for name, label in zip(names, labels, strict=True) if name != label}
     with mne.use_log_level("error"):
         raw = _TapeRaw(
             _info(recording, source, factors),
@@ -54,6 +57,7 @@ def write_fif(path: Path, recording: Recording) -> list[str]:
             last_samps=(first + recording.n_samples - 1,),
             raw_extras=[{"tape": _Tape(recording, first, factors)}],
         )
+        raw.rename_channels(renamed)
         raw.set_annotations(
             mne.Annotations(
                 [sample / recording.sfreq for sample, _ in recording.markers],
@@ -66,7 +70,14 @@ def write_fif(path: Path, recording: Recording) -> list[str]:
         lower = path.with_suffix(".fif")  # MNE refuses .FIF
         raw.save(lower, fmt="double" if precise else "single")
         lower.replace(path)
-    return []
+    notes = []
+    if renamed:
+        notes.append(f"Renamed to fit FIF: {', '.join(' as '.join(pair) for pair in renamed.items())}.")
+    samples = first + np.array([sample for sample, _ in recording.markers])
+    stored = (samples / recording.sfreq).astype(np.float32).astype(float)  # as FIF holds a marker's time
+    if moved := np.count_nonzero(np.rint(stored * recording.sfreq) != samples):
+        notes.append(f"FIF's coarse times move {moved} late marker(s) off their sample. CSV keeps them.")
+    return notes
 
 
 def _info(recording: Recording, source: mne.io.BaseRaw | None, factors: list[float | None]) -> mne.Info:
@@ -77,6 +88,8 @@ def _info(recording: Recording, source: mne.io.BaseRaw | None, factors: list[flo
     else:
         info = mne.create_info(names, recording.sfreq, "misc")
         info.set_meas_date(recording.start)
+    if info["meas_date"] and abs(info["meas_date"].timestamp()) >= 2**31:  # FIF's dates end in 2038
+        info.set_meas_date(None)
     types = zip(recording.channels, info.get_channel_types(), strict=True)
     changed = {channel.name: new for channel, old in types if (new := _type(channel, old)) != old}
     projectors, info["projs"][:] = list(info["projs"]), []  # MNE will not retype a channel that one names

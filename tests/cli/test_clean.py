@@ -51,6 +51,20 @@ def test_a_csv_has_time_and_then_the_channels(tmp_path):
     np.testing.assert_allclose(table, np.c_[np.arange(1000) / 250, samples.DATA])
 
 
+def test_a_fast_file_can_be_decimated(tmp_path, monkeypatch):
+    monkeypatch.setattr("rtclean.batch.slower.chunk_rows", lambda width: 333)
+    n = np.arange(5003)
+    slow, fast = (20 * np.sin(2 * np.pi * hz * n / 5000) for hz in (10, 990))
+    data = np.c_[slow + fast, n % 256, 3 * (n == 1001) + 4 * (abs(n - 2011) < 10)]
+    samples.npz(tmp_path / "in.npz", data, sfreq=5000, ch_names=["Cz", "Counter", "Trigger"])
+    flags = ["--decimate", 5, "--method", "none", "--no-prefilter"]
+    assert clean(tmp_path / "in.npz", "-o", tmp_path / "out.csv", *flags) == 0
+    back = open_recording(tmp_path / "out.csv")
+    assert (back.sfreq, back.markers) == (1000, [(20, "1"), (120, "2"), (201, "3"), (401, "4")])
+    np.testing.assert_allclose(back.read()[8:-8, 0], slow[::5][8:-8], atol=0.05)
+    np.testing.assert_array_equal(back.read()[:, 1:], data[::5, 1:])
+
+
 def test_broken_samples_come_out_finite_and_are_pointed_out(tmp_path, capsys):
     data = samples.DATA.copy()
     data[250:375, 1] = np.nan

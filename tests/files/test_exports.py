@@ -91,9 +91,16 @@ def test_brainflow_as_its_own_writer_saves_it(tmp_path, name):
     check(tmp_path / "a.csv", board["sampling_rate"], board["eeg_names"].split(","), [(400, "7")])
 
 
-def test_openvibe(tmp_path):
+@pytest.mark.parametrize(("title", "end"), [("Pilot, day 2\n\n", ()), ("", ("",))])
+def test_brainflow_after_a_spreadsheet(tmp_path, title, end):
+    rows = [(i % 256, *x[:8], *[0] * 13, UNIX + i / 250, 7 * (i == 99), *end) for i, x in enumerate(X)]
+    check(save(tmp_path, title, rows), 250, ["Fp1", "Fp2", "C3", "C4", "P7", "P8", "O1", "O2"], [(99, "7")])
+
+
+@pytest.mark.parametrize("first", [0.0, "", "inf"])
+def test_openvibe(tmp_path, first):
     events = {64: ("769:32779", "0.5:0.515625", "2:0"), 65: ("769:32779", "0.53125:0.546875", "2:0")}
-    rows = [(i / 128, i // 32, *x[:2], *events.get(i, ("", "", ""))) for i, x in enumerate(X)]
+    rows = [(i / 128 or first, i // 32, *x[:2], *events.get(i, ("", "", ""))) for i, x in enumerate(X)]
     path = save(tmp_path, "Time:128Hz,Epoch,O1,O2,Event Id,Event Date,Event Duration\n", rows)
     check(path, 128, ["O1", "O2"], [(64, "769"), (66, "32779"), (68, "769"), (70, "32779")])
     assert open_recording(path).durations == {(64, "769"): 2, (68, "769"): 2}

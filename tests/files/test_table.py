@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from hypothesis import example, given, settings
@@ -97,6 +99,9 @@ REFUSED = {
     "thousands or decimals": (CLEAN + '1.6,2.5,"4,200"\n', "Line 402, column 3 .Cz.: '4,200' could"),
     "a word": (CLEAN + "1.6,oops,2\n", "Line 402, column 2 .C3.: 'oops' is not a number"),
     "a word in the first row": (HEADER + "0,oops,2\n" + ROWS, "Line 2, column 2"),
+    "negatives in brackets": (re.sub(r"-([\d.]+)", r"(\1)", CLEAN), r"column 2 .C3.: '\(.*not a number"),
+    "units in the cells": (re.sub(r"(,[-\d.]+)", r"\1 µV", CLEAN), "Line 2, column 2 .C3.: .*not a number"),
+    "newest first": (HEADER + "\n".join(ROWS.split()[::-1]), "runs backwards"),
     "a short row": (CLEAN + "1.6,2\n1.604,2,3\n", "Line 402 has 2 cell"),
     "a long row": (CLEAN + "1.6,2,3,4\n", "Line 402 has 4 cell"),
     "an open quote": (CLEAN + '1.6,"2,3\n', "Line 402 opens"),

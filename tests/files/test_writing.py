@@ -65,6 +65,28 @@ def test_what_edf_cannot_hold_is_said(tmp_path):
     assert open_recording(tmp_path / "a.edf").read()[5] == pytest.approx([0, 2e5], abs=2)
 
 
+def test_what_fif_cannot_hold_is_said(tmp_path):
+    channels = (Channel("Stirn-ä", "EEG", "µV"), Channel("Stirn-a", "EEG", "µV"), CHANNELS[2])
+    data, recording = made(markers=[(3, "左手"), (5, "a:b")], channels=channels)
+    recording.start = datetime(2050, 1, 1, tzinfo=UTC)
+    (note,) = write_recording(tmp_path / "a.fif", recording)
+    assert note == "Renamed to fit FIF: Stirn-ä as Stirn-a, Stirn-a as Stirn-a-2."
+    eeg = load_eeg(tmp_path / "a.fif")
+    assert (eeg.ch_names, eeg.markers) == (("Stirn-a", "Stirn-a-2"), recording.markers)
+    np.testing.assert_allclose(eeg.data, data[:, :2], atol=1e-5)
+
+
+def test_markers_that_fif_moves_are_counted(tmp_path):
+    info = mne.create_info(["Cz"], 1000, "eeg")
+    raw = mne.io.RawArray(np.zeros((1, 100)), info, first_samp=36_000_000, verbose="error")
+    raw.save(tmp_path / "a_raw.fif", verbose="error")
+    recording = open_recording(tmp_path / "a_raw.fif")
+    recording.markers = [(sample, f"{sample}") for sample in range(10, 18)]
+    (note,) = write_recording(tmp_path / "b.fif", recording)
+    moved = set(open_recording(tmp_path / "b.fif").markers) - set(recording.markers)
+    assert f"move {len(moved)} late" in note
+
+
 def test_fif_keeps_unix_times(tmp_path):
     data, recording = made(channels=(*CHANNELS[:2], Channel("Timestamp", "time")))
     data[:, 2] = 1.7e9 + np.arange(len(data)) / 256

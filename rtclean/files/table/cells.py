@@ -12,6 +12,7 @@ import numpy as np
 SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!")
 _MISSING = frozenset(("", "na", "n/a", "null", "none", "-", "--", "?", ".", *SPREADSHEET_ERRORS))
 _NUMBER = re.compile(r"[-+]?(?:(?:\d[\d.,']*|[.,]\d+)(?:e[-+]?\d+)?|nan|inf|infinity)", re.I)
+_DRESSED = re.compile(r"\(\d+[.,]\d+\)|-?\d+[.,]\d+ ?(?:-|[uµμmn]?V)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'])\d{3}(?:\1\d{3})*(?:(?!\1)[.,](\d*))?")
 _TIME_OF_DAY = re.compile(r"(?<![\d:])(?:(\d{1,2}):)?(\d\d):(\d\d(?:[.,]\d+)?)(?![\d:])")
 _DIGIT_SPACE = re.compile(r"(?<=\d)[ \xa0\u202f](?=\d{3}(?!\d))")
@@ -24,6 +25,11 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(_tidy(cell)))
+
+
+def meant_as_number(cell: str) -> bool:
+    """Also (1.5), 1.5- and 1.5 µV, so that a column of them is refused and not taken for markers."""
+    return is_number(cell) or bool(_DRESSED.fullmatch(cell.strip()))
 
 
 def might_be_thousands(cell: str) -> bool:

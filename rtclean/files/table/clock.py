@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from rtclean.errors import UserError
 from rtclean.limits import MAX_SFREQ, MIN_SFREQ
 
 USUAL_RATES = np.r_[
@@ -39,6 +40,8 @@ def read_clock(stamps: np.ndarray, unit: str) -> Clock:
     unix = unix_unit(stamps[rows[0]])
     start = datetime.fromtimestamp(stamps[rows[0]] * unix, UTC) if unix else None
     times = np.interp(np.arange(rows[0], rows[-1] + 1), rows, stamps[rows] - stamps[rows[0]])
+    if len(times) > 10 and np.mean(np.diff(times) < 0) > 0.9:
+        raise UserError("The time column runs backwards. Sort the rows from the oldest to the newest.")
     step, jumps, scatter = _step(times)
     if not step > 0:
         return Clock(None, "the time column does not advance", start=start)

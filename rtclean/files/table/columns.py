@@ -115,7 +115,7 @@ def _boards() -> list[dict[str, Any]]:
 
 def _named(name: str, unit: str) -> Channel:
     name = " ".join(name.split())
-    if (match := re.fullmatch(r"(.+?) ?[(\[](.+)[)\]]", name)) and UNIT.fullmatch(match[2]):
+    if (match := re.fullmatch(r"(.+?) ?[(\[](\w{1,10})[)\]]", name)) and UNIT.fullmatch(match[2]):
         name, unit = match[1], match[2]
     if match := _CLOCK.fullmatch(name):
         return Channel(name, "time", match[1] or ("s" if ":" in name else unit))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -38,11 +39,13 @@ def read_table(path: Path, sfreq: float | None) -> Recording:
     if clock_column is not None:
         clock = read_clock(found.stamps, columns[clock_column].unit)
     stated = stated_rate(shape)
-    nameless = not any(shape.names) and not shape.title
-    unix = clock_column if nameless and unix_unit(found.last_stamp) == 1 else None
-    if unix and (board := brainflow_layout(len(columns), unix, clock.sfreq)):
-        columns, stated, note = board
-        notes.append(note)
+    if clock_column and not any(shape.names) and not columns[0].name and unix_unit(found.last_stamp) == 1:
+        # An empty last column is either the markers' or what a trailing delimiter leaves.
+        for width in range(len(columns), shape.numeric[-1], -1):
+            if board := brainflow_layout(width, clock_column, stated or clock.sfreq):
+                columns[:width], stated, note = board
+                notes.append(note)
+                break
     sfreq = _rate(stated, sfreq, clock, notes)
 
     kept = list(numeric)
@@ -59,7 +62,7 @@ def read_table(path: Path, sfreq: float | None) -> Recording:
             kept.append(i)
         elif len(watched.changes) == 1 and not watched.has_blanks and columns[i].kind != "trigger":
             notes.append(
-                f"Left out column {name or i + 1}, which says {watched.last.strip()!r} in every row."
+                f"Left out column {name or i + 1}, which says {watched.last.strip()[:40]!r} in every row."
             )
         elif len(watched.changes) > MAX_MARKERS:
             notes.append(f"Left out column {name or i + 1}: it changes too often to hold markers.")
@@ -111,7 +114,7 @@ def _openvibe_events(shape: Shape, found: Survey, column: int, sfreq: float) -> 
         return dict(found.watched[i].changes) if i in found.watched and i is not None else {}
 
     ids, lengths = cells(column), cells(find(shape, "event duration"))
-    first = found.stamps[0] if len(found.stamps) else 0.0
+    first = next((t - row / sfreq for row, t in enumerate(found.stamps) if math.isfinite(t)), 0.0)
     events, codes, seconds = {}, "", ""
     for at, dates in cells(find(shape, "event date")).items():
         codes, seconds = ids.get(at, codes), lengths.get(at, seconds)  # unlisted if equal to the row above
@@ -121,7 +124,7 @@ def _openvibe_events(shape: Shape, found: Survey, column: int, sfreq: float) -> 
             ):
                 sample = round((number(date, shape.decimal) - first) * sfreq)
                 events[sample, marker_texts(code)[0]] = number(length, shape.decimal)
-        except (ValueError, IndexError):
+        except (ValueError, IndexError, OverflowError):
             raise UserError(
                 f"The events {codes!r} do not match their dates {dates!r} and durations."
             ) from None

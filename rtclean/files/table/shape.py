@@ -11,7 +11,14 @@ from pathlib import Path
 
 from rtclean.errors import UserError
 from rtclean.files.encoding import open_text
-from rtclean.files.table.cells import SPREADSHEET_ERRORS, is_missing, is_number, might_be_thousands, unprotect
+from rtclean.files.table.cells import (
+    SPREADSHEET_ERRORS,
+    is_missing,
+    is_number,
+    meant_as_number,
+    might_be_thousands,
+    unprotect,
+)
 from rtclean.limits import MAX_CHANNELS, MAX_LINE_LENGTH
 
 _COMMENT = ("#", "%", "//")
@@ -94,7 +101,7 @@ def find_shape(path: Path) -> Shape:
 
     def share(row: Row, test: bool) -> float:
         cells = [row[i] for i in numeric if i < len(row) and not is_missing(row[i])]
-        return sum(is_number(cell) == test for cell in cells) / len(numeric)
+        return sum(meant_as_number(cell) == test for cell in cells) / len(numeric)
 
     starts = (i for i, row in enumerate(rows) if share(row, True) > 0.5 and not is_comment(head[i][1]))
     first = next(starts, len(rows))
@@ -147,7 +154,7 @@ def _padded(row: Row, width: int) -> Row:
 
 def _mostly_numbers(row: Row) -> bool:
     filled = [cell for cell in row[:200] if not is_missing(cell)]
-    return bool(filled) and 3 * sum(map(is_number, filled)) >= len(filled)
+    return bool(filled) and 3 * sum(map(meant_as_number, filled)) >= len(filled)
 
 
 def _fits(lines: list[str], delimiter: str) -> bool:
@@ -160,7 +167,9 @@ def _fits(lines: list[str], delimiter: str) -> bool:
 
 def _numeric(rows: list[Row]) -> list[int]:
     columns = ([cell for cell in column if not is_missing(cell)] for column in zip(*rows, strict=True))
-    found = [i for i, cells in enumerate(columns) if cells and 2 * sum(map(is_number, cells)) >= len(cells)]
+    found = [
+        i for i, cells in enumerate(columns) if cells and 2 * sum(map(meant_as_number, cells)) >= len(cells)
+    ]
     if not found:
         raise UserError("Found no column of numbers.")
     return found
