@@ -169,6 +169,16 @@ def decide_layout(
     )
 
 
+def relabelled(channels: Sequence[Channel], labels: Sequence[str]) -> tuple[Channel, ...]:
+    """`labels` name every column, or else just those that are EEG and references."""
+    signal = [i for i, channel in enumerate(channels) if _role(channel) in ("eeg", "ref")]
+    if len(labels) not in (len(channels), len(signal)):
+        some = f", of which {len(signal)} are EEG or references" * (len(signal) < len(channels))
+        raise UserError(f"--labels has {len(labels)} names for {len(channels)} columns{some}.")
+    new = dict(zip(signal if len(labels) == len(signal) else range(len(channels)), labels, strict=True))
+    return tuple(Channel(new.get(i, c.name), c.kind, c.unit) for i, c in enumerate(channels))
+
+
 def unit_factor(unit: str) -> float | None:
     """What turns a value in `unit` into µV; None if it is no unit of voltage."""
     text = re.sub(r"[\s_()\[\]-]+(?=\D|$)", "", unit.strip()).casefold()
@@ -203,7 +213,9 @@ def guess_factor(x: np.ndarray) -> float:
 def guess_note(factor: float) -> str:
     if factor == 1:
         return "taking the values as µV (--unit overrides this)."
-    return f"by their size the values are {_unit_name(factor)}, and are converted to µV (--unit overrides this)."
+    return (
+        f"by their size the values are {_unit_name(factor)}, and are converted to µV (--unit overrides this)."
+    )
 
 
 def size_warning(x: np.ndarray) -> str | None:

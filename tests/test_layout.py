@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from rtclean.channels import Channel, find_channel
 from rtclean.errors import UserError, validated
-from rtclean.layout import LayoutSettings, decide_layout, unit_factor
+from rtclean.layout import LayoutSettings, decide_layout, relabelled, unit_factor
 
 NOISE = np.random.default_rng(0).normal(0, 12, (500, 2))
 
@@ -100,6 +100,14 @@ def test_a_stated_unit_is_followed_and_warned_of_until_overridden():
     assert "implausible" in decide_layout(channels, sample=NOISE * 1e-3).warnings[0]
     layout = decide_layout(channels, LayoutSettings(unit="mV"), NOISE * 1e-3)
     assert (layout.factors, layout.warnings) == ((1e3, 1e3), ())
+
+
+def test_labels_are_for_the_electrodes_or_for_every_column():
+    channels = [Channel("Counter"), Channel("1", "EEG", "mV"), Channel("2"), Channel("Marker")]
+    assert relabelled(channels, ["Oz", "EOG"])[:2] == (channels[0], Channel("Oz", "EEG", "mV"))
+    assert [channel.name for channel in relabelled(channels, list("abcd"))] == list("abcd")
+    with pytest.raises(UserError, match="3 names for 4 columns, of which 2 are EEG"):
+        relabelled(channels, list("abc"))
 
 
 @given(

@@ -20,6 +20,7 @@ from rtclean.sources.settings import SourceSettings
 
 POLL_S = 0.002  # BrainFlow has no call that waits for data
 GIVE_UP_S, GIVE_UP_AT_START_S = 2.0, 8.0  # a board that is switched off raises nothing
+DEFAULT_NAMES = "The channel names are BrainFlow's defaults for this board (--labels overrides them)."
 
 # BrainFlow warns of pkg_resources on Python 3.11, about which a user can do nothing.
 warnings.filterwarnings("ignore", message="pkg_resources is deprecated")
@@ -68,6 +69,7 @@ class BoardSource:
         self._params = _params(values)
         self._board: BoardShim | None = None
         self._started = False
+        self._notes = () if settings.labels else (DEFAULT_NAMES,)
         if self._id == BoardIds.PLAYBACK_FILE_BOARD and not {"file", "master_board"} <= values.keys():
             raise UserError("BrainFlow's playback needs --board file=PATH and --board master_board=BOARD.")
 
@@ -91,7 +93,8 @@ class BoardSource:
         params = self._params
         place = params.serial_number or params.mac_address or params.ip_address or params.serial_port
         source_id = ":".join(filter(None, ("brainflow", self._name, place)))
-        return Description(self._name, source_id, float(facts["sampling_rate"]), tuple(channels.values()))
+        sfreq = float(facts["sampling_rate"])
+        return Description(self._name, source_id, sfreq, tuple(channels.values()), self._notes)
 
     def read(self, timeout: float, silent: float = 0.0) -> Chunk | None:
         assert self._board is not None

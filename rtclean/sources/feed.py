@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from rtclean import lsl
 from rtclean.channels import Channel
 from rtclean.errors import UserError
-from rtclean.layout import decide_layout
+from rtclean.layout import decide_layout, relabelled
 from rtclean.limits import check_size
 from rtclean.lsl import local_clock
 from rtclean.sources.base import Block, Description, Ended, Event, Lost, Unavailable
@@ -114,11 +114,7 @@ class Feed:
             raise UserError(f"{found.name} states no sampling rate. Give it with --sfreq.")
         check_size(sfreq, len(channels))
         if settings.labels:
-            if len(settings.labels) != len(channels):
-                raise UserError(f"--labels has {len(settings.labels)} names for {len(channels)} columns.")
-            channels = tuple(
-                Channel(n, c.kind, c.unit) for n, c in zip(settings.labels, channels, strict=True)
-            )
+            channels = relabelled(channels, settings.labels)
         layout = decide_layout(channels, settings, found.sample)
         notes = [*found.notes, *layout.notes]
         if found.sfreq and sfreq != found.sfreq:

@@ -11,7 +11,9 @@ class SourceSettings(LayoutSettings):
     sfreq: float | None = Field(
         default=None, gt=0, description="Sampling rate in Hz, where the source states none or a wrong one"
     )
-    labels: Names = Field(default=(), description="A name for every column, in place of the source's own")
+    labels: Names = Field(
+        default=(), description="Names in place of the source's own: for its electrodes, or for every column"
+    )
     wait: float = Field(
         default=10.0,
         ge=0,

@@ -45,7 +45,7 @@ class Spell:
 
 
 class Timeline:
-    """`smooth` says that the stamps are arrival times; otherwise that is found out."""
+    """`smooth` says that the stamps are our own arrival times; otherwise that is found out."""
 
     def __init__(self, sfreq: float, smooth: bool = False) -> None:
         self._sfreq, self._smooth = sfreq, smooth
@@ -54,7 +54,7 @@ class Timeline:
         self._spreader = Spreader(None) if smooth else None
         self._shift = 0.0  # from the source's clock to ours
         self._number, self._last = -1, 0.0  # of the newest sample; its stamp is shifted
-        self._usual_lag = 0.0
+        self._usual_lag, self._lag_is_known = 0.0, False
         self._exact = EXACT_READS - 2  # reads since a stamp was last out of step
         self._spell = self._previous = Spell(0.0)
         self._said: set[str] = set()
@@ -171,10 +171,14 @@ class Timeline:
 
     def _clock_step(self, pace: Pace, stamp: float, excess: float, lag: float, missed: int) -> float:
         """After a loss, samples are as old on arrival as ever. After a step, they seem older or younger."""
+        if self._smooth:  # stamped on this computer's own clock, which never steps
+            return 0.0
         younger = self._usual_lag - lag
         if excess > 0:
-            # Stamps that are still in the past may be a backlog with a hole in it.
-            past = max(self._usual_lag - float(self._drift.correction(self._last)) - 0.1, 0.0)
+            # Stamps that are still in the past may be a backlog with a hole in it. The first read's lag
+            # says little, since its samples may have waited for us.
+            trusted = 0.1 if self._lag_is_known else 0.0
+            past = max(self._usual_lag - float(self._drift.correction(self._last)) - trusted, 0.0)
             stepped = younger - past > excess / 2
         else:
             # A burst that catches up also steps back, but only to where punctual samples would be.
@@ -206,7 +210,7 @@ class Timeline:
             if not self._smooth and spell.bunched < 0.1 * spell.samples:
                 self._spreader = None
         if spell.lag < math.inf:
-            self._usual_lag = spell.lag
+            self._usual_lag, self._lag_is_known = spell.lag, True
             if self._drift.measure(spell.lag_at, spell.lag, self._last):
                 self._warn_of_drift(pace)
 

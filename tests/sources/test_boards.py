@@ -45,6 +45,12 @@ def test_the_synthetic_board_by_id(open_feed):
     assert heard.missed == [] and heard.data.std() > 1
 
 
+def test_labels_name_a_boards_electrodes_and_leave_its_counter_and_marker_alone(open_feed):
+    labels = [*(f"E{i}" for i in range(15)), "EMG"]
+    _, info = open_feed("brainflow:synthetic", labels=labels)
+    assert (list(info.ch_names), info.refs) == (labels, ("EMG",))
+
+
 def test_playback_takes_its_connection_settings(open_feed, tmp_path):
     from brainflow.data_filter import DataFilter
 

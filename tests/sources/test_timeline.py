@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtclean.sources.counter import SampleCounter
+from rtclean.sources.timeline import Arrival, Timeline
 from tests.sources.delivery import START, backdated, deliver, true_times
 
 
@@ -67,6 +68,17 @@ def test_bursts_get_true_stamps_and_are_no_gaps(size, split):
     assert got.said("bursts")
     assert np.abs(got.stamps - times)[500:].max() < 0.006
     assert (np.diff(got.stamps) > 0).all()
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("late", [0.06, 0.11])
+def test_a_first_read_that_comes_late_is_no_step_of_the_clock(late, smooth):
+    timeline, times = Timeline(250, smooth), true_times(6, 250)
+    for at in range(0, len(times), 30):
+        arrived = times[at + 29]
+        stamps, events = timeline.place(np.full(30, arrived), Arrival(arrived + late * (at == 0)), {})
+        assert all("bursts" in event.message for _, event in events)
+    assert stamps == pytest.approx(times[-30:], abs=0.002)
 
 
 @pytest.mark.parametrize("counter", [False, True])
