@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import html
+import re
 import warnings
 from collections.abc import Iterator
 from importlib.util import find_spec
@@ -52,7 +54,10 @@ def read_with_mne(path: Path, suffix: str) -> Recording:
     sfreq, n_samples = float(raw.info["sfreq"]), int(raw.n_times)
     found = raw.annotations
     samples = np.rint((found.onset - raw.first_time) * sfreq).astype(int).tolist()
-    markers = [(sample, str(text)) for sample, text in zip(samples, found.description, strict=True)]
+    texts = [str(text) for text in found.description]
+    if suffix == ".fif":  # MNE writes a letter beyond Latin-1 as &#24038; and does not turn it back
+        texts = [re.sub(r"&#\d{3,6};", lambda code: html.unescape(code[0]), text) for text in texts]
+    markers = list(zip(samples, texts, strict=True))
     durations = {marker: float(d) for marker, d in zip(markers, found.duration, strict=True) if d}
     for (sample, text), seconds in durations.items():
         if suffix == ".edf" and text == PADDING and sample + round(seconds * sfreq) >= n_samples:
