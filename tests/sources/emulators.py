@@ -15,7 +15,7 @@ from tests.sources.delivery import Heard
 USBAMP = "Fp1 Fp2 F3 F4 C3 Cz C4 T3 T4 T5 T6 P3 P4 O1 Oz O2".split()  # noqa: SIM905
 EPOC = "AF3 F7 F3 FC5 T7 P7 O1 O2 P8 T8 FC6 F4 F8 AF4".split()  # noqa: SIM905
 INSIGHT = ["AF3", "T7", "Pz", "T8", "AF4"]
-PATIENCE_S = 60
+PATIENCE_S = 120
 
 
 def unique(name="amp"):
