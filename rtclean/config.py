@@ -10,19 +10,18 @@ from pathlib import Path
 from types import UnionType
 from typing import TYPE_CHECKING, Any, Literal, Union, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from rtclean.errors import Model, UserError, unknown, validated
-from rtclean.files.encoding import open_text
 from rtclean.sources.settings import SourceSettings
 from rtclean.stages import DEFAULT_METHOD, METHODS, stage_class
+from rtclean.toml_file import read_toml
 
 if TYPE_CHECKING:
     from rtclean.cleaner import Cleaner
     from rtclean.sources.feed import Feed
 
 FORMAT_VERSION = 1
-LONGEST_FILE = 1_000_000  # characters
 STAGES = ("prefilter", *METHODS)
 
 
@@ -38,12 +37,17 @@ class CleaningSettings(BaseModel):
     mains: Literal[50, 60] | None = Field(None, description="Mains frequency, Hz; detected unless told")
     prefilter: bool = Field(True, description="Band-pass and notch before cleaning")
 
+    @field_validator("mains", mode="before")
+    @classmethod
+    def _number(cls, mains: Any) -> Any:
+        return int(mains) if mains in ("50", "60") else mains
+
 
 class ServiceSettings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     name: str | None = Field(
-        None, pattern=r"\S", description="Name of the LSL outlet; the source's name and -clean unless told"
+        None, description="Name of the LSL outlet; the source's name and -clean unless told"
     )
     duration: float | None = Field(None, gt=0, description="Stop after this many seconds")
     report: Path | None = Field(None, description="Write counts and latencies to this JSON file at the end")
@@ -56,6 +60,13 @@ class ServiceSettings(BaseModel):
     latency_budget: float | None = Field(
         None, gt=0, description="Warn while over 1% of samples are older than this when published, ms"
     )
+
+    @field_validator("name")
+    @classmethod
+    def _readable(cls, name: str | None) -> str | None:
+        if name is not None and (not name.strip() or min(name) < " "):
+            raise ValueError("it must not be empty or hold control characters")
+        return name
 
 
 @dataclass(frozen=True)
@@ -142,53 +153,16 @@ def container(annotation: Any) -> type | None:
     return {tuple: tuple, list: tuple, dict: dict}.get(origin)
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    try:
-        with open_text(path) as file:
-            text = file.read(LONGEST_FILE + 1)
-    except OSError as error:
-        raise UserError(f"Cannot read the settings in {path}: {error.strerror}.") from None
-    if len(text) > LONGEST_FILE:
-        raise UserError(f"{path} is too long for a settings file: over {LONGEST_FILE:,} characters.")
-    lines = re.split(r"\r\n?|\n", text)
-    for number, line in enumerate(lines, 1):
-        # TOML would quietly read the \t and \n of "C:\temp\new.xdf" as a tab and a line break.
-        if re.match(r"""[^#'"]*"(?:[^"\\]|\\[\\"u])*\\[^\\"u]""", line):
-            raise UserError(f"{path}, line {number}: put a path with backslashes in 'single quotes'.")
-    try:
-        document = tomllib.loads("\n".join(lines))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        found = re.search(r"at line (\d+)", str(error))
-        hint = _hint(lines[int(found[1]) - 1] if found else lines[-1])
-        raise UserError(f"{path} is not valid TOML: {error}.{hint}") from None
-    version = document.pop("version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
-        raise UserError(
-            f"{path} has settings format {version!r}; this rtclean reads {FORMAT_VERSION}. Upgrade rtclean."
-        )
-    return document
-
-
-def _hint(line: str) -> str:
-    """What is likely to be wrong with a line that TOML refused."""
-    for pattern, advice in (
-        ("[\u201c\u201d\u201e\u2018\u2019]", 'Use "straight" quotes, not curly ones.'),
-        (r"=\s*-?\d+,\d+\s*(#|$)", "Write a decimal point, not a comma; a list goes in [brackets]."),
-        (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in small letters."),
-        (r"=\s*\[?\s*(?!true|false)[^\W\d]", 'Text goes in "quotes".'),
-        (r"^[^=\[]+$", "Each line is `name = value`, a [stage], or a comment that starts with #."),
-    ):
-        if re.search(pattern, line):
-            return f" {advice} Found: {line.strip()[:80]}"
-    return ""
-
-
 def _split(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
     """A file's plain settings, and its tables of stage settings."""
     models = (SourceSettings, CleaningSettings, ServiceSettings)
     known = ["source", *(key for model in models for key in model.model_fields)]
-    values, stages = {}, {}
-    for key, value in _respelt(document).items():
+    values, stages, document = {}, {}, _respelt(document)
+    if (version := str(document.pop("version", FORMAT_VERSION))) != str(FORMAT_VERSION):
+        raise UserError(
+            f"The settings have version = {version}; this rtclean reads {FORMAT_VERSION}. Upgrade rtclean."
+        )
+    for key, value in document.items():
         if isinstance(value, dict) and (key not in known or key in STAGES):
             name = _stage_name(key)
             stages[name] = _respelt(value)

@@ -44,9 +44,14 @@ class Producer(Peer):
         whole = data[: len(data) // chunk * chunk].astype(np.float32).reshape(-1, chunk, data.shape[1])
         super().__init__(_produce, name, whole, channels, sfreq, self._began, self._late)
 
+    @property
+    def began(self) -> float:
+        """The first sample's stamp."""
+        return self._began.value
+
     def numbers(self, stamps: np.ndarray) -> np.ndarray:
         """Which samples these are, counted from the first."""
-        return np.rint((stamps - self._began.value) * self._sfreq).astype(int)
+        return np.rint((stamps - self.began) * self._sfreq).astype(int)
 
     def lateness(self, stamps: np.ndarray) -> np.ndarray:
         """By how much the producer overslept before sending each sample, which is no fault of LSL's."""

@@ -2,24 +2,18 @@
 
 from __future__ import annotations
 
-import json
-import subprocess
-import sys
-import tempfile
-import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from time import monotonic
 from typing import Any
 
 import numpy as np
-import psutil
 import pylsl
 
 from rtclean.bench.ages import listen, subscribe, summarise
 from rtclean.bench.peers import Producer, Relay
+from rtclean.bench.running import Running, unique_name, usage
 from rtclean.errors import UserError
 from rtclean.sources.person import QUIET_S, Person
 
@@ -47,10 +41,6 @@ class Rig:
     producer: Producer
 
 
-def unique_name() -> str:
-    return f"bench-{uuid.uuid4().hex[:8]}"
-
-
 @contextmanager
 def producing(shape: Shape, name: str | None = None) -> Iterator[Rig]:
     """The simulated person, clenches and blinks included, as an LSL stream from another process."""
@@ -70,7 +60,7 @@ def measure_relay(rig: Rig, seconds: float) -> dict[str, Any]:
             raise UserError("The relay found no stream. Does a firewall block LSL on this computer?")
         heard = _observe(rig, inlet, relay.process.pid, seconds)
         del inlet
-    return _row(RELAY, rig.shape, heard, {})
+    return summary_row(RELAY, rig.shape, heard, {})
 
 
 def measure_service(
@@ -82,37 +72,12 @@ def measure_service(
     spare: float = SPARE_S,
 ) -> dict[str, Any]:
     """Runs `rtclean run` itself, with `flags`. `on_ready` may take `spare` seconds beforehand."""
-    name = unique_name()
-    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as errors:
-        report = Path(folder, "report.json")
-        command = [sys.executable, "-m", "rtclean", "run", f"lsl:{rig.name}", "--method", method, *flags]
-        # It stops by itself: Windows has no gentle signal, and a killed bench leaves nothing running.
-        command += ["--name", name, "--report", str(report), "--duration", str(spare + SETTLE_S + seconds)]
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=errors) as service:
-            try:
-                if inlet := subscribe(name, lambda: service.poll() is None):
-                    on_ready()
-                    heard = _observe(rig, inlet, service.pid, seconds)
-                    del inlet
-                    service.wait()
-            finally:
-                service.kill()
-        if not report.exists():
-            errors.seek(0)
-            last = errors.read().decode(errors="replace").strip().rpartition("\n")[2]
-            raise UserError(f"The service did not run {method}: {last.removeprefix('rtclean: ')}")
-        return _row(method, rig.shape, heard, json.loads(report.read_text(encoding="utf-8")))
-
-
-def usage(pid: int | None) -> tuple[float, float]:
-    """CPU seconds so far and resident MB, with any children: on Windows a venv's python is a launcher."""
-    cpu = memory = 0.0
-    with suppress(psutil.NoSuchProcess):
-        process = psutil.Process(pid)
-        for member in (process, *process.children(recursive=True)):
-            cpu += sum(member.cpu_times()[:2])
-            memory += member.memory_info().rss / 1e6
-    return cpu, memory
+    with Running(rig.name, spare + SETTLE_S + seconds, ["--method", method, *flags]) as service:
+        inlet = service.subscribe()
+        on_ready()
+        heard = _observe(rig, inlet, service.pid, seconds)
+        del inlet
+        return summary_row(method, rig.shape, heard, service.report())
 
 
 def _observe(rig: Rig, inlet: pylsl.StreamInlet, pid: int | None, seconds: float) -> dict[str, Any]:
@@ -131,7 +96,8 @@ def _observe(rig: Rig, inlet: pylsl.StreamInlet, pid: int | None, seconds: float
     }
 
 
-def _row(method: str, shape: Shape, heard: dict[str, Any], report: dict[str, Any]) -> dict[str, Any]:
+def summary_row(method: str, shape: Shape, heard: dict[str, Any], report: dict[str, Any]) -> dict[str, Any]:
+    """One case's figures, from what the consumer `heard` and the service's own `report`."""
     age, delay, bypassed = heard["age_ms"], report.get("delay_ms", 0.0), report.get("samples_bypassed", 0)
     longest_wait = 1000 * (shape.chunk - 1) / shape.sfreq  # of a chunk's first sample for its last
     split, verdict = None, "no"

@@ -52,7 +52,8 @@ def run_command(arguments: Sequence[str]) -> int:
     try:
         if arguments and not arguments[0].startswith("-") and arguments[0] not in COMMANDS:
             raise unknown("command", arguments[0], COMMANDS)  # cyclopts would import every one to say so
-        return build_app()(list(arguments), exit_on_error=False, print_error=False) or 0
+        # Not list(): once it is imported, the command of that name hides the built-in here.
+        return build_app()([*arguments], exit_on_error=False, print_error=False) or 0
     except (UserError, CycloptsError) as error:
         print(f"rtclean: {error}", file=sys.stderr)
         return MISTAKE

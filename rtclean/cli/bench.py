@@ -17,6 +17,7 @@ from rtclean.errors import UserError
 from rtclean.service.results import check_result, write_json
 from rtclean.service.terminal import plain
 from rtclean.service.warmup import warm_up
+from rtclean.sources.person import Person
 
 Number = TypeVar("Number", int, float)
 
@@ -100,9 +101,12 @@ def _sweep(
     console: Console, cases: sweep.Plan, seconds: float, model: Path | None, assignments: Sequence[str]
 ) -> dict[str, Any]:
     lsl.confine_to_this_computer()
-    for method in {method: None for methods in cases.values() for method in methods}:
-        settings = load_settings(None, {"method": method, "model": model}, assignments)
-        warm_up(settings, console.print)
+    for shape, methods in cases.items():
+        person = Person(shape.sfreq, shape.channels, shape.refs)
+        for method in methods:  # a case that cannot run is refused now, not minutes into the sweep
+            settings = load_settings(None, {"method": method, "model": model}, assignments)
+            warm_up(settings, console.print)
+            settings.cleaner(shape.sfreq, person.ch_names, person.refs)
     flags = [f"--set={assignment}" for assignment in assignments] + [f"--model={model}"] * bool(model)
     total = sum(1 + len(methods) for methods in cases.values())
     console.print(f"Measuring {total} cases over LSL, on this computer only. Leave it otherwise idle.")

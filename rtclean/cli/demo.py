@@ -48,7 +48,7 @@ def command(*, browser: bool = True, settings: Settings) -> None:
     with ExitStack() as stack:
 
         def find_feed() -> Feed:
-            amplifier = Amplifier()
+            amplifier = Amplifier(settings.input.sfreq)
             stack.callback(amplifier.close)
             return settings.feed(f"lsl:{amplifier.name}")
 

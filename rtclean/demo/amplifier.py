@@ -6,16 +6,16 @@ import os
 import threading
 from contextlib import closing
 
-from rtclean.sources.feed import Feed
+from rtclean.sources.feed import Feed, SourceSettings
 from rtclean.sources.player import Player
 
 
 class Amplifier:
     """Starts sending when the service connects, so that nobody misses the first seconds."""
 
-    def __init__(self) -> None:
+    def __init__(self, sfreq: float | None) -> None:
         self.name = f"person-{os.getpid()}"  # two demos may run at once
-        feed = Feed("sim")
+        feed = Feed("sim", SourceSettings(sfreq=sfreq))
         player = Player(feed, feed.open(), self.name)
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._send, args=(feed, player), name="amplifier", daemon=True)

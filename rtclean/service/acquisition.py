@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import threading
+import time
 
+from rtclean.lsl import local_clock
 from rtclean.service.monitor import Monitor
 from rtclean.service.outlets import Outlets
 from rtclean.service.ring import Ring
@@ -11,23 +13,39 @@ from rtclean.sources.feed import Block, Event, Feed
 
 READ_S = 0.1
 LAST_READS = 50  # bounds the reads that empty the source's queue at the end
+SMALL_CHUNK_S, LONGEST_NAP_S, EARLY_S = 0.005, 0.02, 0.002
 
 
 class Acquisition:
-    def __init__(self, feed: Feed, ring: Ring, outlets: Outlets, monitor: Monitor) -> None:
+    def __init__(self, feed: Feed, sfreq: float, ring: Ring, outlets: Outlets, monitor: Monitor) -> None:
         self._feed, self._ring, self._outlets, self._monitor = feed, ring, outlets, monitor
+        self._sfreq = sfreq
         self._after_gap = self._ended = False
 
     def run(self, stopping: threading.Event) -> None:
         """Read until the source ends or `stopping` is set."""
         try:
+            napped = False
             while not (self._ended or stopping.is_set()):
-                self._take(self._feed.read(READ_S))
+                block = self._feed.read(READ_S)
+                n = self._take(block)
+                # Never twice running: the feed judges the source's clock by the reads that were prompt.
+                napped = not napped and 0 < n < SMALL_CHUNK_S * self._sfreq and self._nap(block.stamps[-1])
             for _ in range(LAST_READS):  # what has already arrived must not be left behind
                 if self._ended or self._monitor.lost or not self._take(self._feed.read(0.0)):
                     break
         finally:
             self._ring.close()
+
+    def _nap(self, newest: float) -> bool:
+        """Let small chunks gather while they could not be published anyway, since each read costs CPU."""
+        if (missing := self._ring.missing) < 3:
+            return False
+        due_in = missing / self._sfreq - max(0.0, local_clock() - newest)
+        if due_in < 2 * EARLY_S:
+            return False
+        time.sleep(min(due_in - EARLY_S, LONGEST_NAP_S))
+        return True
 
     def _take(self, block: Block) -> int:
         counts, n = self._monitor.counts, len(block.stamps)

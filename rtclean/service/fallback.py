@@ -9,6 +9,7 @@ from rtclean.cleaner import Cleaned, Cleaner
 from rtclean.service.ring import Chunk
 
 BEHIND_S = 0.5  # how far cleaning may fall behind by its own slowness
+TELLING_S = 0.05  # of signal; a shorter step's time is mostly overhead
 FIRST_REST_S, LONGEST_REST_S = 1.0, 16.0  # of signal, before cleaning is tried again
 FORGIVEN_S = 30.0  # of good cleaning, after which the rest is short again
 
@@ -41,9 +42,10 @@ class Fallback:
             self.bypassed = False
             self._on_change("")
         # A backlog alone proves nothing, since sources send bursts; nor does one pause of the whole
-        # computer. Cleaning is too slow when it is behind by its own doing and still losing ground.
+        # computer. Cleaning is too slow when it is behind by its own doing and still losing ground,
+        # even on the long steps that a backlog makes.
         lost = perf_counter() - began - length
-        if lost > 0 and self._behind > BEHIND_S:
+        if lost > 0 and self._behind > BEHIND_S and length >= TELLING_S:
             self._fail("cannot keep up")
         else:
             self._behind = max(0.0, self._behind + lost)

@@ -16,7 +16,6 @@ from rtclean.sources.feed import FeedInfo
 # LSL cannot say whether everything has been sent, and an inlet without recovery loses whatever it has
 # not pulled when the outlet closes.
 LINGER_S = 1.0
-MICROVOLTS = "microvolts"
 
 
 class Outlets:
@@ -30,7 +29,7 @@ class Outlets:
             "source": info.name,
             "refs": ",".join(info.refs),
         }
-        eeg = [Channel(label, "EEG", MICROVOLTS) for label in cleaner.out_names]
+        eeg = [Channel(label, "EEG", "microvolts") for label in cleaner.out_names]
         shares = [Channel(label, "Quality", "fraction") for label in cleaner.out_names]
         self._view, self._recorder = view, recorder
         # The cleaned stream comes last, so that whoever finds it can find the others.
@@ -41,11 +40,7 @@ class Outlets:
         self._clean = lsl.signal_outlet(name, "clean", sfreq, eeg, origin=origin, meta=meta)
         self.source_id: str = self._clean.get_info().source_id()
         if recorder:
-            raw = [
-                Channel(label, "EMG" if label in info.refs and kind == "EEG" else kind, MICROVOLTS)
-                for label, kind in zip(info.ch_names, info.kinds, strict=True)
-            ]
-            self._raw_track = recorder.declare(info.name, "raw", sfreq, raw, origin)
+            self._raw_track = recorder.declare(info.name, "raw", sfreq, info.channels, origin)
             self._clean_track = recorder.declare(name, "clean", sfreq, eeg, self.source_id, meta)
             self._marker_track = recorder.declare(f"{name}-markers", "markers")
 

@@ -59,6 +59,5 @@ class StopSignals:
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         self.received = True
-        if not self._deferred:
-            self._deferred = True
+        if not self._deferred:  # every time, since a library may swallow one
             raise KeyboardInterrupt

@@ -25,7 +25,7 @@ class Ring:
         self._stamps = np.full(capacity, np.nan)
         self._gaps = bytearray(capacity)  # 1 where a sample follows a gap
         self._read = self._written = 0
-        self._least = 1  # what the reader is waiting for
+        self._least = 0  # what the reader is waiting for
         self._overflowed = self._closed = False
         self._lock = threading.Lock()
         self._bell = threading.Lock()  # released to wake the reader; far cheaper than a Condition
@@ -39,6 +39,12 @@ class Ring:
     def finished(self) -> bool:
         """Closed, and read to the end."""
         return self._closed and not len(self)
+
+    @property
+    def missing(self) -> int:
+        """How many more samples the reader is waiting for."""
+        with self._lock:
+            return max(0, self._least - (self._written - self._read))
 
     def put(self, data: np.ndarray, stamps: np.ndarray, after_gap: bool = False) -> int:
         """Add samples, wake the reader if it has enough, and return how many old samples were dropped."""
@@ -70,6 +76,7 @@ class Ring:
         if waiting:
             self._bell.acquire(timeout=timeout)
         with self._lock:
+            self._least = 0
             at = self._read % self.capacity
             end = at + min(self._written - self._read, most, self.capacity - at)
             if end == at:

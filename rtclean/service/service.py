@@ -68,9 +68,8 @@ class Service:
         monitor.phase = "cleaning"
         self._describe(name)
         self._spawn("cleaning", CleaningLoop(ring, cleaner, info.sfreq, outlets, ledger, monitor).run)
-        self._spawn(
-            "acquisition", partial(Acquisition(self._feed, ring, outlets, monitor).run, self._stopping)
-        )
+        acquisition = Acquisition(self._feed, info.sfreq, ring, outlets, monitor)
+        self._spawn("acquisition", partial(acquisition.run, self._stopping))
         self._spawn("twins", partial(self._look_for_twins, name))
 
     def check(self) -> bool:

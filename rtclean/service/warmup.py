@@ -13,7 +13,7 @@ from rtclean.errors import UserError
 from rtclean.stages.model_file import open_model
 
 SFREQ, EEG, REFS = 256, ["Fz", "C3", "Cz", "C4", "Pz"], ["Jaw"]
-COMPILING = "Compiling the filters for this computer. This takes a moment, on the first start only."
+COMPILING = "Compiling the filters for this computer. This can take half a minute, on the first start only."
 
 
 class _FirstCompilation(event.Listener):

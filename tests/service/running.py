@@ -1,0 +1,102 @@
+"""The service in this process or as a command, and a consumer of what it publishes."""
+
+import os
+import subprocess
+import sys
+import threading
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import pylsl
+from pylsl.util import LostError
+
+from rtclean.config import load_settings
+from rtclean.service.monitor import Monitor
+from rtclean.service.service import Service
+from tests.helpers import ROOT
+from tests.sources.emulators import PATIENCE_S, wait_until
+
+
+class Reader:
+    """An ordinary inlet, whose samples gather on a thread."""
+
+    def __init__(self, name):
+        (found,) = pylsl.resolve_byprop("name", name, timeout=PATIENCE_S)
+        self._inlet = pylsl.StreamInlet(found, max_buflen=60, recover=False)
+        self._inlet.open_stream(PATIENCE_S)
+        self.info = self._inlet.info(PATIENCE_S)
+        self._samples, self._closing = [], threading.Event()
+        self._thread = threading.Thread(target=self._read, daemon=True)
+        self._thread.start()
+
+    def _read(self):
+        with suppress(LostError):
+            while not self._closing.is_set():
+                self._samples += zip(*self._inlet.pull_chunk(0.05, 4096), strict=True)
+        del self._inlet
+
+    def take(self, n):
+        """(data, stamps) of all that has come, once there are `n` samples."""
+        wait_until(lambda: len(self._samples) >= n)
+        data, stamps = zip(*self._samples, strict=True)
+        return np.array(data), np.array(stamps)
+
+    def close(self):
+        self._closing.set()
+        self._thread.join()
+
+
+@contextmanager
+def serving(source, **flags):
+    """Gives (monitor, stop) of a started service, which is stopped at the end if it still runs."""
+    settings = load_settings(None, {"method": "none", "wait": PATIENCE_S, **flags})
+    monitor = Monitor(settings.service.latency_budget)
+    service = Service(settings.feed(source), settings, monitor)
+    stops = [service.stop]
+    try:
+        service.prepare()
+        service.start()
+        yield monitor, lambda: stops.pop()()
+    finally:
+        for stop in stops:
+            stop()
+
+
+def kinds(monitor):
+    return [entry.kind for entry in monitor.entries()]
+
+
+class Command:
+    """`rtclean ARGUMENTS` in a process of its own, with its output piped."""
+
+    def __init__(self, *arguments):
+        self.process = subprocess.Popen(
+            [sys.executable, "-m", "rtclean", *map(str, arguments)],
+            cwd=ROOT,
+            env=os.environ | {"PYTHONUTF8": "1"},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            encoding="utf-8",
+        )
+        self.output = ""
+
+    def expect(self, text):
+        """The next line that holds `text`."""
+        for line in self.process.stdout:
+            self.output += line
+            if text in line:
+                return line
+        raise AssertionError(f"It ended without saying {text!r}:\n{self.output}")
+
+    def finish(self):
+        self.output += self.process.stdout.read()
+        assert "Traceback" not in self.output, self.output
+        return self.process.wait()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.stdout.close()
+        self.process.wait()

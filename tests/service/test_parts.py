@@ -1,0 +1,109 @@
+"""The ring buffer, the histogram, the view and the monitor, each alone."""
+
+import json
+import threading
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rtclean.service import monitor as monitor_module
+from rtclean.service.histogram import Histogram
+from rtclean.service.monitor import Monitor
+from rtclean.service.ring import Ring
+from rtclean.service.view import Recent, View
+from tests.service.running import kinds
+from tests.sources.emulators import wait_until
+
+PUT = st.tuples(st.integers(1, 25), st.booleans())
+
+
+@given(st.integers(1, 12), st.lists(PUT | st.integers(1, 9), max_size=40))
+def test_the_ring_keeps_the_newest_in_order_and_marks_every_hole(capacity, actions):
+    ring, waiting, gaps = Ring(capacity, 2), [], set()
+    written = expected = 0
+    for action in actions:
+        if isinstance(action, tuple):
+            n, after_gap = action
+            numbers = np.arange(written, written + n, dtype=float)
+            gaps |= {written} if after_gap else set()
+            written, waiting = written + n, [*waiting, *numbers]
+            assert ring.put(np.c_[numbers, -numbers], numbers, after_gap) == len(waiting[:-capacity])
+            waiting = waiting[-capacity:]
+        elif chunk := ring.take(1, action, 0):
+            first, n = waiting[0], len(chunk.stamps)
+            assert n <= action and chunk.stamps.tolist() == (-chunk.data[:, 1]).tolist() == waiting[:n]
+            assert chunk.after_gap == (first in gaps or first != expected)
+            assert not gaps & set(waiting[1:n])
+            waiting, expected = waiting[n:], first + n
+        else:
+            assert not waiting
+        assert len(ring) == len(waiting)
+
+
+def test_the_reader_sleeps_until_it_has_enough_or_the_ring_closes():
+    ring, taken = Ring(10, 1), []
+    reader = threading.Thread(target=lambda: taken.extend(ring.take(3, 9, 60) for _ in "ab"))
+    reader.start()
+    for missing in (3, 2, 1, 3):
+        wait_until(lambda missing=missing: ring.missing == missing)
+        ring.put(np.zeros((1, 1)), np.zeros(1))
+    ring.close()
+    reader.join()
+    assert [len(chunk.stamps) for chunk in taken] == [3, 1] and ring.finished
+
+
+@given(st.lists(st.floats(1e-6, 900), min_size=1, max_size=300))
+def test_percentiles_are_at_most_one_percent_too_high(seconds):
+    histogram = Histogram()
+    histogram.add(seconds)
+    true = 1000 * np.quantile(seconds, [0.5, 0.95, 0.99, 1], method="inverted_cdf")
+    found = np.array(list(histogram.summary().values()))
+    assert (found >= true - 0.001).all() and (found <= 1.01 * true + 0.001).all()
+    assert histogram.buckets() == [(edge, sum(s <= edge for s in seconds)) for edge, _ in histogram.buckets()]
+
+
+def test_the_view_keeps_the_last_ten_seconds_and_no_more():
+    view = View(Monitor(), "out", "in", 100, ["Cz"], "none")
+    for end in range(30, 9001, 30):
+        x = np.arange(end - 30.0, end)[:, None]
+        view.add(Recent(end, x[:, 0], x, x, x, x, x < 0))
+    assert view.recent().stamps.tolist() == list(range(8000, 9000))
+    assert view.recent(8995).cleaned[:, 0].tolist() == list(range(8995, 9000))
+    assert len(view.recent(10**6).stamps) == 0 and len(view._batches) <= 35
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(monitor_module, "monotonic", lambda: now[0])
+    return now
+
+
+def test_the_budget_is_warned_of_once_and_cleared_when_latency_recovers(clock):
+    monitor, over = Monitor(20), []
+    for age in [0.01] * 3 + [0.03] * 3 + [0.01] * 12:
+        clock[0] += 1
+        monitor.add_ages(np.full(100, age), np.zeros(100), np.zeros(100))
+        monitor.tick()
+        over.append(monitor.snapshot()["over_budget"])
+    assert over[:7] == [False] * 3 + [True] * 4 and not over[-1]
+    assert kinds(monitor) == ["over_budget", "within_budget"]
+    assert "budget of 20 ms: p99 is 30.0 ms" in monitor.entries()[0].message
+    assert monitor.snapshot()["latency_ms"]["p99"] == 30
+
+
+def test_a_recurring_trouble_does_not_flood_the_log(clock):
+    monitor = Monitor()
+    for clock[0] in np.arange(0, 5, 0.125):
+        monitor.say("gap", "Gap.", recurs=True)
+    assert kinds(monitor) == ["gap"] * 3
+    for _ in range(500):
+        monitor.say("note", "Hello.")
+    assert len(monitor.entries()) == 100
+
+
+def test_a_report_of_nothing_is_strict_json():
+    report = json.loads(json.dumps(Monitor().snapshot(), allow_nan=False))
+    assert report["latency_ms"] == {"p50": None, "p95": None, "p99": None, "max": None}

@@ -1,0 +1,199 @@
+"""The whole service in this process, between a real outlet and real inlets."""
+
+import threading
+import time
+from contextlib import ExitStack, closing
+
+import numpy as np
+import pylsl
+import pytest
+
+from rtclean import Cleaner, lsl
+from rtclean.service import acquisition, outlets
+from rtclean.service import service as service_module
+from rtclean.sources import inlet
+from rtclean.stages.base import Stage
+from tests.helpers import clenching, rms, stream
+from tests.service.running import Reader, kinds, serving
+from tests.sources.emulators import Sender, eeg, outlet, push_past, unique, wait_until
+
+LABELS = ("C3", "Cz", "C4", ("Jaw", "EMG", "microvolts"))
+NAMES = ["C3", "Cz", "C4", "Jaw"]
+
+
+@pytest.fixture
+def rig(monkeypatch):
+    """`rig(**flags)` starts a service on a new amplifier; `rig.read(suffix)` connects to its streams."""
+    monkeypatch.setattr(inlet, "SEARCHES_S", (0.1, 0.2))  # loopback answers at once
+    monkeypatch.setattr(service_module, "TWIN_SEARCH_S", 0.1)
+    monkeypatch.setattr(outlets, "LINGER_S", 0.0)
+
+    def rig(labels=LABELS, sfreq=256, **flags):
+        rig.name = unique()
+        rig.amplifier = outlet(rig.name, labels, sfreq)
+        rig.monitor, rig.stop = stack.enter_context(serving(f"lsl:{rig.name}", **{"stall": 60, **flags}))
+        rig.counts = rig.monitor.counts
+
+    rig.read = lambda suffix="": stack.enter_context(closing(Reader(f"{rig.name}-clean{suffix}")))
+    with ExitStack() as stack:
+        yield rig
+    vars(rig).clear()
+
+
+def test_every_sample_goes_out_as_offline_with_its_stamp_quality_and_markers(rig, monkeypatch):
+    monkeypatch.setattr(outlets, "LINGER_S", 60.0)
+    rig((*LABELS, ("Trigger", "Markers", "")), method="rls,savgol")
+    readers = clean, quality, markers = rig.read(), rig.read("-quality"), rig.read("-markers")
+    data, _, during = clenching(8, 256, 3, 1)
+    data, trigger = data.astype(np.float32) + 4200, 7.0 * (np.arange(len(data)) // 10 == 100)
+    stamps = push_past(rig.amplifier, np.c_[data, trigger])
+    wait_until(lambda: rig.counts["samples_in"] == len(data))
+    stopping = threading.Thread(target=rig.stop)  # the last samples are held back until now
+    stopping.start()
+    (out, times), (shares, share_times), (texts, text_times) = (
+        clean.take(2048),
+        quality.take(2048),
+        markers.take(1),
+    )
+    for reader in readers:
+        reader.close()
+    stopping.join()
+
+    cleaner = Cleaner(256, NAMES, ["Jaw"], "rls,savgol")
+    offline = [cleaner.step(data), cleaner.finish()]
+    assert len(offline[1].data) > 0
+    np.testing.assert_array_equal(out, np.vstack([part.data for part in offline]).astype(np.float32))
+    np.testing.assert_array_equal(shares, np.vstack([part.removed for part in offline]).astype(np.float32))
+    assert times.tolist() == share_times.tolist() == stamps.tolist()
+    assert shares[during].mean() > 2 * shares[~during].mean()
+    assert (texts.tolist(), text_times.tolist()) == ([["7"]], [stamps[1000]])
+
+    info, own = clean.info, clean.info.desc().child("rtclean")
+    assert (info.type(), info.nominal_srate(), info.channel_format()) == ("EEG", 256, pylsl.cf_float32)
+    assert info.source_id() == f"rtclean:clean:{rig.name}-clean:{rig.name}"
+    assert info.get_channel_labels() == quality.info.get_channel_labels() == NAMES[:3]
+    assert (info.get_channel_units(), info.get_channel_types()) == (["microvolts"] * 3, ["EEG"] * 3)
+    assert own.child_value("method") == "rls,savgol"
+    assert float(own.child_value("delay_ms")) == pytest.approx(1000 * cleaner.delay, abs=0.001)
+
+
+def test_single_samples_are_read_in_bunches_while_the_method_holds_them(rig, monkeypatch):
+    naps = []
+    monkeypatch.setattr(acquisition.Acquisition, "_nap", lambda *args, nap=acquisition.Acquisition._nap: (
+        naps.append(nap(*args)) or naps[-1]
+    ))  # fmt: skip
+    rig(sfreq=1000, method="regression", latency_budget=1)
+    clean, data = rig.read(), eeg(1500, 4)
+    with Sender(rig.amplifier, data, 1000, size=1) as sender:
+        out, times = clean.take(1400)
+    expected = stream(Cleaner(1000, NAMES, ["Jaw"], "regression"), data)
+    np.testing.assert_array_equal(out, expected[: len(out)].astype(np.float32))
+    np.testing.assert_allclose(times, sender.times[: len(out)], rtol=0, atol=1e-6)
+    assert any(naps) and rig.counts["gaps"] == 0
+    wait_until(lambda: "over_budget" in kinds(rig.monitor))
+    report = rig.monitor.snapshot()
+    assert report["latency_ms"]["p99"] > 0.9 * report["delay_ms"] > 50
+    assert report["mean_ms"]["held"] > 25 and set(report["compute_ms"]) == {"prefilter", "regression"}
+
+
+@pytest.mark.parametrize("fault", [ZeroDivisionError("oops"), np.nan])
+def test_when_cleaning_fails_the_prefiltered_signal_goes_out_flagged(rig, monkeypatch, fault):
+    broken = threading.Event()
+
+    def process(self, x):
+        if broken.is_set() and isinstance(fault, Exception):
+            raise fault
+        return x * (fault if broken.is_set() else -1)
+
+    monkeypatch.setattr(Stage, "process", process)
+    rig()
+    clean, markers, data = rig.read(), rig.read("-markers"), eeg(1024, 4)
+    stamps, states = lsl.local_clock() + np.arange(-1024, 0) / 256, []
+    for start, end in ((0, 256), (256, 384), (384, 1024)):
+        broken.set() if start == 256 else broken.clear()
+        rig.amplifier.push_chunk(data[start:end], stamps[start:end].tolist())
+        out, _ = clean.take(end)
+        states.append(rig.monitor.snapshot()["state"])
+    texts, times = markers.take(2)
+    rig.stop()
+    assert states == ["cleaning", "bypassed", "cleaning"]
+    assert texts[:, 0].tolist() == ["rtclean:bypass", "rtclean:cleaning"] and times[0] == stamps[256]
+    flagged = (stamps >= times[0]) & (stamps < times[1])
+    cleaned = stream(Cleaner(256, NAMES, ["Jaw"], "none"), data).astype(np.float32)
+    np.testing.assert_array_equal(out, np.where(flagged[:, None], -cleaned, cleaned))
+    assert (rig.counts["bypasses"], rig.counts["samples_bypassed"]) == (1, flagged.sum())
+
+
+def test_field_report_1_a_method_that_is_too_slow_builds_no_backlog(rig, monkeypatch):
+    rig()
+    monkeypatch.setattr(Stage, "process", lambda self, x: time.sleep(3 * len(x) / 256) or x)
+    clean = rig.read()
+    push_past(rig.amplifier, eeg(384, 4))
+    assert len(clean.take(384)[0]) == 384
+    rig.stop()
+    assert rig.counts["samples_bypassed"] > 250 and rig.counts["samples_dropped"] == 0
+    assert any("cannot keep up" in entry.message for entry in rig.monitor.entries())
+
+
+def test_field_report_1_a_stuck_method_loses_the_oldest_samples_and_says_so(rig, monkeypatch):
+    monkeypatch.setattr(service_module, "RING_S", 2.0)
+    rig()
+    stuck, freed = threading.Event(), threading.Event()
+    monkeypatch.setattr(Stage, "process", lambda self, x: (stuck.set(), freed.wait(60), x)[-1])
+    clean, data, stamps = rig.read(), eeg(2001, 4), lsl.local_clock() + np.arange(-2001, 0) / 256
+    rig.amplifier.push_chunk(data[:1], stamps[0])
+    assert stuck.wait(60)
+    rig.amplifier.push_chunk(data[1:], stamps[1:].tolist())
+    wait_until(lambda: rig.counts["samples_dropped"] == 2000 - 512)
+    freed.set()
+    assert clean.take(513)[1].tolist() == [stamps[0], *stamps[-512:]]
+    rig.stop()
+    report = rig.monitor.snapshot()
+    assert (report["samples_in"], report["samples_out"], report["buffer_fill_max"]) == (2001, 513, 1)
+    assert "overflow" in kinds(rig.monitor)
+
+
+def test_field_report_10_neither_nan_nor_a_gap_poisons_the_filters(rig):
+    rig(method="rls")
+    clean, quality = rig.read(), rig.read("-quality")
+    true = clenching(9, 256, 3, 1, first=9)[0].astype(np.float32) + 4200
+    data, kept = true.copy(), np.r_[:1280, 1344:2304]
+    data[512:520, 0], data[515, 3] = np.nan, np.inf
+    data[1344:, :3] += 900  # electrodes drift while packets are lost
+    stamps = lsl.local_clock() + np.arange(-2304, 0) / 256
+    for rows in np.array_split(kept, 5):
+        rig.amplifier.push_chunk(data[rows], stamps[rows].tolist())
+        clean.take(np.searchsorted(kept, rows[-1]) + 1)
+    (out, times), (shares, _) = clean.take(len(kept)), quality.take(len(kept))
+    rig.stop()
+
+    expected = stream(Cleaner(256, NAMES, ["Jaw"], "rls"), true)[kept]
+    assert times.tolist() == stamps[kept].tolist()
+    assert abs(out).max() < 2 * abs(expected).max()
+    assert rms((out - expected)[:1280, 1:]) < 0.01 and rms((out - expected)[-256:]) < 0.01
+    assert np.argwhere(shares == 1).tolist() == [[row, 0] for row in range(512, 520)]
+    report = rig.monitor.snapshot()
+    assert (report["gaps"], report["samples_missed"], report["faulty_samples"]) == (1, 64, {"C3": 8})
+
+
+def test_the_outlet_stays_up_while_the_source_restarts(rig):
+    rig(stall=1.25)
+    clean = rig.read()
+    first = push_past(rig.amplifier, eeg(64, 4))
+    clean.take(64)
+    rig.amplifier = None
+    wait_until(lambda: rig.monitor.snapshot()["state"] == "lost")
+    rig.amplifier = outlet(rig.name, LABELS)
+    assert rig.amplifier.wait_for_consumers(60)
+    time.sleep(0.3)  # so that the new samples' stamps come after the old
+    second = push_past(rig.amplifier, eeg(64, 4))
+    assert clean.take(128)[1].tolist() == [*first, *second]
+    assert (rig.counts["reconnects"], rig.counts["gaps"]) == (1, 1)
+    assert rig.counts["samples_missed"] == round((second[0] - first[-1]) * 256) - 1
+
+
+def test_another_stream_of_the_outlets_name_is_warned_of(rig, monkeypatch):
+    monkeypatch.setattr(service_module, "TWIN_SEARCH_S", 1.0)
+    twin = outlet(unique())
+    rig(name=twin.get_info().name())
+    wait_until(lambda: any("2 LSL streams are named" in entry.message for entry in rig.monitor.entries()))
