@@ -87,7 +87,7 @@ def read_xdf(path: Path, wanted: str | None, sfreq: float | None) -> Recording:
 def _choose(path: Path, signals: list[_Stream], wanted: str | None) -> _Stream:
     if wanted is None:
         eeg = [stream for stream in signals if stream.type.lower() in ("eeg", "exg")]
-        raw = [stream for stream in eeg if stream.role not in ("clean", "quality")]
+        raw = [stream for stream in eeg if stream.role != "clean"]
         found = raw or eeg or signals
     else:
         found = [stream for stream in signals if stream.name == wanted]

@@ -22,7 +22,7 @@ _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 @dataclass
 class XdfStream:
-    """One stream of a file. `role` is raw, clean, quality or markers; the last holds text."""
+    """One stream of a file. `role` is raw, clean or markers; the last holds text."""
 
     number: int
     name: str
@@ -44,7 +44,7 @@ class XdfStream:
         info = _element(
             "info",
             name=self.name,
-            type={"markers": "Markers", "quality": "Quality"}.get(self.role, "EEG"),
+            type="Markers" if self.role == "markers" else "EEG",
             channel_count=len(self.channels),
             nominal_srate=float(self.sfreq),
             channel_format=self.format,

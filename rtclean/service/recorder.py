@@ -64,7 +64,7 @@ class Recorder:
     ) -> int:
         """Add a stream, at any time, and return its number for `push` or `mark`.
 
-        `role` is "raw", "clean", "quality" or "markers", which needs no rate or channels. A reference
+        `role` is "raw", "clean" or "markers", which needs no rate or channels. A reference
         channel's kind is "EMG" or "EOG". `details`, such as the method, go into the description.
         """
         with self._lock:

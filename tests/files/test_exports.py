@@ -2,7 +2,10 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
+from rtclean import UserError
 from rtclean.files import load_eeg, open_recording
 
 X = np.random.default_rng(0).normal(0, 20, (600, 16)).round(2)
@@ -110,3 +113,34 @@ def test_openvibe(tmp_path, first):
 def test_openvibe_before_version_2(tmp_path, rest):
     rows = [(i / 512, *x[:2], *(rest if i else (512,))) for i, x in enumerate(X)]
     check(save(tmp_path, "Time (s);O1;O2;Sampling Rate\n", rows, ";"), 512, ["O1", "O2"], [])
+
+
+# A header, and a row in which {t} is the time and {x} a sample.
+LAYOUTS = [
+    ("title:a, sampling rate:128\nTimestamp,EEG.Counter,EEG.AF3,MarkerValueInt\n", "170000000{t},1,{x},"),
+    ("%OpenBCI Raw EEG Data\n%Sample Rate = 250 Hz\n", "1, {x}, {x}, {x}, {x}, 0.1, 12:00:0{t}"),
+    ("timestamps,TP9,AF7,AF8,TP10,Marker0\n", "{t},{x},{x},{x},{x},0"),
+    ("Time:128Hz,Epoch,O1,Event Id,Event Date,Event Duration\n", "{t},0,{x},1:2,{t}:{t},0:0"),
+    ("Time (s);O1;Sampling Rate\n", "{t};{x};128"),
+    ("", "\t".join(["1", *["{x}"] * 21, "170000000{t}", "0"])),
+]
+DAMAGE = ["", ",", ";", "\n", ":", '"', "x", "-", "0", "nan", "inf", "e999", "9" * 30, "."]
+
+
+@settings(max_examples=200)
+@given(
+    layout=st.sampled_from(LAYOUTS),
+    edits=st.lists(st.tuples(st.integers(0, 250), st.integers(0, 8), st.sampled_from(DAMAGE)), max_size=3),
+)
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_damaged_export_is_read_or_refused_in_plain_words(tmp_path, layout, edits):
+    text = layout[0] + "".join(layout[1].format(t=i / 128, x=X[i, 0]) + "\n" for i in range(6))
+    for at, removed, added in edits:
+        text = text[:at] + added + text[at + removed :]
+    try:
+        eeg = load_eeg(save(tmp_path, text, []))
+        assert eeg.data.shape[1] == len(eeg.ch_names)
+        assert all(0 <= sample < len(eeg.data) for sample, _ in eeg.markers)
+    except UserError as error:
+        assert edits
+        assert error.__cause__ is None  # a cause would be an exception that the reader did not foresee

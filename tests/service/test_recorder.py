@@ -46,7 +46,7 @@ def session(tmp_path):
     recorder = Recorder(tmp_path / "a.xdf")
     clean = recorder.declare("out", "clean", 250, CHANNELS[:1], details={"method": "rls"})
     raw = recorder.declare(NAME, "raw", 250, CHANNELS)
-    recorder.declare("unused\0", "quality", 250, CHANNELS[:1])
+    recorder.declare("unused\0", "clean", 250, CHANNELS[:1])
     for at in range(0, 2000, 8):
         recorder.push(raw, DATA[at : at + 8], STAMPS[at : at + 8])
         recorder.push(clean, DATA[at : at + 8, :1] - 60_000, STAMPS[at : at + 8])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -64,7 +65,7 @@ def stated_rate(shape: Shape) -> float | None:
     if match := _STATED_RATE.search(f"{shape.title}\n{shape.names[0]}"):
         return float(match[1]) * (1000 if match[2] else 1)
     column = find(shape, "sampling rate")
-    return number(shape.sample[0][column], shape.decimal) if column in shape.numeric and column else None
+    return _first_number(shape, column) if column else None
 
 
 def find(shape: Shape, name: str) -> int | None:
@@ -101,6 +102,15 @@ def brainflow_layout(
     if len({tuple(b["eeg_channels"]) for b in boards}) > 1:
         note += f" These differ in their EEG columns; all {len(board['eeg_channels'])} were taken as EEG."
     return columns, measured, note
+
+
+def _first_number(shape: Shape, column: int) -> float | None:
+    """A bad cell is passed over here, and reported with its line when the rows are read."""
+    for row in shape.sample:
+        with suppress(ValueError):
+            if np.isfinite(value := number(row[column], shape.decimal)):
+                return value
+    return None
 
 
 def _boards() -> list[dict[str, Any]]:
@@ -150,9 +160,7 @@ def _openbci_names(shape: Shape) -> list[str] | None:
     if "openbci" not in shape.title.lower():
         return None
     names = ["Sample Index"] + [""] * (len(shape.names) - 1)
-    signals = [
-        i for i in shape.numeric[1:] if not unix_unit(number(shape.sample[-1][i] or "0", shape.decimal))
-    ]
+    signals = [i for i in shape.numeric[1:] if not unix_unit(_first_number(shape, i) or 0)]
     stated = re.search(r"number of channels\W*(\d+)", shape.title, re.I)
     count = int(stated[1]) if stated else max((n for n in (4, 8, 16) if n <= len(signals)), default=0)
     for n, i in enumerate(signals):
