@@ -119,10 +119,13 @@ def _fit_decoder(
 ) -> str:
     from rtclean.decoding.calibration import Calibration
     from rtclean.decoding.dataset import collect
-    from rtclean.decoding.trials import describe_markers, marked_frequencies
+    from rtclean.decoding.trials import cues, describe_markers, marked_frequencies
     from rtclean.decoding.validation import cross_validate
 
     runs, sfreq, ch_names = _load_runs(files, settings)
+    if kind == "state" and not any(cues(run.markers) for run in runs):
+        say("There are no markers, so each file is one state, named after the file.")
+        runs = [run._replace(markers=[(0, path.stem)]) for run, path in zip(runs, files, strict=True)]
     if kind == "ssvep" and "freqs" not in choices:
         markers = [marker for run in runs for marker in run.markers]
         choices["freqs"] = marked_frequencies([(0, label) for label in classes.values()] or markers)

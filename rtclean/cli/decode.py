@@ -20,7 +20,7 @@ from rtclean.service.process import StopSignals, low_latency
 if TYPE_CHECKING:
     from rtclean.decoding.base import Decoder
 
-LINGER_S = 0.5  # for consumers to take the last decisions
+LINGER_S = 0.5  # for consumers to take the last decisions, and the serial port its last byte
 say = partial(print, flush=True)
 
 
@@ -85,6 +85,7 @@ def command(
         quality = Quality(info.name, eeg) if discount else None
         name = f"{info.name}-{kind}" if name is None else name
         decisions = Decisions(name, info.source_id, decoder.labels, threshold, port)
+        stack.callback(time.sleep, LINGER_S)
         stack.callback(decisions.halt)
         if port:
             say(
@@ -103,10 +104,7 @@ def command(
                 say,
                 lambda: signals.received or time.monotonic() > end,
             )
-        say(
-            "Decisions: " + ", ".join(f"{label} × {count}" for label, count in decisions.counts.items()) + "."
-        )
-        time.sleep(LINGER_S)
+        say(f"Decisions: {', '.join(f'{label} × {count}' for label, count in decisions.counts.items())}.")
 
 
 def _builder(

@@ -54,6 +54,12 @@ def mended(window: np.ndarray) -> np.ndarray:
     return x
 
 
+def alive(x: np.ndarray) -> np.ndarray:
+    """(channels,), False where flat. A filter upstream makes a dead channel fade but never reach zero."""
+    spans = np.ptp(x, axis=0)
+    return spans > max(1e-9, 1e-4 * np.median(spans))
+
+
 @lru_cache(maxsize=16)
 def taper(size: int) -> np.ndarray:
     """(size, 1). Only the ends are rounded off: enough to keep drift and mains out of the other bins."""

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from rtclean.channels import name_key
-from rtclean.decoding.base import columns_of, mended
+from rtclean.decoding.base import UNSURE, alive, columns_of, mended
 from rtclean.decoding.dataset import Dataset
 from rtclean.decoding.features import measure
 from rtclean.decoding.pipeline import Pipeline, fit_pipeline
@@ -65,6 +65,8 @@ class Calibration:
             pipeline = Pipeline(PipelineSettings.model_validate(stored["settings"]), transforms, classifier)
             channels, labels = (tuple(map(str, stored[part])) for part in ("channels", "labels"))
             check_size(stored["sfreq"], len(channels))
+            if len({*labels, UNSURE}) <= len(labels):
+                raise ValueError(f"its labels must differ from each other and from {UNSURE!r}")
             calibration = cls(float(stored["sfreq"]), channels, labels, pipeline)
             # One trial decision finds any array that is missing or misshapen now, and not mid-session.
             decoder = CalibratedDecoder(calibration.sfreq, channels, calibration)
@@ -102,7 +104,7 @@ class CalibratedDecoder:
     def scores(self, window: np.ndarray, removed: np.ndarray | None = None) -> np.ndarray:
         """See `Decoder`. With a flat channel the classifier would be confidently wrong, so all are 0."""
         x, pipeline = mended(window[:, self._columns]), self._calibration.pipeline
-        if not np.ptp(x, axis=0).all():
+        if not alive(x).all():
             return np.zeros(len(self.labels))
         return pipeline.scores(measure(x, self._calibration.sfreq, pipeline.settings)[None])[0]
 

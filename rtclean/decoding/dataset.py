@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.decoding.base import UNSURE, columns_of, mended
+from rtclean.decoding.base import UNSURE, alive, columns_of, mended
 from rtclean.decoding.features import measure
 from rtclean.decoding.settings import PipelineSettings
 from rtclean.decoding.ssvep import visual_channels
@@ -70,7 +70,8 @@ def collect(
 
     wanted = channels or (visual_channels(ch_names) if settings.kind == "ssvep" else ch_names)
     columns = columns_of(wanted, ch_names) if list(wanted) != list(ch_names) else list(range(len(wanted)))
-    dead = [c for c in columns if not all(_varies(run.data[:, c]) for run in runs)]
+    sound = np.all([_sound(run.data, columns) for run in runs], axis=0)
+    dead = [c for c, good in zip(columns, sound, strict=True) if not good]
     columns = [c for c in columns if c not in dead]
     if not columns:
         raise UserError("Every channel is flat, so there is nothing to calibrate on.")
@@ -82,7 +83,7 @@ def collect(
     for number, (r, trial) in enumerate(found):
         for start in window_starts(trial, size, hop):
             window = mended(runs[r].data[start : start + size, columns])
-            if np.ptp(window, axis=0).all():
+            if alive(window).all():
                 measures.append(measure(window, sfreq, settings))
                 rows.append((names.index(trial.label), number, r))
     classes, trials, run_numbers = np.array(rows, int).reshape(-1, 3).T
@@ -149,6 +150,7 @@ def _pieces(trial: Trial, size: int) -> list[Trial]:
     return [Trial(int(edges[i]), int(edges[i + 1]), trial.label) for i in range(count)]
 
 
-def _varies(x: np.ndarray) -> bool:
-    known = x[np.isfinite(x)]
-    return bool(len(known) and np.ptp(known) > 0)
+def _sound(data: np.ndarray, columns: Sequence[int]) -> np.ndarray:
+    """Which of `columns` are alive in most parts of a recording. A dead one would spoil every window."""
+    parts = np.array_split(data, max(1, min(20, len(data) // 100)))
+    return np.mean([alive(mended(part[:, columns])) for part in parts if len(part)], axis=0) > 0.5

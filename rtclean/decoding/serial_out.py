@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from time import monotonic
 
 import serial
@@ -10,14 +11,15 @@ import serial
 from rtclean.errors import UserError
 
 RETRY_S = 2.0
+STUCK_S = 0.25  # not 0, with which pyserial spins for ever on a full buffer
 
 
 class SerialOut:
-    """Never waits. A port that is unplugged or not being read is reported, and tried again."""
+    """A port that is unplugged or not being read is reported, and tried again."""
 
     def __init__(self, port: str, baud: int, say: Callable[[str], object]) -> None:
         try:
-            self._port = serial.Serial(port, baud, write_timeout=0)
+            self._port = serial.Serial(port, baud, write_timeout=STUCK_S)
         except (OSError, ValueError, OverflowError) as error:
             raise UserError(
                 f"Cannot open the serial port {port!r}: {error}. `rtclean list` shows the ports."
@@ -36,7 +38,11 @@ class SerialOut:
             if self._retry_at is None:
                 self._say(f"The serial port {self._port.port} failed ({error}). Decisions go on over LSL.")
             self._retry_at = monotonic() + RETRY_S
-            self._port.close()
+            # Bytes that are stuck would make closing wait, and would be stale commands if they did arrive.
+            with suppress(Exception):  # termios has an error type of its own
+                self._port.reset_output_buffer()
+            if not isinstance(error, serial.SerialTimeoutException):  # reopening resets an Arduino
+                self._port.close()
             return
         if self._retry_at is not None:
             self._retry_at = None

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from rtclean.channels import name_key
-from rtclean.decoding.base import TINY, columns_of, mended, softmax, spectrum, taper
+from rtclean.decoding.base import TINY, alive, columns_of, mended, softmax, spectrum, taper
 from rtclean.decoding.flicker import Cca, LocalNoise, clear_of_mains
 from rtclean.decoding.settings import SsvepSettings
 from rtclean.errors import UserError
@@ -74,20 +74,20 @@ class SsvepDecoder:
     def scores(self, window: np.ndarray, removed: np.ndarray | None = None) -> np.ndarray:
         """See `Decoder`. The scores and the chance that no target is being watched add up to 1."""
         x = mended(window[:, self._columns])
-        alive = np.ptp(x, axis=0) > 0
+        sound = alive(x)
+        if not sound.any():
+            return np.zeros(len(self.labels))
         weights, references = taper(self.size), self._references
-        if removed is not None and alive.any():
-            kept = 1 - np.nan_to_num(removed[:, self._columns][:, alive]).clip(0, 1).mean(axis=1)
+        if removed is not None:
+            kept = 1 - np.nan_to_num(removed[:, self._columns][:, sound]).clip(0, 1).mean(axis=1)
             if kept.mean() < LEAST_KEPT:
                 return np.zeros(len(self.labels))
             if kept.min() < 0.98:
                 weights = weights * np.sqrt(kept)[:, None]
                 references = self._test.references(weights)
-        if not alive.any():
-            return np.zeros(len(self.labels))
-        # Tilted up by 6 dB an octave, so that the brain's strong slow rhythms do not outweigh the rest.
         tones = self._test.tones
-        bins = spectrum(x[:, alive], weights)[tones.bins] * tones.bin_freqs[:, None]
+        bins = spectrum(x[:, sound], weights)[tones.bins]
         if np.abs(bins).max() < 1e-9 * np.ptp(x):  # a bare ramp, such as a counter
             return np.zeros(len(self.labels))
-        return softmax(SHARPNESS * np.append(self._test.evidence(bins, references), NO_FLICKER))[:-1]
+        evidence = self._test.evidence(tones.levelled(bins), references)
+        return softmax(SHARPNESS * np.append(evidence, NO_FLICKER))[:-1]

@@ -17,6 +17,10 @@ class Trial(NamedTuple):
     label: str
 
 
+def cues(markers: Markers) -> Markers:
+    return [(int(at), text.strip()) for at, text in markers if not text.startswith(OWN_MARKERS)]
+
+
 def frequency_of(text: str) -> float | None:
     """The flicker frequency that a marker such as `13`, `13.0` or `8.57 Hz` names. 0 is rest, so None."""
     match = re.fullmatch(r"(\d{1,2}(?:\.\d*)?)\s*(?:hz)?", text.strip().casefold())
@@ -54,8 +58,7 @@ def find_trials(
     `labels` chooses the markers by their text, and renames them if it is a mapping. With an `end`, only
     chosen markers cut a trial short, so a stray key press does not. Without one, any marker ends it.
     """
-    cues = [(int(at), text.strip()) for at, text in markers if not text.startswith(OWN_MARKERS)]
-    ordered = sorted(cues, key=lambda marker: marker[0])
+    ordered = sorted(cues(markers), key=lambda marker: marker[0])
     if not isinstance(labels, Mapping):
         labels = {text: text for text in ([text for _, text in ordered] if labels is None else labels)}
     stops = [at for at, text in ordered if end is None or text in labels]

@@ -1,0 +1,108 @@
+import json
+import re
+
+import numpy as np
+import pytest
+
+from rtclean import Cleaner
+from rtclean.cli import run_command
+from rtclean.decoding.calibration import Calibration
+from rtclean.decoding.dataset import Run
+from tests.decoding.signals import MOTOR, SFREQ, VISUAL, flicker_run, imagery, imagery_run, save
+from tests.helpers import EEG, REFS, clenching
+
+
+@pytest.fixture
+def calibrate(tmp_path, monkeypatch, capsys):
+    """Runs the command in a folder that holds a.npz, and gives its status and all that it said."""
+    monkeypatch.chdir(tmp_path)
+    save("a.npz", imagery_run(), MOTOR)
+
+    def calibrate(line):
+        return run_command(["calibrate", *line.split()]), "".join(capsys.readouterr())
+
+    return calibrate
+
+
+def percent(output):
+    return float(re.search(r"Accuracy of .*: ([\d.]+)% \(chance", output)[1])
+
+
+def test_runs_are_joined_by_channel_name_and_the_accuracy_stands_beside_chance(calibrate):
+    data, markers = imagery_run(seed=1)
+    save("b.npz", Run(data[:, ::-1], markers), [f"{name}.." for name in MOTOR[::-1]])
+    status, output = calibrate("imagery a.npz b.npz -o c.json --classes left=L,right=R")
+    assert status == 0 and percent(output) > 95
+    assert "chance 50.0%; 24 trials; whole runs held out" in output and "L (12), R (12)" in output
+    assert Calibration.load("c.json").labels == ("L", "R")
+
+
+def test_a_selector_ranks_electrodes_and_references_are_left_out(calibrate):
+    status, output = calibrate(
+        "imagery a.npz -o c.json --features variance --selector t --refs F3 --method rls"
+    )
+    assert status == 0 and "Cleaning it with rls" in output
+    assert re.search(r"Electrodes, best first: (C3, C4|C4, C3)", output)
+    assert Calibration.load("c.json").channels == tuple(MOTOR[1:])
+
+
+def test_ssvep_takes_its_frequencies_from_the_markers(calibrate):
+    data, markers = flicker_run()
+    save("s.npz", Run(data, [(0, "0"), *markers]), VISUAL)
+    status, output = calibrate("ssvep s.npz -o c.json")
+    assert status == 0 and "snr + svm" in output and percent(output) > 95
+    assert Calibration.load("c.json").labels == ("13", "17", "21")
+
+
+def test_unmarked_files_are_one_state_each(calibrate):
+    save("relaxed.npz", Run(imagery("left", 16), []), MOTOR)
+    save("focused.npz", Run(imagery("right", 16, 1), []), MOTOR)
+    status, output = calibrate("state relaxed.npz focused.npz -o c.json")
+    assert status == 0 and "moments + dense" in output and "flatters" in output and percent(output) > 80
+    assert Calibration.load("c.json").labels == ("focused", "relaxed")
+
+
+def test_an_accuracy_within_luck_is_warned_of(calibrate):
+    status, output = calibrate("imagery a.npz -o c.json --channels F3,Pz")
+    assert status == 0 and "guessing can score up to 75%" in output
+
+
+def test_ica_is_fitted_for_the_cleaner(calibrate):
+    data, truth, during = clenching(30, 128)
+    save("i.npz", Run(data, []), EEG + REFS)
+    assert calibrate("ica i.npz -o c.json --refs Jaw,Neck,HEOG --no-prefilter")[0] == 0
+    cleaner = Cleaner(128, EEG + REFS, REFS, "ica", prefilter=False, model="c.json")
+    cleaned = np.vstack((cleaner.process(data), cleaner.flush()))
+    assert np.std((cleaned - truth)[during]) < 0.5 * np.std((data[:, :8] - truth)[during])
+
+
+def test_nothing_is_overwritten_unasked(calibrate, tmp_path):
+    (tmp_path / "c.json").write_text("mine")
+    status, output = calibrate("imagery a.npz -o c.json")
+    assert status == 2 and "--overwrite" in output and (tmp_path / "c.json").read_text() == "mine"
+    assert calibrate("imagery a.npz -o c.json --overwrite")[0] == 0
+    assert json.loads((tmp_path / "c.json").read_text())["version"] == 1
+    assert "one of the recordings" in calibrate("imagery a.npz -o a.npz --overwrite")[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("imagery a.npz a.npz", "named twice"),
+        ("imagery a.npz fast.npz", "256 Hz"),
+        ("imagery missing.npz", "no such file"),
+        ("imagery a.npz --classes left=,right", "MARKER=LABEL"),
+        ("imagery a.npz --classes T1,T2", "Markers found: 'left' (6), 'right' (6)"),
+        ("imagery a.npz --window 4", "does not fit between --start 0.5 and --end 4"),
+        ("imagery a.npz --band 8,70", "70 Hz cannot be seen"),
+        ("imagery a.npz --band 30,8", "4 Hz wide"),
+        ("imagery a.npz --features snr", "give --freqs"),
+        ("imagery a.npz --classifier forest", "lda"),
+        ("ssvep a.npz", "--classes left=13,right=17"),
+        ("ica a.npz --window 2", "--window is for the decoders"),
+    ],
+)
+def test_mistakes_exit_with_2_and_write_nothing(calibrate, tmp_path, line, message):
+    save("fast.npz", imagery_run(each=1), MOTOR, 2 * SFREQ)
+    status, output = calibrate(f"{line} -o c.json")
+    assert status == 2 and message in output and not (tmp_path / "c.json").exists()

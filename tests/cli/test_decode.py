@@ -1,0 +1,120 @@
+"""`rtclean decode` in its own process, between real LSL streams and a pseudo-terminal."""
+
+import os
+import signal
+from itertools import groupby
+
+import numpy as np
+import pytest
+
+from rtclean import lsl
+from rtclean.channels import Channel
+from rtclean.cli import run_command
+from rtclean.decoding.calibration import Calibration
+from rtclean.decoding.dataset import Run, collect
+from rtclean.decoding.settings import pipeline_settings
+from tests.decoding.running import PATIENCE_S, inlet_for, rtclean, said, unique
+from tests.decoding.signals import MOTOR, SFREQ, VISUAL, flicker, imagery, imagery_run, save
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("decode")
+    data = collect([imagery_run()], SFREQ, MOTOR, pipeline_settings("imagery", window=1))
+    (folder / "c.json").write_text(Calibration.fit(data).to_json())
+    return folder
+
+
+def amplifier(name, ch_names):
+    return lsl.signal_outlet(name, "play", SFREQ, [Channel(n, "EEG", "microvolts") for n in ch_names])
+
+
+def pull(inlet, count):
+    values, stamps = zip(*(inlet.pull_sample(PATIENCE_S) for _ in range(count)), strict=True)
+    return np.array(values), np.array(stamps)
+
+
+def test_every_125_ms_a_label_and_scores_carry_the_stamp_of_the_windows_last_sample():
+    name = unique("amp")
+    outlet = amplifier(name, VISUAL)
+    flags = (
+        "--freqs",
+        "13,17,21",
+        "--name",
+        f"{name}-out",
+        "--wait",
+        PATIENCE_S,
+        "--keep-stamps",
+        "--stall",
+        99,
+    )
+    with rtclean("decode", "ssvep", f"lsl:{name}", *flags) as decoder:
+        markers, scores = inlet_for(f"{name}-out"), inlet_for(f"{name}-out-scores")
+        data = np.vstack((flicker(17, 3, size=7), flicker(13, 3, size=0), flicker(21, 3, size=7)))
+        stamps = lsl.local_clock() + (np.arange(len(data)) - len(data)) / SFREQ
+        outlet.push_chunk(data, stamps.tolist())
+        ends = stamps[2 * SFREQ - 1 :: SFREQ // 8]
+        (labels, label_stamps), (values, score_stamps) = (
+            pull(inlet, len(ends)) for inlet in (markers, scores)
+        )
+        assert markers.info().type() == "Markers" and scores.info().get_channel_labels() == ["13", "17", "21"]
+        assert label_stamps == pytest.approx(ends, abs=1e-6) and (score_stamps == label_stamps).all()
+        assert [label for label, _ in groupby(labels[:, 0])] == ["17", "none", "21"]
+        assert ((values.max(axis=1) < 0.6) == (labels[:, 0] == "none")).all()
+        if os.name == "posix":
+            decoder.send_signal(signal.SIGINT)
+            said(decoder, r"Decisions: 13 × 0, 17 × \d+, 21 × \d+, none × \d+")
+            assert decoder.wait(PATIENCE_S) == 0
+
+
+@pytest.mark.skipif(not hasattr(os, "openpty"), reason="there are no pseudo-terminals here")
+def test_a_calibration_drives_a_serial_port_and_leaves_it_at_zero(folder, capsys):
+    data = np.vstack((imagery("right", 1.25), imagery("left", 1.25, 1)))
+    source = "file:" + save(folder / "use.npz", Run(data, []), MOTOR)
+    device, line = os.openpty()
+    flags = ["--calibration", str(folder / "c.json"), "--serial", os.ttyname(line), "--name", unique("out")]
+    assert run_command(["decode", "imagery", source, *flags]) == 0
+    sent = os.read(device, 999)
+    os.close(device), os.close(line)
+    assert len(sent) == 13 + 1 and sent.startswith(b"\2\2\2") and sent.endswith(b"\1\1\1\0")
+    assert "Bytes: 0 = none, 1 = left, 2 = right" in capsys.readouterr().out
+
+
+def test_it_discounts_behind_the_service_and_carries_on_after_a_restart():
+    name = unique("clean")
+    service = ("run", "sim", "--method", "rls", "--name", name)
+    flags = ("--freqs", "13,17,21", "--window", 1, "--discount", "--threshold", 0, "--wait", PATIENCE_S)
+    with rtclean("decode", "ssvep", f"lsl:{name}", *flags) as decoder:
+        with rtclean(*service):
+            markers = inlet_for(f"{name}-ssvep")
+            assert set(pull(markers, 2)[0][:, 0]) <= {"13", "17", "21"}
+        said(decoder, "Lost the source")
+        lost = lsl.local_clock()
+        with rtclean(*service):
+            said(decoder, "Reconnected")
+            after = []
+            while not after or after[-1] == "none":
+                (label,), stamp = markers.pull_sample(PATIENCE_S)
+                after += [label] * (stamp > lost)
+    assert len(after) >= 6  # it is unsure until most of its window is new signal
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("ssvep sim", "--freqs 13,17,21"),
+        ("imagery sim", "needs --calibration"),
+        ("p300 sim", "imagery"),
+        ("ssvep --freqs 13,17", "Name a source"),
+        ("ssvep sim --freqs 13,17 --threshold 2", "from 0 to 1"),
+        ("ssvep sim --freqs 13,17 --duration 0", "above 0"),
+        ("ssvep sim --freqs 13,17 --serial no-such-port", "Cannot open the serial port"),
+        ("state sim --calibration c.json", "for imagery, not state"),
+        ("imagery sim --calibration c.json --window 3", "fixes its own settings"),
+        ("imagery sim --calibration c.json", "lacks: F3, C3, C4, Pz. The source has O1, Oz, O2, Cz"),
+    ],
+)
+def test_mistakes_exit_with_2(folder, monkeypatch, capsys, line, message):
+    monkeypatch.chdir(folder)
+    assert run_command(["decode", *line.split()]) == 2
+    assert message in capsys.readouterr().err

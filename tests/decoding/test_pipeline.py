@@ -1,0 +1,155 @@
+"""Features, selectors and classifiers: each against an independent answer, then all in the pipeline."""
+
+from typing import get_args
+
+import numpy as np
+import pytest
+from scipy import signal, stats
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.svm import SVC
+
+from rtclean.decoding import features
+from rtclean.decoding.calibration import CalibratedDecoder, Calibration
+from rtclean.decoding.classifiers import classify, fit_classifier, lda_axes
+from rtclean.decoding.dataset import Run, collect
+from rtclean.decoding.networks import NETWORKS
+from rtclean.decoding.selection import select
+from rtclean.decoding.settings import Classifier, pipeline_settings
+from rtclean.decoding.validation import cross_validate
+from tests.decoding.signals import FREQS, MOTOR, SFREQ, VISUAL, flicker_run, imagery, imagery_run
+
+LIMBS = ("feet", "left", "right")
+CHOICES = [
+    *({"features": name} for name in features.MEASURES),
+    *({"classifier": name} for name in get_args(Classifier)),
+    *({"features": "fft", "selector": name} for name in ("t", "fisher", "forward")),
+    {"features": "fft", "project": True, "classifier": "knn", "window": 1},
+]
+
+
+def measured(x, name, sfreq=256, **choices):
+    return features.measure(x, sfreq, pipeline_settings("imagery", features=name, **choices))[0]
+
+
+def sine(freq, sfreq=256, seconds=1):
+    return np.sin(2 * np.pi * freq * np.arange(seconds * sfreq) / sfreq)[:, None]
+
+
+@pytest.mark.parametrize("choices", CHOICES, ids=lambda choices: "-".join(map(str, choices.values())))
+def test_every_choice_tells_three_classes_apart_and_survives_its_file(choices, tmp_path):
+    fitted = Calibration.fit(
+        collect([imagery_run(LIMBS)], SFREQ, MOTOR, pipeline_settings("imagery", **choices))
+    )
+    (tmp_path / "c.json").write_text(fitted.to_json())
+    before, after = (
+        CalibratedDecoder(SFREQ, MOTOR, c) for c in (fitted, Calibration.load(tmp_path / "c.json"))
+    )
+    right = 0
+    for seed in range(30):
+        window = imagery(LIMBS[seed % 3], before.size / SFREQ, seed)
+        scores = after.scores(window)
+        assert scores == pytest.approx(before.scores(window)) and scores.sum() == pytest.approx(1)
+        right += after.labels[scores.argmax()] == LIMBS[seed % 3]
+    assert right >= 27
+
+
+def test_snr_features_and_the_svm_decode_flicker():
+    data = collect([flicker_run()], SFREQ, VISUAL, pipeline_settings("ssvep", freqs=FREQS))
+    assert data.channels == ("O1", "Oz", "O2") and data.labels == ("13", "17", "21")
+    assert cross_validate(data).percent > 95
+
+
+def test_csp_copes_with_an_average_reference():
+    data, markers = imagery_run()
+    run = Run(data - data.mean(axis=1, keepdims=True), markers)
+    assert cross_validate(collect([run], SFREQ, MOTOR, pipeline_settings("imagery"))).percent > 95
+
+
+def test_fft_gives_the_23_bins_from_8_to_30_hz():
+    magnitudes = measured(10 * sine(12) + 900, "fft")[:, 0]
+    assert len(magnitudes) == 23 and magnitudes.argmax() == 4
+    assert magnitudes.max() == pytest.approx(5, rel=0.06)
+
+
+@pytest.mark.parametrize("sfreq", [128, 2400])
+def test_variance_and_band_power_see_their_band_alone_at_any_rate(sfreq):
+    x = 10 * sine(16, sfreq, 2) + 30 * sine(50, sfreq, 2) + 20 * sine(2, sfreq, 2)
+    assert measured(x, "variance", sfreq).item() == pytest.approx(10 / np.sqrt(2), rel=0.05)
+    assert measured(x, "bandpower", sfreq)[:, 0].argmax() == 1  # of 8-13, 13-20 and 20-30 Hz
+
+
+def test_moments_agree_with_scipy():
+    x = np.random.default_rng(0).gamma(2, size=(500, 3))
+    expected = [np.log(x.var(axis=0)), stats.skew(x), np.log(stats.kurtosis(x, fisher=False))]
+    assert features.shape(x) == pytest.approx(np.array(expected))
+
+
+def test_the_wavelet_is_orthonormal_with_four_vanishing_moments():
+    cubic = (np.arange(64.0)[:, None] / 10) ** 3
+    assert features.wavelet_details(cubic, 1)[0][:-3] == pytest.approx(0, abs=1e-9)  # the last wrap around
+    alternating = (-1.0) ** np.arange(64)[:, None]
+    energies = [np.sum(d**2) for d in features.wavelet_details(alternating, 3)]
+    assert energies == pytest.approx([64, 0, 0], abs=1e-9)
+
+
+def test_ar_recovers_a_known_process():
+    x = signal.lfilter([1], [1, -0.9, 0.5], np.random.default_rng(0).normal(size=(20_000, 1)), axis=0)
+    assert features.ar_coefficients(x, 3)[:, 0] == pytest.approx([0.9, -0.5, 0], abs=0.03)
+
+
+@pytest.fixture
+def blobs():
+    rng, y = np.random.default_rng(0), np.arange(200) % 2
+    return rng.normal(size=(200, 4)) + np.outer(y, [1, 0, 0.5, 0]), y, rng.normal(size=(50, 4))
+
+
+def scores_of(name, x, y, new):
+    settings = pipeline_settings("imagery", classifier=name)
+    return classify(settings, fit_classifier(settings, x[:, None], y, np.arange(len(y))), new[:, None])
+
+
+def test_svm_and_knn_agree_with_scikit_learn(blobs):
+    x, y, new = blobs
+    margins = SVC(C=1, gamma="scale").fit(x, y).decision_function(new)
+    assert np.diff(np.log(scores_of("svm", *blobs)))[:, 0] / 2 == pytest.approx(margins, abs=0.01)
+    assert scores_of("knn", *blobs) == pytest.approx(KNeighborsClassifier(10).fit(x, y).predict_proba(new))
+
+
+def test_qda_tells_apart_classes_that_differ_only_in_spread():
+    rng, y = np.random.default_rng(0), np.arange(400) % 2
+    x, new = rng.normal(size=(2, 400, 4)) * (1 + 4 * y[:, None])
+    assert np.mean(scores_of("qda", x, y, new).argmax(axis=1) == y) > 0.9
+    assert np.mean(scores_of("lda", x, y, new).argmax(axis=1) == y) < 0.65
+
+
+def test_the_projection_points_from_one_class_to_the_other(blobs):
+    (axis,) = lda_axes(*blobs[:2]).T
+    assert abs(axis @ [1, 0, 0.5, 0]) / np.linalg.norm(axis) / np.hypot(1, 0.5) > 0.9
+
+
+def test_forward_search_skips_the_copy_that_the_rankings_take():
+    rng, y = np.random.default_rng(0), np.arange(600) % 2
+    x = rng.normal(size=(600, 6)) + np.outer(y, [0, 0, 1.5, 0, 1, 0])
+    x[:, 0] = x[:, 2] + 0.01 * x[:, 0]
+    x, trials = (x - x.mean(axis=0)) / x.std(axis=0), np.arange(600)
+    assert set(select("t", x, y, trials, 2)) == set(select("fisher", x, y, trials, 2)) == {0, 2}
+    first, second = select("forward", x, y, trials, 2)
+    assert first in (0, 2) and second == 4
+
+
+def test_forward_search_ranks_the_electrodes():
+    settings = pipeline_settings("imagery", features="bandpower", selector="forward", keep=2)
+    ranked = Calibration.fit(collect([imagery_run()], SFREQ, MOTOR, settings)).ranked_channels()
+    assert set(ranked) == {"C3", "C4"}
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_a_networks_gradient_is_the_numerical_one(name):
+    net, rng = NETWORKS[name], np.random.default_rng(0)
+    weights, x, d = net.start(rng, 5, 3), rng.normal(size=(4, 3, 5)), rng.normal(size=(4, 3))
+    grads = net.backward(weights, net.forward(weights, x)[1], d)
+    assert grads.keys() == weights.keys()
+    for key, grad in grads.items():
+        step = 1e-7 * rng.normal(size=grad.shape)
+        up, down = (net.forward(weights | {key: weights[key] + s}, x)[0] for s in (step, -step))
+        assert np.sum((up - down) * d) / 2 == pytest.approx(np.sum(grad * step), rel=1e-4)
