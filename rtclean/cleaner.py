@@ -17,7 +17,7 @@ from rtclean.stages import DEFAULT_METHOD, METHODS, stage_class
 from rtclean.stages.base import Montage, Stage, StageSettings
 from rtclean.stages.guard import Guard
 from rtclean.stages.meter import RemovalMeter
-from rtclean.stages.model_file import method_of, open_model
+from rtclean.stages.model_file import method_of
 from rtclean.stages.prefilter import Prefilter, PrefilterSettings
 
 Options = Mapping[str, Mapping[str, Any]]
@@ -117,8 +117,11 @@ class Cleaner:
         x, faulty = self._guard.process(self._ordered(chunk))
         if self._prefilter:
             x = self._prefilter.process(x)
-        self._waiting = np.concatenate((self._waiting, x))
-        self._faulty = np.concatenate((self._faulty, faulty))
+        if len(self._waiting):
+            self._waiting = np.concatenate((self._waiting, x))
+            self._faulty = np.concatenate((self._faulty, faulty))
+        else:
+            self._waiting, self._faulty = x, faulty
         self.timings = {"prefilter": perf_counter() - began}
         if bypass:
             self._stages = None
@@ -143,7 +146,7 @@ class Cleaner:
         return [stage_class(name)(self._montage, settings) for name, settings in self._plan]
 
     def _ordered(self, chunk: ArrayLike) -> np.ndarray:
-        width = self._montage.width
+        width = len(self._order)
         try:
             x = np.asarray(chunk, dtype=float)
         except (TypeError, ValueError) as error:
@@ -156,13 +159,11 @@ class Cleaner:
         return x.take(self._order, axis=1)
 
     def _release(self, y: np.ndarray) -> Cleaned:
-        if not np.isfinite(y).all():
-            raise FloatingPointError(f"{self.method} produced values that are not finite")
-        m, n = len(y), self._montage.n_eeg
-        filtered, self._waiting = self._waiting[:m], self._waiting[m:]
-        faulty, self._faulty = self._faulty[:m], self._faulty[m:]
-        removed = self._meter(filtered, y, faulty)
-        return Cleaned(np.ascontiguousarray(y[:, :n]), filtered[:, :n], removed, faulty[:, :n])
+        m, n = len(y), len(self.out_names)
+        data, removed = self._meter(self._waiting, y, self._faulty)
+        cleaned = Cleaned(data, self._waiting[:m, :n], removed, self._faulty[:m, :n])
+        self._waiting, self._faulty = self._waiting[m:], self._faulty[m:]
+        return cleaned
 
 
 def _plan(
@@ -170,7 +171,7 @@ def _plan(
 ) -> list[tuple[str, StageSettings]]:
     """Each stage's name and checked settings, in order."""
     if method is None:
-        method = method_of(open_model(model)) if model else DEFAULT_METHOD
+        method = method_of(model) if model else DEFAULT_METHOD
     names = [name.strip().lower() for name in method.split(",")]
     classes = {name: stage_class(name) for name in names}
     for name, values in options.items():
@@ -180,7 +181,7 @@ def _plan(
             validated(stage_class(name).Settings, values, f"{name} setting")
     takers = [name for name, cls in classes.items() if "model" in cls.Settings.model_fields]
     if model and len(takers) != 1:
-        owner = method_of(open_model(model))
+        owner = method_of(model)
         if owner not in takers:
             raise UserError(f"{model} is a model for the method {owner}, which {method!r} does not use.")
         takers = [owner]

@@ -76,22 +76,25 @@ def _unit(x: np.ndarray) -> np.ndarray:
     return x / (np.sqrt(np.mean(x**2)) + 1e-12)
 
 
-def _patterns(rng: Rng, head: Head, n_sources: int) -> np.ndarray:
+def _patterns(rng: Rng, head: Head, n_sources: int, brainlike: bool) -> np.ndarray:
     """(n_sources, width): smooth, focal, scattered or common to all channels, as at the reference."""
     n_eeg = len(head.spread)
     smooth = rng.standard_normal((n_sources, n_eeg)) @ head.spread
     scattered = rng.standard_normal((n_sources, n_eeg))
     focal = scattered * rng.lognormal(0, 1.5, (n_sources, n_eeg))
     common = rng.standard_normal((n_sources, 1))
-    shares = np.sqrt(rng.dirichlet([0.5] * 4))
+    shares = np.eye(4)[0] if brainlike else np.sqrt(rng.dirichlet([0.5] * 4))
     eeg = sum(s * _unit(p) for s, p in zip(shares, (smooth, scattered, focal, common), strict=True))
     refs = rng.standard_normal((n_sources, head.n_refs)) * rng.lognormal(0, 0.7, (n_sources, head.n_refs))
     patterns = np.hstack([_unit(np.asarray(eeg)), refs * log_uniform(rng, 0.4, 4)])
     return patterns * rng.lognormal(0, rng.uniform(0, 1), (n_sources, 1))
 
 
-def _mixer(rng: Rng, head: Head, n_sources: int) -> Callable[[np.ndarray], np.ndarray]:
-    patterns, jitter = _patterns(rng, head, n_sources), log_uniform(rng, 0.02, 0.5)
+def _mixer(
+    rng: Rng, head: Head, n_sources: int, brainlike: bool = False
+) -> Callable[[np.ndarray], np.ndarray]:
+    patterns = _patterns(rng, head, n_sources, brainlike)
+    jitter = 0.0 if brainlike else log_uniform(rng, 0.02, 0.5)
     patterns /= np.sqrt(np.sum(patterns[:, : len(head.spread)] ** 2) / len(head.spread))
     return lambda sources: sources @ (patterns * rng.normal(1, jitter, patterns.shape))
 
@@ -135,7 +138,8 @@ def muscle(rng: Rng, head: Head) -> Habit:
 
 def eye(rng: Rng, head: Head) -> Habit:
     """Blinks, alone or in runs, or glances away and back."""
-    sfreq, mix, glance = head.sfreq, _mixer(rng, head, 2), rng.random() < 0.3
+    # The eyes never quite rest, so their pattern is often one that the EEG already has.
+    sfreq, mix, glance = head.sfreq, _mixer(rng, head, 2, rng.random() < 0.45), rng.random() < 0.3
     rise, second = rng.uniform(0.03, 0.09), log_uniform(rng, 0.02, 0.4)
 
     def event() -> np.ndarray:
@@ -221,10 +225,18 @@ def replayed(rng: Rng, head: Head, epochs: Sequence[Epoch]) -> Habit:
     return event
 
 
+def _with_background(rng: Rng, sfreq: float, wave: np.ndarray, background: np.ndarray) -> np.ndarray:
+    """`wave` with a stretch of `background` under it, which begins and ends a little further out."""
+    lead, tail = np.round(rng.uniform(0, 0.2, 2) * sfreq).astype(int)
+    wave = np.pad(wave, ((lead, tail), (0, 0)))
+    rows = (rng.integers(len(background)) + np.arange(len(wave))) % len(background)
+    return wave + background[rows] * signal.windows.tukey(len(wave), rng.uniform(0.1, 0.5))[:, None]
+
+
 # Each kind's maker, its share of habits, and the range of its size in units of the EEG's RMS.
 KINDS: dict[str, tuple[Callable[[Rng, Head], Habit], float, tuple[float, float]]] = {
     "muscle": (muscle, 0.42, (1.0, 16)),
-    "eye": (eye, 0.12, (1.2, 16)),
+    "eye": (eye, 0.15, (1.2, 16)),
     "motion": (motion, 0.09, (1.5, 40)),
     "pop": (pop, 0.04, (1.0, 40)),
     "sinusoids": (sinusoid_clench, 0.03, (1.0, 8)),
@@ -240,6 +252,7 @@ def artifacts(
     *,
     kinds: Sequence[str] = tuple(KINDS),
     recorded: Sequence[Epoch] = (),
+    bystander: Callable[[], np.ndarray] | None = None,
     n_habits: int = 3,
     start: float = 5.0,
     pause: tuple[float, float] = (0.8, 3.0),
@@ -249,7 +262,8 @@ def artifacts(
     """Artifacts to add to band-passed `eeg` and its references, and a mask of when they happen.
 
     They begin at `start` seconds, `pause` seconds apart, and pass a high-pass at `low_edge` Hz as the
-    EEG did. `size` replaces each kind's own range, in units of the EEG's RMS.
+    EEG did. `size` replaces each kind's own range, in units of the EEG's RMS. `bystander` gives
+    other EEG of RMS 1 to put under some habits: real muscle comes with slow activity that looks like brain.
     Returns (samples, n_eeg + n_refs) in the EEG's unit, and (samples,) bool.
     """
     head = Head.of(eeg, sfreq, n_refs)
@@ -261,11 +275,21 @@ def artifacts(
         else:
             maker, _, usual = KINDS[kinds[pick]]
             habits.append((maker(rng, head), log_uniform(rng, *(size or usual)), True))
+    backgrounds = [
+        bystander() * log_uniform(rng, 0.5, 2.2) * rng.lognormal(0, 0.35, head.width)
+        if bystander and rng.random() < 0.45 and is_raw and scale > 2
+        else None
+        for _, scale, is_raw in habits
+    ]
     raw, band_limited = np.zeros((2, len(eeg), head.width))
     during, at = np.zeros(len(eeg), bool), round(start * sfreq)
     while at < len(eeg):
-        habit, scale, is_raw = habits[rng.integers(len(habits))]
-        wave = habit()[: len(eeg) - at] * scale * rng.lognormal(0, 0.35)
+        which = rng.integers(len(habits))
+        (habit, scale, is_raw), background = habits[which], backgrounds[which]
+        wave = habit() * scale * rng.lognormal(0, 0.35)
+        if background is not None:
+            wave = _with_background(rng, sfreq, wave, background)
+        wave = wave[: len(eeg) - at]
         (raw if is_raw else band_limited)[at : at + len(wave)] += wave
         during[at : at + len(wave)] = True
         at += len(wave) + round(rng.uniform(*pause) * sfreq)

@@ -10,17 +10,26 @@ from rtclean.stages.base import Montage
 MEMORY_S = 0.05
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _meter(
-    before: np.ndarray, after: np.ndarray, faulty: np.ndarray, power: np.ndarray, rate: float
-) -> np.ndarray:
-    share = np.empty((len(after), power.shape[1]))
+    before: np.ndarray,
+    after: np.ndarray,
+    faulty: np.ndarray,
+    eeg: np.ndarray,
+    share: np.ndarray,
+    power: np.ndarray,
+    rate: float,
+) -> bool:
     for t in range(len(after)):
         for c in range(power.shape[1]):
-            power[0, c] += rate * ((before[t, c] - after[t, c]) ** 2 + 1e-30 - power[0, c])
-            power[1, c] += rate * (after[t, c] ** 2 + 1e-20 - power[1, c])
+            kept, taken = after[t, c], before[t, c] - after[t, c]
+            if not abs(kept) < 1e100:
+                return False
+            power[0, c] += rate * (taken * taken + 1e-30 - power[0, c])
+            power[1, c] += rate * (kept * kept + 1e-20 - power[1, c])
+            eeg[t, c] = kept
             share[t, c] = 1.0 if faulty[t, c] else power[0, c] / (power[0, c] + power[1, c])
-    return share
+    return True
 
 
 class RemovalMeter:
@@ -32,6 +41,18 @@ class RemovalMeter:
         empty = np.empty((0, montage.width))
         self(empty, empty, empty.astype(bool))
 
-    def __call__(self, before: np.ndarray, after: np.ndarray, faulty: np.ndarray) -> np.ndarray:
-        """Three aligned (n, width) arrays -> (n, n_eeg)."""
-        return _meter(before, after, faulty, self._power, self._rate)
+    def __call__(
+        self, before: np.ndarray, after: np.ndarray, faulty: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Arrays (at least n, width) that start together -> the EEG of `after` and the shares, (n, n_eeg).
+
+        Raises FloatingPointError where `after` is not finite. One pass does all three, since a live
+        chunk is so short that each call costs more than its sums.
+        """
+        if len(after) > len(before):
+            raise RuntimeError("A stage returned more samples than it was given")
+        shape = len(after), self._power.shape[1]
+        eeg, share = np.empty(shape), np.empty(shape)
+        if not _meter(before, after, faulty, eeg, share, self._power, self._rate):
+            raise FloatingPointError("The cleaning produced values that are not finite")
+        return eeg, share

@@ -22,20 +22,32 @@ def packaged_models() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.onnx"))}
 
 
-def open_model(model: str | Path, method: str | None = None) -> InferenceSession:
-    """A one-thread session for a file or a packaged model's name; it must be for `method`, if given."""
+def open_model(model: str | Path, method: str) -> InferenceSession:
+    """A one-thread session for a file or a packaged model's name; it must be for `method`."""
+    if (owner := method_of(model)) != method:
+        raise UserError(f"{model} is a model for the method {owner}, not for {method}.")
+    return _open(_find(model))
+
+
+def method_of(model: str | Path) -> str:
+    """The method that a model is for. Networks say so; the only JSON models are ica's calibrations."""
+    path = _find(model)
+    with path.open("rb") as file:
+        if file.read(64).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
+            return "ica"
+    return _open(path).get_modelmeta().custom_metadata_map[METHOD_KEY]
+
+
+def _find(model: str | Path) -> Path:
     packaged = packaged_models()
     path = packaged.get(str(model), Path(model))
     if not path.is_file():
         raise UserError(f"No model file {str(model)!r}. Give a path, or one of: {', '.join(packaged)}.")
-    session = _session(path.resolve(), path.stat().st_mtime_ns)
-    if method not in (None, method_of(session)):
-        raise UserError(f"{path} is a model for the method {method_of(session)}, not for {method}.")
-    return session
+    return path
 
 
-def method_of(session: InferenceSession) -> str:
-    return session.get_modelmeta().custom_metadata_map[METHOD_KEY]
+def _open(path: Path) -> InferenceSession:
+    return _session(path.resolve(), path.stat().st_mtime_ns)
 
 
 @lru_cache(maxsize=8)

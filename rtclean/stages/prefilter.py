@@ -24,9 +24,8 @@ class PrefilterSettings(StageSettings):
 
 
 @njit(cache=True, nogil=True)
-def _biquads(x: np.ndarray, sos: np.ndarray, state: np.ndarray) -> np.ndarray:
-    """scipy's sosfilt, without the set-up that would cost more than filtering a live chunk."""
-    y = x.copy()
+def _biquads(y: np.ndarray, sos: np.ndarray, state: np.ndarray) -> None:
+    """scipy's sosfilt in place, without the set-up that would cost more than filtering a live chunk."""
     for t in range(y.shape[0]):
         for k in range(sos.shape[0]):
             b0, b1, b2, a1, a2 = sos[k, 0], sos[k, 1], sos[k, 2], sos[k, 4], sos[k, 5]
@@ -36,7 +35,6 @@ def _biquads(x: np.ndarray, sos: np.ndarray, state: np.ndarray) -> np.ndarray:
                 state[k, 0, c] = b1 * value - a1 * out + state[k, 1, c]
                 state[k, 1, c] = b2 * value - a2 * out
                 y[t, c] = out
-    return y
 
 
 class Biquads:
@@ -47,8 +45,16 @@ class Biquads:
         self._state = np.zeros((len(sos), 2, width))
         self(np.empty((0, width)))
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return _biquads(x, self.sos, self._state)
+    def __call__(self, x: np.ndarray, sections: slice | None = None) -> np.ndarray:
+        y = x.copy()
+        if sections is None:
+            _biquads(y, self.sos, self._state)
+        else:
+            _biquads(y, self.sos[sections], self._state[sections])
+        return y
+
+    def drop(self, sections: slice) -> None:
+        self.sos, self._state = np.delete(self.sos, sections, 0), np.delete(self._state, sections, 0)
 
 
 def detect_mains(x: np.ndarray, sfreq: float) -> int | None:
@@ -81,58 +87,52 @@ class Prefilter(Stage):
         if settings.low >= high:
             raise UserError(f"The prefilter's low edge, {settings.low:g} Hz, must be below {high:g} Hz.")
 
-        def design(order: int, edges: list[float], kind: str) -> Biquads:
-            return Biquads(signal.butter(order, edges, kind, fs=sfreq, output="sos"), montage.width)
-
+        sos = signal.butter(settings.order, [settings.low, high], "bandpass", fs=sfreq, output="sos")
+        self._notches: dict[int, slice] = {}  # each one's sections, until the mains is settled
+        for f in [mains] if mains else MAINS:
+            if half and f + half < sfreq / 2:
+                edges = [f - half, f + half]
+                notch = signal.butter(settings.notch_order, edges, "bandstop", fs=sfreq, output="sos")
+                self._notches[f], sos = slice(len(sos), len(sos) + len(notch)), np.vstack([sos, notch])
         self.mains = mains
-        self._band = design(settings.order, [settings.low, high], "bandpass")
-        self._notches = {
-            f: design(settings.notch_order, [f - half, f + half], "bandstop")
-            for f in ([mains] if mains else MAINS)
-            if half and f + half < sfreq / 2
-        }
-        self._heard = np.empty((montage.samples(LISTEN_S), min(montage.n_eeg, 8)))
-        self._columns = np.linspace(0, montage.n_eeg - 1, self._heard.shape[1]).astype(int)
+        self._settled = mains is not None or not self._notches
+        self._filter = Biquads(sos, montage.width)
+        self._columns = slice(0, montage.n_eeg, -(-montage.n_eeg // 8))  # a few are enough to listen to
+        self._heard = np.empty((montage.samples(LISTEN_S), montage.n_eeg))[:, self._columns].copy()
         self._at = 0  # place in the current spell of listening, or in the fade that follows
 
     def process(self, x: np.ndarray) -> np.ndarray:
         done = []
-        while self._undecided() and len(x):
-            room = len(self._heard) - self._at
-            done.append(self._listen(x[:room]) if self.mains is None else self._fade(x[:room]))
+        while not self._settled and len(x) > (room := len(self._heard) - self._at):
+            done.append(self._spell(x[:room]))
             x = x[room:]
-        y = self._filter(x)
+        y = self._filter(x) if self._settled or not len(x) else self._spell(x)
         return np.concatenate([*done, y]) if done else y
 
     def group_delay(self, freq: float) -> float:
         """Seconds by which the envelope of a rhythm at `freq` Hz lags."""
-        sos = np.vstack([part.sos for part in (self._band, *self._notches.values())])
-        _, response = signal.sosfreqz(sos, [freq - 0.01, freq + 0.01], fs=self.montage.sfreq)
+        _, response = signal.sosfreqz(self._filter.sos, [freq - 0.01, freq + 0.01], fs=self.montage.sfreq)
         return float(-np.angle(response[1] / response[0]) / (2 * np.pi * 0.02))
 
-    def _undecided(self) -> bool:
-        return any(f != self.mains for f in self._notches)
-
-    def _filter(self, x: np.ndarray) -> np.ndarray:
-        y = self._band(x)
-        for notch in self._notches.values():
-            y = notch(y)
-        return y
+    def _spell(self, x: np.ndarray) -> np.ndarray:
+        return self._listen(x) if self.mains is None else self._fade(x)
 
     def _listen(self, x: np.ndarray) -> np.ndarray:
-        y = self._filter(x)
         self._heard[self._at : self._at + len(x)] = x[:, self._columns]
         self._at = (self._at + len(x)) % len(self._heard)
         if self._at == 0:
             self.mains = detect_mains(self._heard, self.montage.sfreq)
-        return y
+        return self._filter(x)
 
     def _fade(self, x: np.ndarray) -> np.ndarray:
-        y = self._band(x)
+        y = self._filter(x, slice(0, min(rows.start for rows in self._notches.values())))
         left = 1 - np.arange(self._at + 1, self._at + len(x) + 1)[:, None] / len(self._heard)
-        for f, notch in self._notches.items():
-            y = notch(y) if f == self.mains else y + left * (notch(y) - y)
+        for f, rows in self._notches.items():
+            y += (1 if f == self.mains else left) * (self._filter(y, rows) - y)
         self._at += len(x)
         if self._at == len(self._heard):
-            self._notches = {f: notch for f, notch in self._notches.items() if f == self.mains}
+            for f, rows in reversed(self._notches.items()):
+                if f != self.mains:
+                    self._filter.drop(rows)
+            self._settled = True
         return y

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 
 from rtclean.errors import UserError
+from rtclean.training import cnn_lstm, wiener_net
+from rtclean.training.corpus import Corpus
 
 CHECKPOINT_VERSION = 1
 CHECKPOINT_EVERY = 200  # steps
@@ -26,6 +28,12 @@ class Task(Protocol):
     def optimisers(self) -> list[torch.optim.Optimizer]: ...
 
     def loss(self) -> torch.Tensor: ...
+
+
+def new_task(method: str, corpus: Corpus, seed: int) -> Task:
+    torch.manual_seed(seed)
+    tasks: dict[str, Callable[..., Task]] = {"wiener-net": wiener_net.Task, "cnn-lstm": cnn_lstm.Task}
+    return tasks[method](corpus, np.random.default_rng(seed))
 
 
 def _save(path: Path, task: Task, optimisers: list[torch.optim.Optimizer], step: int) -> None:

@@ -42,10 +42,10 @@ def _excerpt(rng: Rng, corpus: Corpus, n: int, width: int, sfreq: float) -> np.n
 def _own_artifacts(x: np.ndarray, sfreq: float) -> np.ndarray:
     """Where a recording's slow or fast power stands far out. Alpha does not count."""
     found = np.zeros(len(x), bool)
-    for kind, edge, limit in (("lowpass", 4, 7), ("highpass", 28, 5)):
+    for kind, edge, limit in (("lowpass", 4, 10), ("highpass", 28, 6)):
         power = filtered(x, sfreq, kind, edge, 4) ** 2
         power = ndimage.uniform_filter1d(power, round(0.4 * sfreq), axis=0)
-        ratio = power / (np.median(power[::16], axis=0) + 1e-12)
+        ratio = power / (np.quantile(power[::16], 0.3, axis=0) + 1e-12)
         found |= (ratio.mean(axis=1) > limit) | (ratio.max(axis=1) > 3 * limit)
     return ndimage.maximum_filter1d(found, round(0.7 * sfreq))
 
@@ -106,7 +106,7 @@ def _references(rng: Rng, eeg: np.ndarray, n_refs: int, sfreq: float) -> np.ndar
     refs += log_uniform(rng, 0.1, 0.8) * noise(rng, n, n_refs, sfreq, rng.uniform(8, 25), 100)
     if rng.random() < 0.75:
         blink, track = eye(rng, Head(sfreq, np.eye(n_refs), 0)), np.zeros((n, n_refs))
-        size = log_uniform(rng, 2, 10)
+        size = log_uniform(rng, 2, 25)
         for at in rng.integers(0, n, int(n / sfreq / rng.uniform(3, 10))):
             wave = blink()[: n - at]
             track[at : at + len(wave)] += size * wave
@@ -128,8 +128,9 @@ def make_scene(rng: Rng, corpus: Corpus, seconds: float, sfreq: float, n_eeg: in
         n_refs,
         kinds=corpus.kinds,
         recorded=corpus.epochs,
+        bystander=lambda: _excerpt(rng, corpus, round(12 * sfreq), n_eeg + n_refs, sfreq),
         n_habits=int(rng.choice([1, 1, 2, 3, 4])),
-        start=0 if rng.random() < 0.06 else rng.uniform(1.5, 0.2 * seconds + 2),
+        start=0 if rng.random() < 0.1 else rng.uniform(1.5, 0.2 * seconds + 2),
         pause=(0.15 * longest_pause, longest_pause),
         low_edge=1.0 if rng.random() < 0.7 else log_uniform(rng, 0.3, 2),
     )

@@ -4,122 +4,136 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from scipy import signal
+from scipy import ndimage, signal
 from torch import Tensor, nn
 
-from rtclean.stages.wiener.analysis import N_FEATURES, N_GUESSES, RECENT, analyse, new_analysis
-from rtclean.stages.wiener.bands import N_BANDS, design_bank
+from rtclean.stages.wiener.analysis import N_GUESSES, RECENT, analyse, new_analysis
+from rtclean.stages.wiener.bands import N_BANDS, Bank, design_bank
+from rtclean.stages.wiener.directions import N_FEATURES, follow_directions, new_directions
 from rtclean.stages.wiener.removal import LOADING, fade_in
-from rtclean.stages.wiener.rest import new_rest
+from rtclean.stages.wiener.rest import WARM_UP, new_rest
 from rtclean.synthesis import Rng
 from rtclean.training.corpus import Corpus
 from rtclean.training.loss import block_loss
 from rtclean.training.scenes import make_scene
 
-WIDTH, MEMORY, CONTEXT = 32, 24, 64
-SCENE_S = 50
-CROP, BURN_IN, BLOCK = 88, 8, 8  # hops
-WHITENED_WEIGHT = 1.0
+WIDTH, MEMORY = 48, 64
+NEIGHBOURS = torch.eye(N_BANDS + 2)[:, 1:-1].unfold(0, 3, 1).mT.flatten(0, 1)  # band below, itself, above
+SCENE_S = 60
+CROP, BURN_IN, BLOCK = 54, 6, 8  # hops
+WHITENED_WEIGHT = 0.8
+HARM_WEIGHT = 1.5  # of blocks with no artifact
 
 # Rate, channels and share of the steps. Wide caps cost more, so they come less often.
 SHAPES = [
     (256, 1, 2), (160, 2, 2), (256, 3, 3), (128, 4, 3), (160, 6, 4), (256, 8, 24), (160, 8, 7),
-    (256, 13, 14), (160, 14, 11), (128, 16, 3), (160, 24, 2), (160, 64, 1.5),
+    (256, 13, 12), (160, 14, 10), (128, 16, 2), (160, 24, 3), (160, 64, 3),
 ]  # fmt: skip
 
 
 class Network(nn.Module):
     """Weights are shared by all directions, so one network fits any cap.
 
-    A convolution across bands and an LSTM over all of them say what is going on; an LSTM for each
-    direction then says how much of it is artifact.
+    A convolution across bands and an LSTM over all of them say what is going on; two layers for each
+    direction then say how much of it is artifact.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self.embed = nn.Linear(N_FEATURES, WIDTH)
         self.band = nn.Parameter(torch.zeros(N_BANDS, 1, WIDTH))
-        self.conv = nn.Conv1d(2 * WIDTH, WIDTH, 3, padding=1)
-        self.gather = nn.Linear(N_BANDS * WIDTH, CONTEXT)
-        self.overall = nn.LSTM(CONTEXT, CONTEXT)
-        self.scatter = nn.Linear(CONTEXT, N_BANDS * WIDTH)
-        self.each = nn.LSTM(WIDTH, MEMORY)
-        self.recall = nn.Linear(MEMORY, WIDTH)
+        self.conv = nn.Linear(3 * 2 * WIDTH, WIDTH)  # three bands wide; faster to run than a Conv1d
+        self.gather = nn.Linear(N_BANDS * WIDTH, MEMORY)
+        self.lstm = nn.LSTM(MEMORY, MEMORY)
+        self.scatter = nn.Linear(MEMORY, N_BANDS * WIDTH)
+        self.refine = nn.Linear(WIDTH, WIDTH)
         self.judge = nn.Linear(WIDTH, N_GUESSES)
         self.weigh = nn.Linear(WIDTH, N_GUESSES)
-        for lstm in (self.overall, self.each):  # begin by remembering
-            nn.init.constant_(lstm.get_parameter("bias_hh_l0")[lstm.hidden_size : 2 * lstm.hidden_size], 1)
+        nn.init.constant_(self.lstm.get_parameter("bias_hh_l0")[MEMORY : 2 * MEMORY], 1)  # remember at first
         nn.init.constant_(self.weigh.bias, -1.5)
         nn.init.constant_(self.judge.bias, -2)
 
-    def forward(self, features: Tensor, state: tuple[Tensor, ...] = ()) -> tuple[Tensor, tuple[Tensor, ...]]:
-        """(hops, batch, bands, entries, N_FEATURES) -> (hops, batch, bands, entries + 1, N_GUESSES).
+    def look(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """(..., bands, entries, N_FEATURES) -> a code for each entry, and one for each band."""
+        own = torch.relu(features @ self.embed.weight.T + (self.band + self.embed.bias))
+        pooled = torch.cat([own.mean(-2), own.amax(-2)], -1)
+        beside = (NEIGHBOURS @ pooled).reshape(-1, 3 * 2 * WIDTH)
+        return own, torch.relu(self.conv(beside))
+
+    def decide(self, own: Tensor, context: Tensor) -> Tensor:
+        """-> (..., bands, entries + 1, N_GUESSES), all logits or logarithms.
 
         An entry's first two outputs are how sure an artifact is and how much of it lies in that
-        direction alone. The added last row weighs the guesses. All are logits or logarithms.
+        direction alone. The added last row weighs the guesses.
         """
-        hops, batch = features.shape[:2]
-        own = torch.relu(self.embed(features) + self.band)
-        pooled = torch.cat([own.mean(3), own.amax(3)], -1).reshape(-1, N_BANDS, 2 * WIDTH)
-        near = torch.relu(self.conv(pooled.transpose(1, 2))).transpose(1, 2).reshape(hops, batch, -1)
-        whole, overall = self.overall(self.gather(near), state[:2] or None)
-        context = (near + self.scatter(whole)).reshape(hops, batch, N_BANDS, 1, WIDTH)
-        mixed = own + context
-        remembered, each = self.each(mixed.reshape(hops, -1, WIDTH), state[2:] or None)
-        final = torch.relu(mixed + self.recall(remembered).reshape(hops, batch, N_BANDS, -1, WIDTH))
-        verdict = torch.cat([self.judge(final), self.weigh(final.mean(3, keepdim=True))], 3)
-        return verdict.clamp(-12, 8), (*overall, *each)
+        final = torch.relu(self.refine(torch.relu(own + context)))
+        return torch.cat([self.judge(final), self.weigh(final.mean(-2, keepdim=True))], -2).clamp(-12, 8)
+
+    def forward(self, features: Tensor) -> Tensor:
+        """Whole sequences, (hops, batch, bands, entries, N_FEATURES), from an empty memory."""
+        own, near = self.look(features)
+        near = near.reshape(*features.shape[:2], -1)
+        context = near + self.scatter(self.lstm(self.gather(near))[0])
+        return self.decide(own, context.unflatten(-1, (N_BANDS, 1, WIDTH)))
 
 
 class Step(nn.Module):
-    """One hop of one stream: the form that is exported."""
+    """One hop of one stream: the form that is exported.
 
-    inputs = ("features", "overall_h", "overall_c", "each_h", "each_c")
-    outputs = ("verdict", *(f"next_{name}" for name in inputs[1:]))
-    free_axes = (
-        ("features", 1), ("verdict", 1), ("each_h", 1), ("each_c", 1), ("next_each_h", 1), ("next_each_c", 1),
-    )  # fmt: skip
+    The LSTM is spelt out, since onnxruntime's own operator takes longer to set up than to run one step.
+    """
+
+    inputs, outputs = ("features", "hidden", "cell"), ("verdict", "next_hidden", "next_cell")
+    free_axes = (("features", 1), ("verdict", 1))
 
     def __init__(self, network: Network) -> None:
         super().__init__()
         self.network = network
 
-    def forward(self, features: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
-        verdict, state = self.network(features[None, None], state)
-        return (verdict.reshape(N_BANDS, -1, N_GUESSES), *state)
+    def forward(self, features: Tensor, hidden: Tensor, cell: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        net = self.network
+        from_input, from_hidden, bias, more_bias = net.lstm.parameters()
+        own, near = net.look(features)
+        near = near.reshape(1, -1)
+        gates = torch.addmm(bias + more_bias, net.gather(near), from_input.T)
+        admit, keep, new, show = torch.addmm(gates, hidden, from_hidden.T).split(MEMORY, 1)
+        cell = keep.sigmoid() * cell + admit.sigmoid() * new.tanh()
+        hidden = show.sigmoid() * cell.tanh()
+        return net.decide(own, (near + net.scatter(hidden)).reshape(N_BANDS, 1, WIDTH)), hidden, cell
 
     @staticmethod
     def example(entries: int) -> tuple[Tensor, ...]:
-        shapes = (
-            [(N_BANDS, entries, N_FEATURES)] + [(1, 1, CONTEXT)] * 2 + [(1, N_BANDS * entries, MEMORY)] * 2
-        )
-        return tuple(torch.randn(shape) for shape in shapes)
+        return torch.randn(N_BANDS, entries, N_FEATURES), torch.randn(1, MEMORY), torch.randn(1, MEMORY)
 
 
-def analysed(data: np.ndarray, sfreq: float, n_eeg: int, delay: float) -> dict[str, np.ndarray]:
-    """What the live stage computes before the network, for every hop after the warm-up: (hops, ...)."""
-    bank, width = design_bank(sfreq, delay), data.shape[1]
-    state, rest = new_analysis(bank, width, n_eeg), new_rest(width, bank.widths)
-    hop, size = bank.hop, bank.rows.shape[1]
+def analysed(
+    data: np.ndarray, n_eeg: int, bank: Bank, watched: np.ndarray
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The hops that the live stage shows to the network, and what it has computed for each: (hops, ...).
+
+    `watched` (samples,) marks where the stage is taken to be busy with an artifact, and so not to doze.
+    """
+    width, hop, size = data.shape[1], bank.hop, bank.probes.shape[1]
+    state, rest, found = new_analysis(bank, width), new_rest(width, bank.widths), new_directions(width, n_eeg)
     padded = np.vstack([np.repeat(data[:1], bank.past, axis=0), data])
-    starts = range(0, len(padded) - size + 1, hop)
-    live = {name: getattr(state, name) for name in ("features", "power", "scale", "unmix", "mix")}
-    live["bands"] = state.split[:, :hop]
-    k = state.unmix.shape[1]
-    live["guesses"] = np.zeros((N_BANDS, k * N_GUESSES, k))
-    seen, unmix = state.seen.reshape(N_BANDS, -1, width), state.unmix.transpose(0, 2, 1)
-    out = {name: np.empty((len(starts), *value.shape), np.float32) for name, value in live.items()}
-    first = 0
-    for i, at in enumerate(starts):
-        if not analyse(state, rest, padded[at : at + size]):
-            first = i + 1
-        np.matmul(seen, unmix, out=live["guesses"])
-        for name, value in live.items():
-            out[name][i] = value
-    guesses = out["guesses"].reshape(len(starts), N_BANDS, k, N_GUESSES, k).swapaxes(2, 3)
-    out["guesses"] = guesses.reshape(len(starts), N_BANDS, N_GUESSES, k * k)
-    out["input"] = data[: len(starts) * hop].reshape(len(starts), hop, width).astype(np.float32)
-    return {name: value[first:] for name, value in out.items()}
+    count, k = (len(padded) - size) // hop + 1, len(found.seed)
+    live = {name: getattr(found, name) for name in ("features", "power", "scale", "unmix", "mix")}
+    live["bands"], live["guesses"] = np.zeros((N_BANDS, hop, width)), np.zeros((N_BANDS, k * N_GUESSES, k))
+    seen, unmix = found.seen.reshape(N_BANDS, -1, width), found.unmix.transpose(0, 2, 1)
+    out = {name: np.empty((count, *value.shape), np.float32) for name, value in live.items()}
+    shown: list[int] = []
+    for i in range(count):
+        wanted = analyse(state, rest, padded[i * hop : i * hop + size])
+        if wanted or (shown[-1:] == [i - 1] and watched[i * hop] and rest.age[0] > WARM_UP):
+            follow_directions(found, state, rest)
+            np.matmul(bank.bands, state.centred, out=live["bands"])
+            np.matmul(seen, unmix, out=live["guesses"])
+            for name, value in live.items():
+                out[name][len(shown)] = value
+            shown.append(i)
+    out = {name: value[: len(shown)] for name, value in out.items()}
+    guesses = out["guesses"].reshape(len(shown), N_BANDS, k, N_GUESSES, k).swapaxes(2, 3)
+    return np.array(shown), out | {"guesses": guesses.reshape(len(shown), N_BANDS, N_GUESSES, k * k)}
 
 
 def removed(verdict: Tensor, batch: dict[str, Tensor]) -> Tensor:
@@ -156,9 +170,9 @@ class Task:
     """Draws crops from a pool of analysed scenes, which is renewed as training goes."""
 
     method = "wiener-net"
-    steps = 12_000
+    steps = 24_000
 
-    def __init__(self, corpus: Corpus, rng: Rng, pool: int = 160, renew_every: int = 5) -> None:
+    def __init__(self, corpus: Corpus, rng: Rng, pool: int = 80, renew_every: int = 10) -> None:
         self.network = Network()
         self.exported = Step(self.network)
         self._corpus, self._rng, self._renew_every = corpus, rng, renew_every
@@ -182,14 +196,16 @@ class Task:
         n_eeg = width - n_refs
         scene = make_scene(rng, self._corpus, SCENE_S, sfreq, n_eeg, n_refs)
         delay = rng.choice([0.063, 0.032, 0.047, 0.12], p=[0.85, 0.05, 0.05, 0.05])
-        example = analysed(scene.data, sfreq, n_eeg, delay)
-        hops, hop = example["input"].shape[:2]
-        bank = design_bank(sfreq, delay)
-        end = (len(scene.data) - bank.ahead) // hop * hop
-        span = slice(end - hops * hop, end)
-        example["input"][..., :n_eeg] -= scene.truth[span].reshape(hops, hop, n_eeg)
-        example["artifact"] = example.pop("input")
-        example["trusted"] = scene.trusted[span].reshape(hops, hop).all(axis=1).astype(np.float32)
+        bank, artifact = design_bank(sfreq, delay), scene.data.copy()
+        artifact[:, :n_eeg] -= scene.truth
+        watched = ndimage.maximum_filter1d(np.square(artifact[:, :n_eeg]).mean(axis=1), 6 * bank.hop) > 0.1
+        # False alarms too, or being watched would itself pass for a sign of an artifact.
+        watched |= ndimage.maximum_filter1d(rng.random(len(watched)) < 0.2 / sfreq, round(0.7 * sfreq))
+        shown, example = analysed(scene.data, n_eeg, bank, watched)
+        # The hops dozed through are left out: nothing is removed from them, whatever the network says.
+        samples = bank.hop * shown[:, None] + np.arange(bank.hop)
+        example["artifact"] = artifact[samples].astype(np.float32)
+        example["trusted"] = scene.trusted[samples].all(axis=1).astype(np.float32)
 
         rhythms = signal.fftconvolve(scene.truth, _rhythm_band(sfreq)[:, None], "same", axes=0)
         rhythms = rhythms[scene.trusted | (scene.trusted.mean() < 0.2)]
@@ -207,14 +223,14 @@ class Task:
         if len(pool) < self._room[shape] or rng.random() < 1 / self._renew_every:
             pool.append(self._scene(sfreq, width))
             del pool[: -self._room[shape]]
-        scenes = [pool[i] for i in rng.integers(len(pool), size=int(np.clip(42 // width, 3, 10)))]
+        scenes = [pool[i] for i in rng.integers(len(pool), size=int(np.clip(72 // width, 3, 14)))]
         starts = [rng.integers(len(scene["trusted"]) - CROP) for scene in scenes]
         crops = list(zip(scenes, starts, strict=True))
         batch = {
             name: torch.from_numpy(np.stack([scene[name][at : at + CROP] for scene, at in crops], axis=1))
             for name in scenes[0].keys() - {"views"}
         }
-        verdict = self.network(batch.pop("features"))[0][BURN_IN - 1 :]
+        verdict = self.network(batch.pop("features"))[BURN_IN - 1 :]
         batch = {name: value[BURN_IN - 1 :] for name, value in batch.items()}
         error = (batch["artifact"][1:] - removed(verdict, batch)).transpose(0, 1).flatten(1, 2)
         views = torch.from_numpy(np.stack([scene["views"] for scene in scenes], axis=1))
@@ -222,4 +238,7 @@ class Task:
         response = torch.from_numpy(np.abs(np.fft.rfft(_rhythm_band(sfreq), n + 64))).float()[:, None]
         rhythms = torch.fft.irfft(torch.fft.rfft(error @ views[1], n + 64, 1) * response, n + 64, 1)[:, :n]
         trusted = batch["trusted"][1:].T.unflatten(1, (-1, BLOCK)).amin(2)
-        return block_loss(error @ views[0], trusted) + WHITENED_WEIGHT * block_loss(rhythms, trusted)
+        artifact = batch["artifact"][1:].transpose(0, 1).flatten(1, 2) @ views[0]
+        calm = artifact.square().sum(2).unflatten(1, (-1, n // trusted.shape[1])).mean(2) < 0.01
+        weights = trusted * torch.where(calm, HARM_WEIGHT, 1.0)
+        return block_loss(error @ views[0], weights) + WHITENED_WEIGHT * block_loss(rhythms, weights)

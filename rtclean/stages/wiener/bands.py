@@ -22,9 +22,10 @@ N_PROBES = 4  # numbers that sum up one hop of one band, whatever the rate
 
 
 class Bank(NamedTuple):
-    """`rows @ frame` gives, per band, the hop to be cleaned and then the probes of it and of the next."""
+    """Matrices to multiply a frame by."""
 
-    rows: np.ndarray  # (N_BANDS * (hop + 2 * N_PROBES), frame length)
+    bands: np.ndarray  # (N_BANDS, hop, frame length) gives the hop to be cleaned
+    probes: np.ndarray  # (N_BANDS * 2 * N_PROBES, frame length) sums up that hop and the next
     past: int  # samples in the frame before the hop to be cleaned
     hop: int
     ahead: int  # and after it
@@ -55,13 +56,20 @@ def design_bank(sfreq: float, delay: float) -> Bank:
     below.append(np.eye(2 * hop + 1, size, first))
 
     limits = np.r_[1, edges, min(100, sfreq / 2)]
-    prior, rows = covariance(eeg), []
+    prior, bands, probes = covariance(eeg), [], []
     for band, centre in zip(np.diff(below, axis=0), np.sqrt(limits[1:] * limits[:-1]), strict=True):
         # The slope stands in for the quadrature part, so that power does not flicker with phase.
         slope = np.diff(band, axis=0) / (2 * np.sin(np.pi * centre / sfreq))
-        rows.append(band[start - first : start - first + hop])
+        bands.append(band[start - first : start - first + hop])
         for part in (slice(0, hop), slice(hop, 2 * hop)):
             both = np.vstack([band[1:][part], slope[part], np.zeros((N_PROBES, size))])
             leading = np.linalg.eigh(both @ prior @ both.T)[1][:, -N_PROBES:]
-            rows.append(leading.T @ both / np.sqrt(4 * hop))
-    return Bank(np.vstack(rows), start, hop, ahead, np.diff(limits))
+            probes.append(leading.T @ both / np.sqrt(4 * hop))
+    return Bank(
+        np.ascontiguousarray(bands),
+        np.ascontiguousarray(np.vstack(probes)),
+        start,
+        hop,
+        ahead,
+        np.diff(limits),
+    )

@@ -7,71 +7,26 @@ direction by how sure the network is that an artifact is there. `training.wiener
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
-from numba import njit
 
-from rtclean.stages.wiener.analysis import N_GUESSES, RECENT, Analysis
-from rtclean.stages.wiener.bands import N_BANDS
+from rtclean.stages.wiener.algebra import invert, kernel, part
+from rtclean.stages.wiener.analysis import N_GUESSES, RECENT
+from rtclean.stages.wiener.bands import N_BANDS, Bank
+from rtclean.stages.wiener.directions import Directions
 
-NEGLIGIBLE = 2e-3  # an artifact this far below rest is left, so clean signal comes out bit for bit
+NEGLIGIBLE = 0.01  # an artifact this far below rest is left, so clean signal comes out bit for bit
 LOADING = 1e-5
 
 
-@njit(cache=True, fastmath=True)
-def _invert(a: np.ndarray) -> None:
-    """In place, by Gauss-Jordan; a positive definite matrix needs no pivoting."""
-    k = len(a)
-    for i in range(k):
-        pivot = 1 / a[i, i]
-        a[i, i] = 1.0
-        for c in range(k):
-            a[i, c] *= pivot
-        for j in range(k):
-            if j != i:
-                factor, a[j, i] = a[j, i], 0.0
-                for c in range(k):
-                    a[j, c] -= factor * a[i, c]
-
-
-@njit(cache=True, fastmath=True)
-def _operator(state: Analysis, b: int, verdict: np.ndarray, strength: float, out: np.ndarray) -> bool:
-    """Fill `out` (channels, channels) so that band @ out is the artifact. False if there is none."""
-    unmix, seen, power = state.unmix[b], state.seen[b], state.power[b]
-    k, width = unmix.shape
-    weight, sure, total = np.empty(N_GUESSES), np.empty(len(power)), np.empty(len(power))
-    for g in range(N_GUESSES):
-        weight[g] = np.exp(verdict[-1, g]) * state.scale[b, g]
-    largest = 0.0
-    for i in range(len(power)):
-        sure[i] = np.sqrt(strength) * strength / (strength + np.exp(-verdict[i, 0]))
-        total[i] = np.exp(verdict[i, 1]) * (power[i, RECENT] + 1)
-        for g in range(N_GUESSES):
-            total[i] += weight[g] * power[i, g]
-        total[i] *= sure[i] ** 2
-        largest = max(largest, total[i])
-    if largest < NEGLIGIBLE:
-        return False
-    blended = np.zeros((k, width))
-    for i in range(k):
-        for g in range(N_GUESSES):
-            for c in range(width):
-                blended[i, c] += weight[g] * seen[i, g * width + c]
-    a = np.dot(blended, unmix.T)
-    for i in range(k):
-        for j in range(k):
-            a[i, j] *= sure[i] * sure[j]
-        a[i, i] = 1 + (1 + LOADING) * total[i]
-    _invert(a)
-    elsewhere = total[k] / (1 + total[k]) if width > k else 0.0
-    for i in range(k):
-        for j in range(k):
-            a[i, j] = -a[i, j]
-        a[i, i] += 1 - elsewhere
-    np.dot(a, state.mix[b], blended)
-    np.dot(unmix.T, blended, out)
-    for c in range(width):
-        out[c, c] += elsewhere
-    return True
+class Removal(NamedTuple):
+    band_rows: np.ndarray  # the bank's
+    verdict: np.ndarray  # (bands, entries + 1, N_GUESSES) float32, written by the network
+    operators: np.ndarray  # (bands, C, C): band @ operator is the artifact
+    active: np.ndarray  # (bands,) whether the operator removes anything
+    fade: np.ndarray  # (hop,)
+    strength: float
 
 
 def fade_in(hop: int) -> np.ndarray:
@@ -79,26 +34,74 @@ def fade_in(hop: int) -> np.ndarray:
     return np.minimum(1, (2 * np.arange(hop) + 1) / hop)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
-def subtract_artifact(
-    state: Analysis,
-    verdict: np.ndarray,
-    strength: float,
-    operators: np.ndarray,
-    active: np.ndarray,
-    fade: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Clean the hop in `out` (hop, channels). `operators` (bands, C, C) and `active` carry over."""
-    hop = len(fade)
-    artifact = np.empty_like(out)
+def new_removal(bank: Bank, found: Directions, strength: float) -> Removal:
+    width, entries = found.seed.shape[1], found.power.shape[1]
+    verdict = np.zeros((N_BANDS, entries + 1, N_GUESSES), np.float32)
+    operators, active = np.zeros((N_BANDS, width, width)), np.zeros(N_BANDS, bool)
+    return Removal(bank.bands, verdict, operators, active, fade_in(bank.hop), float(strength))
+
+
+@part
+def _operator(found: Directions, b: int, verdict: np.ndarray, strength: float, out: np.ndarray) -> bool:
+    """Fill in one band's operator. False if there is no artifact."""
+    unmix, seen, power = found.unmix[b], found.seen[b], found.power[b]
+    k, width = unmix.shape
+    weight, sure, total = np.empty(N_GUESSES), np.empty(len(power)), np.empty(len(power))
+    for g in range(N_GUESSES):
+        weight[g] = np.exp(verdict[-1, g]) * found.scale[b, g]
+    largest = 0.0
+    for i in range(len(power)):
+        sure[i] = np.sqrt(strength) * strength / (strength + np.exp(-verdict[i, 0]))
+        size = np.exp(verdict[i, 1]) * (power[i, RECENT] + 1)
+        for g in range(N_GUESSES):
+            size += weight[g] * power[i, g]
+        total[i] = size * sure[i] * sure[i]
+        largest = max(largest, total[i])
+    if largest < NEGLIGIBLE:
+        return False
+    blended, a = np.empty((k, width)), np.empty((k, k))
+    for i in range(k):
+        for c in range(width):
+            value = 0.0
+            for g in range(N_GUESSES):
+                value += weight[g] * seen[i, g, c]
+            blended[i, c] = value
+    np.dot(blended, unmix.T, a)
+    for i in range(k):
+        for j in range(k):
+            a[i, j] *= sure[i] * sure[j]
+        a[i, i] = 1 + (1 + LOADING) * total[i]
+    invert(a)
+    elsewhere = total[k] / (1 + total[k]) if width > k else 0.0
+    for i in range(k):
+        for j in range(k):
+            a[i, j] = -a[i, j]
+        a[i, i] += 1 - elsewhere
+    np.dot(a, found.mix[b], blended)
+    np.dot(unmix.T, blended, out)
+    for c in range(width):
+        out[c, c] += elsewhere
+    return True
+
+
+@kernel
+def subtract_artifact(removal: Removal, found: Directions, centred: np.ndarray, out: np.ndarray) -> bool:
+    """Clean the hop in `out` (hop, channels). Returns whether an artifact is still there."""
+    band, artifact, any_active = np.empty(out.shape), np.empty(out.shape), False
     for b in range(N_BANDS):
-        for new in (False, True):
+        operator, split = removal.operators[b], False
+        for new in range(2):
             if new:
-                active[b] = strength > 0 and _operator(state, b, verdict[b], strength, operators[b])
-            if active[b]:
-                np.dot(state.split[b, :hop], operators[b], artifact)
-                for t in range(hop):
-                    share = fade[t] if new else 1 - fade[t]
-                    for c in range(state.n_eeg):
-                        out[t, c] -= share * artifact[t, c]
+                removal.active[b] = _operator(found, b, removal.verdict[b], removal.strength, operator)
+            if not removal.active[b]:
+                continue
+            if not split:
+                np.dot(removal.band_rows[b], centred, band)
+                split = True
+            np.dot(band, operator, artifact)
+            for t in range(len(out)):
+                share = removal.fade[t] if new else 1 - removal.fade[t]
+                for c in range(found.n_eeg):
+                    out[t, c] -= share * artifact[t, c]
+        any_active |= removal.active[b]
+    return any_active

@@ -10,8 +10,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from rtclean.stages.wiener.algebra import blend, invert, part
 from rtclean.stages.wiener.bands import HOPS_PER_S, N_BANDS
 
 WARM_UP = 48  # passed through, and all learnt from
@@ -20,6 +20,9 @@ BLOCK = 48
 LASTING = 9  # loud blocks in a row that make a new level
 SETTLE = 5  # hops not learnt from after a loud one
 REFRESH = 16  # hops between inversions, up to 64 channels
+SWING = 4.0  # times rest, in plain power, that is loud
+WHITENED, PLAIN, PLAIN_RECENT = range(3)  # ways to measure a band's level
+ALPHA = 2  # the band that holds it
 FAST_BAND = 4  # a live electrode always has power from here up
 
 
@@ -33,6 +36,7 @@ class Rest(NamedTuple):
     calm: np.ndarray  # (bands,) hops learnt from in this block
     loud_blocks: np.ndarray  # (bands,)
     wait: np.ndarray  # (bands,) hops until learning resumes
+    stale: np.ndarray  # (bands,) whether `inverse` is due
     dof: np.ndarray  # (bands,) independent values per hop and channel
     dead: np.ndarray  # (channels,)
     age: np.ndarray  # (1,) hops since learning began
@@ -43,64 +47,65 @@ def new_rest(width: int, band_widths: np.ndarray) -> Rest:
     count, calm, loud_blocks, wait = np.zeros((4, N_BANDS))
     dof = 2 * band_widths / HOPS_PER_S
     floor, dead, age = np.zeros((N_BANDS, width)), np.zeros(width, bool), np.zeros(1, np.int64)
-    return Rest(cov, saved, block, inverse, floor, count, calm, loud_blocks, wait, dof, dead, age)
+    stale = np.zeros(N_BANDS, bool)
+    return Rest(cov, saved, block, inverse, floor, count, calm, loud_blocks, wait, stale, dof, dead, age)
 
 
-@njit(cache=True, fastmath=True, inline="always")
-def blend(mean: np.ndarray, new: np.ndarray, keep: float, add: float) -> None:
-    """mean = keep * mean + add * new, in place, on contiguous arrays."""
-    a, b = mean.reshape(-1), new.reshape(-1)
-    for i in range(len(a)):
-        a[i] = keep * a[i] + add * b[i]
-
-
-@njit(cache=True)
+@part
 def _invert(rest: Rest, b: int) -> None:
-    loaded = rest.cov[b].copy()
-    width = len(loaded)
+    cov, inverse, floor, width = rest.cov[b], rest.inverse[b], rest.floor[b], len(rest.dead)
     total = 0.0
     for c in range(width):
-        total += loaded[c, c]
+        total += cov[c, c]
     # While there are fewer values than channels, lean on the diagonal.
     share = 1e-4 + 0.3 * (width / (width + rest.dof[b] * rest.count[b])) ** 2
+    blend(inverse, cov, 0.0, 1.0)
     for c in range(width):
-        rest.floor[b, c] = share * loaded[c, c] + 1e-6 * total / width + 1e-24
-        loaded[c, c] += rest.floor[b, c]
-    blend(rest.inverse[b], np.ascontiguousarray(np.linalg.inv(loaded)), 0.0, 1.0)
+        floor[c] = share * cov[c, c] + 1e-6 * total / width + 1e-24
+        inverse[c, c] += floor[c]
+    invert(inverse)
+    rest.stale[b] = False
 
 
-@njit(cache=True)
-def watch_channels(rest: Rest, probes: np.ndarray) -> None:
-    """Leave flat channels out, and take them back. `probes` is (bands, rows, channels)."""
-    width, changed, any_dead = len(rest.dead), False, False
-    for c in range(width):
-        any_dead |= rest.dead[c]
-    known = rest.saved if any_dead else rest.cov
-    for c in range(width):
-        power, usual = 0.0, 0.0
-        for b in range(FAST_BAND, N_BANDS):
-            usual += max(known[b, c, c], rest.cov[b, c, c])
-            for row in range(probes.shape[1]):
-                power += probes[b, row, c] ** 2
-        dead = power <= min(1e-4 * usual, 1e-3) + 1e-20
-        if dead == rest.dead[c]:
-            continue
-        if not any_dead and not changed:
-            blend(rest.saved, rest.cov, 0.0, 1.0)
-        rest.dead[c], changed = dead, True
-        if not dead and rest.saved[-1, c, c] > 0:
-            blend(rest.cov, rest.saved, 0.0, 1.0)
-        elif not dead:  # never seen alive, so begin again
-            rest.age[0] = 0
-    if changed:
-        for b in range(N_BANDS):
-            for c in range(width):
-                for other in range(width if rest.dead[c] else 0):
-                    rest.cov[b, c, other] = rest.cov[b, other, c] = 0.0
+@part
+def refresh(rest: Rest) -> None:
+    """Bring the inverses up to date."""
+    for b in range(N_BANDS):
+        if rest.stale[b]:
             _invert(rest, b)
 
 
-@njit(cache=True)
+@part
+def watch_channels(rest: Rest, probes: np.ndarray) -> None:
+    """Leave flat channels out, and take them back. `probes` is (bands, rows, channels)."""
+    cov, saved, dead = rest.cov, rest.saved, rest.dead
+    width, changed, any_dead = len(dead), False, False
+    for c in range(width):
+        any_dead |= dead[c]
+    for c in range(width):
+        power, usual = 0.0, 0.0
+        for b in range(FAST_BAND, N_BANDS):
+            usual += max(saved[b, c, c] * any_dead, cov[b, c, c])
+            for row in range(probes.shape[1]):
+                power += probes[b, row, c] * probes[b, row, c]
+        flat = power <= min(1e-4 * usual, 1e-3) + 1e-20
+        if flat == dead[c]:
+            continue
+        if not any_dead and not changed:
+            blend(saved, cov, 0.0, 1.0)
+        dead[c], changed = flat, True
+        if not flat and saved[-1, c, c] > 0:
+            blend(cov, saved, 0.0, 1.0)
+        elif not flat:  # never seen alive, so begin again
+            rest.age[0] = 0
+    for b in range(N_BANDS if changed else 0):
+        for c in range(width):
+            for other in range(width if dead[c] else 0):
+                cov[b, c, other] = cov[b, other, c] = 0.0
+        rest.stale[b] = True
+
+
+@part
 def _review_block(rest: Rest, b: int) -> None:
     excess, live = 0.0, 0
     for c in range(len(rest.dead)):
@@ -115,29 +120,36 @@ def _review_block(rest: Rest, b: int) -> None:
     if keep < 1 and live:
         blend(rest.cov[b], rest.block[b], keep, 1 - keep)
         rest.count[b] = max(BLOCK, keep * rest.count[b])
-        _invert(rest, b)
+        rest.stale[b] = True
     rest.calm[b] = 0
 
 
-@njit(cache=True)
-def learn_rest(rest: Rest, cov: np.ndarray, level: np.ndarray) -> None:
-    """Take in one hop: its covariances, and each band's recent power in units of rest."""
+@part
+def learn_rest(rest: Rest, cov: np.ndarray, levels: np.ndarray) -> None:
+    """Take in one hop: its covariances, and `levels` (3, bands) of recent power in units of rest."""
     age, width = rest.age[0], len(rest.dead)
     rest.age[0] += 1
     if age < WARM_UP:
         blend(rest.cov, cov, age / (age + 1), 1 / (age + 1))
         for b in range(N_BANDS):
             rest.count[b], rest.wait[b], rest.calm[b], rest.loud_blocks[b] = age + 1, 0, 0, 0
-            if age + 1 == WARM_UP:
-                _invert(rest, b)
+            rest.stale[b] = age + 1 == WARM_UP
         return
-    overall = 0.0
+    level, overall = levels[WHITENED], 0.0
     for b in range(N_BANDS):
         overall += np.log(level[b] + 1e-9) / N_BANDS
     place = (age - WARM_UP) % BLOCK
     blend(rest.block, cov, place / (place + 1), 1 / (place + 1))
     for b in range(N_BANDS):
         loud = level[b] > 2.2 + 2 / np.sqrt(rest.dof[b] * width) or overall > 0.6 + 0.4 / width
+        # Once learnt, a blink is one direction among many and no longer loud, but it still swings the
+        # plain power. So does alpha, which is why its bands go by the one below.
+        if b == ALPHA or b == ALPHA + 1:
+            loud |= levels[PLAIN, ALPHA - 1] > 2 * SWING
+        else:
+            loud |= levels[PLAIN, b] > SWING
+            if levels[PLAIN_RECENT, b] < 0.12:  # rest is too high, so forget faster
+                rest.count[b] = max(BLOCK, 0.95 * rest.count[b])
         rest.wait[b] = SETTLE if loud else max(0, rest.wait[b] - 1)
         if rest.wait[b] == 0:
             rest.calm[b] += 1
@@ -148,4 +160,4 @@ def learn_rest(rest: Rest, cov: np.ndarray, level: np.ndarray) -> None:
             _review_block(rest, b)
         # Inverting is cubic in the channel count, so it is done less often as that grows.
         if age % (REFRESH * max(1, width // 64)) == 2 * b:
-            _invert(rest, b)
+            rest.stale[b] = True

@@ -1,0 +1,133 @@
+"""wiener-net with its packaged model, on signals that its generator did not make."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rtclean import Cleaner
+from rtclean.files import load_eeg
+from rtclean.stages.wiener.bands import design_bank
+from tests.helpers import clenching, rms, stream
+
+
+def make(width, sfreq=256, n_refs=0, **settings):
+    names = [f"E{i}" for i in range(width)]
+    return Cleaner(sfreq, names, names[width - n_refs :], prefilter=False, options={"wiener-net": settings})
+
+
+def clean(data, sfreq=256, n_refs=0, **settings):
+    return stream(make(data.shape[1], sfreq, n_refs, **settings), data, [500])
+
+
+def error(out, truth, where):
+    return rms((out - truth)[where]) / rms(truth[where])
+
+
+def far_from(during, sfreq=256):
+    return np.convolve(during, np.ones(round(0.6 * sfreq)), "same") == 0
+
+
+@given(st.floats(125, 500), st.sampled_from([0.032, 0.063, 0.25]))
+def test_bands_add_up_to_the_input_within_the_delay(sfreq, delay):
+    bank = design_bank(sfreq, delay)
+    np.testing.assert_allclose(bank.bands.sum(0), np.eye(bank.hop, bank.bands.shape[2], bank.past), atol=1e-9)
+    assert (bank.hop + bank.ahead - 1) / sfreq <= delay
+
+
+@pytest.mark.parametrize(
+    ("sfreq", "n_eeg", "n_refs", "limit"),
+    [
+        (256, 1, 0, 0.9),
+        (125, 4, 0, 0.7),
+        (256, 8, 3, 0.5),
+        (2400, 8, 0, 0.5),
+        (500, 32, 0, 0.4),
+        (160, 128, 0, 0.4),
+    ],
+)
+def test_one_model_cleans_any_cap_and_leaves_the_rest(sfreq, n_eeg, n_refs, limit):
+    data, truth, during = clenching(18, sfreq, n_eeg, n_refs, first=8)
+    out = clean(data, sfreq, n_refs)
+    assert error(out, truth, during) < limit
+    assert error(out, truth, far_from(during, sfreq)) < 0.03
+    assert make(n_eeg, sfreq).delay <= 0.064
+
+
+@pytest.mark.parametrize("unit", [1e-3, 100])
+def test_the_size_of_the_signal_does_not_matter(unit):
+    data, _, during = clenching(n_refs=0)
+    data /= 10  # so that the larger one does not pass for a railed amplifier
+    assert error(clean(unit * data) / unit, clean(data), during) < 0.02
+
+
+def test_starting_inside_an_artifact():
+    data, truth, during = clenching(30, n_refs=0, first=0, every=5, length=2.5)
+    assert error(clean(data), truth, during & (np.arange(len(data)) > 9 * 256)) < 0.6
+
+
+def test_a_ten_second_clench_is_not_taken_for_rest():
+    data, truth, _ = clenching(26, n_refs=0, first=10, every=99, length=10)
+    out = clean(data)
+    assert error(out, truth, slice(18 * 256, 20 * 256)) < 0.6
+    assert error(out, truth, slice(21 * 256, None)) < 0.03
+
+
+@pytest.mark.parametrize("factor", [0.2, 5])
+def test_a_lasting_change_of_level_is_adopted(factor):
+    data, truth, during = clenching(50, n_refs=0, first=38)
+    data[12 * 256 :] *= factor
+    out = clean(data) / factor
+    assert error(out, truth, slice(30 * 256, 37 * 256)) < 0.03
+    assert error(out, truth, during) < 0.6
+
+
+@pytest.mark.parametrize("fault", ["flat", "bridged", "average", "rank 4"])
+def test_channels_that_are_not_independent(fault):
+    """Field report: ASR distorted data that ICA had left short of full rank."""
+    mixing = np.eye(8)
+    if fault == "flat":
+        mixing[:, 2] = 0
+    elif fault == "bridged":
+        mixing[:, 2] = mixing[:, 3]
+    elif fault == "average":
+        mixing -= 1 / 8
+    else:
+        basis = np.linalg.qr(np.random.default_rng(0).standard_normal((8, 4)))[0]
+        mixing = basis @ basis.T
+    data, truth, during = clenching(n_refs=0)
+    out = clean(data @ mixing)
+    assert error(out, truth @ mixing, during) < 0.7
+    assert error(out, truth @ mixing, far_from(during)) < 0.03
+    np.testing.assert_allclose(out @ np.linalg.pinv(mixing) @ mixing, out, atol=0.5)
+
+
+def test_all_flat_stays_flat():
+    assert not clean(np.zeros((1500, 4))).any()
+
+
+def test_strength_sets_how_much_is_removed():
+    data, _, during = clenching(n_refs=0)
+    left = [rms(clean(data, strength=strength)[during]) for strength in (0.05, 1, 5)]
+    assert left[0] > left[1] > left[2]
+    np.testing.assert_array_equal(clean(data, strength=0), data)
+
+
+def test_delay_is_a_setting():
+    data, truth, during = clenching(n_refs=0)
+    assert make(8, delay=0.032).delay <= 0.032 < 0.1 < make(8, delay=0.12).delay
+    assert error(clean(data, delay=0.12), truth, during) < error(clean(data, delay=0.032), truth, during)
+
+
+def test_it_reports_what_it_removes():
+    data, _, during = clenching(n_refs=0)
+    removed = make(8).step(data).removed
+    assert removed[during[: len(removed)]].mean() > 0.7
+    assert removed[far_from(during)[: len(removed)]].mean() < 0.02
+
+
+def test_frequent_real_blinks_are_not_taken_for_rest(shared_data):
+    eeg = load_eeg(shared_data / "files/physionet-S003R06.edf")
+    result = Cleaner(eeg.sfreq, eeg.ch_names).step(eeg.data[: 60 * 160])
+    later = slice(30 * 160, None), eeg.ch_names.index("Fp1")
+    assert rms(result.data[later]) < 0.4 * rms(result.filtered[later])

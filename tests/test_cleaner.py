@@ -1,0 +1,130 @@
+"""`Cleaner`'s arguments, its errors, and what it says about faults."""
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from rtclean import Cleaner, UserError
+from rtclean.stages.base import Stage
+from rtclean.stages.model_file import packaged_models
+from tests.helpers import EEG, REFS, clenching, rms, stream
+
+DATA, TRUTH, DURING = clenching(seconds=9, first=3)
+
+
+def test_defaults_and_names():
+    cleaner = Cleaner(256, ["Jaw", "C3..", "Fp1", "Oz"], refs=["fp1", "Jaw"])
+    assert (cleaner.method, cleaner.out_names) == ("wiener-net", ["C3..", "Oz"])
+    assert 0 < cleaner.delay <= 0.064
+
+
+def test_none_without_prefilter_returns_the_eeg_columns_as_they_are():
+    cleaner = Cleaner(256, ["R", "A", "B"], refs="R", method="none", prefilter=False)
+    chunk = np.array([[1, 2e5, 3], [4, -5e4, 6]], np.float32)
+    np.testing.assert_array_equal(cleaner.process(chunk), chunk[:, 1:])
+    assert cleaner.process([]).shape == (0, 2)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"method": "weiner-net"}, "Did you mean 'wiener-net'.*rls"),
+        ({"method": "rls"}, "needs reference channels.*Fp1, Fp2"),
+        ({"refs": ["Chin"]}, "Chin.*Fp1, Fp2"),
+        ({"refs": EEG}, "no EEG left"),
+        ({"model": "missing.onnx"}, "No model file.*cnn-lstm, wiener-net"),
+        ({"method": "wiener-net", "model": "cnn-lstm"}, "for the method cnn-lstm"),
+        ({"method": "car", "model": "wiener-net"}, "does not use"),
+        ({"options": {"wiener-net": {"strenght": 2}}}, "Did you mean 'strength'"),
+        ({"options": {"wiener-net": {"delay": 5}}}, "delay = 5"),
+        ({"options": {"prefilter": {"low": 200}}}, "low edge"),
+        ({"mains": 55}, "50 or 60"),
+    ],
+)
+def test_mistakes_say_what_is_available(arguments, message):
+    with pytest.raises(UserError, match=message):
+        Cleaner(256, EEG, **arguments)
+
+
+@pytest.mark.parametrize(("sfreq", "width"), [(0, 8), (float("nan"), 8), (1e9, 8), (256, 0), (256, 5000)])
+def test_impossible_sizes_are_refused(sfreq, width):
+    with pytest.raises(UserError, match=r"Hz|channels"):
+        Cleaner(sfreq, [f"E{i}" for i in range(width)])
+
+
+def test_a_bad_chunk_is_refused_and_loses_nothing():
+    cleaner = Cleaner(256, EEG + REFS, REFS)
+    first = cleaner.process(DATA[:1000])
+    with pytest.raises(UserError, match="Transpose"):
+        cleaner.process(DATA[:50].T)
+    with pytest.raises(UserError, match="numbers"):
+        cleaner.process([["x"] * 11])
+    whole = stream(Cleaner(256, EEG + REFS, REFS), DATA)
+    np.testing.assert_allclose(np.vstack([first, stream(cleaner, DATA[1000:])]), whole, atol=1e-6)
+
+
+def test_a_model_chooses_its_method(tmp_path):
+    assert Cleaner(256, EEG + REFS, REFS, model=packaged_models()["cnn-lstm"]).method == "cnn-lstm"
+    (tmp_path / "junk.onnx").write_bytes(b"not a network")
+    with pytest.raises(UserError, match="cannot be read as an ONNX model"):
+        Cleaner(256, EEG, model=tmp_path / "junk.onnx")
+    (tmp_path / "mine.json").write_text("{}")
+    with pytest.raises(UserError, match="for the method ica"):
+        Cleaner(256, EEG, method="wiener-net", model=tmp_path / "mine.json")
+
+
+def test_a_stage_that_breaks_loses_no_sample(monkeypatch):
+    cleaner = Cleaner(256, EEG, method="none")
+    out = [cleaner.process(TRUTH[:100])]
+    monkeypatch.setattr(Stage, "process", lambda self, x: x * np.nan)
+    with pytest.raises(FloatingPointError):
+        cleaner.process(TRUTH[100:200])
+    monkeypatch.undo()
+    out += [cleaner.step(TRUTH[200:300], bypass=True).data, cleaner.process(TRUTH[300:])]
+    np.testing.assert_allclose(np.vstack(out), Cleaner(256, EEG, method="none").process(TRUTH))
+
+
+def test_broken_spans_are_flagged_and_other_channels_carry_on():
+    broken = TRUTH.copy()
+    broken[500:600, 0], broken[700:900, 1], broken[1000:1300, 2] = np.nan, 187_500, broken[999, 2]
+    result = Cleaner(256, EEG, method="none").step(broken)
+    assert result.faulty[500:600, 0].all() and result.faulty[700:900, 1].all()
+    assert result.faulty[1070:1300, 2].all() and result.faulty.sum() < 100 + 205 + 300
+    assert (result.removed[result.faulty] == 1).all() and result.removed[~result.faulty].max() < 1e-6
+    assert np.abs(result.data).max() < 3 * np.abs(TRUTH).max()
+    np.testing.assert_array_equal(result.data[:, 3:], Cleaner(256, EEG, method="none").process(TRUTH)[:, 3:])
+
+
+def test_the_prefilter_is_scipys_from_rest_whatever_the_offset():
+    """Field report: filtering a live buffer afresh made both of its ends swing."""
+    band = signal.butter(2, [1, 100], "bandpass", fs=256, output="sos")
+    notch = signal.butter(1, [48, 52], "bandstop", fs=256, output="sos")
+    wanted = signal.sosfilt(np.vstack([band, notch]), TRUTH - TRUTH[0], axis=0)
+    got = stream(Cleaner(256, EEG, method="none", mains=50), TRUTH + 61_000, [1, 12, 0, 7])
+    np.testing.assert_allclose(got, wanted, atol=1e-6)
+
+
+@pytest.mark.parametrize("mains", [50, 60])
+@pytest.mark.parametrize("sfreq", [128, 250, 1000])
+def test_mains_is_detected_and_the_other_notch_is_lifted(mains, sfreq):
+    eeg = clenching(seconds=8, sfreq=sfreq)[1]
+    hum = 100 * np.sin(2 * np.pi * mains * np.arange(len(eeg)) / sfreq)[:, None]
+    cleaner = Cleaner(sfreq, EEG, method="none")
+    out = stream(cleaner, eeg + hum, [37])
+    assert cleaner.mains == mains
+    told = Cleaner(sfreq, EEG, method="none", mains=mains).process(eeg)
+    assert rms((out - told)[5 * sfreq :]) < 0.01 * rms(told)
+    assert rms((out - told)[sfreq:]) < 0.3 * rms(told)
+    np.testing.assert_allclose(out, Cleaner(sfreq, EEG, method="none").process(eeg + hum), atol=1e-9)
+
+
+def test_no_hum_leaves_the_mains_undecided():
+    cleaner = Cleaner(256, EEG, method="none")
+    cleaner.process(TRUTH)
+    assert cleaner.mains is None
+
+
+def test_a_gap_with_a_new_offset_does_not_ring():
+    cleaner = Cleaner(256, EEG, method="none")
+    cleaner.process(TRUTH[:1000])
+    assert np.abs(cleaner.step(TRUTH[1500:] + 3000, after_gap=True).data).max() < 3 * np.abs(TRUTH).max()
