@@ -61,13 +61,8 @@ def cpu(scale: float) -> Iterator[Row]:
         with producing(Shape(64, 1000, chunk)) as rig:
             row = measure_service(rig, DEFAULT_METHOD, 6 * scale)
         what = f"CPU, `{DEFAULT_METHOD}`, 64 channels, 1000 Hz, chunks of {chunk}"
-        whole = not (row["dropped"] or row["bypassed"])
-        yield (
-            what,
-            f"{row['cpu']:.0%} of a core ({row['memory_mb']} MB)",
-            "< 25%",
-            whole and row["cpu"] < 0.25,
-        )
+        met = row["cpu"] < 0.25 and not (row["dropped"] or row["bypassed"])
+        yield what, f"{row['cpu']:.0%} of a core ({row['memory_mb']} MB)", "< 25%", met
 
 
 def dashboard(scale: float) -> Iterator[Row]:

@@ -92,7 +92,7 @@ def main() -> int:
         "From the last sample received to a kill, at most": f"{1000 * tail:.0f} ms",
         "From a restart to the first sample received, at most": f"{back:.2f} s",
         "Age when published: p50, p99, max": f"{ages['p50']:.1f}, {ages['p99']:.1f}, {ages['max']:.1f} ms",
-        "Memory: third tenth, last tenth, peak": f"{tenths[2]:.1f}, {tenths[9]:.1f}, {max(soak.memory):.1f} MB",
+        "Memory at 25%, at 95%, peak": f"{tenths[2]:.1f}, {tenths[9]:.1f}, {max(soak.memory):.1f} MB",
     }
     print(f"| `{args.method}`, {args.channels} channels, {args.sfreq:g} Hz, {args.minutes:g} minutes | |")
     print("|---|---|", *(f"| {name} | {value} |" for name, value in rows.items()), sep="\n")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 import numpy as np
@@ -28,8 +28,9 @@ def subscribe(name: str, alive: Callable[[], bool]) -> pylsl.StreamInlet | None:
     while alive() and time.monotonic() < deadline:
         if found := pylsl.resolve_byprop("name", name, timeout=1.0):
             inlet = pylsl.StreamInlet(found[0], max_buflen=lsl.BUFFER_S, recover=False)
-            inlet.open_stream(APPEAR_S)
-            return inlet
+            with suppress(LostError):
+                inlet.open_stream(APPEAR_S)
+                return inlet
     return None
 
 

@@ -105,7 +105,7 @@ def _sweep(
         person = Person(shape.sfreq, shape.channels, shape.refs)
         for method in methods:  # a case that cannot run is refused now, not minutes into the sweep
             settings = load_settings(None, {"method": method, "model": model}, assignments)
-            warm_up(settings, console.print)
+            warm_up(settings, lambda _, message: console.print(message))
             settings.cleaner(shape.sfreq, person.ch_names, person.refs)
     flags = [f"--set={assignment}" for assignment in assignments] + [f"--model={model}"] * bool(model)
     total = sum(1 + len(methods) for methods in cases.values())

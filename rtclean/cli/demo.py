@@ -8,7 +8,7 @@ import sys
 import textwrap
 import threading
 import webbrowser
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -52,16 +52,16 @@ def command(*, browser: bool = True, settings: Settings) -> None:
             stack.callback(amplifier.close)
             return settings.feed(f"lsl:{amplifier.name}")
 
-        def on_ready(service: Service, dashboard: Dashboard | None) -> None:
+        def consume(service: Service, dashboard: Dashboard | None) -> closing[Consumer]:
             assert dashboard is not None
             consumer = Consumer(service.view, service.outlets.source_id)
-            stack.callback(consumer.close)
             status.watch(service.view, consumer, dashboard.url)
             dashboard.serve(service.view, consumer.score.accuracy)
             if browser and sys.stdout.isatty() and _has_desktop():
                 threading.Thread(target=webbrowser.open, args=(dashboard.url,), daemon=True).start()
+            return closing(consumer)
 
-        serve(settings, status, find_feed, on_ready)
+        serve(settings, status, find_feed, consume)
 
 
 def _has_desktop() -> bool:

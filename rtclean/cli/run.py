@@ -7,7 +7,7 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -47,9 +47,12 @@ def serve(
     settings: Settings,
     status: Status,
     find_feed: Callable[[], Feed],
-    on_ready: Callable[[Service, Dashboard | None], None] | None = None,
+    beside: Callable[[Service, Dashboard | None], AbstractContextManager[object]] | None = None,
 ) -> None:
-    """Run the service until its source ends, its time is up or it is told to stop."""
+    """Run the service until its source ends, its time is up or it is told to stop.
+
+    `beside` is entered when the service is ready and left before it stops, and must feed the dashboard.
+    """
     chosen = settings.service
     _check_outputs(chosen)
     monitor = Monitor(chosen.latency_budget)
@@ -71,8 +74,8 @@ def serve(
         end = time.monotonic() + (chosen.duration or math.inf)
         if dashboard:
             monitor.say("note", f"Dashboard: {dashboard.url}")
-        if on_ready:
-            on_ready(service, dashboard)
+        if beside:
+            stack.enter_context(beside(service, dashboard))
         elif dashboard:
             dashboard.serve(service.view)
         while service.check() and not signals.received and (left := end - time.monotonic()) > 0:

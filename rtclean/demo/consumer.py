@@ -29,7 +29,8 @@ class Score:
 
     def __init__(self, view: View) -> None:
         self._view = view
-        self._decoder = SsvepDecoder(view.sfreq, view.ch_names, SsvepSettings(freqs=FREQS, window=WINDOW_S))
+        settings = SsvepSettings.model_validate({"freqs": FREQS, "window": WINDOW_S})
+        self._decoder = SsvepDecoder(view.sfreq, view.ch_names, settings)
         self._seen, self._last_artifact = 0, -np.inf
         self._squares, self._values = np.zeros(2), 0  # before and after, during artifacts
         self._right, self._decisions = np.zeros(2), 0

@@ -68,7 +68,7 @@ class DemoStatus(Status):
         def last(x: np.ndarray, blank: float) -> np.ndarray:
             return np.concatenate((np.full(length, blank), x[shown]))[-length:]
 
-        marked = last(in_artifact(recent), 0).reshape(width, each).any(axis=1)
+        marked = last(in_artifact(recent), 0).reshape(width, each).max(axis=1)
         runs = [(during, len(list(run))) for during, run in groupby(marked.tolist())]
         name, scale = view.ch_names[0], f"±{RANGE_UV:g} µV, last {length / view.sfreq:.0f} s"
         lines = []

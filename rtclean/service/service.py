@@ -45,7 +45,7 @@ class Service:
     def prepare(self) -> None:
         """Compile, wait for the source and build the cleaner. Safe to interrupt."""
         say = self._monitor.say
-        warm_up(self._settings, partial(say, "note"))
+        warm_up(self._settings, say)
         self._info = info = self._feed.open(partial(say, "waiting"), self._stopping)
         say("note", f"Reading {info.name}: {len(info.ch_names)} channels at {info.sfreq:g} Hz.")
         for note in info.notes:

@@ -26,6 +26,7 @@ def test_piped_it_says_what_was_removed_and_how_late(tmp_path):
     before, after = re.findall(r"Removed: \d+ artifacts?: (\d+) µV before, (\d+) µV after", demo.output)[-1]
     assert int(after) < int(before) / 2
     assert re.search(r"Late by: [\d.]+ ms", demo.output) and "\x1b" not in demo.output
+    assert "ERR" not in demo.output  # liblsl's, if an outlet closes under its reader
     report = json.loads((tmp_path / "r.json").read_text())
     assert report["samples_in"] == report["samples_out"] > 1000
 

@@ -197,3 +197,9 @@ def test_another_stream_of_the_outlets_name_is_warned_of(rig, monkeypatch):
     twin = outlet(unique())
     rig(name=twin.get_info().name())
     wait_until(lambda: any("2 LSL streams are named" in entry.message for entry in rig.monitor.entries()))
+
+
+def test_a_method_that_will_fail_at_the_first_artifact_is_warned_of_at_the_start(rig, monkeypatch):
+    monkeypatch.setattr(Stage, "process", lambda self, x: np.where(abs(x) > 200, np.nan, x))
+    rig()
+    assert "failed on a test signal" in rig.monitor.entries()[kinds(rig.monitor).index("warning")].message
