@@ -13,7 +13,15 @@ from cyclopts import Parameter
 from rtclean.channels import name_key
 from rtclean.cli.options import CLEANING, FILE, with_settings
 from rtclean.config import Settings
-from rtclean.decoding.settings import Classifier, Features, Selector, given, pipeline_settings, split
+from rtclean.decoding.settings import (
+    Classifier,
+    Features,
+    Selector,
+    given,
+    marker_classes,
+    pipeline_settings,
+    split,
+)
 from rtclean.errors import UserError
 from rtclean.files import Eeg, load_eeg
 from rtclean.layout import listing
@@ -81,7 +89,7 @@ def command(
             raise UserError(f"--{flag} is for the decoders. ica takes its settings as --set ica.NAME=VALUE.")
         text, use = _fit_ica(files, settings), f"rtclean run SOURCE --method ica --model {output}"
     else:
-        text = _fit_decoder(kind, files, choices, _classes(classes), split(channels or ""), settings)
+        text = _fit_decoder(kind, files, choices, marker_classes(classes), split(channels or ""), settings)
         use = f"rtclean decode {kind} SOURCE --calibration {output}"
     try:
         output.write_text(text, encoding="utf-8")
@@ -183,12 +191,3 @@ def _load_runs(files: Sequence[Path], settings: Settings) -> tuple[list[Run], fl
             data = eeg.data[:, [eeg.ch_names.index(names[c]) for c in columns_of(ch_names, names)]]
         runs.append(Run(data, eeg.markers))
     return runs, sfreq, ch_names
-
-
-def _classes(text: str | None) -> dict[str, str]:
-    """Marker text -> label."""
-    pairs = [item.rpartition("=") for item in split(text or "")]
-    classes = {(marker if renamed else label).strip(): label.strip() for marker, renamed, label in pairs}
-    if not all((*classes, *classes.values())):
-        raise UserError(f"--classes takes MARKER or MARKER=LABEL, such as T1=left,T2=right, not {text!r}.")
-    return classes

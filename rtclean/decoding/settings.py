@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-from rtclean.errors import validated
+from rtclean.errors import UserError, validated
 from rtclean.layout import Names
 
 THRESHOLD = 0.6  # the default score below which a decoder is unsure
@@ -27,6 +27,15 @@ KIND_DEFAULTS: dict[str, dict[str, Any]] = {
 def split(value: Any) -> Any:
     """Takes "13,17" as well as [13, 17]."""
     return [item.strip() for item in value.split(",") if item.strip()] if isinstance(value, str) else value
+
+
+def marker_classes(text: str | None) -> dict[str, str]:
+    """Marker text -> label."""
+    pairs = [item.rpartition("=") for item in split(text or "")]
+    classes = {(marker if renamed else label).strip(): label.strip() for marker, renamed, label in pairs}
+    if not all((*classes, *classes.values())):
+        raise UserError(f"--classes takes MARKER or MARKER=LABEL, such as T1=left,T2=right, not {text!r}.")
+    return classes
 
 
 def given(**choices: Any) -> dict[str, Any]:

@@ -59,7 +59,10 @@ async function pollSignal() {
   if (fresh && !frozen) drawTraces();
 }
 
-$("freeze").addEventListener("click", () => freeze(!frozen));
+$("freeze").addEventListener("click", () => {
+  freeze(!frozen);
+  drawTraces();
+});
 $("scale").addEventListener("change", drawTraces);
 
 for (let running = false; ; ) {

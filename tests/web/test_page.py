@@ -1,0 +1,162 @@
+"""The page in headless Chromium."""
+
+import math
+import re
+import shutil
+import urllib.error
+import urllib.request
+
+import numpy as np
+import pytest
+
+from rtclean.service import monitor
+from tests.decoding.running import rtclean, said, unique, until
+
+playwright = pytest.importorskip("playwright.sync_api")
+expect = playwright.expect
+expect.set_options(timeout=60_000)
+
+QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+# How many pixels of a plot have the colour of a CSS variable.
+COUNT = """([plot, name]) => {
+  const canvas = document.querySelector(`#${plot} canvas`);
+  const hex = getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
+  const wanted = [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));
+  const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+  let count = 0;
+  for (let i = 0; i < data.length; i += 4) {
+    count += data[i + 3] > 100 && wanted.every((value, k) => Math.abs(data[i + k] - value) < 6);
+  }
+  return count;
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if not path:
+        pytest.skip("Chromium is not on the PATH")
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=path, args=QUIET)
+
+
+@pytest.fixture
+def page(browser, monkeypatch):
+    """Fails its test if a script throws, the policy blocks anything, or a request leaves the service."""
+    monkeypatch.setattr(monitor, "FLOWING_S", math.inf)
+    page, errors, urls = browser.new_page(viewport={"width": 1280, "height": 760}), [], []
+    page.set_default_timeout(60_000)
+    page.on("pageerror", lambda error: errors.append(error))
+    page.on("console", lambda message: "Content Security" in message.text and errors.append(message.text))
+    page.on("request", lambda request: urls.append(request.url))
+    yield page
+    page.close()
+    assert not errors and all(url.startswith("http://127.0.0.1:") for url in urls)
+
+
+def pixels(page, plot, colour):
+    return page.evaluate(COUNT, [plot, colour])
+
+
+def test_traces_spectra_shading_and_figures(page, watched):
+    watched.start(budget=20, scores=lambda: {"raw": 0.61, "cleaned": 0.94, "decisions": 50, "chance": 1 / 3})
+    watched.feed(2000)
+    page.goto(watched.url)
+    expect(page.locator("#channel-summary")).to_have_text("4 ok · 0 cleaning · 0 faulty")
+    until(lambda: all(pixels(page, p, c) > 100 for p in ("traces", "spectrum") for c in ("raw", "cleaned")))
+    assert pixels(page, "traces", "shade") == pixels(page, "traces", "fault") == 0
+    expect(page.locator("#banner")).to_be_hidden()
+    expect(page.locator("#accuracy output")).to_have_text(["61%", "94%"])
+
+    watched.feed(256, removed=np.array([0.8, 0, 0, 1]), faulty=np.array([0, 0, 0, 1]), age=0.030)
+    watched.monitor.counts |= {"samples_dropped": 1234, "reconnects": 2}
+    expect(page.locator("#channel-summary")).to_have_text("2 ok · 1 cleaning · 1 faulty")
+    expect(page.locator('#channels [data-state="faulty"]')).to_have_text("Cz")
+    until(lambda: pixels(page, "traces", "shade") > 3000 and pixels(page, "traces", "fault") > 3000)
+    expect(page.locator("#latency output")).to_have_text(["12.0 ms", "30.0 ms", "30.0 ms"])
+    expect(page.locator("#latency .over")).to_have_count(2)
+    expect(page.locator("dd.over")).to_have_text(["1,234", "2"])
+
+    page.click("#freeze")
+    shaded = pixels(page, "traces", "shade")
+    watched.feed(2560)
+    expect(page.locator("#channel-summary")).to_have_text("4 ok · 0 cleaning · 0 faulty")
+    assert pixels(page, "traces", "shade") == pytest.approx(shaded, rel=0.2)
+    page.click("#freeze")
+    until(lambda: pixels(page, "traces", "shade") == 0)
+
+    # The spectrum's scale: a sine of 10 µV holds 50 µV², all of it at 10 Hz.
+    power = page.evaluate(
+        """async () => Array.from((await import("./spectrum.js")).welch(
+          Float32Array.from({ length: 2560 }, (_, i) => 10 * Math.sin((Math.PI * i) / 12.8)), 512, 256))"""
+    )
+    assert np.argmax(power) / 2 == 10 and sum(power) / 2 == pytest.approx(50, rel=1e-3)
+
+
+def test_the_banner_follows_the_service_from_before_its_start_to_after_its_end(page, watched):
+    banner = page.locator("#banner")
+    page.goto(watched.url)
+    expect(banner).to_have_text("Waiting for the source.")
+    watched.start()
+    watched.feed(64)
+    expect(banner).to_be_hidden()
+    expect(page.locator("#accuracy")).to_be_hidden()
+    watched.monitor.lost = "Lost the source amp: it closed."
+    expect(banner).to_contain_text("Lost the source amp: it closed.")
+    expect(page).to_have_title("Source lost · rtclean")
+    watched.monitor.lost, watched.monitor.bypassed = "", "Cleaning cannot keep up."
+    expect(banner).to_contain_text("Cleaning cannot keep up.")
+    expect(page.locator("#state")).to_have_text("Cleaning bypassed")
+    watched.dashboard.close()
+    expect(banner).to_contain_text("rtclean does not answer")
+
+
+def test_names_and_messages_stay_text(page, watched):
+    names = ["<img src=x>", "<b>O1</b>", "__proto__", "µ&amp;"]
+    watched.start(names, name="<i>clean</i>")
+    watched.feed(256)
+    watched.view.add_marker(0.5, "<u>\ud800")
+    watched.monitor.lost = "<u>lost</u>"
+    watched.monitor.say("warning", "<u>odd</u>")
+    page.goto(watched.url)
+    expect(page.locator("#channels button")).to_have_text(names)
+    expect(page.locator("#route")).to_have_text("amp → <i>clean</i>")
+    expect(page.locator("#banner")).to_contain_text("<u>lost</u>")
+    expect(page.locator("#events")).to_contain_text("<u>odd</u>")
+    assert page.locator("img, u, #channels b, header i").count() == 0
+
+
+def test_64_channels_fit_on_the_screen_and_any_can_be_drawn(page, watched):
+    watched.start([f"CP{i}" for i in range(64)], sfreq=1000)
+    watched.feed(3000, removed=np.arange(64) == 63)
+    page.goto(watched.url)
+    expect(page.locator("#channel-summary")).to_have_text("63 ok · 1 cleaning · 0 faulty")
+    expect(page.locator('#channels [aria-pressed="true"]')).to_have_count(8)
+    last = page.locator("#channels button").last
+    for part in (last, page.locator("#traces"), page.locator("#spectrum"), page.locator("#log")):
+        expect(part).to_be_in_viewport(ratio=0.99)
+    assert pixels(page, "traces", "shade") == 0
+    last.click()
+    until(lambda: pixels(page, "traces", "shade") > 3000)
+
+
+def status_of(url):
+    try:
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=60) as reply:
+            return reply.status
+    except urllib.error.HTTPError as error:
+        return error.code
+
+
+def test_the_real_service_and_the_loss_of_its_source(page):
+    name = unique("amp")
+    flags = ("--method", "none", "--wait", 120, "--dashboard", 0, "--latency-budget", 0.001)
+    with rtclean("run", f"lsl:{name}", *flags) as service:
+        with rtclean("play", "sim", "--name", name):
+            url = said(service, r"http://\S+/")[0]
+            page.goto(url)
+            expect(page.locator("#channels button")).to_have_text(["O1", "Oz", "O2", "Cz"])
+            expect(page.locator("#banner")).to_contain_text("over its budget of 0.001 ms")
+            until(lambda: pixels(page, "traces", "cleaned") > 100 and status_of(f"{url}healthz") == 200)
+        expect(page.locator("#banner")).to_contain_text(re.compile(f"Lost the source {name}"))
+        until(lambda: status_of(f"{url}healthz") == 503)
