@@ -59,6 +59,8 @@ class Feed:
         self._source = make_source(source, self._settings)
         self._inbox: Inbox = deque(maxlen=MOST_MARKERS)  # filled by other threads
         self._listeners: list[Listener] = []
+        self._markers: MarkerStream | None = None
+        self._connected = threading.Event()
         self._reconnection: Reconnection | None = None
         self._lost_since: float | None = None
         self._new_connection = self._ended = False
@@ -74,6 +76,7 @@ class Feed:
         self._found = wait_for(self._source, self._title, settings.wait, say, cancel or threading.Event())
         try:
             info = self._plan(self._found)
+            self._connected.set()
             notes = self._listen_for_markers()
         except BaseException:
             self.close()
@@ -153,7 +156,10 @@ class Feed:
                 if settings.markers or not isinstance(error, Unavailable):
                     self._inbox.append(Event("warning", f"Waiting for {markers.title}. {error}"))
                 connected = False
-            self._listeners.append(Listener(markers, self._inbox, connected))
+            # While the source is away, a marker stream with its name belongs to one that is not used.
+            permit = None if settings.markers else self._connected
+            self._listeners.append(Listener(markers, self._inbox, connected, permit))
+            self._markers = markers
         if settings.trigger_port:
             box = TriggerBox(settings.trigger_port, settings.trigger_baud)
             box.open()
@@ -171,10 +177,14 @@ class Feed:
                 self._reconnection, self._new_connection = None, True
                 self._heard = self._left = local_clock()
                 self._intake.restart()
+                if self._markers and isinstance(self._source, LslSource):
+                    self._markers.seen = self._source.neighbours
+                self._connected.set()
             return
         try:
             chunk = self._source.read(timeout, 0.0 if self._lost_since is None else began - self._heard)
         except Lost as reason:
+            self._connected.clear()
             self._lose(str(reason))
             self._reconnection = Reconnection(self._source, self._found, self._inbox.append)
             return

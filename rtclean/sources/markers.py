@@ -40,11 +40,14 @@ class MarkerSource(Protocol):
 
 
 class MarkerStream:
-    """`names` are alternatives. With a `host`, streams from any other are not considered."""
+    """`names` are alternatives. With a `host`, streams from any other are not considered.
+
+    `seen` is the result of a search that has just been made, which saves the next `open` its own.
+    """
 
     def __init__(self, names: Sequence[str], host: str | None, seen: Sequence[Stream]) -> None:
         self.title = f"the marker stream {names[0]!r}"
-        self._names, self._host, self._seen = names, host, seen
+        self._names, self._host, self.seen = names, host, seen
         self._published = len(lsl.published_ids())
         self._link: tuple[pylsl.StreamInlet, RemoteClock] | None = None
 
@@ -54,7 +57,7 @@ class MarkerStream:
         return [s for name in self._names for s in matching(name, streams) if self._host in (None, s.host)]
 
     def open(self) -> None:
-        streams, self._seen = self._seen or lsl.find_streams(0.7), ()
+        streams, self.seen = self.seen or lsl.find_streams(0.7), ()
         found = self.among(streams)
         if len(found) > 1:
             raise UserError(f"Several streams match: {'; '.join(map(str, found))}. Choose with --markers.")
@@ -79,7 +82,7 @@ class MarkerStream:
         return [(stamp if abs(stamp - now) < OLDEST_S else now, ",".join(words))]
 
     def close(self) -> None:
-        self._link = None
+        self._link, self.seen = None, ()
 
 
 def companion_names(name: str) -> list[str]:
@@ -103,10 +106,15 @@ class TriggerBox:
 
 
 class Listener:
-    """Keeps a marker source connected, and puts what it says into `inbox`."""
+    """Keeps a marker source connected, and puts what it says into `inbox`.
 
-    def __init__(self, source: MarkerSource, inbox: Inbox, connected: bool) -> None:
-        self._source, self._inbox = source, inbox
+    With a `permit`, it makes a new connection only while that is set.
+    """
+
+    def __init__(
+        self, source: MarkerSource, inbox: Inbox, connected: bool, permit: threading.Event | None = None
+    ) -> None:
+        self._source, self._inbox, self._permit = source, inbox, permit
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, args=(connected,), name="markers", daemon=True)
         self._thread.start()
@@ -119,11 +127,8 @@ class Listener:
         source = self._source
         while not self._stop.is_set():
             try:
-                if not connected:
-                    source.open()
-                    connected = True
-                    self._inbox.append(Event("warning", f"Markers now come from {source.title}."))
-                self._inbox.extend(source.read())
+                if connected := connected or self._connect():
+                    self._inbox.extend(source.read())
             except Lost as reason:
                 connected = False
                 source.close()
@@ -131,3 +136,14 @@ class Listener:
             except UserError:
                 self._stop.wait(0.3)
         source.close()
+
+    def _connect(self) -> bool:
+        permit = self._permit
+        if permit and not permit.wait(POLL_S):
+            return False
+        self._source.open()
+        if permit and not permit.is_set():  # withdrawn during the search
+            self._source.close()
+            return False
+        self._inbox.append(Event("warning", f"Markers now come from {self._source.title}."))
+        return True

@@ -11,7 +11,7 @@ from rtclean.channels import Channel
 from rtclean.errors import UserError
 from rtclean.sources.feed import Feed, SourceSettings
 from rtclean.sources.inlet import RemoteClock, matching
-from tests.sources.emulators import Sender, eeg, hear, hear_event, outlet, push_past, unique
+from tests.sources.emulators import Sender, eeg, hear, hear_event, outlet, push_past, string_outlet, unique
 
 
 def test_a_late_source_is_announced_and_then_read(stack):
@@ -75,6 +75,21 @@ def test_a_source_that_returns_changed_is_never_mixed_in(open_feed, change, word
         with Sender(outlet(name), np.full((20_000, 2), 7.0), 256):
             heard = hear(feed, 8)
         assert "reconnected" in heard.kinds and (heard.data == 7).all()
+
+
+def test_the_markers_of_a_source_that_is_not_used_are_not_used_either(open_feed):
+    amp, cues = outlet(name := unique()), string_outlet(f"{name}-Markers")
+    feed, _ = open_feed(f"lsl:{name}", stall=30)
+    del amp
+    hear_event(feed, "lost")
+    del cues
+    amp, cues = outlet(name, sfreq=512), string_outlet(f"{name}-Markers")
+    hear_event(feed, "mismatch")
+    assert not cues.wait_for_consumers(1.5)
+    amp = outlet(name)
+    hear(feed, until=lambda _: amp.have_consumers() and cues.have_consumers())
+    cues.push_sample(["5"], now := pylsl.local_clock())
+    assert hear(feed, until=lambda heard: heard.markers).markers == [(now, "5")]
 
 
 def test_another_amplifier_of_the_same_name_does_not_stand_in_for_a_lost_one(open_feed):
