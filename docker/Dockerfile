@@ -26,6 +26,7 @@ COPY docker/compile_kernels.py /opt/rtclean/
 ENV PATH=/opt/rtclean/bin:$PATH \
     LSLAPICFG=/etc/lsl_api/lsl_api.cfg \
     NUMBA_CACHE_DIR=/var/cache/rtclean \
+    ORT_DISABLE_TELEMETRY=1 \
     HOME=/tmp \
     HEALTH_PORT=8080
 # The cache is writable by all, since `--user` may name anyone and another processor compiles afresh.
