@@ -23,16 +23,21 @@ class Fallback:
     def __init__(self, cleaner: Cleaner, sfreq: float, on_change: Callable[[str], None]) -> None:
         self._cleaner, self._sfreq, self._on_change = cleaner, sfreq, on_change
         self.bypassed = False
-        self._behind = 0.0
+        self._behind, self._ended = 0.0, perf_counter()
         self._clock = self._retry_at = 0.0  # seconds of signal
         self._rest = FIRST_REST_S
 
-    def step(self, chunk: Chunk) -> Cleaned:
+    def step(self, chunk: Chunk, backlog: bool) -> Cleaned:
+        """`backlog` says that the chunk lay waiting, so that all the time since the last step was work."""
+        cleaned = self._step(chunk, self._ended if backlog else perf_counter())
+        self._ended = perf_counter()
+        return cleaned
+
+    def _step(self, chunk: Chunk, began: float) -> Cleaned:
         length = len(chunk.stamps) / self._sfreq
         self._clock += length
         if self._clock <= self._retry_at:
             return self._cleaner.step(chunk.data, bypass=True, after_gap=chunk.after_gap)
-        began = perf_counter()
         try:
             cleaned = self._cleaner.step(chunk.data, after_gap=chunk.after_gap)
         except Exception as error:
@@ -42,7 +47,7 @@ class Fallback:
             self.bypassed = False
             self._on_change("")
         # A backlog alone proves nothing, since sources send bursts; nor does one pause of the whole
-        # computer. Cleaning is too slow when it is behind by its own doing and still losing ground,
+        # computer. Cleaning is too slow when it is behind by its own work and still losing ground,
         # even on the long steps that a backlog makes.
         lost = perf_counter() - began - length
         if lost > 0 and self._behind > BEHIND_S and length >= TELLING_S:

@@ -50,10 +50,11 @@ class CleaningLoop:
         while not ring.finished:
             # Waking costs more than cleaning a few samples, so sleep until some output is due.
             due = 1 if self._fallback.bypassed else max(1, self._hold + 1 - len(self._held))
+            backlog = len(ring) >= due
             if taken := ring.take(due, self._most, SETTLE_EVERY_S):
                 chunk = taken
                 self._next_stamp = self._held[0] if len(self._held) else chunk.stamps[0]
-                self._publish(chunk, self._fallback.step(chunk), ready)
+                self._publish(chunk, self._fallback.step(chunk, backlog), ready)
             if perf_counter() >= settle_at or not taken:
                 self._settle()
                 settle_at = perf_counter() + SETTLE_EVERY_S

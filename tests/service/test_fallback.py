@@ -19,7 +19,7 @@ def drive(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(module, "perf_counter", lambda: now[0])
 
-    def drive(act, sizes=(10,)):
+    def drive(act, sizes=(10,), between=0.0, backlog=False):
         def process(self, x):
             now[0] += act(at / SFREQ, x)
             return -x
@@ -29,7 +29,8 @@ def drive(monkeypatch):
         cleaner = Cleaner(SFREQ, ["C3", "C4"], method="none", prefilter=False)
         fallback = Fallback(cleaner, SFREQ, lambda reason: changes.append((at / SFREQ, reason)))
         while len(x := DATA[at : at + sizes[len(out) % len(sizes)]]):
-            out.append(fallback.step(Chunk(x, np.zeros(len(x)), False)).data)
+            out.append(fallback.step(Chunk(x, np.zeros(len(x)), False), backlog).data)
+            now[0] += between
             at += len(x)
         out = np.vstack(out)
         np.testing.assert_array_equal(abs(out), abs(DATA))
@@ -63,3 +64,9 @@ def test_a_slow_method_is_bypassed_before_it_is_a_second_behind(drive):
 def test_one_pause_of_the_whole_computer_is_no_reason_to_stop_cleaning(drive):
     changes, uncleaned = drive(lambda second, x: 5 if second == 0 else 0.02, sizes=(10, 1, 10))
     assert not changes and not uncleaned.any()
+
+
+@pytest.mark.parametrize("backlog", [True, False])
+def test_time_between_steps_counts_only_while_samples_are_waiting(drive, backlog):
+    _, uncleaned = drive(lambda second, x: 0.06, between=0.06, backlog=backlog)
+    assert uncleaned.any() == backlog
