@@ -4,14 +4,12 @@ python scripts/screenshot.py [-o FILE] [--seconds 40] [-- run sim:channels=64]
 """
 
 import argparse
-import io
 import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-from PIL import Image
 from playwright.sync_api import sync_playwright
 
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
@@ -26,33 +24,29 @@ def address_of(service):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("command", nargs="*", default=["demo", "--latency-budget", "80"])
+    parser.add_argument("command", nargs="*", default=["demo", "--latency-budget", "100"])
     parser.add_argument("-o", "--output", type=Path, default=Path(__file__).parents[1] / "docs/dashboard.png")
     parser.add_argument("--seconds", type=float, default=40, help="how long the demo runs first")
     parser.add_argument("--dark", action="store_true")
     arguments = parser.parse_args()
 
     command = [sys.executable, "-m", "rtclean", *arguments.command, "--dashboard", "0"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as service:
+    with sync_playwright() as playwright:  # first, so that the browser's start is not in the latency shown
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
+        scheme = "dark" if arguments.dark else "light"
+        page = browser.new_page(viewport={"width": 1280, "height": 760}, color_scheme=scheme)
+        page.on("pageerror", print)
+        service = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
         try:
             url = address_of(service)
-            with sync_playwright() as playwright:
-                browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
-                scheme = "dark" if arguments.dark else "light"
-                page = browser.new_page(viewport={"width": 1280, "height": 760}, color_scheme=scheme)
-                page.on("console", lambda message: print(message.text))
-                page.on("pageerror", print)
-                page.wait_for_timeout(1000 * arguments.seconds)
-                page.goto(url)
-                page.wait_for_selector("#traces canvas")
-                page.wait_for_timeout(2000)
-                picture = Image.open(io.BytesIO(page.screenshot())).convert("RGB")
+            page.wait_for_timeout(1000 * arguments.seconds)
+            page.goto(url)
+            page.wait_for_selector("#traces canvas")
+            page.wait_for_timeout(2000)
+            page.screenshot(path=arguments.output)
         finally:
             service.terminate()
             service.communicate()
-    picture.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
-        arguments.output, optimize=True
-    )
     print(f"Wrote {arguments.output} ({arguments.output.stat().st_size // 1000} kB).")
 
 

@@ -62,7 +62,7 @@ def test_traces_spectra_shading_and_figures(page, watched):
     watched.start(budget=20, scores=lambda: {"raw": 0.61, "cleaned": 0.94, "decisions": 50, "chance": 1 / 3})
     watched.feed(2000)
     page.goto(watched.url)
-    expect(page.locator("#channel-summary")).to_have_text("4 ok · 0 cleaning · 0 faulty")
+    expect(page.locator("#channel-summary")).to_have_text("4 ok · 0 artifact · 0 faulty")
     until(lambda: all(pixels(page, p, c) > 100 for p in ("traces", "spectrum") for c in ("raw", "cleaned")))
     assert pixels(page, "traces", "shade") == pixels(page, "traces", "fault") == 0
     expect(page.locator("#banner")).to_be_hidden()
@@ -70,7 +70,7 @@ def test_traces_spectra_shading_and_figures(page, watched):
 
     watched.feed(256, removed=np.array([0.8, 0, 0, 1]), faulty=np.array([0, 0, 0, 1]), age=0.030)
     watched.monitor.counts |= {"samples_dropped": 1234, "reconnects": 2}
-    expect(page.locator("#channel-summary")).to_have_text("2 ok · 1 cleaning · 1 faulty")
+    expect(page.locator("#channel-summary")).to_have_text("2 ok · 1 artifact · 1 faulty")
     expect(page.locator('#channels [data-state="faulty"]')).to_have_text("Cz")
     until(lambda: pixels(page, "traces", "shade") > 3000 and pixels(page, "traces", "fault") > 3000)
     expect(page.locator("#latency output")).to_have_text(["12.0 ms", "30.0 ms", "30.0 ms"])
@@ -80,7 +80,7 @@ def test_traces_spectra_shading_and_figures(page, watched):
     page.click("#freeze")
     shaded = pixels(page, "traces", "shade")
     watched.feed(2560)
-    expect(page.locator("#channel-summary")).to_have_text("4 ok · 0 cleaning · 0 faulty")
+    expect(page.locator("#channel-summary")).to_have_text("4 ok · 0 artifact · 0 faulty")
     assert pixels(page, "traces", "shade") == pytest.approx(shaded, rel=0.2)
     page.click("#freeze")
     until(lambda: pixels(page, "traces", "shade") == 0)
@@ -130,7 +130,7 @@ def test_64_channels_fit_on_the_screen_and_any_can_be_drawn(page, watched):
     watched.start([f"CP{i}" for i in range(64)], sfreq=1000)
     watched.feed(3000, removed=np.arange(64) == 63)
     page.goto(watched.url)
-    expect(page.locator("#channel-summary")).to_have_text("63 ok · 1 cleaning · 0 faulty")
+    expect(page.locator("#channel-summary")).to_have_text("63 ok · 1 artifact · 0 faulty")
     expect(page.locator('#channels [aria-pressed="true"]')).to_have_count(8)
     last = page.locator("#channels button").last
     for part in (last, page.locator("#traces"), page.locator("#spectrum"), page.locator("#log")):

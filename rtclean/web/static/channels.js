@@ -39,15 +39,15 @@ export class Channels {
 
   update(history, faultyNames) {
     const faulty = new Set(faultyNames);
-    const counts = { ok: 0, cleaning: 0, faulty: 0 };
+    const counts = { ok: 0, artifact: 0, faulty: 0 };
     this.names.forEach((name, channel) => {
-      const state = faulty.has(name) ? "faulty" : history.isCleaning(channel) ? "cleaning" : "ok";
+      const state = faulty.has(name) ? "faulty" : history.hasArtifact(channel) ? "artifact" : "ok";
       const button = this.buttons[channel];
       counts[state]++;
       if (button.dataset.state === state) return;
       button.dataset.state = state;
       button.title = `${name}: ${state}`;
     });
-    $("channel-summary").textContent = `${counts.ok} ok · ${counts.cleaning} cleaning · ${counts.faulty} faulty`;
+    $("channel-summary").textContent = `${counts.ok} ok · ${counts.artifact} artifact · ${counts.faulty} faulty`;
   }
 }

@@ -43,7 +43,7 @@ export class History {
   }
 
   // Whether an artifact was being removed from the channel in the last half second.
-  isCleaning(channel) {
+  hasArtifact(channel) {
     for (let i = Math.max(0, this.length - Math.round(this.rate / 2)); i < this.length; i++) {
       if (this.removed[i * this.width + channel] >= ARTIFACT) return true;
     }

@@ -32,7 +32,7 @@ export function showState(status) {
   const [label, level] = STATES[state];
   const message = MESSAGES[state] ?? status.message;
   write("state", label);
-  write("banner", level === "bad" && !MESSAGES[state] ? `${label}: ${message}` : message);
+  write("banner", message);
   $("state").className = `pill ${level}`;
   $("banner").className = level === "good" ? "warn" : level;
   $("banner").hidden = !message;

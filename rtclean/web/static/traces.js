@@ -3,7 +3,7 @@
 import { ARTIFACT, FAULTY, SECONDS } from "./history.js";
 import { axis, colour, fittedPlot, line, mean } from "./plot.js";
 
-const REACH = 0.48; // lanes from its own middle at which a trace is cut off
+const REACH = 0.45; // lanes from its own middle at which a trace is cut off
 const BREAK_S = 0.25; // a longer step between stamps is drawn as a gap
 
 export class Traces {
