@@ -12,6 +12,9 @@ from rtclean.channels import Channel
 from rtclean.errors import UserError
 
 Marker = tuple[float, str]  # its stamp and its text
+# own: the source's, of which nothing is known. relayed: another rtclean's, so they do not drift.
+# arrival: when the samples reached us, so they are always smoothed. true: they need no check at all.
+StampKind = Literal["own", "relayed", "arrival", "true"]
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class Description:
     sfreq: float  # 0 where the source states none
     channels: tuple[Channel, ...]
     notes: tuple[str, ...] = ()
-    stamps: Literal["own", "true", "arrival"] = "own"  # "true" needs no check; "arrival" is always smoothed
+    stamps: StampKind = "own"
     own_markers: bool = False  # its chunks carry every marker, those of its trigger columns included
     sample: np.ndarray | None = None  # the first seconds, where they are known in advance
 

@@ -14,7 +14,7 @@ from rtclean import lsl
 from rtclean.errors import UserError, unknown
 from rtclean.limits import MAX_CHANNELS, MAX_SFREQ, check_size
 from rtclean.lsl import Stream, local_clock
-from rtclean.sources.base import Chunk, Description, Lost, Unavailable
+from rtclean.sources.base import Chunk, Description, Lost, StampKind, Unavailable
 from rtclean.sources.settings import SourceSettings
 
 MOST = 4096  # samples in one read
@@ -111,7 +111,8 @@ class LslSource:
         self._use(inlet, stream)
         usbamp = stream.name.startswith("g.USBamp") and not stream.kind
         notes = ("Recognised the g.USBamp layout.",) if usbamp else ()
-        return Description(stream.name, stream.source_id, stream.sfreq, channels, notes)
+        stamps: StampKind = "relayed" if stream.kind else "own"
+        return Description(stream.name, stream.source_id, stream.sfreq, channels, notes, stamps)
 
     def read(self, timeout: float, silent: float = 0.0) -> Chunk | None:
         if silent:

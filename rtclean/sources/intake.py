@@ -37,7 +37,7 @@ class Intake:
 
     def restart(self) -> None:
         """The next chunk is from a new connection."""
-        self._timeline = None if self._stamps == "true" else Timeline(self._sfreq, self._stamps == "arrival")
+        self._timeline = None if self._stamps == "true" else Timeline(self._sfreq, self._stamps)
         self._counter = SampleCounter()
         self._gap_since = self._last
 

@@ -43,7 +43,9 @@ class Pace:
             self.mark, self._fresh = best, False
             return 0
         late, before, self._late = self.lateness(best), self._late, None
-        noise = max(SMALLEST_HOLE_S, 1.5 * self.period, 4 * median(self._wobbles or [0.0]))
+        # Where every spell has wide holes, as on an overloaded computer, even its best sample may be late.
+        unsteady = max(4 * median(self._wobbles or [0.0]), min(self._holes) / 2)
+        noise = max(SMALLEST_HOLE_S, 1.5 * self.period, unsteady)
         if before is None:
             if noise < late < 2 * max(self._holes):
                 self._late = best

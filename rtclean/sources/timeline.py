@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtclean.lsl import local_clock
-from rtclean.sources.base import Event, gap
+from rtclean.sources.base import Event, StampKind, gap
 from rtclean.sources.bursts import Spreader
 from rtclean.sources.drift import Drift
 from rtclean.sources.pace import Mark, Pace, whole_turns
@@ -22,6 +22,7 @@ from rtclean.sources.pace import Mark, Pace, whole_turns
 SPELL_S = 0.5  # arrivals are judged a spell at a time
 EXACT_S = 1e-6  # stamps this regular were computed, so that any hole in them is a loss
 EXACT_READS = 8
+COUNTED_S = 0.0011  # stamps this regular may have been counted, and rounded to milliseconds
 STEP_S = 0.05  # the smallest step of a clock that is told from jitter
 LONG_HOLE_S = 2.0  # no buffer holds samples back for this long
 OLDEST_S, FUTURE_S = 10.0, 2.0  # first stamps further from the present are on some other clock
@@ -45,13 +46,13 @@ class Spell:
 
 
 class Timeline:
-    """`smooth` says that the stamps are our own arrival times; otherwise that is found out."""
+    """`kind` is what is known of the stamps beforehand; the rest is found out."""
 
-    def __init__(self, sfreq: float, smooth: bool = False) -> None:
-        self._sfreq, self._smooth = sfreq, smooth
+    def __init__(self, sfreq: float, kind: StampKind = "own") -> None:
+        self._sfreq, self._smooth, self._may_drift = sfreq, kind == "arrival", kind == "own"
         self._pace: Pace | None = None
         self._drift = Drift()
-        self._spreader = Spreader(None) if smooth else None
+        self._spreader = Spreader(None) if self._smooth else None
         self._shift = 0.0  # from the source's clock to ours
         self._number, self._last = -1, 0.0  # of the newest sample; its stamp is shifted
         self._usual_lag, self._lag_is_known = 0.0, False
@@ -211,7 +212,9 @@ class Timeline:
                 self._spreader = None
         if spell.lag < math.inf:
             self._usual_lag, self._lag_is_known = spell.lag, True
-            if self._drift.measure(spell.lag_at, spell.lag, self._last):
+            # Stamps that were read off the LSL clock cannot leave it: if they come late, they are late.
+            doubted = self._shift or self._drift.active or (self._may_drift and spell.hole < COUNTED_S)
+            if doubted and self._drift.measure(spell.lag_at, spell.lag, self._last):
                 self._warn_of_drift(pace)
 
     def _warn_of_drift(self, pace: Pace) -> None:

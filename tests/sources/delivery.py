@@ -43,9 +43,9 @@ def backdated(times, sfreq, size, jitter, seed=0):
     return pushed - (ends - rows) / sfreq, pushed
 
 
-def deliver(stamps, arrivals, sfreq, size, jitter=2e-4, counts=None, split=False):
+def deliver(stamps, arrivals, sfreq, size, jitter=2e-4, counts=None, split=False, kind="own"):
     """With `split`, each chunk's first sample is read by itself, as happens when a reader wakes quickly."""
-    timeline, counter, rng = Timeline(sfreq), SampleCounter(), np.random.default_rng(1)
+    timeline, counter, rng = Timeline(sfreq, kind), SampleCounter(), np.random.default_rng(1)
     out, events, gap_rows, now = [], [], [], 0.0
     for at in range(0, len(stamps), size):
         end = min(at + size, len(stamps))

@@ -96,5 +96,5 @@ def test_mistakes_are_refused_before_anything_is_opened(board, settings, words):
 def test_a_missing_or_wrong_port_says_what_to_do(open_feed, tmp_path):
     with pytest.raises(UserError, match="--board serial_port="):
         open_feed("brainflow:cyton")
-    with pytest.raises(UserError, match="UNABLE_TO_OPEN_PORT.*Serial ports"):
+    with pytest.raises(UserError, match=r"UNABLE_TO_OPEN_PORT.*Serial ports"):
         open_feed("brainflow:cyton", board={"serial_port": str(tmp_path / "none")}, wait=0)

@@ -70,15 +70,24 @@ def test_bursts_get_true_stamps_and_are_no_gaps(size, split):
     assert (np.diff(got.stamps) > 0).all()
 
 
-@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("kind", ["own", "arrival"])
 @pytest.mark.parametrize("late", [0.06, 0.11])
-def test_a_first_read_that_comes_late_is_no_step_of_the_clock(late, smooth):
-    timeline, times = Timeline(250, smooth), true_times(6, 250)
+def test_a_first_read_that_comes_late_is_no_step_of_the_clock(late, kind):
+    timeline, times = Timeline(250, kind), true_times(6, 250)
     for at in range(0, len(times), 30):
         arrived = times[at + 29]
         stamps, events = timeline.place(np.full(30, arrived), Arrival(arrived + late * (at == 0)), {})
         assert all("bursts" in event.message for _, event in events)
     assert stamps == pytest.approx(times[-30:], abs=0.002)
+
+
+@pytest.mark.parametrize("seed", [2, 5, 14, 15, 16, 23])
+def test_an_overloaded_computer_is_not_taken_to_lose_samples(seed):
+    rng, timeline = np.random.default_rng(seed), Timeline(250, "arrival")
+    sender, reader = START + np.cumsum(rng.exponential(0.08, (2, 4000)), axis=1)  # when each gets to run
+    arrivals = reader[np.searchsorted(reader, sender[np.searchsorted(sender, true_times(12, 250))])]
+    for now in np.unique(arrivals):
+        assert timeline.place(arrivals[arrivals == now], Arrival(now + 1e-4), {})[1] == []
 
 
 @pytest.mark.parametrize("counter", [False, True])
@@ -166,6 +175,21 @@ def test_a_slow_spell_on_the_network_changes_no_stamp(delay):
     got = deliver(times, arrivals, 256, 8)
     assert np.array_equal(got.stamps, times)
     assert got.events == []
+
+
+@pytest.mark.parametrize("kind", ["own", "relayed"])
+def test_a_growing_backlog_is_no_drift_in_stamps_that_cannot_drift(kind):
+    times = true_times(30, 256)
+    stamps = times if kind == "relayed" else backdated(times, 256, 8, 1e-3)[0]
+    got = deliver(stamps, times + 0.02 + 0.15 * np.maximum(times - START - 5, 0), 256, 8, kind=kind)
+    assert np.array_equal(got.stamps, stamps)
+    assert got.events == []
+
+
+def test_counted_stamps_that_are_rounded_to_milliseconds_are_still_held():
+    times = true_times(30, 253)
+    got = deliver(np.round(START + np.arange(len(times)) / 256, 3), times, 256, 8)
+    assert np.abs(got.stamps - times)[-1000:].max() < 0.006
 
 
 def test_a_backlog_that_clears_changes_no_stamp():
