@@ -1,11 +1,15 @@
 """Removes muscle and eye artifacts from live EEG. The names in `__all__` are the public interface."""
 
+import os
 from typing import TYPE_CHECKING, Any
 
 from rtclean.errors import UserError
 
 if TYPE_CHECKING:
     from rtclean.cleaner import Cleaner
+
+# onnxruntime reports its use to its maker unless told otherwise before it is imported.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 __all__ = ["Cleaner", "UserError"]
 

@@ -98,7 +98,7 @@ def test_broken_spans_are_flagged_and_other_channels_carry_on():
 def test_the_prefilter_is_scipys_from_rest_whatever_the_offset():
     """Field report: filtering a live buffer afresh made both of its ends swing."""
     band = signal.butter(2, [1, 100], "bandpass", fs=256, output="sos")
-    notch = signal.butter(1, [48, 52], "bandstop", fs=256, output="sos")
+    notch = signal.tf2sos(*signal.iirnotch(50, 50 / 4, fs=256))
     wanted = signal.sosfilt(np.vstack([band, notch]), TRUTH - TRUTH[0], axis=0)
     got = stream(Cleaner(256, EEG, method="none", mains=50), TRUTH + 61_000, [1, 12, 0, 7])
     np.testing.assert_allclose(got, wanted, atol=1e-6)
@@ -118,10 +118,19 @@ def test_mains_is_detected_and_the_other_notch_is_lifted(mains, sfreq):
     np.testing.assert_allclose(out, Cleaner(sfreq, EEG, method="none").process(eeg + hum), atol=1e-9)
 
 
-def test_no_hum_leaves_the_mains_undecided():
-    cleaner = Cleaner(256, EEG, method="none")
-    cleaner.process(TRUTH)
-    assert cleaner.mains is None
+@pytest.mark.parametrize(("hum", "mains"), [(0, None), (2, 60)])
+def test_muscle_does_not_pass_for_hum_and_a_faint_hum_is_found(hum, mains):
+    data = clenching(seconds=900, n_eeg=1, n_refs=0, every=2.3, length=0.4 - 0.2 * hum)[0]
+    cleaner = Cleaner(256, ["Oz"], method="none")
+    cleaner.process(data + hum * np.sin(2 * np.pi * 60 / 256 * np.arange(len(data)))[:, None])
+    assert cleaner.mains == mains
+
+
+@pytest.mark.parametrize("rail", [3000, 187_500])
+def test_a_channel_that_starts_railed_comes_back_without_ringing(rail):
+    broken = TRUTH.copy()
+    broken[:500, 0] = rail
+    assert np.abs(Cleaner(256, EEG, method="none").process(broken)).max() < 3 * np.abs(TRUTH).max()
 
 
 def test_a_gap_with_a_new_offset_does_not_ring():

@@ -14,6 +14,7 @@ LAYERS = [
     {"web", "evaluation", "training", "batch"},
     {"service", "decoding"},
     {"config"},
+    {"toml_file"},
     {"sources"},
     {"files", "cleaner", "lsl", "synthesis"},
     {"stages", "layout"},

@@ -18,7 +18,7 @@ from rtclean.evaluation.scene import Scene, changed
 from rtclean.evaluation.spans import spans_of
 from rtclean.evaluation.task import Task
 from rtclean.stages import stage_class
-from rtclean.stages.model_file import method_of, open_model
+from rtclean.stages.model_file import method_of
 
 FORMAT, VERSION = "rtclean-evaluation", 1
 USUAL_METHODS = ("wiener-net", "cnn-lstm", "rls", "lms", "regression", "ica")
@@ -114,7 +114,7 @@ def _cleaners(
 ) -> tuple[dict[str, Cleaner], dict[str, str], dict[str, str]]:
     """By method: its cleaner, the user's model if it takes it, or else why it cannot run."""
     eeg, model = scene.eeg, scene.settings.cleaning.model
-    owner = model and ("ica" if model.suffix.lower() == ".json" else method_of(open_model(model)))
+    owner = model and method_of(model)
     cleaners, models, skipped = {}, {}, {}
     for method in methods or USUAL_METHODS:
         takes_model = owner in method.lower().replace(" ", "").split(",")

@@ -27,10 +27,11 @@ def _guard(
                 broken = True
             else:
                 step = abs(value - s[RAW]) if s[SEEN] else 0.0
+                woke = step > 0 and s[SAME] >= flat  # from a rail, perhaps, however near
                 s[SAME] = s[SAME] + 1 if s[SEEN] and step == 0 else 0
                 jumped = step > jump and step > JUMP_RATIO * s[USUAL_STEP] and s[STEPS] > 0
-                broken = jumped or (s[BROKEN] == 1 and s[SAME] > 0 and jump < np.inf)
-                if step > 0:
+                broken = jump < np.inf and (jumped or woke or (s[BROKEN] == 1 and s[SAME] > 0))
+                if step > 0 and not woke:
                     s[STEPS] = min(s[STEPS] + 1, 4 * flat)
                     counted = JUMP_RATIO * s[USUAL_STEP] if jumped else step
                     s[USUAL_STEP] += (counted - s[USUAL_STEP]) / s[STEPS]

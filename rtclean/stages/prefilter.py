@@ -13,6 +13,8 @@ from rtclean.stages.base import Montage, Stage, StageSettings
 MAINS = (50, 60)
 LISTEN_S = 2.0  # signal per attempt at telling 50 from 60 Hz
 HUM_RATIO = 8.0  # how far the hum's power must stand above the spectrum around it
+SURE_RATIO = 100.0  # below this a burst of muscle can pass for hum, so it must be heard again and again
+SPELLS = 3
 
 
 class PrefilterSettings(StageSettings):
@@ -57,8 +59,16 @@ class Biquads:
         self.sos, self._state = np.delete(self.sos, sections, 0), np.delete(self._state, sections, 0)
 
 
-def detect_mains(x: np.ndarray, sfreq: float) -> int | None:
-    """50 or 60, whichever clearly hums in (samples, channels); None if neither does."""
+def _notch(mains: int, settings: PrefilterSettings, sfreq: float) -> np.ndarray:
+    """A Butterworth band-stop. Edges at equal distances would put its zero beside the mains, not on it."""
+    centre = np.tan(np.pi * mains / sfreq)
+    half = (1 + centre**2) * np.tan(np.pi * settings.notch_width / sfreq) / 2
+    edges = 2 / np.pi * np.arctan(np.hypot(centre, half) + np.array([-half, half]))
+    return signal.butter(settings.notch_order, edges, "bandstop", output="sos")
+
+
+def detect_mains(x: np.ndarray, sfreq: float) -> tuple[int | None, float]:
+    """Whichever of 50 and 60 Hz stands out more in (samples, channels), and by how much."""
     freqs, power = signal.welch(x, sfreq, nperseg=min(len(x), round(sfreq)), axis=0)
     ratios = {}
     for mains in (m for m in MAINS if m + 1 < sfreq / 2):
@@ -67,7 +77,7 @@ def detect_mains(x: np.ndarray, sfreq: float) -> int | None:
         around = np.median(power[(away > 2) & (away < 7)], axis=0)
         ratios[mains] = float(np.quantile(hum / (around + 1e-12), 0.75))
     best = max(ratios, key=lambda mains: ratios[mains], default=None)
-    return best if best and ratios[best] > HUM_RATIO else None
+    return best, ratios[best] if best else 0.0
 
 
 class Prefilter(Stage):
@@ -91,14 +101,14 @@ class Prefilter(Stage):
         self._notches: dict[int, slice] = {}  # each one's sections, until the mains is settled
         for f in [mains] if mains else MAINS:
             if half and f + half < sfreq / 2:
-                edges = [f - half, f + half]
-                notch = signal.butter(settings.notch_order, edges, "bandstop", fs=sfreq, output="sos")
+                notch = _notch(f, settings, sfreq)
                 self._notches[f], sos = slice(len(sos), len(sos) + len(notch)), np.vstack([sos, notch])
         self.mains = mains
         self._settled = mains is not None or not self._notches
         self._filter = Biquads(sos, montage.width)
         self._columns = slice(0, montage.n_eeg, -(-montage.n_eeg // 8))  # a few are enough to listen to
         self._heard = np.empty((montage.samples(LISTEN_S), montage.n_eeg))[:, self._columns].copy()
+        self._votes: list[int | None] = []  # of the latest spells, while they agree
         self._at = 0  # place in the current spell of listening, or in the fade that follows
 
     def process(self, x: np.ndarray) -> np.ndarray:
@@ -121,7 +131,10 @@ class Prefilter(Stage):
         self._heard[self._at : self._at + len(x)] = x[:, self._columns]
         self._at = (self._at + len(x)) % len(self._heard)
         if self._at == 0:
-            self.mains = detect_mains(self._heard, self.montage.sfreq)
+            mains, ratio = detect_mains(self._heard, self.montage.sfreq)
+            self._votes = [*(f for f in self._votes if f == mains), mains] if ratio > HUM_RATIO else []
+            if ratio > SURE_RATIO or len(self._votes) >= SPELLS:
+                self.mains = mains
         return self._filter(x)
 
     def _fade(self, x: np.ndarray) -> np.ndarray:

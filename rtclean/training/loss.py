@@ -13,4 +13,4 @@ def block_loss(error: Tensor, trusted: Tensor) -> Tensor:
     The logarithm stops one hopeless block from taking over a step.
     """
     rms = (error.square().sum(2).unflatten(1, (trusted.shape[1], -1)).mean(2) + 1e-6).sqrt()
-    return (4 * torch.log1p(rms / 4) * trusted).mean()
+    return (4 * torch.log1p(rms / 4) * (trusted + 0.02)).mean()

@@ -22,7 +22,7 @@ NEIGHBOURS = torch.eye(N_BANDS + 2)[:, 1:-1].unfold(0, 3, 1).mT.flatten(0, 1)  #
 SCENE_S = 60
 CROP, BURN_IN, BLOCK = 54, 6, 8  # hops
 WHITENED_WEIGHT = 0.8
-HARM_WEIGHT = 1.5  # of blocks with no artifact
+HARM_WEIGHT = 2.5  # of blocks with no artifact
 
 # Rate, channels and share of the steps. Wide caps cost more, so they come less often.
 SHAPES = [

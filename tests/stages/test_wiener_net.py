@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtclean import Cleaner
+from rtclean.channels import find_channel
 from rtclean.files import load_eeg
 from rtclean.stages.wiener.bands import design_bank
 from tests.helpers import clenching, rms, stream
@@ -129,5 +130,5 @@ def test_it_reports_what_it_removes():
 def test_frequent_real_blinks_are_not_taken_for_rest(shared_data):
     eeg = load_eeg(shared_data / "files/physionet-S003R06.edf")
     result = Cleaner(eeg.sfreq, eeg.ch_names).step(eeg.data[: 60 * 160])
-    later = slice(30 * 160, None), eeg.ch_names.index("Fp1")
+    later = slice(30 * 160, None), find_channel("Fp1", eeg.ch_names)
     assert rms(result.data[later]) < 0.4 * rms(result.filtered[later])
