@@ -19,7 +19,7 @@ from sklearn.metrics import roc_curve
 
 from rtclean import Cleaner
 from rtclean.stages.base import Montage
-from rtclean.stages.ica.eyes import THRESHOLDS, EyeRegions, EyeTests, is_eye
+from rtclean.stages.ica.eyes import THRESHOLDS, EyeTests, is_eye
 from rtclean.stages.ica.fit import decompose, finished
 from rtclean.stages.ica.history import History
 from rtclean.stages.ica.settings import IcaSettings
@@ -46,7 +46,7 @@ def labelled(path: Path) -> Iterator[tuple[EyeTests, bool, bool]]:
         whole = blink[:, columns][:, front].mean(axis=1)
         history = History(Montage(sfreq, tuple(cap)), None)
         history.add(x.take(columns, axis=1))
-        for c in finished(decompose(history, EyeRegions(cap), IcaSettings())):
+        for c in finished(decompose(history, IcaSettings())):
             share = c.mixing[front].mean() * (blink[:, columns] @ c.unmixing) @ whole / (whole @ whole)
             r = np.corrcoef(slow(x[:, columns] @ c.unmixing, sfreq), sideways)[0, 1]
             yield c.eye_tests, abs(r) >= 0.6, share >= 0.05

@@ -11,10 +11,9 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from rich.table import Column, Table
 
-from rtclean.cli.calibrate import _classes as marker_classes
 from rtclean.cli.options import CLEANING, FILE, with_settings
 from rtclean.config import Settings
-from rtclean.decoding.settings import split
+from rtclean.decoding.settings import marker_classes, split
 from rtclean.errors import UserError
 from rtclean.service.results import check_result, write_json
 

@@ -25,49 +25,56 @@ class Advice(NamedTuple):
     method: str | None  # None if the recording cannot tell
     reason: str
     passed_over: dict[str, str]  # each other method, and why
+    accuracy_margin: float | None  # the standard error, in points; None unless a decoder beats guessing
 
 
 def advise(scores: Mapping[str, Scores], task: Mapping[str, Any] | None, pieces: int) -> Advice:
     """`task` is what `Task.describe` gave, and `pieces` how many pieces of artifact were judged."""
     left = {name: size for name, s in scores.items() if (size := _left(s)) is not None}
+    margin = _margin(scores, task)
     if pieces < FEWEST_PIECES or not left:
         why = "almost no artifact" if pieces < FEWEST_PIECES else "no quiet stretch to compare with"
-        return Advice(None, f"The stretch that was judged has {why}.", {})
-    out = _less_accurate(scores, task) if task else {}
+        return Advice(None, f"The stretch that was judged has {why}.", {}, margin)
+    out = _less_accurate(scores, margin) if margin else {}
     harmful = {
         name: harm for name in left if name not in out and (harm := scores[name].harm or 0) > MOST_HARM
     }
     if len(out) + len(harmful) < len(left):
-        out |= {name: f"changes clean signal by {harm:.0%}" for name, harm in harmful.items()}
+        out |= {name: f"clean signal changed by {harm:.0%}" for name, harm in harmful.items()}
     running = [name for name in left if name not in out]
     close = [name for name in running if left[name] <= CLOSE * min(map(left.__getitem__, running))]
     best = min(close, key=lambda name: (name != UNCLEANED, scores[name].delay_ms, left[name]))
     for name in running:
         overdone = scores[name].error is None and (scores[name].power_ratio or 1) < 1
-        worse = "removes more than the artifacts" if overdone else "leaves more of the artifacts"
-        out[name] = "is about as good" if name in close else worse
+        worse = "more than the artifacts removed" if overdone else "more artifact left"
+        out[name] = "about as good" if name in close else worse
     del out[best]
-    return Advice(best, _reason(best, scores), out)
+    return Advice(best, _reason(best, scores), out, margin)
 
 
 def _left(scores: Scores) -> float | None:
-    """How much is wrong in artifacts, as an amplitude. Blanking them is no better than leaving them."""
+    """How much is wrong in artifacts. Blanking them is as wrong as leaving twice the power."""
     if scores.error is not None:
         return scores.error
-    return sqrt(max(scores.power_ratio, 1 / scores.power_ratio)) if scores.power_ratio else None
+    return None if scores.power_ratio is None else 1 + abs(scores.power_ratio - 1)
 
 
-def _less_accurate(scores: Mapping[str, Scores], task: Mapping[str, Any]) -> dict[str, str]:
-    accuracy = {name: s.accuracy_percent or 0 for name, s in scores.items()}
-    best, trials = max(accuracy.values()), task["trials"]
-    if best <= task["luck_percent"]:
-        return {}
+def _margin(scores: Mapping[str, Scores], task: Mapping[str, Any] | None) -> float | None:
+    best = max(s.accuracy_percent or 0 for s in scores.values())
+    if not task or best <= task["luck_percent"]:
+        return None
+    trials = task["trials"]
     share = (best / 100 * trials + 1) / (trials + 2)  # drawn in a little, or 100% would seem certain
-    spread = 100 * sqrt(share * (1 - share) / trials)
+    return 100 * sqrt(share * (1 - share) / trials)
+
+
+def _less_accurate(scores: Mapping[str, Scores], margin: float) -> dict[str, str]:
+    accuracy = {name: s.accuracy_percent or 0 for name, s in scores.items()}
+    best = max(accuracy.values())
     return {
-        name: f"decodes {best - percent:.0f} points worse than the best"
+        name: f"accuracy {best - percent:.0f} points below the best"
         for name, percent in accuracy.items()
-        if percent < best - spread
+        if percent < best - margin
     }
 
 

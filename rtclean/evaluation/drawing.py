@@ -41,9 +41,9 @@ STYLE = {
 Drawing = Callable[[Figure, Comparison], None]  # sets the figure's height too
 
 
-def printable(text: str) -> str:
-    """XML cannot hold control characters, and one would blank the whole figure."""
-    return "".join(c if c.isprintable() else "?" for c in text)[:24]
+def short_name(channel: str) -> str:
+    """Without EDF's padding of dots, or a control character, which would blank a whole SVG image."""
+    return "".join(c if c.isprintable() else "?" for c in channel.rstrip(".") or channel)[:24]
 
 
 def colours(comparison: Comparison) -> dict[str, str]:

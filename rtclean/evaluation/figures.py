@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from rtclean.evaluation.comparison import Comparison
-from rtclean.evaluation.drawing import INK, QUIET, RAW, SHADE, colours, featured, printable
+from rtclean.evaluation.drawing import INK, QUIET, RAW, SHADE, colours, featured, short_name
 from rtclean.evaluation.measures import frequencies
 from rtclean.evaluation.results import UNCLEANED
 from rtclean.evaluation.spans import spans_of
@@ -40,7 +40,7 @@ def bars(figure: Figure, c: Comparison) -> None:
         for text in ax.bar_label(drawn, [form.format(value) for value in values], padding=4):
             text.set_bbox({"color": "white", "pad": 0.6})
         if line:
-            ax.axvline(line, color=INK, lw=0.9, ls=(0, (3, 2)))
+            ax.axvline(line, color=INK, lw=0.9, ls=(0, (3, 2)), zorder=1.5)
         ax.set(title=title, xlabel=note, xticks=[], xlim=(0, 1.22 * max(*values, line or 0.1)))
         ax.spines["bottom"].set_visible(False)
         ax.tick_params(length=0, labelcolor=INK)
@@ -66,7 +66,7 @@ def channel_traces(figure: Figure, c: Comparison) -> None:
     order = np.argsort(c.excerpt.channels)
     figure.set_figheight(1.3 + 0.48 * len(order))
     left, right = figure.subplots(1, 2, sharey=True)
-    names = [printable(c.scene.channels[c.excerpt.channels[i]]) for i in order]
+    names = [short_name(c.scene.channels[c.excerpt.channels[i]]) for i in order]
     step = _lane_height(before)
     for ax, result, title in (
         (left, c.results[UNCLEANED], "Before"),
@@ -84,8 +84,8 @@ def method_traces(figure: Figure, c: Comparison) -> None:
     _lanes(ax, c, traces, [*map(label, c.results)], step, [colour[name] for name in c.results])
     if c.truth:
         truth = c.truth.traces[:, :1] - step * np.arange(len(c.results))
-        ax.plot(_time(c), truth, color=INK, lw=0.5, alpha=0.55, zorder=1.5)
-    ax.set_title(f"Every method at {printable(c.scene.channels[c.excerpt.channels[0]])}")
+        ax.plot(_time(c), truth, color=INK, lw=0.45, alpha=0.8)
+    ax.set_title(f"Every method at {short_name(c.scene.channels[c.excerpt.channels[0]])}")
     _scale_bar(ax, step)
 
 
@@ -99,7 +99,13 @@ def spectra(figure: Figure, c: Comparison) -> None:
     for ax, (which, title) in zip(axes, panels, strict=True):
         for name, result in c.results.items():
             width = 3 if name == UNCLEANED else 1.8 if name == c.advice.method else 1.1
-            ax.plot(freqs, np.asarray(result.spectra[which]), color=colour[name], lw=width)
+            ax.plot(
+                freqs,
+                np.asarray(result.spectra[which]),
+                color=colour[name],
+                lw=width,
+                zorder=2 + (name == c.advice.method),
+            )
         ideal = c.truth.spectra[0] if c.truth else raw.spectra[1]
         if which == 0 and ideal is not None:
             name = "true EEG" if c.truth else "uncleaned,\nbetween artifacts"
@@ -120,7 +126,7 @@ def _time(c: Comparison) -> np.ndarray:
 
 def _lane_height(traces: np.ndarray) -> float:
     """µV. The largest artifacts may reach into the next lane, or the EEG would be a flat line."""
-    return 1.6 * float(np.quantile(np.abs(traces), 0.99, axis=0).max()) or 1.0
+    return 1.5 * float(np.quantile(np.abs(traces), 0.997, axis=0).max()) or 1.0
 
 
 def _lanes(

@@ -11,7 +11,7 @@ from typing import Any
 from rtclean.evaluation import figures, wording
 from rtclean.evaluation.advice import RULE
 from rtclean.evaluation.comparison import Comparison
-from rtclean.evaluation.drawing import INK, Drawing, as_address, colours
+from rtclean.evaluation.drawing import INK, Drawing, as_address, colours, short_name
 from rtclean.evaluation.results import UNCLEANED
 from rtclean.evaluation.scalp import placed, scalp_maps
 from rtclean.evaluation.tables import Table, label, score_table, snr_table
@@ -101,9 +101,7 @@ def _numbers(c: Comparison) -> str:
     if any(value is not None for value in (raw.error, raw.harm, raw.accuracy_percent)):
         parts.append(_figure(figures.bars, c, wording.decoder(c.task) if c.task else wording.NO_DECODER))
     parts.append(_table(score_table(c), c))
-    if others := [f"{label(name)} {why}" for name, why in c.advice.passed_over.items()]:
-        parts.append(_text("p", f"The others: {'; '.join(others)}.", "quiet"))
-    parts += [_text("p", line, "quiet") for line in wording.not_run(c)]
+    parts += [_text("p", line, "quiet") for line in (*wording.not_chosen(c), *wording.not_run(c))]
     return _section("The methods side by side", *parts)
 
 
@@ -127,7 +125,7 @@ def _scalp(c: Comparison) -> str:
     if not excess:
         return ""
     worst = sorted(excess, key=excess.__getitem__, reverse=True)[:3]
-    caption = f"Largest at {', '.join(f'{name} ({excess[name]:+.0f} dB)' for name in worst)}. {wording.SCALP}"
+    caption = f"Largest at {', '.join(f'{short_name(name)} ({excess[name]:+.0f} dB)' for name in worst)}. {wording.SCALP}"
     unplaced = [name for name, known in zip(excess, placed(list(excess)), strict=True) if not known]
     if len(unplaced) == len(excess):
         caption += " With 10-20 channel names this is drawn on a head."

@@ -13,7 +13,7 @@ from rtclean.evaluation.scene import Scene
 from rtclean.evaluation.task import Snr, Task
 
 UNCLEANED = "none"
-EXCERPT_S, EXCERPT_QUANTILE, EXCERPT_CHANNELS = 10.0, 0.75, 8
+EXCERPT_S, EXCERPT_QUANTILE, EXCERPT_CHANNELS = 8.0, 0.75, 8
 
 
 class Scores(BaseModel):

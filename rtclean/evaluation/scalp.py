@@ -12,7 +12,7 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
 
 from rtclean.evaluation.comparison import Comparison
-from rtclean.evaluation.drawing import INK, printable
+from rtclean.evaluation.drawing import INK, short_name
 from rtclean.evaluation.tables import label
 from rtclean.positions import positions
 
@@ -31,11 +31,11 @@ def scalp_maps(figure: Figure, c: Comparison) -> None:
     excess = np.array([list((r.scores.channel_excess_db or {}).values()) for r in c.results.values()])
     top = max(3.0, float(np.ceil(np.abs(excess[0]).max())))
     scale, known = ScalarMappable(Normalize(-top, top), "RdBu_r"), placed(channels)
-    names = [printable(name) for name in channels]
+    names = [short_name(name) for name in channels]
     if known.any():
-        columns = min(PER_ROW, len(excess))
-        rows = -(-len(excess) // columns)
-        figure.set_figheight(rows * (2.7 if columns == PER_ROW else 3.2))
+        rows = -(-len(excess) // PER_ROW)
+        columns = -(-len(excess) // rows)
+        figure.set_figheight(rows * 2.8)
         axes = list(figure.subplots(rows, columns, squeeze=False).flat)
         points, shown = _flattened(positions(channels)[known]), np.array(names)[known].tolist()
         for ax in axes:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from rtclean.evaluation.comparison import Comparison
 from rtclean.evaluation.results import UNCLEANED, Scores
 
-TRUTH = "no artifacts added"
+TRUTH = "true EEG"
 # Each score's heading, unit and format.
 COLUMNS = {
     "power_during_uv2": ("Power in artifacts", "µV²", ",.1f"),

@@ -9,10 +9,11 @@ from rtclean.evaluation.comparison import Comparison
 from rtclean.evaluation.measures import MAPE_FLOOR
 from rtclean.evaluation.results import UNCLEANED
 from rtclean.evaluation.spans import BANDS
+from rtclean.evaluation.tables import label
 from rtclean.layout import listing
 
 BUSY_PERCENT = 70  # of a core
-FEW_TRIALS = 40
+WIDE_MARGIN = 5  # points of accuracy
 FLATTERED = (
     "These artifacts were added by the generator that wiener-net and cnn-lstm were trained on, which "
     "flatters those two networks. They also fall on the scalp at random, which hinders ica. Before you "
@@ -64,7 +65,7 @@ def tiles(c: Comparison, method: str) -> list[tuple[str, str]]:
         found = [("RMSE in artifacts", f"{was.rmse_uv:.1f} → {now.rmse_uv:.1f} µV")]
     if now.harm is not None:
         found.append(("Change to clean signal", f"{now.harm:.1%}"))
-    if c.task:
+    if c.task and c.advice.accuracy_margin:
         title = f"Accuracy (chance {c.task['chance_percent']:.0f}%)"
         found.append((title, f"{was.accuracy_percent:.0f} → {now.accuracy_percent:.0f}%"))
     return [*found, ("Delay", f"{now.delay_ms:.0f} ms")]
@@ -79,12 +80,12 @@ def cautions(c: Comparison) -> list[str]:
             "clean recording with --add-artifacts."
         )
     if c.task:
-        best = max(result.scores.accuracy_percent or 0 for result in c.results.values())
-        if best <= c.task["luck_percent"]:
+        margin = c.advice.accuracy_margin
+        if margin is None:
             found.append("The decoder does no better than guessing here, so its accuracy was not counted.")
-        elif c.task["trials"] < FEW_TRIALS:
+        elif margin > WIDE_MARGIN:
             found.append(
-                f"With {c.task['trials']} trials, differences in accuracy under 10 points say little."
+                f"With {c.task['trials']} trials, differences in accuracy under {margin:.0f} points say little."
             )
     if c.advice.method and (c.results[c.advice.method].scores.cpu_percent or 0) > BUSY_PERCENT:
         found.append(f"{c.advice.method} may not keep up live on this computer. Check with rtclean bench.")
@@ -92,10 +93,18 @@ def cautions(c: Comparison) -> list[str]:
 
 
 def not_run(c: Comparison) -> list[str]:
-    """One line for each reason."""
+    return [f"Not run: {names}. {reason}" for names, reason in _by_reason(c.skipped)]
+
+
+def not_chosen(c: Comparison) -> list[str]:
+    reasons = [f"{names} ({reason})" for names, reason in _by_reason(c.advice.passed_over)]
+    return [f"Not chosen: {'; '.join(reasons)}."] if reasons else []
+
+
+def _by_reason(reasons: Mapping[str, str]) -> list[tuple[str, str]]:
     return [
-        f"Not run: {', '.join(name for name, why in c.skipped.items() if why == reason)}. {reason}"
-        for reason in dict.fromkeys(c.skipped.values())
+        (", ".join(label(name) for name, why in reasons.items() if why == reason), reason)
+        for reason in dict.fromkeys(reasons.values())
     ]
 
 

@@ -13,8 +13,8 @@ from numba import njit
 from pydantic import Field
 
 from rtclean.stages.base import Montage, StageSettings
+from rtclean.stages.centring import Centring
 
-OFFSET_S = 5.0  # memory of each channel's DC level, which matters without the prefilter
 BAND_EDGES_HZ = (1.0, 20.0)  # watched apart: above the first for eyes, above the second for muscle
 BAND_MEMORY_S = (0.06, 0.04)
 SILENT_UV2 = 1e-4  # less power than this is a flat channel, which says nothing about the resting level
@@ -23,9 +23,10 @@ SILENT_UV2 = 1e-4  # less power than this is a flat channel, which says nothing 
 RISE, FALL = 0.1, 0.4
 SETTLE_S = 0.25  # before this, the resting level is simply the power so far
 HASTE_S = 8.0  # the level moves faster for this long, in case the stream began inside an artifact
+ABSENT_S = 1.0  # a reference that is silent for this long has been away
 SAMPLES_PER_WEIGHT = 4  # the shortest memory of a fit: with less, it would explain the brain signal too
 
-LOW, POWER, REST, AGE = range(4)
+LOW, POWER, REST, AGE, SILENCE = range(5)
 
 
 class GateSettings(StageSettings):
@@ -39,22 +40,20 @@ class Activity(NamedTuple):
     centred: np.ndarray  # (n, width), the input without its DC level
     gate: np.ndarray  # (n,), 0 at rest to 1 in an artifact: how much of the estimate to subtract
     weight: np.ndarray  # (n,), how much to learn from each sample; no one large artifact outweighs the rest
+    returned: np.ndarray  # (n,), true where a reference comes back after a flat spell
 
 
 @njit(cache=True, nogil=True)
 def _watch(
-    x: np.ndarray, offset: np.ndarray, state: np.ndarray, sfreq: float, threshold: float
+    centred: np.ndarray, state: np.ndarray, sfreq: float, threshold: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    n, width = x.shape
+    n, width = centred.shape
     n_refs = state.shape[1]
-    centred, gate, weight = np.empty_like(x), np.zeros(n), np.zeros(n)
+    gate, weight, returned = np.zeros(n), np.zeros(n), np.zeros(n, np.bool_)
     follow = 1 - np.exp(-2 * np.pi * np.array(BAND_EDGES_HZ) / sfreq)
     smooth = 1 - np.exp(-1 / (np.array(BAND_MEMORY_S) * sfreq))
     tick = 1 / sfreq
     for t in range(n):
-        for c in range(width):
-            centred[t, c] = x[t, c] - offset[c]
-            offset[c] += (centred[t, c] + 1e-30) * (tick / OFFSET_S)
         most, total = 0.0, 0.0
         for r in range(n_refs):
             value = centred[t, width - n_refs + r]
@@ -73,11 +72,14 @@ def _watch(
                 if s[AGE] >= SETTLE_S:
                     most = max(most, s[POWER] / s[REST])
             total += state[0, r, POWER]
+            s = state[1, r]  # the upper band, in which the prefilter's ringing is soon over
+            returned[t] |= s[SILENCE] > ABSENT_S and s[POWER] > SILENT_UV2
+            s[SILENCE] = 0.0 if s[POWER] > SILENT_UV2 else s[SILENCE] + tick
         excess = most / threshold**2
         if excess > 1:
             gate[t] = min(1.0, (excess - 1) / 2)
             weight[t] = gate[t] * n_refs / (total + SILENT_UV2)
-    return centred, gate, weight
+    return gate, weight, returned
 
 
 @njit(cache=True, nogil=True)
@@ -94,14 +96,12 @@ class ActivityGate:
 
     def __init__(self, montage: Montage, settings: GateSettings) -> None:
         self._sfreq, self._settings = montage.sfreq, settings
-        self._offset: np.ndarray | None = None
-        self._state = np.zeros((len(BAND_EDGES_HZ), len(montage.refs), 4))
+        self._centre = Centring(montage)
+        self._state = np.zeros((len(BAND_EDGES_HZ), len(montage.refs), 5))
 
     def __call__(self, x: np.ndarray) -> Activity:
         if not self._settings.gate:
             ones = np.ones(len(x))
-            return Activity(x, ones, ones)
-        if self._offset is None and len(x):
-            self._offset = x[0].copy()
-        offset = np.zeros(x.shape[1]) if self._offset is None else self._offset
-        return Activity(*_watch(x, offset, self._state, self._sfreq, self._settings.threshold))
+            return Activity(x, ones, ones, np.zeros(len(x), bool))
+        centred = self._centre(x)
+        return Activity(centred, *_watch(centred, self._state, self._sfreq, self._settings.threshold))

@@ -10,6 +10,10 @@ from rtclean.stages.activity import SILENT_UV2, ActivityGate, GateSettings, push
 from rtclean.stages.base import Montage, Stage
 
 STEP_SFREQ = 256.0
+# A filter that would subtract this many times the power that its channel holds is wrong, as after a fault
+# in a reference. Scaling it down is much quicker than unlearning it.
+OVERSHOOT, POWER_S = 2.0, 0.1
+FAULT = 25.0  # an error with this many times the energy of the references is not theirs, and is not learned
 
 
 class LmsSettings(GateSettings):
@@ -29,8 +33,11 @@ def _lms(
     centred: np.ndarray,
     gate: np.ndarray,
     weight: np.ndarray,
+    returned: np.ndarray,
     u: np.ndarray,
     w: np.ndarray,
+    power: np.ndarray,
+    smooth: float,
     step: float,
     gated: bool,
 ) -> np.ndarray:
@@ -38,6 +45,8 @@ def _lms(
     out, y = x.copy(), np.empty(n_eeg)
     for t in range(len(x)):
         push(u, centred[t, n_eeg:])
+        if returned[t]:  # the others have stood in for it, and starting afresh is quicker than undoing that
+            w[:] = 0
         if gate[t] == 0:
             continue
         y[:], energy = 0, SILENT_UV2
@@ -47,9 +56,18 @@ def _lms(
                 y[c] += u[i] * w[i, c]
         if gated:  # with few taps the energy often dips near zero, and the step would leap
             energy = max(energy, size * gate[t] / weight[t])
+            for c in range(n_eeg):
+                power[0, c] += smooth * (centred[t, c] ** 2 + SILENT_UV2 - power[0, c])
+                power[1, c] += smooth * (y[c] ** 2 + SILENT_UV2 - power[1, c])
+                if power[1, c] > OVERSHOOT * power[0, c]:
+                    share = OVERSHOOT * power[0, c] / power[1, c]
+                    w[:, c] *= share
+                    y[c] *= share
+                    power[1, c] *= share**2
         for c in range(n_eeg):
             out[t, c] -= gate[t] * y[c]
-            y[c] = (centred[t, c] - y[c]) * gate[t] * step / energy
+            error = centred[t, c] - y[c]
+            y[c] = 0.0 if gated and error**2 > FAULT * energy else error * gate[t] * step / energy
         for i in range(size):
             for c in range(n_eeg):
                 w[i, c] += u[i] * y[c]
@@ -66,7 +84,10 @@ class Lms(Stage):
         self._step = settings.step * min(1.0, STEP_SFREQ / montage.sfreq)
         self._recent = np.zeros(settings.taps * len(montage.refs))  # the references, newest sample first
         self._weights = np.zeros((len(self._recent), montage.n_eeg))
+        self._power = np.zeros((2, montage.n_eeg))  # of each channel, and of its estimate
+        self._smooth = 1 / montage.samples(POWER_S)
         self.process(np.empty((0, montage.width)))
 
     def process(self, x: np.ndarray) -> np.ndarray:
-        return _lms(x, *self._gate(x), self._recent, self._weights, self._step, self._gated)
+        state = self._recent, self._weights, self._power
+        return _lms(x, *self._gate(x), *state, self._smooth, self._step, self._gated)

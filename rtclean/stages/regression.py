@@ -49,7 +49,7 @@ class Regression(Stage):
 
     def _clean(self, window: np.ndarray) -> None:
         """In place."""
-        centred, gate, weight = self._gate(window)
+        centred, gate, weight, _ = self._gate(window)
         if not gate.any():
             return
         n = self.montage.n_eeg

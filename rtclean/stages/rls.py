@@ -101,4 +101,6 @@ class Rls(Stage):
         self.process(np.empty((0, montage.width)))
 
     def process(self, x: np.ndarray) -> np.ndarray:
-        return _rls(x, *self._gate(x), self._recent, self._weights, self._p, self._fading, self._posterior)
+        centred, gate, weight, _ = self._gate(x)
+        state = self._recent, self._weights, self._p
+        return _rls(x, centred, gate, weight, *state, self._fading, self._posterior)

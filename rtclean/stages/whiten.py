@@ -6,9 +6,11 @@ import numpy as np
 from pydantic import Field
 
 from rtclean.stages.base import Montage, Stage, StageSettings
+from rtclean.stages.centring import Centring
 
 BLOCK_S = 1.0
 LOUDEST = 4.0  # a block counts as at most this many times the usual power, so that a fault is soon forgotten
+QUIETEST = 0.01  # a block with less of the usual power shows that the memory began in a fault
 
 
 class WhitenSettings(StageSettings):
@@ -35,20 +37,24 @@ class Whiten(Stage):
         self._settings, n = settings, montage.n_eeg
         self._block = np.empty((montage.samples(BLOCK_S), n))
         self._at = self._blocks = 0
+        self._centre = Centring(montage)
         self._covariance = np.zeros((n, n))
         self._old = self._new = np.eye(n)
 
     def process(self, x: np.ndarray) -> np.ndarray:
         out, size = x.copy(), len(self._block)
-        left = out[:, : self.montage.n_eeg]
+        # DC levels pass by, or they would move with every change of the matrix.
+        left = centred = self._centre(x)[:, : self.montage.n_eeg]
+        eeg = out[:, : self.montage.n_eeg]
         while len(left):
             part, left = left[: size - self._at], left[size - self._at :]
             self._block[self._at : self._at + len(part)] = part
             faded = np.arange(self._at, self._at + len(part))[:, None] / size
-            part[:] = (1 - faded) * (part @ self._old) + faded * (part @ self._new)
+            part[:] = (1 - faded) * (part @ self._old) + faded * (part @ self._new) - part
             self._at = (self._at + len(part)) % size
             if self._at == 0:
                 self._update()
+        eeg += centred  # by now, the change that whitening makes
         return out
 
     def _update(self) -> None:
@@ -58,6 +64,8 @@ class Whiten(Stage):
         power, usual = np.trace(latest), np.trace(self._covariance)
         if power < 1e-12:
             return
+        if power < QUIETEST * usual:
+            self._blocks = 0
         if usual:
             latest *= min(1.0, LOUDEST * usual / power)
         self._blocks += 1

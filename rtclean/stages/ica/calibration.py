@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,6 @@ from rtclean.channels import find_channel, name_key
 from rtclean.errors import UserError, validated
 from rtclean.stages.base import Montage
 from rtclean.stages.guard import Guard
-from rtclean.stages.ica.eyes import EyeRegions
 from rtclean.stages.ica.fit import Component, Kind, decompose, finished
 from rtclean.stages.ica.history import History
 from rtclean.stages.ica.settings import IcaSettings
@@ -107,7 +107,9 @@ def calibrate(
         x = Prefilter(montage, band, mains).process(x)
     history = History(montage, None)
     history.add(x)
-    components = finished(decompose(history, EyeRegions(montage.eeg + montage.refs), settings))
+    flat = Counter(c for block in history.blocks for c in block.flat)
+    broken = frozenset(c for c, seconds in flat.items() if seconds > len(history.blocks) / 5)
+    components = finished(decompose(history, settings, broken))
     if not components or not first:
         raise UserError(
             "ICA needs an EEG channel and one other that are neither flat nor copies of each other."

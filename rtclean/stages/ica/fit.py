@@ -12,7 +12,7 @@ from scipy import signal
 from rtclean.stages.base import Montage
 from rtclean.stages.ica.algorithms import ALGORITHMS
 from rtclean.stages.ica.eyes import EyeRegions, EyeTests, coincidence, is_eye, peak_times
-from rtclean.stages.ica.history import History
+from rtclean.stages.ica.history import Channels, History
 from rtclean.stages.ica.settings import IcaSettings
 
 Result = TypeVar("Result")
@@ -21,7 +21,6 @@ Kind = Literal["eye", "muscle"]
 
 SLICE_PRODUCTS = 2e7  # multiplications in one slice of the work that grows with the channel count
 SAMPLES_PER_WEIGHT, LEAST_SAMPLES = 15, 6000  # what the algorithm sees of the window
-BROKEN_POWER = 2500.0  # a block this far above the usual power is a fault, and would take over the fit
 RANK_FLOOR = 1e-9  # a smaller share of the largest eigenvalue is a flat, bridged or averaged channel
 MUSCLE_BAND, BRAIN_BAND, MUSCLE_RATIO = (25, 70), (5, 20), 0.5
 REFERENCE_CORRELATION, REFERENCE_GAIN = 0.4, 1.5
@@ -53,12 +52,19 @@ def finished(work: Work[Result]) -> Result:
         return stop.value
 
 
-def decompose(history: History, regions: EyeRegions, settings: IcaSettings) -> Work[list[Component]]:
-    """Every component of what `history` holds when the work begins; none if it cannot be unmixed."""
-    montage, sfreq, blocks = history.montage, history.sfreq, _sound_blocks(history)
+def decompose(
+    history: History, settings: IcaSettings, without: Channels = frozenset()
+) -> Work[list[Component]]:
+    """Every component of what `history` holds when the work begins; none if it cannot be unmixed.
+
+    The channels in `without` get no weight in any component.
+    """
+    montage, sfreq, blocks = history.montage, history.sfreq, history.usable(without)
     if not blocks:
         return []
-    whitening, colouring = yield from _whitening(blocks, settings)
+    used = np.array([c not in without for c in range(montage.width)])
+    regions = EyeRegions([name * (c not in without) for c, name in enumerate(montage.eeg + montage.refs)])
+    whitening, colouring = yield from _whitening(blocks, used, settings)
     size = len(whitening)
     if size < 2:
         return []
@@ -99,25 +105,21 @@ def decompose(history: History, regions: EyeRegions, settings: IcaSettings) -> W
     return components
 
 
-def _sound_blocks(history: History) -> list[np.ndarray]:
-    powers = [power for _, power in history.blocks if power > 1e-12]
-    most = BROKEN_POWER * np.median(powers) if powers else 0
-    return [block for block, power in history.blocks if 1e-12 < power < most]
-
-
 def _parts(blocks: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
     count = max(1, min(16, int(SLICE_PRODUCTS / blocks[0].size / blocks[0].shape[1])))
     for at in range(0, len(blocks), count):
         yield np.concatenate(blocks[at : at + count], dtype=float)
 
 
-def _whitening(blocks: Sequence[np.ndarray], settings: IcaSettings) -> Work[tuple[np.ndarray, np.ndarray]]:
+def _whitening(
+    blocks: Sequence[np.ndarray], used: np.ndarray, settings: IcaSettings
+) -> Work[tuple[np.ndarray, np.ndarray]]:
     """By PCA: the (components, width) matrix that whitens, and the (width, components) that undoes it."""
     covariance = np.zeros((blocks[0].shape[1],) * 2)
     for part in _parts(blocks):
         covariance += part.T @ part
         yield
-    values, vectors = np.linalg.eigh(covariance / sum(map(len, blocks)))
+    values, vectors = np.linalg.eigh(covariance * np.outer(used, used) / sum(map(len, blocks)))
     values, vectors = values[::-1], vectors[:, ::-1]
     enough = max(2, np.searchsorted(values.cumsum(), settings.variance * values.sum()) + 1)
     size = min(settings.components, enough, np.sum(values > RANK_FLOOR * values[0]))

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from rtclean.stages.base import Montage, Stage
+from rtclean.stages.centring import Centring
 from rtclean.stages.ica.algorithms import ALGORITHMS
 from rtclean.stages.ica.calibration import Artifact, artifacts_among, load_calibration
-from rtclean.stages.ica.eyes import EyeRegions
 from rtclean.stages.ica.fit import Component, Work, decompose
-from rtclean.stages.ica.history import HighPass, History
+from rtclean.stages.ica.history import Channels, History
 from rtclean.stages.ica.settings import IcaSettings
 from rtclean.stages.prefilter import Biquads
 
@@ -19,7 +19,15 @@ TICK_S = 1 / 32  # one slice of a fit is done for each of these of signal
 FADE_S = 0.5  # from one fit to the next
 ENVELOPES_S = (0.03, 0.15)  # the first opens a gate soon; the second holds it through a blink's rebound
 GATE_POWER = 8.0  # times the resting power, above which a component is subtracted; wholly so at twice this
-OFFSET_HZ = 0.03  # what is subtracted has no DC level, or opening the gate would be a step
+# An estimate with more than this many times the power that its channel holds is a fault in another channel,
+# which the unmixing has spread. The larger it is, the less of it is subtracted.
+OVERSHOOT = 3.0
+FITS_KEPT = 4  # one for each set of flat channels, so that a channel which comes back finds its fit again
+
+
+def _envelope(seconds: float, sfreq: float, width: int) -> Biquads:
+    keep = np.exp(-1 / (seconds * sfreq))
+    return Biquads(np.array([[1 - keep, 0, 0, 1, -keep, 0]]), width)
 
 
 class _Remover:
@@ -34,10 +42,7 @@ class _Remover:
         self._eyes = np.array([a.kind == "eye" for a in artifacts])
         sizes = self._eyes * np.sum(self._mixing**2, axis=1)
         self._eye_shares = sizes / (sizes @ self._level + 1e-30)
-        self._envelopes = [
-            Biquads(np.array([[1 - keep, 0, 0, 1, -keep, 0]]), len(artifacts))
-            for keep in np.exp(-1 / (np.array(ENVELOPES_S) * montage.sfreq))
-        ]
+        self._envelopes = [_envelope(seconds, montage.sfreq, len(artifacts)) for seconds in ENVELOPES_S]
 
     def __call__(self, centred: np.ndarray, high_passed: np.ndarray) -> np.ndarray:
         """Two (n, width) -> (n, n_eeg)."""
@@ -58,9 +63,13 @@ class Ica(Stage):
     def __init__(self, montage: Montage, settings: IcaSettings) -> None:
         super().__init__(montage, settings)
         self._settings = settings
-        self._regions = EyeRegions(montage.eeg + montage.refs)
         self._history = History(montage, settings.window)
-        self._centre = HighPass(montage, OFFSET_HZ)
+        self._centre = Centring(
+            montage
+        )  # with a DC level in what is subtracted, a gate would open with a step
+        self._powers = [_envelope(ENVELOPES_S[1], montage.sfreq, montage.n_eeg) for _ in range(2)]
+        self._flat: Channels = frozenset()
+        self._fits: dict[Channels, list[Artifact]] = {}
         self._tick, self._fade = montage.samples(TICK_S), montage.samples(FADE_S)
         self._count = 0  # samples so far
         self._changed = -self._fade  # when the last fit took over
@@ -76,11 +85,13 @@ class Ica(Stage):
         while len(left):
             # Run to the next sample at which something happens.
             room = self._tick - self._count % self._tick if self._work else self._due - self._count
-            size = int(min(room, len(left)))
+            size = int(min(room, self._history.room, len(left)))
             self._subtract(left[:size])
             left, self._count = left[size:], self._count + size
             if size == room:
                 self._advance()
+            if self._history.flat != self._flat and not self._settings.model:
+                self._change_channels()
         return out
 
     def _subtract(self, x: np.ndarray) -> None:
@@ -90,11 +101,26 @@ class Ica(Stage):
         if since < self._fade:
             faded = np.minimum(np.arange(since, since + len(x)) / self._fade, 1)[:, None]
             estimate = faded * estimate + (1 - faded) * self._old(*views)
-        x[:, : self.montage.n_eeg] -= estimate
+        n = self.montage.n_eeg
+        held, estimated = self._powers[0](views[0][:, :n] ** 2), self._powers[1](estimate**2)
+        x[:, :n] -= estimate * np.minimum(1, OVERSHOOT * held / (estimated + 1e-30))
+
+    def _change_channels(self) -> None:
+        """A channel has gone flat or come back, and an unmixing holds only for the channels that it saw."""
+        self._flat, self._work = self._history.flat, None
+        if self._flat in self._fits:
+            self._use(self._fits[self._flat])
+            self._due = self._count + self.montage.samples(self._settings.every)
+        else:
+            self._due = max(self._count + 1, self.montage.samples(self._settings.first))
 
     def _advance(self) -> None:
         if self._work is None:
-            self._work = decompose(self._history, self._regions, self._settings)
+            least = min(self._settings.first, self._settings.window) - 1
+            if len(self._history.usable(self._flat)) < least:
+                self._due = self._count + self._history.room
+                return
+            self._work = decompose(self._history, self._settings, self._flat)
             self._due = self._count + self.montage.samples(self._settings.every)
         try:
             next(self._work)
@@ -103,6 +129,11 @@ class Ica(Stage):
             components = stop.value
         self._work, self._due = None, max(self._due, self._count + self._fade)
         if components:  # or else the last fit stays
-            artifacts = artifacts_among(components, self.montage, self._settings)
-            self._old, self._new = self._new, _Remover(artifacts, self.montage, self._settings.gate)
-            self._changed = self._count
+            self._use(artifacts_among(components, self.montage, self._settings))
+
+    def _use(self, artifacts: list[Artifact]) -> None:
+        self._old, self._new = self._new, _Remover(artifacts, self.montage, self._settings.gate)
+        self._changed = self._count
+        self._fits[self._flat] = artifacts
+        if len(self._fits) > FITS_KEPT:  # the one with the fewest flat channels is the one to come back to
+            del self._fits[max(self._fits.keys() - {self._flat}, key=lambda flat: (len(flat), sorted(flat)))]

@@ -1,0 +1,229 @@
+"""`rtclean evaluate`, from a file to its page and its numbers."""
+
+import json
+import re
+import shutil
+from base64 import b64decode
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+from rtclean.cli import run_command
+from rtclean.config import load_settings
+from rtclean.errors import UserError
+from rtclean.evaluation import comparison
+from rtclean.evaluation.scene import load_stretch, set_scene
+from rtclean.files import Eeg
+from rtclean.stages.ica.calibration import calibrate
+from tests.helpers import EEG, REFS, band_noise, clenching
+
+SFREQ = 128
+HOSTILE = "<b>$\\x$&\"'\x07脑"
+QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+
+
+def flickering(trials=12):
+    """(data with clenches, the same without, markers): 13 and 17 Hz in turn, every 5 s."""
+    data = clenching(5 * trials + 1, SFREQ)[0]
+    quiet = clenching(5 * trials + 1, SFREQ, first=1e9)[0]
+    markers = [(5 * SFREQ * k, str(13 + 4 * (k % 2))) for k in range(trials)]
+    for at, freq in markers:
+        wave = 2.5 * np.sin(2 * np.pi * int(freq) / SFREQ * np.arange(5 * SFREQ))[:, None]
+        data[at : at + len(wave), 5:8] += wave
+        quiet[at : at + len(wave), 5:8] += wave
+    return data, quiet, markers
+
+
+def save(path, data, names=(*EEG, *REFS), markers=()):
+    onsets, labels = [at for at, _ in markers], [text for _, text in markers]
+    np.savez(path, data=data, sfreq=SFREQ, ch_names=list(names), onsets=onsets, labels=labels)
+    return path
+
+
+def evaluate(file, *flags):
+    page = file.with_suffix(".html")
+    assert run_command(["evaluate", str(file), "-o", str(page), *flags]) == 0
+    return page.read_text(encoding="utf-8"), json.loads(page.with_suffix(".json").read_text())
+
+
+def compared(data, methods, markers=(), refs=REFS, seed=None, flags=None, **more):
+    eeg = Eeg(data, SFREQ, (*EEG, *REFS)[: data.shape[1]], tuple(refs), list(markers), ())
+    scene = set_scene(eeg, load_settings(flags=flags), seed=seed)
+    return comparison.compare(scene, methods, **more).document("x")
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    data, _, markers = flickering()
+    file = save(tmp_path_factory.mktemp("report") / "a&b.npz", data, [HOSTILE, *EEG[1:], *REFS], markers)
+    return file.with_suffix(".html"), *evaluate(file, "--refs", "Jaw,Neck,HEOG", "--compare", "rls", "savgol")
+
+
+def test_finds_the_method_that_helps(report):
+    numbers = report[2]
+    raw, rls, savgol = numbers["methods"].values()
+    assert (numbers["format"], numbers["version"]) == ("rtclean-evaluation", 1)
+    assert numbers["advice"]["method"] == "rls"
+    assert len(numbers["artifacts"]["spans_s"]) == 19
+    assert raw["power_ratio"] > 5
+    assert 0.6 < rls["power_ratio"] < 1.5
+    assert rls["harm"] < 0.05 < savgol["harm"]
+    assert (rls["delay_ms"], savgol["delay_ms"]) == (0, 4000 / SFREQ)
+    assert rls["cpu_percent"] > 0
+    assert rls["rmse_uv"] is None
+    assert (numbers["task"]["classes"], numbers["task"]["chance_percent"]) == (["13 Hz", "17 Hz"], 50)
+    assert rls["accuracy_percent"] >= max(raw["accuracy_percent"], 85)
+    assert all(rls["snr_ssvep"][f]["during"] > 1.1 * raw["snr_ssvep"][f]["during"] for f in ("13", "17"))
+
+
+def test_the_page_has_the_same_numbers_and_well_formed_figures(report):
+    _, page, numbers = report
+    for scores in numbers["methods"].values():
+        assert f"<td>{scores['power_ratio']:.2f}</td><td>{scores['harm']:.1%}</td>" in page
+    assert "flatters" not in page
+    figures = [ElementTree.fromstring(b64decode(svg)) for svg in re.findall(r'base64,([^"]+)"', page)]
+    assert len(figures) == 6
+    assert any(HOSTILE.replace("\x07", "?") in figure.itertext() for figure in figures)
+
+
+def test_a_browser_shows_the_page_and_fetches_nothing(report):
+    chromium = shutil.which("chromium")
+    if not chromium:
+        pytest.skip("Chromium is not installed")
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=chromium, args=QUIET).new_page()
+        asked, complaints = [], []
+        page.on("request", lambda request: asked.append(request.url))
+        page.on("console", lambda message: complaints.append(message.text))
+        page.goto(report[0].as_uri(), timeout=120_000)
+        assert page.inner_text("h1") == "Artifact removal in a&b.npz"
+        assert page.inner_text("#verdict h2") == "Use rls"
+        assert page.inner_text("code") == "rtclean run SOURCE --method rls --refs Jaw,Neck,HEOG"
+        assert "<b>" in page.inner_text("ul")
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 500)")
+        page.set_viewport_size({"width": 400, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= 400
+    assert len([url for url in asked if not url.startswith("data:")]) == 1
+    assert not complaints
+
+
+def test_added_artifacts_have_a_known_error_and_a_warning(tmp_path, capsys):
+    file = save(tmp_path / "clean.npz", flickering(8)[1], [f"ch{i}" for i in range(8)] + REFS)
+    page, numbers = evaluate(file, "--refs", "Jaw,Neck,HEOG", "--method", "rls", "--add-artifacts")
+    raw, rls = numbers["methods"].values()
+    assert rls["rmse_uv"] < 0.9 * raw["rmse_uv"]
+    assert rls["r2"] > raw["r2"]
+    assert rls["mape_percent"] < raw["mape_percent"]
+    assert numbers["truth"]["rmse_uv"] == 0
+    assert "flatters those two networks" in page
+    assert "flatters those two networks" in capsys.readouterr().out
+
+
+def test_the_seed_decides_the_added_artifacts():
+    data = flickering(4)[1]
+    first, again, other = (compared(data, ["none"], seed=seed)["methods"] for seed in (1, 1, 2))
+    assert first == again != other
+
+
+def test_the_recordings_own_artifacts_are_no_right_answer():
+    data, _, own = clenching(40, SFREQ, every=8)
+    scene = set_scene(Eeg(data, SFREQ, (*EEG, *REFS), tuple(REFS), [], ()), load_settings(), seed=0)
+    assert scene.during
+    assert not any(own[piece].any() for piece in scene.during + scene.between)
+
+
+def test_one_clean_channel_still_gives_a_page(tmp_path):
+    page, numbers = evaluate(save(tmp_path / "one.npz", flickering(2)[1][:, :1], ["Cz"]), "--method", "none")
+    assert numbers["advice"]["method"] is None
+    assert "cannot tell the methods apart" in page
+
+
+def test_imagery_is_decoded_with_chance_beside_it():
+    rng, labels = np.random.default_rng(0), ["T1", "T2", "T0"] * 8
+    data = 5 * band_noise(rng, 24 * 4 * SFREQ, 4, SFREQ, 1, 40)
+    data[np.repeat(labels, 4 * SFREQ) == "T1", 2] *= 1.6
+    markers = [(4 * SFREQ * k, label) for k, label in enumerate(labels)]
+    numbers = compared(data, ["none"], markers, (), classes={"T1": "left", "T2": "right"})
+    assert (numbers["task"]["classes"], numbers["task"]["trials"]) == (["left", "right"], 16)
+    assert numbers["methods"]["none"]["accuracy_percent"] > 90 > numbers["task"]["luck_percent"] > 50
+
+
+def test_renamed_markers_can_name_the_frequencies():
+    _, data, markers = flickering(4)
+    markers = [(at, {"13": "up", "17": "down"}[text]) for at, text in markers]
+    numbers = compared(data, ["none"], markers, classes={"up": "13", "down": "17"})
+    assert numbers["task"]["kind"] == "ssvep"
+    assert numbers["methods"]["none"]["accuracy_percent"] > 85
+
+
+def test_markers_that_no_decoder_can_use_are_a_note():
+    numbers = compared(flickering(2)[0], ["none"], [(100, "start")])
+    assert numbers["task"] is None
+    assert any("No decoder was run" in note and "'start'" in note for note in numbers["notes"])
+
+
+def test_by_default_runs_what_the_montage_allows(monkeypatch):
+    monkeypatch.setattr(comparison, "USUAL_METHODS", ("rls", "ica", "car"))
+    numbers = compared(flickering(2)[0][:, :1], [], refs=())
+    assert list(numbers["methods"]) == ["none", "ica"]
+    assert "--refs" in numbers["skipped"]["rls"]
+    assert "two EEG channels" in numbers["skipped"]["car"]
+
+
+def test_a_model_goes_only_to_its_own_method(tmp_path):
+    data, model = flickering(3)[0], tmp_path / "ica.json"
+    model.write_text(calibrate(data, SFREQ, EEG + REFS, REFS).to_json())
+    numbers = compared(data, ["rls", "ica"], flags={"model": model})
+    assert numbers["models"] == {"ica": str(model)}
+    assert numbers["methods"]["ica"]["power_ratio"] < 0.5 * numbers["methods"]["none"]["power_ratio"]
+    with pytest.raises(UserError, match="not among those compared"):
+        compared(data, ["rls"], flags={"model": model})
+
+
+@pytest.mark.parametrize("prefilter", [True, False])
+def test_offsets_and_broken_channels_do_not_skew_the_numbers(prefilter):
+    data = flickering(8)[0]
+    usual = compared(data, ["rls"], flags={"prefilter": prefilter})["methods"]["rls"]
+    data = data + 50_000
+    data[:, 2], data[3000:3100, 4] = 187_500, np.nan
+    numbers = compared(data, ["rls"], flags={"prefilter": prefilter})
+    assert "C3" not in numbers["channels"]
+    assert numbers["methods"]["rls"]["power_between_uv2"] == pytest.approx(
+        usual["power_between_uv2"], rel=0.3
+    )
+    json.dumps(numbers, allow_nan=False)
+
+
+def test_a_stretch_keeps_its_markers_in_place(tmp_path):
+    data, _, markers = flickering(6)
+    eeg = load_stretch(str(save(tmp_path / "a.npz", data, markers=markers)), load_settings(), 9, 10)
+    np.testing.assert_allclose(eeg.data, data[9 * SFREQ : 19 * SFREQ], rtol=1e-6)
+    assert eeg.markers == [(SFREQ, "13"), (6 * SFREQ, "17")]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--compare", "rsl"], "Unknown method 'rsl'"),
+        (["--method", "rls", "--ignore", "HEOG,Jaw,Neck"], "needs reference channels"),
+        (["--method", "none", "--freqs", "8,9"], "No marker names one of 8, 9 Hz"),
+        (["--method", "none", "--freqs", "fast"], "Bad setting freqs"),
+        (["--method", "none", "--classes", "left,right"], "No marker reads"),
+        (["--skip", "99"], "needs 5 s of signal or more"),
+        (["--duration", "inf"], "number of seconds"),
+        (["--eeg", "Fp1"], "flat, railed or missing in Fp1"),
+        (["-o", "report.pdf"], "must end in .html"),
+        (["-o", "taken.html"], "taken.json exists"),
+        (["-o", "taken.html", "--model", "taken.json", "--overwrite"], "is the model"),
+    ],
+)
+def test_a_mistake_exits_with_2_and_writes_nothing(tmp_path, monkeypatch, capsys, flags, message):
+    data, _, markers = flickering(2)
+    data[:, 0] = 0
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "taken.json").write_text("mine")
+    assert run_command(["evaluate", str(save(tmp_path / "a.npz", data, markers=markers)), *flags]) == 2
+    assert message in capsys.readouterr().err
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npz", "taken.json"]
+    assert (tmp_path / "taken.json").read_text() == "mine"

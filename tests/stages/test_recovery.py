@@ -1,0 +1,101 @@
+"""The methods that learn from the stream must not learn a fault, however long it lasts or however it ends."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from rtclean import Cleaner
+from rtclean.stages.base import Montage
+from rtclean.stages.centring import Centring
+from tests.helpers import EEG, REFS, clenching, rms
+
+SFREQ, RAIL = 256, 187_500
+DATA, TRUTH, _ = clenching(seconds=75, first=2)
+NAMES = EEG + REFS
+OPTIONS = {"ica": {"first": 8, "every": 20, "window": 20}}  # so that a long fault outlasts the window
+
+with_and_without_prefilter = pytest.mark.parametrize("prefilter", [True, False])
+
+
+def samples(start, stop):
+    return slice(round(start * SFREQ), round(stop * SFREQ))
+
+
+def broken(kind, channel, span):
+    data = DATA.copy()
+    x = data[:, NAMES.index(channel)]
+    if kind == "drifts to the rail":  # within a second, and so in steps that are too small to be a jump
+        x[span] = np.minimum(x[span] + np.arange(len(x[span])) * RAIL / SFREQ, RAIL)
+    else:
+        x[span] = {"missing": np.nan, "flat": x[span.start], "railed": RAIL, "railed low": 4000}[kind]
+    return data
+
+
+def clean(method, data, prefilter):
+    refs = REFS[: data.shape[1] - len(EEG)]
+    cleaner = Cleaner(SFREQ, EEG + refs, refs, method, prefilter, mains=50, options=OPTIONS)
+    return np.vstack([cleaner.process(data), cleaner.flush()])
+
+
+def error(method, data, prefilter):
+    return clean(method, data, prefilter) - clean("none", TRUTH[: len(data)], prefilter)
+
+
+@cache
+def usual_error(method, prefilter):
+    return error(method, DATA, prefilter)
+
+
+@with_and_without_prefilter
+@pytest.mark.parametrize("method", ["rls", "lms", "regression", "ica"])
+@pytest.mark.parametrize("channel", ["Fp1", "Jaw"])
+@pytest.mark.parametrize(
+    ("kind", "stop"),
+    [("missing", 62), ("flat", 22), ("railed", 22), ("railed low", 62), ("drifts to the rail", 22)],
+)
+def test_back_to_the_usual_error_within_five_seconds(method, prefilter, channel, kind, stop):
+    later = samples(stop + 5, stop + 13)
+    data = broken(kind, channel, samples(20.3, stop))[: later.stop]
+    assert rms(error(method, data, prefilter)[later]) < 1.35 * rms(usual_error(method, prefilter)[later])
+
+
+@pytest.mark.parametrize("method", ["rls", "lms", "regression", "ica"])
+@pytest.mark.parametrize("channel", ["Fp1", "Jaw"])
+def test_a_fault_does_not_spread_and_the_other_channels_are_still_cleaned(method, channel):
+    others = error(method, broken("drifts to the rail", channel, samples(20.3, 45))[: 45 * SFREQ], True)[
+        :, 1:
+    ]
+    uncleaned, onset, lasting = usual_error("none", True)[:, 1:], samples(20, 26), samples(32, 45)
+    assert rms(others[onset]) < 1.2 * rms(uncleaned[onset])
+    assert rms(others[lasting]) < 0.4 * rms(uncleaned[lasting])
+
+
+@with_and_without_prefilter
+@pytest.mark.parametrize("method", ["rls", "regression", "whiten"])
+def test_recovers_from_starting_in_a_fault(method, prefilter):
+    later = samples(25, 33)
+    data = broken("drifts to the rail", "Fp1", samples(0, 20))[: later.stop]
+    assert rms(error(method, data, prefilter)[later]) < 1.35 * rms(usual_error(method, prefilter)[later])
+
+
+def test_ica_takes_in_a_channel_that_was_dead_from_the_start():
+    later = samples(38, 46)
+    left = error("ica", broken("missing", "Fp1", samples(0, 20))[: later.stop], True)[later, 0]
+    assert rms(left) < 0.4 * rms(usual_error("none", True)[later, 0])
+
+
+def test_ica_meets_a_fault_alike_in_any_chunk_size():
+    data = broken("missing", "Fp1", samples(14.3, 22))[: 26 * SFREQ]
+    cleaner = Cleaner(SFREQ, NAMES, REFS, "ica", mains=50, options=OPTIONS)
+    cut = np.vstack([cleaner.process(chunk) for chunk in np.array_split(data, 181)])
+    np.testing.assert_allclose(cut, clean("ica", data, True), atol=1e-6)
+
+
+def test_centring_keeps_a_blink_and_catches_up_with_a_step():
+    x = TRUTH[: 12 * SFREQ, :1] + 60_000
+    x[samples(3, 3.5), 0] += 300 * np.hanning(SFREQ // 2)
+    x[6 * SFREQ :] -= 50_000
+    centred = Centring(Montage(SFREQ, ("Fp1",)))(x)
+    assert np.ptp(centred[samples(3, 3.5)]) > 0.93 * np.ptp(x[samples(3, 3.5)])
+    assert rms(centred[8 * SFREQ :]) < 2 * rms(TRUTH[:, 0])
