@@ -72,7 +72,7 @@ class Stream:
 
     def __str__(self) -> str:
         rate = f"{self.sfreq:g} Hz" if self.sfreq else "irregular"
-        facts = f"{self.type or 'no type'}, {self.n_channels} channels, {rate}"
+        facts = f"{self.type or 'no type'}, {self.n_channels} channel{'s' * (self.n_channels != 1)}, {rate}"
         return f"{self.name} ({facts}, host {self.host}, source id {self.source_id or 'none'})"
 
 

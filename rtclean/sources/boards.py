@@ -14,7 +14,7 @@ from brainflow.exit_codes import BrainFlowError, BrainFlowExitCodes
 from rtclean.channels import Channel
 from rtclean.errors import UserError, unknown
 from rtclean.lsl import BUFFER_S, local_clock
-from rtclean.sources.base import Chunk, Description, Lost, Unavailable
+from rtclean.sources.base import Chunk, Description, Ended, Lost, Unavailable
 from rtclean.sources.ports import find_ports
 from rtclean.sources.settings import SourceSettings
 
@@ -70,12 +70,12 @@ class BoardSource:
         self._board: BoardShim | None = None
         self._started = False
         self._notes = () if settings.labels else (DEFAULT_NAMES,)
-        if self._id == BoardIds.PLAYBACK_FILE_BOARD and not {"file", "master_board"} <= values.keys():
+        self._playback = self._id == BoardIds.PLAYBACK_FILE_BOARD  # falls silent at the end of its file
+        if self._playback and not {"file", "master_board"} <= values.keys():
             raise UserError("BrainFlow's playback needs --board file=PATH and --board master_board=BOARD.")
 
     def open(self) -> Description:
-        playback = self._id == BoardIds.PLAYBACK_FILE_BOARD
-        facts = describe_board(self._params.master_board if playback else self._id)
+        facts = describe_board(self._params.master_board if self._playback else self._id)
         channels = _channels(facts)
         if not any(channel.kind == "EEG" for channel in channels.values()):
             raise UserError(f"The BrainFlow board {self._name} has no EEG channels.")
@@ -102,7 +102,7 @@ class BoardSource:
         try:
             while not (count := self._board.get_board_data_count()):
                 if silent > (GIVE_UP_S if self._started else GIVE_UP_AT_START_S):
-                    raise Lost("it is silent")
+                    raise Ended if self._playback else Lost("it is silent")
                 if local_clock() >= deadline:
                     return None
                 time.sleep(POLL_S)

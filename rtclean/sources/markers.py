@@ -50,6 +50,7 @@ class MarkerStream:
         self._names, self._host, self.seen = names, host, seen
         self._published = len(lsl.published_ids())
         self._link: tuple[pylsl.StreamInlet, RemoteClock] | None = None
+        self._level: list[float] | None = None  # the latest sample, if the stream is a sampled trigger line
 
     def among(self, streams: Sequence[Stream]) -> list[Stream]:
         own = set(lsl.published_ids()[self._published :])  # what comes of passing these markers on
@@ -66,6 +67,7 @@ class MarkerStream:
         inlet = connect(found[0])
         self.title = f"the marker stream {found[0].name!r}"
         self._link = inlet, RemoteClock(inlet, found[0].host)
+        self._level = [] if found[0].numeric and found[0].sfreq else None
 
     def read(self) -> list[Marker]:
         assert self._link is not None
@@ -76,6 +78,10 @@ class MarkerStream:
             raise Lost("it has closed") from None
         if sample is None:
             return []
+        if self._level is not None:
+            before, self._level = self._level, list(sample)
+            if self._level == before or not any(self._level):
+                return []
         now = local_clock()
         stamp += now - time.time() if stamp > UNIX_TIME else clock.offset(stamp)
         words = (v.decode(errors="replace") if isinstance(v, bytes) else f"{v:.10g}" for v in sample)

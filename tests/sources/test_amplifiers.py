@@ -110,3 +110,12 @@ def test_a_named_marker_stream_is_passed_on_and_a_text_stream_is_no_signal(open_
     cues.push_sample(["<left> & é"], now := pylsl.local_clock())
     assert hear(feed, until=lambda heard: heard.markers).markers == [(now, "<left> & é")]
     assert amp.have_consumers()
+
+
+def test_a_sampled_trigger_line_gives_a_marker_only_where_it_changes(open_feed):
+    amp, line = outlet(name := unique()), outlet(other := unique("line"), ["Trigger"])
+    feed, _ = open_feed(f"lsl:{name}", markers=other)
+    wait_until(lambda: amp.have_consumers() and line.have_consumers())
+    stamps = push_past(line, np.array([[0], [0], [4], [4], [0], [4], [9]], np.float32))
+    heard = hear(feed, until=lambda heard: "9" in dict(heard.markers).values())
+    assert heard.markers == [(stamps[2], "4"), (stamps[5], "4"), (stamps[6], "9")]

@@ -51,7 +51,7 @@ def test_labels_name_a_boards_electrodes_and_leave_its_counter_and_marker_alone(
     assert (list(info.ch_names), info.refs) == (labels, ("EMG",))
 
 
-def test_playback_takes_its_connection_settings(open_feed, tmp_path):
+def test_playback_takes_its_connection_settings_and_ends_with_its_file(open_feed, tmp_path, monkeypatch):
     from brainflow.data_filter import DataFilter
 
     rows = np.zeros((24, 100))
@@ -59,6 +59,8 @@ def test_playback_takes_its_connection_settings(open_feed, tmp_path):
     DataFilter.write_file(rows, path := str(tmp_path / "cyton.tsv"), "w")
     feed, _ = open_feed("brainflow:playback-file", board={"file": path, "master-board": "cyton"})
     assert np.array_equal(hear(feed, 100).data, rows[1:9].T)
+    monkeypatch.setattr(boards, "GIVE_UP_S", 0.0)
+    assert len(hear_event(feed, "ended").data) == 0
 
 
 @pytest.mark.parametrize("name", ["cyton-daisy", "CYTON_DAISY_BOARD", "CytonDaisy", "2"])
