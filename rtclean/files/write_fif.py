@@ -32,7 +32,24 @@ class _Tape:
         return self._held[: stop - start].T
 
 
+class _Times:
+    """Stands in for an array of every sample's time, which MNE would build for its length and its ends."""
+
+    def __init__(self, count: int, sfreq: float) -> None:
+        self._samples, self._sfreq = range(count), sfreq
+
+    def __len__(self) -> int:
+        return len(self._samples)
+
+    def __getitem__(self, at: int | slice) -> np.ndarray:
+        return np.array(self._samples[at]) / self._sfreq
+
+
 class _TapeRaw(mne.io.BaseRaw):
+    @property
+    def times(self) -> Any:
+        return _Times(self.n_times, self.info["sfreq"])
+
     def _read_segment_file(self, data: np.ndarray, idx: Any, fi: int, start: int, stop: int, *_: Any) -> None:
         data[:] = self._raw_extras[fi]["tape"].take(start, stop)[idx]
 
