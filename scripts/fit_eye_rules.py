@@ -61,9 +61,8 @@ def main() -> None:
     for name, truth in (("side_ratio", horizontal), ("front_ratio", vertical), ("coincidence", vertical)):
         false, true, thresholds = roc_curve(truth, tests[:, EyeTests._fields.index(name)])
         best = np.argmax(true - false)
-        print(
-            f"{name:12} best {thresholds[best]:.2f} (J {true[best] - false[best]:.2f}), in use {getattr(THRESHOLDS, name)}"
-        )
+        youden, in_use = true[best] - false[best], getattr(THRESHOLDS, name)
+        print(f"{name:12} best {thresholds[best]:.2f} (J {youden:.2f}), in use {in_use}")
     eye = horizontal | vertical
     for rule in ("basic", "3-of-3", "2-of-3"):
         said = np.array([is_eye(row[0], rule) for row in rows])

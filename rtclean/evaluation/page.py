@@ -125,7 +125,8 @@ def _scalp(c: Comparison) -> str:
     if not excess:
         return ""
     worst = sorted(excess, key=excess.__getitem__, reverse=True)[:3]
-    caption = f"Largest at {', '.join(f'{short_name(name)} ({excess[name]:+.0f} dB)' for name in worst)}. {wording.SCALP}"
+    largest = ", ".join(f"{short_name(name)} ({excess[name]:+.0f} dB)" for name in worst)
+    caption = f"Largest at {largest}. {wording.SCALP}"
     unplaced = [name for name, known in zip(excess, placed(list(excess)), strict=True) if not known]
     if len(unplaced) == len(excess):
         caption += " With 10-20 channel names this is drawn on a head."

@@ -85,7 +85,7 @@ def cautions(c: Comparison) -> list[str]:
             found.append("The decoder does no better than guessing here, so its accuracy was not counted.")
         elif margin > WIDE_MARGIN:
             found.append(
-                f"With {c.task['trials']} trials, differences in accuracy under {margin:.0f} points say little."
+                f"With {c.task['trials']} trials, accuracy is uncertain by {margin:.0f} points either way."
             )
     if c.advice.method and (c.results[c.advice.method].scores.cpu_percent or 0) > BUSY_PERCENT:
         found.append(f"{c.advice.method} may not keep up live on this computer. Check with rtclean bench.")

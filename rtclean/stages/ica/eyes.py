@@ -69,7 +69,7 @@ class EyeRegions:
 
 
 def peak_times(trace: np.ndarray, sfreq: float) -> np.ndarray:
-    """Seconds at which the squared trace peaks more than three interquartile ranges above its third quartile."""
+    """Seconds at which the squared trace peaks over three interquartile ranges above its third quartile."""
     power = trace**2
     lower, upper = np.quantile(power, [0.25, 0.75])
     apart = max(1, round(PEAKS_APART_S * sfreq))
