@@ -1,6 +1,6 @@
 """Accuracy and time per decision of the decoders, as Markdown tables.
 
-    python scripts/bench_decoders.py [ssvep imagery state discount time] [--split train]
+    python scripts/bench_decoders.py [ssvep discount imagery runs state time] [--split train]
 
 Defaults are chosen with --split train. The recordings and the scorecard, whose decoders run beside ours
 on the same trials, are expected in ../shared.
@@ -9,6 +9,7 @@ on the same trials, are expected in ../shared.
 import argparse
 import sys
 import time
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ from rtclean.decoding.settings import SsvepSettings, pipeline_settings
 from rtclean.decoding.ssvep import SsvepDecoder
 from rtclean.decoding.trials import find_trials
 from rtclean.decoding.validation import cross_validate, ssvep_accuracy
+from rtclean.files import load_eeg
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 FREQS = (13, 17, 21)
@@ -135,17 +137,25 @@ def discount(split):
     clean = [rec for rec, _ in ssvep_recordings(split)]
     f = np.load(SHARED / f"data/artifacts/face-{split}.npz")
     faces = cases.recorded([cases.band_limit(x, 256, 60) for x in f["data"]], 256, cases.FACE_INNER)
-    table("`local` with artifacts added", "Artifacts", "Uncleaned", "Cleaned", "Cleaned and discounted")
-    for name, recordings in {
-        "simulated clenches": cases.clenched(clean, ["O1", "Oz", "O2"]),
-        "recorded face movements": cases.each(clean, faces),
-    }.items():
+    table(
+        "`local` with artifacts added",
+        "Artifacts",
+        "Method",
+        "Uncleaned",
+        "Cleaned",
+        "Cleaned and discounted",
+    )
+    for name, method, recordings in (
+        ("simulated clenches", "rls", cases.clenched(clean, ["O1", "Oz", "O2"])),
+        ("simulated clenches", "wiener-net", cases.clenched(clean, ["O1", "Oz", "O2"])),
+        ("recorded face movements", "wiener-net", cases.each(clean, faces)),
+    ):
         results = []
         for rec in recordings:
-            cleaner = Cleaner(256, rec.ch_names, rec.refs, prefilter=False)
+            cleaner = Cleaner(256, rec.ch_names, rec.refs, method, prefilter=False)
             data, _, removed, _ = map(np.vstack, zip(cleaner.step(rec.data), cleaner.finish(), strict=True))
             results.append([r.percent for r in (cca(rec, rec.eeg), cca(rec, data), cca(rec, data, removed))])
-        row(name, *np.mean(results, axis=0))
+        row(name, f"`{method}`", *np.mean(results, axis=0))
 
 
 def imagery(split):
@@ -164,6 +174,22 @@ def imagery(split):
         row(flags(choices), *(percent for percent, _ in results), results[0][1])
     theirs = np.mean([scorecard()[1].mi_accuracy(rec.data, rec) for rec in recordings])
     row("the scorecard's CSP + LDA", theirs, "", "", "")
+
+
+def runs(split):
+    """As `rtclean calibrate` is given them: unfiltered, one file for each run."""
+    table("Imagery, whole runs held out", "Choices", "2 s, %", "Chance, %")
+    found = defaultdict(list)
+    for path in sorted(SHARED.glob(f"data/mi/{split}/*.npz")):
+        if (number := int(path.stem[-2:])) >= 4:  # the two tasks take turns
+            found[path.stem[:4], number % 4].append(load_eeg(path))
+    for choices in ({"features": "fbcsp"}, {"features": "csp"}):
+        settings = pipeline_settings("imagery", **choices)
+        datasets = [
+            collect([Run(f.data, f.markers) for f in files], 160, files[0].ch_names, settings, None, MOTOR)
+            for files in found.values()
+        ]
+        row(flags(choices), *means(list(map(cross_validate, datasets))))
 
 
 def state(split):
@@ -210,7 +236,14 @@ def timing(_):
         row(f"{kind} {flags(choices) if kind in ('imagery', 'state') else ''}".strip(), *cells)
 
 
-PARTS = {"ssvep": ssvep, "discount": discount, "imagery": imagery, "state": state, "time": timing}
+PARTS = {
+    "ssvep": ssvep,
+    "discount": discount,
+    "imagery": imagery,
+    "runs": runs,
+    "state": state,
+    "time": timing,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

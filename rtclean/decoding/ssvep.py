@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from rtclean.channels import name_key
 from rtclean.decoding.base import TINY, alive, columns_of, mended, softmax, spectrum, taper
@@ -17,6 +17,7 @@ from rtclean.errors import UserError
 LEAST_KEPT = 0.05  # a window of which a cleaner kept less says nothing
 NO_FLICKER = 2.5  # the evidence, in rough standard deviations, at which a target and rest are equally likely
 SHARPNESS = 2.0
+MOMENT_S = 0.125
 
 
 def visual_channels(ch_names: Sequence[str]) -> list[str]:
@@ -40,6 +41,16 @@ def snr_ssvep(data: np.ndarray, sfreq: float, freq: float | Sequence[float]) -> 
     return np.abs(waves @ seconds).mean(axis=0) / (background + TINY)
 
 
+def _trust(x: np.ndarray, kept: np.ndarray, span: int) -> np.ndarray:
+    """(samples,), from `kept` to 1. A flagged moment loses weight only as far as it is still too loud.
+
+    Where the cleaner did well, what it left is as good as any other signal.
+    """
+    power = np.abs(ndimage.uniform_filter1d((np.gradient(x, axis=0) ** 2).mean(axis=1), span)) + TINY
+    usual = np.exp(np.average(np.log(power), weights=kept**2))
+    return np.clip(usual / power, kept, 1)
+
+
 class SsvepDecoder:
     """Says which flicker is being watched, with no training."""
 
@@ -52,7 +63,7 @@ class SsvepDecoder:
                     f"{top:g} Hz, and more than 1.5 Hz from the mains frequencies, 50 and 60 Hz."
                 )
         self.labels, self.algorithm = tuple(f"{freq:g}" for freq in freqs), settings.algorithm
-        self.size = round(settings.window * sfreq)
+        self.size, self._span = round(settings.window * sfreq), round(MOMENT_S * sfreq)
         self._columns = columns_of(settings.channels or visual_channels(ch_names), ch_names)
         self.channels = tuple(ch_names[c] for c in self._columns)
 
@@ -83,7 +94,7 @@ class SsvepDecoder:
             if kept.mean() < LEAST_KEPT:
                 return np.zeros(len(self.labels))
             if kept.min() < 0.98:
-                weights = weights * np.sqrt(kept)[:, None]
+                weights = weights * _trust(x[:, sound], kept, self._span)[:, None]
                 references = self._test.references(weights)
         tones = self._test.tones
         bins = spectrum(x[:, sound], weights)[tones.bins]

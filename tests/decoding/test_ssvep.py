@@ -84,6 +84,14 @@ def test_discounting_flagged_moments_wins_back_decisions(algorithm):
     assert plain <= 4 and discounted >= 10
 
 
+def test_a_flagged_moment_that_was_cleaned_well_keeps_its_weight():
+    decoder, removed = decoder_for(), np.zeros((256, 4))
+    removed[:170] = 0.99
+    windows = [flicker(21, size=3.5, seed=seed) for seed in range(20)]
+    plain, discounted = (sum(label(decoder, x, r) == "21" for x in windows) for r in (None, removed))
+    assert discounted >= plain - 3 and plain >= 12
+
+
 def test_a_window_that_was_all_removed_says_nothing():
     assert not decoder_for().scores(flicker(13), np.ones((256, 4))).any()
 
