@@ -69,7 +69,7 @@ def command(
         channels: The channels to use; all unless told, or the occipital ones for ssvep.
         freqs: For ssvep: the flicker frequencies; those that the markers name unless told.
         band: Hz (default: 8,30 for imagery, 4,40 for state).
-        features: What is measured (default: fbcsp for imagery, moments for state, snr for ssvep).
+        features: What is measured (default: csp for imagery, moments for state, snr for ssvep).
         selector: How to choose among the features (default: none).
         keep: How many features the selector keeps (default: 10).
         project: Project onto the LDA axes before classifying.

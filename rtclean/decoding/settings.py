@@ -19,7 +19,7 @@ Classifier = Literal["lda", "qda", "svm", "knn", "mlp", "dense", "gru"]
 
 KIND_DEFAULTS: dict[str, dict[str, Any]] = {
     "ssvep": {"features": "snr", "classifier": "svm", "start": 1.0, "end": 5.0},
-    "imagery": {"features": "fbcsp", "classifier": "lda", "start": 0.5, "end": 4.0},
+    "imagery": {"features": "csp", "classifier": "lda", "start": 0.5, "end": 4.0},
     "state": {"features": "moments", "classifier": "dense", "start": 1.0, "band": (4.0, 40.0)},
 }
 

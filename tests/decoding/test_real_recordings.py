@@ -1,4 +1,4 @@
-"""The decoders on real EEG, unfiltered, as a user would hand it over."""
+"""The default decoders on real EEG, unfiltered, as a user would hand it over."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ def test_ssvep(shared_data):
 
 
 def test_imagery(shared_data):
-    settings, results = pipeline_settings("imagery", features="csp", window=3, end=3.5), []
+    settings, results = pipeline_settings("imagery", window=3, end=3.5), []
     for person in ("S001", "S002"):
         for task in ((4, 8, 12), (6, 10, 14)):
             files = [load_eeg(shared_data / f"mi/score/{person}R{run:02}.npz") for run in task]

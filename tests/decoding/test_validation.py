@@ -85,7 +85,7 @@ def test_the_markers_choose_the_default_decoder():
     assert marked_accuracy(data, SFREQ, VISUAL, markers)[2:] == (6, 30, "local", "no training")
     data, markers = imagery_run()
     accuracy = marked_accuracy(data, SFREQ, MOTOR, markers)
-    assert accuracy.decoder == "fbcsp + lda" and accuracy.percent > 95
+    assert accuracy.decoder == "csp + lda" and accuracy.percent > 95
 
 
 @pytest.mark.parametrize("value", [7.0, np.nan, "fading"])
