@@ -98,6 +98,7 @@ def memory(scale: float) -> Iterator[Row]:
                 received += len(inlet.pull_chunk(APPEAR_S, sfreq, as_numpy=True)[1])
             if second % max(1, length // 100) == 0:
                 sizes.append(usage(service.pid)[1])
+        del inlet
     early, late = (np.median(part) for part in np.array_split(sizes, 10)[1::8])
     measured = f"{early:.1f} MB in the second tenth, {late:.1f} MB in the last, peak {max(sizes):.0f} MB"
     met = received == (length - 4) * sfreq and late - early <= FLAT_MB and max(sizes) <= MOST_MB

@@ -43,7 +43,7 @@ def plan(
         sizes: Sequence[int | None] = chunks or [None]
         grid = product(channels or [CHANNELS], rates or [SFREQ], sizes)
         return {shape(*case): list(methods or [DEFAULT_METHOD]) for case in grid}
-    others = [shape(64), shape(256), shape(sfreq=128), shape(sfreq=2400), shape(chunk=32), shape(64, 1000)]
+    others = [shape(256), shape(sfreq=128), shape(sfreq=2400), shape(chunk=32), shape(64, 1000)]
     first = [*["rls"] * bool(refs), "cnn-lstm", DEFAULT_METHOD]
     return {shape(): first} | {case: [DEFAULT_METHOD] for case in others}
 

@@ -21,7 +21,7 @@ from rtclean.sources.person import Person
 
 Number = TypeVar("Number", int, float)
 
-CASE_S, STREAM_S, LONGEST_S = 3.0, 10.0, 3600.0
+CASE_S, STREAM_S, LONGEST_S = 2.5, 10.0, 3600.0
 
 
 def command(
@@ -51,7 +51,7 @@ def command(
         n_refs: Reference channels beside the EEG, 0 to 5.
         model: A file from `rtclean train`, in place of the packaged one.
         assignments: One setting of a stage, such as rls.taps=4. May be repeated.
-        duration: Seconds to measure for; by default 3 for each case, and 10 for a running stream.
+        duration: Seconds to measure for; by default 2.5 for each case, and 10 for a running stream.
         report: Write the figures to this JSON file.
         plot: Draw the sweep in this PNG, SVG or PDF file.
         overwrite: Replace the report and the plot if they exist.

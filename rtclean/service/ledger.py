@@ -24,11 +24,6 @@ class Step(NamedTuple):
     timings: Mapping[str, float]
     bypassed: bool
 
-    @property
-    def newest(self) -> float:
-        """The stamp of the last sample that went in."""
-        return self.taken.stamps.item(-1) if len(self.taken.stamps) else 0.0
-
 
 class Ledger:
     """`eeg` are the input columns that are cleaned. `record` is given each batch of output."""
@@ -57,7 +52,7 @@ class Ledger:
         raw, self._raw = np.split(np.concatenate((self._raw, taken)), [len(timed)])
         stamps = np.concatenate([step.stamps for step in steps])
         cleaned = Cleaned(*map(np.concatenate, zip(*(step.cleaned for step in steps), strict=True)))
-        times = [(step.sent, step.newest, sum(step.timings.values())) for step in steps]
+        times = [(step.sent, step.taken.newest, sum(step.timings.values())) for step in steps]
         sent, newest, computing = np.repeat(times, sizes, axis=0)[timed].T
         monitor.add_ages(sent - stamps[timed], newest - stamps[timed], computing)
         monitor.add_work([step.timings for step in steps], len(taken) / sfreq)

@@ -12,6 +12,7 @@ class Chunk(NamedTuple):
     data: np.ndarray  # (n, width), µV
     stamps: np.ndarray  # (n,), on the local LSL clock
     after_gap: bool  # samples are missing just before the first one
+    newest: float = 0.0  # the stamp of the last sample that arrived together with these
 
 
 class Ring:
@@ -25,6 +26,7 @@ class Ring:
         self._stamps = np.full(capacity, np.nan)
         self._gaps = bytearray(capacity)  # 1 where a sample follows a gap
         self._read = self._written = 0
+        self._before = 0  # how many had been written before the latest put
         self._least = 0  # what the reader is waiting for
         self._overflowed = self._closed = False
         self._lock = threading.Lock()
@@ -58,7 +60,7 @@ class Ring:
                 self._gaps[at : at + n] = bytes(n)
                 self._gaps[at] = after_gap and done == 0
                 done += n
-            self._written += total
+            self._before, self._written = self._written, self._written + total
             dropped = max(0, self._written - self._read - self.capacity)
             self._read += dropped
             self._overflowed |= dropped > 0
@@ -85,7 +87,9 @@ class Ring:
                 end = gap
             after_gap, self._overflowed = self._overflowed or bool(self._gaps[at]), False
             self._read += end - at
-            return Chunk(self._data[at:end].copy(), self._stamps[at:end].copy(), after_gap)
+            last = self._written if self._read > self._before else self._read
+            newest = self._stamps.item((last - 1) % self.capacity)
+            return Chunk(self._data[at:end].copy(), self._stamps[at:end].copy(), after_gap, newest)
 
     def close(self) -> None:
         """No more samples will be put."""

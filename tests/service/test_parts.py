@@ -42,6 +42,13 @@ def test_the_ring_keeps_the_newest_in_order_and_marks_every_hole(capacity, actio
         assert len(ring) == len(waiting)
 
 
+def test_a_piece_of_a_long_chunk_knows_the_sample_that_it_waited_for():
+    ring = Ring(10, 1)
+    for stamps in ([1.0, 2.0], [3.0, 4.0, 5.0, 6.0, 7.0]):
+        ring.put(np.zeros((len(stamps), 1)), np.array(stamps))
+    assert [ring.take(1, 2, 0).newest for _ in range(4)] == [2, 7, 7, 7]
+
+
 def test_the_reader_sleeps_until_it_has_enough_or_the_ring_closes():
     ring, taken = Ring(10, 1), []
     reader = threading.Thread(target=lambda: taken.extend(ring.take(3, 9, 60) for _ in "ab"))
