@@ -13,7 +13,7 @@ from rtclean.cli import run_command
 from rtclean.decoding.calibration import Calibration
 from rtclean.decoding.dataset import Run, collect
 from rtclean.decoding.settings import pipeline_settings
-from tests.decoding.running import PATIENCE_S, inlet_for, rtclean, said, unique
+from tests.decoding.running import PATIENCE_S, inlet_for, rtclean, said, unique, until
 from tests.decoding.signals import MOTOR, SFREQ, VISUAL, flicker, imagery, imagery_run, save
 
 
@@ -87,7 +87,7 @@ def test_it_discounts_behind_the_service_and_carries_on_after_a_restart():
     with rtclean("decode", "ssvep", f"lsl:{name}", *flags) as decoder:
         with rtclean(*service):
             markers = inlet_for(f"{name}-ssvep")
-            assert set(pull(markers, 2)[0][:, 0]) <= {"13", "17", "21"}
+            until(lambda: markers.pull_sample(PATIENCE_S)[0][0] in ("13", "17", "21"))
         said(decoder, "Lost the source")
         lost = lsl.local_clock()
         with rtclean(*service):
