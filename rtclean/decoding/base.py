@@ -15,6 +15,7 @@ from rtclean.decoding.settings import THRESHOLD
 UNSURE = "none"
 MOST_MISSING = 0.25  # the share of a window that may be missing for it still to be decided
 TINY = 1e-12
+HUGE = 1e12  # µV; anything larger would overflow the statistics
 
 
 class Decoder(Protocol):
@@ -44,9 +45,9 @@ def columns_of(wanted: Sequence[str], ch_names: Sequence[str]) -> list[int]:
 
 def mended(window: np.ndarray) -> np.ndarray:
     """The window with short holes bridged by straight lines. A channel with too many becomes flat."""
-    known = np.abs(window) < 1e12  # false for NaN too; anything larger would overflow the statistics
-    if known.all():
+    if window.min() > -HUGE and window.max() < HUGE:  # false for NaN too
         return window
+    known = np.abs(window) < HUGE
     x, at = window.copy(), np.arange(len(window))
     for c in np.flatnonzero(~known.all(axis=0)):
         good = known[:, c]
@@ -66,14 +67,15 @@ def taper(size: int) -> np.ndarray:
     return signal.windows.tukey(size, 0.1)[:, None]
 
 
-def spectrum(x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """(samples, channels) -> (bins, channels), without offset and slope, scaled alike at any rate."""
+def spectrum(x: np.ndarray, count: int, weights: np.ndarray | None = None) -> np.ndarray:
+    """(samples, channels) -> the first `count` bins of each, without offset and slope, alike at any rate."""
     size = len(x)
     weights = taper(size) if weights is None else weights
     line = np.stack((np.ones(size), np.linspace(-1, 1, size)), axis=1) * weights
-    x = (x - x[0]) * weights
-    x -= line @ np.linalg.solve(line.T @ line + TINY * np.eye(2), line.T @ x)
-    return fft.rfft(x, axis=0, norm="forward")
+    x = np.subtract(x, x[0], dtype=float)
+    x *= weights
+    trend = np.linalg.solve(line.T @ line + TINY * np.eye(2), line.T @ x)
+    return (fft.rfft(x, axis=0)[:count] - fft.rfft(line, axis=0)[:count] @ trend) / size
 
 
 def softmax(x: np.ndarray) -> np.ndarray:

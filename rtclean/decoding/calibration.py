@@ -103,7 +103,7 @@ class CalibratedDecoder:
 
     def scores(self, window: np.ndarray, removed: np.ndarray | None = None) -> np.ndarray:
         """See `Decoder`. With a flat channel the classifier would be confidently wrong, so all are 0."""
-        x, pipeline = mended(window[:, self._columns]), self._calibration.pipeline
+        x, pipeline = mended(window.take(self._columns, axis=1)), self._calibration.pipeline
         if not alive(x).all():
             return np.zeros(len(self.labels))
         return pipeline.scores(measure(x, self._calibration.sfreq, pipeline.settings)[None])[0]

@@ -29,7 +29,7 @@ class Piece:
     def __init__(self, x: np.ndarray, sfreq: float, band: tuple[float, ...]) -> None:
         self.low, self.high = band
         self.step = sfreq / len(x)
-        self.bins = spectrum(x)[: int(self.high / self.step) + 2]
+        self.bins = spectrum(x, int(self.high / self.step) + 2)
         self.freqs = self.step * np.arange(len(self.bins))
 
     def between(self, low: float, high: float) -> np.ndarray:

@@ -97,7 +97,7 @@ class SsvepDecoder:
                 weights = weights * _trust(x[:, sound], kept, self._span)[:, None]
                 references = self._test.references(weights)
         tones = self._test.tones
-        bins = spectrum(x[:, sound], weights)[tones.bins]
+        bins = spectrum(x[:, sound], tones.bins[-1] + 1, weights)[tones.bins]
         if np.abs(bins).max() < 1e-9 * np.ptp(x):  # a bare ramp, such as a counter
             return np.zeros(len(self.labels))
         evidence = self._test.evidence(tones.levelled(bins), references)
