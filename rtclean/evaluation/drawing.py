@@ -7,6 +7,7 @@ import warnings
 from base64 import b64encode
 from collections.abc import Callable
 from itertools import cycle
+from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -17,7 +18,7 @@ from rtclean.evaluation.results import UNCLEANED, Result
 WIDTH = 11.0  # inches
 RAW, INK, QUIET, SHADE = "#dd8a4e", "#1b2330", "#5d6878", "#fdeec6"
 COLOURS = ("#0b57b0", "#12946f", "#a8489c", "#4aa8d8", "#8a7a12", "#c0392b", "#5b4bc4", "#66737f")
-STYLE = {
+STYLE: dict[Any, Any] = {
     "font.size": 10.5,
     "font.family": "sans-serif",
     "font.sans-serif": ["Arial", "Helvetica", "Liberation Sans", "DejaVu Sans"],

@@ -38,10 +38,11 @@ def bars(figure: Figure, c: Comparison) -> None:
         values = [getattr(s, key) for s in scores]
         drawn = ax.barh([*map(label, c.results)], values, 0.66, color=[colour[name] for name in c.results])
         for text in ax.bar_label(drawn, [form.format(value) for value in values], padding=4):
-            text.set_bbox({"color": "white", "pad": 0.6})
+            text.set_bbox({"facecolor": "white", "edgecolor": "none", "pad": 0.6})
         if line:
             ax.axvline(line, color=INK, lw=0.9, ls=(0, (3, 2)), zorder=1.5)
-        ax.set(title=title, xlabel=note, xticks=[], xlim=(0, 1.22 * max(*values, line or 0.1)))
+        ax.set_xlabel(note, loc="left")
+        ax.set(title=title, xticks=[], xlim=(0, 1.22 * max(*values, line or 0.1)))
         ax.spines["bottom"].set_visible(False)
         ax.tick_params(length=0, labelcolor=INK)
     axes[0].invert_yaxis()
@@ -153,6 +154,6 @@ def _shade(ax: Axes, c: Comparison, span: slice) -> None:
 def _scale_bar(ax: Axes, step: float) -> None:
     decade = 10 ** np.floor(np.log10(step))
     size = max(m * decade for m in (0.5, 1, 2, 5) if m * decade <= step)
-    where = {"transform": ax.get_yaxis_transform(), "clip_on": False}
-    ax.plot([1.015, 1.015], [-size / 2, size / 2], color=INK, lw=1.6, **where)
-    ax.text(1.025, 0, f"{size:g} µV", color=QUIET, va="center", **where)
+    beside = ax.get_yaxis_transform()
+    ax.plot([1.015, 1.015], [-size / 2, size / 2], color=INK, lw=1.6, transform=beside, clip_on=False)
+    ax.text(1.025, 0, f"{size:g} µV", color=QUIET, va="center", transform=beside)

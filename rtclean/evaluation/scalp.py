@@ -50,7 +50,7 @@ def scalp_maps(figure: Figure, c: Comparison) -> None:
         every = -(-len(names) // 48)
         axes[0].set_xticks(range(0, len(names), every), names[::every], rotation=90 * (len(names) > 12))
         axes[0].set_yticks(range(len(excess)), [*map(label, c.results)])
-    figure.colorbar(scale, ax=axes, label="dB above the power between artifacts", shrink=0.85, aspect=25)
+    figure.colorbar(scale, ax=axes, label="Power ratio, dB", shrink=0.85, aspect=25)
 
 
 def _flattened(places: np.ndarray) -> np.ndarray:
@@ -75,9 +75,10 @@ def _head(ax: Axes, points: np.ndarray, values: np.ndarray, scale: ScalarMappabl
     for side in (-1, 1):
         ax.plot(side * (0.985 + 0.09 * np.cos(turn)), 0.17 * np.sin(turn), color=INK, lw=1.2)
     for (x, y), value, name in zip(points, values, names, strict=True):
-        colour = "white" if abs(float(scale.norm(value)) - 0.5) > 0.32 else INK
+        colour = "white" if abs(value) > 0.64 * scale.get_clim()[1] else INK
         if len(names) <= MOST_NAMED:
-            ax.text(x, y, name, size=7, color=colour, ha="center", va="center")
+            inwards = min(1.0, 0.86 / (np.hypot(x, y) + 1e-9))  # or a name at the rim would be half outside
+            ax.text(x * inwards, y * inwards, name, size=7, color=colour, ha="center", va="center")
         else:
             ax.plot(x, y, ".", color=colour, ms=2)
     ax.set(xlim=(-1.15, 1.15), ylim=(-1.08, 1.16))

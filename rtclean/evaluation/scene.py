@@ -86,11 +86,11 @@ def set_scene(eeg: Eeg, settings: Settings, start: float = 0.0, seed: int | None
     filtered, faulty, _ = _prefiltered(eeg, settings)
     names = [name for name in eeg.ch_names if name not in eeg.refs]
     columns = np.flatnonzero(faulty.mean(axis=0) < 0.25)
-    sound = clear_of(faulty[:, columns].any(axis=1), sfreq)
+    sound = clear_of(faulty[:, columns].max(axis=1, initial=False), sfreq)
     if not len(columns) or sound.sum() < LEAST_S * sfreq / 2:
         raise UserError(
             "Too little of the EEG can be judged: it is flat, railed or missing in "
-            f"{listing([name for name, bad in zip(names, faulty.any(axis=0), strict=True) if bad])}. "
+            f"{listing([name for name, bad in zip(names, faulty.max(axis=0), strict=True) if bad])}. "
             "Leave broken channels out with --ignore, or choose another stretch with --skip."
         )
     if broken := [name for c, name in enumerate(names) if c not in columns]:

@@ -13,6 +13,7 @@ from rtclean.evaluation.tables import label
 from rtclean.layout import listing
 
 BUSY_PERCENT = 70  # of a core
+FEW_SECONDS = 10  # of artifact
 WIDE_MARGIN = 5  # points of accuracy
 FLATTERED = (
     "These artifacts were added by the generator that wiener-net and cnn-lstm were trained on, which "
@@ -79,6 +80,9 @@ def cautions(c: Comparison) -> list[str]:
             "Record a minute or two of rest with a blink or a clench every few seconds, or contaminate a "
             "clean recording with --add-artifacts."
         )
+    seconds = sum(piece.stop - piece.start for piece in c.scene.during) / c.scene.sfreq
+    if c.advice.method and seconds < FEW_SECONDS:
+        found.append(f"This rests on only {seconds:.0f} s of artifacts. A longer recording may differ.")
     if c.task:
         margin = c.advice.accuracy_margin
         if margin is None:

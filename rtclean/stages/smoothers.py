@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 from pydantic import Field
 from scipy import ndimage, signal
@@ -23,7 +25,7 @@ class SavitzkyGolaySettings(SmootherSettings):
 class _Smoother(Stage):
     """The stream's first and last samples stand in for those beyond its ends."""
 
-    Settings = SmootherSettings
+    Settings: ClassVar[type[StageSettings]] = SmootherSettings
 
     def __init__(self, montage: Montage, settings: SmootherSettings, least_hold: int = 1) -> None:
         super().__init__(montage, settings)

@@ -8,11 +8,14 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from rtclean.cli import run_command
 from rtclean.config import load_settings
 from rtclean.errors import UserError
 from rtclean.evaluation import comparison
+from rtclean.evaluation.page import render
 from rtclean.evaluation.scene import load_stretch, set_scene
 from rtclean.files import Eeg
 from rtclean.stages.ica.calibration import calibrate
@@ -193,6 +196,23 @@ def test_offsets_and_broken_channels_do_not_skew_the_numbers(prefilter):
         usual["power_between_uv2"], rel=0.3
     )
     json.dumps(numbers, allow_nan=False)
+
+
+@settings(max_examples=4)
+@given(
+    sfreq=st.sampled_from([16, 62.5, 250.3, 2400]),
+    seconds=st.floats(5, 9),
+    width=st.integers(1, 3),
+    size=st.sampled_from([1e-6, 1, 1e3]),
+    seed=st.none() | st.integers(0, 9),
+)
+def test_any_rate_length_and_size_gives_finite_numbers_and_a_page(sfreq, seconds, width, size, seed):
+    data = size * np.random.default_rng(0).normal(0, 10, (round(seconds * sfreq), width))
+    data[round(3 * sfreq) : round(3.6 * sfreq)] *= 12
+    scene = set_scene(Eeg(data, sfreq, tuple(EEG[:width]), (), [], ()), load_settings(), seed=seed)
+    result = comparison.compare(scene, ["median"])
+    json.dumps(result.document("x"), allow_nan=False)
+    assert not re.search(r"\b(nan|inf|None)\b", re.sub(r'src="[^"]*"', "", render(result, "x")))
 
 
 def test_a_stretch_keeps_its_markers_in_place(tmp_path):

@@ -30,7 +30,7 @@ class EyeTests(NamedTuple):
     coincidence: float  # the share of the component's peaks that fall on peaks above the eyes
 
 
-THRESHOLDS = EyeTests(0.0, 2.6, 0.0, 0.0, 2.7, 0.21)  # those above zero come from scripts/fit_eye_rules.py
+THRESHOLDS = EyeTests(0.0, 2.6, 0.0, 0.0, 3.1, 0.21)  # those above zero come from scripts/fit_eye_rules.py
 
 
 class EyeRegions:
