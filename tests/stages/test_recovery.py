@@ -57,7 +57,7 @@ def usual_error(method, prefilter):
 def test_back_to_the_usual_error_within_five_seconds(method, prefilter, channel, kind, stop):
     later = samples(stop + 5, stop + 13)
     data = broken(kind, channel, samples(20.3, stop))[: later.stop]
-    assert rms(error(method, data, prefilter)[later]) < 1.35 * rms(usual_error(method, prefilter)[later])
+    assert rms(error(method, data, prefilter)[later]) < 1.25 * rms(usual_error(method, prefilter)[later])
 
 
 @pytest.mark.parametrize("method", ["rls", "lms", "regression", "ica"])
@@ -72,15 +72,16 @@ def test_a_fault_does_not_spread_and_the_other_channels_are_still_cleaned(method
 
 
 @with_and_without_prefilter
-@pytest.mark.parametrize("method", ["rls", "regression", "whiten"])
+@pytest.mark.parametrize("method", ["rls", "lms", "regression", "whiten"])
 def test_recovers_from_starting_in_a_fault(method, prefilter):
     later = samples(25, 33)
     data = broken("drifts to the rail", "Fp1", samples(0, 20))[: later.stop]
-    assert rms(error(method, data, prefilter)[later]) < 1.35 * rms(usual_error(method, prefilter)[later])
+    most = 1.45 if method == "whiten" else 1.1  # its covariance takes `memory` seconds to admit the channel
+    assert rms(error(method, data, prefilter)[later]) < most * rms(usual_error(method, prefilter)[later])
 
 
 def test_ica_takes_in_a_channel_that_was_dead_from_the_start():
-    later = samples(38, 46)
+    later = samples(30, 38)
     left = error("ica", broken("missing", "Fp1", samples(0, 20))[: later.stop], True)[later, 0]
     assert rms(left) < 0.4 * rms(usual_error("none", True)[later, 0])
 

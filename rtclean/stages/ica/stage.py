@@ -117,6 +117,8 @@ class Ica(Stage):
     def _advance(self) -> None:
         if self._work is None:
             least = min(self._settings.first, self._settings.window) - 1
+            if self._flat not in self._fits:  # a rough fit is better than none
+                least /= 3
             if len(self._history.usable(self._flat)) < least:
                 self._due = self._count + self._history.room
                 return
