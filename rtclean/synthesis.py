@@ -86,7 +86,8 @@ def _patterns(rng: Rng, head: Head, n_sources: int, brainlike: bool) -> np.ndarr
     shares = np.eye(4)[0] if brainlike else np.sqrt(rng.dirichlet([0.5] * 4))
     eeg = sum(s * _unit(p) for s, p in zip(shares, (smooth, scattered, focal, common), strict=True))
     refs = rng.standard_normal((n_sources, head.n_refs)) * rng.lognormal(0, 0.7, (n_sources, head.n_refs))
-    patterns = np.hstack([_unit(np.asarray(eeg)), refs * log_uniform(rng, 0.4, 4)])
+    refs = refs * log_uniform(rng, 0.4, 4) + shares[3] * _unit(common)
+    patterns = np.hstack([_unit(np.asarray(eeg)), refs])
     return patterns * rng.lognormal(0, rng.uniform(0, 1), (n_sources, 1))
 
 
@@ -235,10 +236,10 @@ def _with_background(rng: Rng, sfreq: float, wave: np.ndarray, background: np.nd
 
 # Each kind's maker, its share of habits, and the range of its size in units of the EEG's RMS.
 KINDS: dict[str, tuple[Callable[[Rng, Head], Habit], float, tuple[float, float]]] = {
-    "muscle": (muscle, 0.42, (1.0, 16)),
-    "eye": (eye, 0.15, (1.2, 16)),
+    "muscle": (muscle, 0.45, (1.4, 16)),
+    "eye": (eye, 0.13, (1.8, 16)),
     "motion": (motion, 0.09, (1.5, 40)),
-    "pop": (pop, 0.04, (1.0, 40)),
+    "pop": (pop, 0.04, (1.5, 40)),
     "sinusoids": (sinusoid_clench, 0.03, (1.0, 8)),
 }
 RECORDED_SHARE = 0.3
@@ -276,8 +277,8 @@ def artifacts(
             maker, _, usual = KINDS[kinds[pick]]
             habits.append((maker(rng, head), log_uniform(rng, *(size or usual)), True))
     backgrounds = [
-        bystander() * log_uniform(rng, 0.5, 2.2) * rng.lognormal(0, 0.35, head.width)
-        if bystander and rng.random() < 0.45 and is_raw and scale > 2
+        bystander() * log_uniform(rng, 0.9, 3) * rng.lognormal(0, rng.uniform(0, 0.4), head.width)
+        if bystander and rng.random() < 0.55 and is_raw and scale > 2
         else None
         for _, scale, is_raw in habits
     ]

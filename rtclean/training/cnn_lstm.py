@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -74,12 +76,14 @@ class Task:
     """Draws windows from a pool that is renewed as training goes."""
 
     method = "cnn-lstm"
-    steps = 20_000
+    steps = 14_000
 
     def __init__(self, corpus: Corpus, rng: Rng) -> None:
         self.network = Network()
         self.exported = Folded(self.network)
-        self._corpus, self._rng = corpus, rng
+        # One window is too little to learn a person's habits from, so this network leans towards clenches.
+        clenches = [kind for kind in ["muscle"] + 8 * ["sinusoids"] if kind in corpus.kinds]
+        self._corpus, self._rng = replace(corpus, kinds=[*corpus.kinds, *clenches], bystanders=False), rng
         self._pool: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
@@ -98,7 +102,7 @@ class Task:
         rest = np.quantile(sizes, REST_QUANTILE, axis=0) + 1e-6
         for at in rng.integers(len(scene.data) - WINDOW, size=PER_SCENE):
             span, channel = slice(at, at + WINDOW), rng.integers(n_eeg)
-            scale = rest * rng.lognormal(0, 0.1, len(rest)) * rng.choice([-1, 1], len(rest))
+            scale = rest * rng.lognormal(0, 0.1, len(rest)) * rng.choice([-1, 1])
             inputs = network_input((scene.data[span] / scale).T, n_eeg)[channel].copy()
             truth = (scene.truth[span, channel] / scale[channel]).astype(np.float32)
             self._pool.append(

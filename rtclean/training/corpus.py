@@ -36,7 +36,8 @@ class Host:
 class Corpus:
     hosts: Sequence[Host]
     epochs: Sequence[Epoch] = ()
-    kinds: Sequence[str] = tuple(KINDS)  # of generated artifacts
+    kinds: Sequence[str] = tuple(KINDS)  # of generated artifacts; a repeat makes one more common
+    bystanders: bool = True  # whether some artifacts have other EEG under them
 
 
 def _band_limited(x: np.ndarray, sfreq: float) -> tuple[np.ndarray, float]:

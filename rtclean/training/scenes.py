@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -120,6 +121,7 @@ def make_scene(rng: Rng, corpus: Corpus, seconds: float, sfreq: float, n_eeg: in
     n = round(seconds * sfreq)
     truth, trusted = _brain(rng, corpus, n, n_eeg, sfreq)
     clean = np.hstack([truth, _references(rng, truth, n_refs, sfreq)]) if n_refs else truth
+    bystander = partial(_excerpt, rng, corpus, round(12 * sfreq), n_eeg + n_refs, sfreq)
     longest_pause = log_uniform(rng, 1.5, 7)
     track, _ = artifacts(
         rng,
@@ -128,7 +130,7 @@ def make_scene(rng: Rng, corpus: Corpus, seconds: float, sfreq: float, n_eeg: in
         n_refs,
         kinds=corpus.kinds,
         recorded=corpus.epochs,
-        bystander=lambda: _excerpt(rng, corpus, round(12 * sfreq), n_eeg + n_refs, sfreq),
+        bystander=bystander if corpus.bystanders else None,
         n_habits=int(rng.choice([1, 1, 2, 3, 4])),
         start=0 if rng.random() < 0.1 else rng.uniform(1.5, 0.2 * seconds + 2),
         pause=(0.15 * longest_pause, longest_pause),
