@@ -205,7 +205,7 @@ def sinusoid_clench(rng: Rng, head: Head) -> Habit:
 
 def replayed(rng: Rng, head: Head, epochs: Sequence[Epoch]) -> Habit:
     """Recorded artifacts on other electrodes, faster or slower, and perhaps mixed afresh."""
-    width = epochs[rng.integers(len(epochs))].data.shape[1]
+    width = epochs[int(rng.integers(len(epochs)))].data.shape[1]
     pool = [epoch for epoch in epochs if epoch.data.shape[1] == width]
     kinds = sorted({epoch.kind for epoch in pool})
     kinds = list(rng.choice(kinds, rng.integers(1, len(kinds) + 1), replace=False))

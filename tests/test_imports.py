@@ -19,7 +19,7 @@ LAYERS = [
     {"files", "cleaner", "lsl", "synthesis"},
     {"stages", "layout"},
     {"positions"},
-    {"channels", "limits"},
+    {"channels", "limits", "stored"},
     {"errors"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}

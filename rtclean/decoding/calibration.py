@@ -17,6 +17,7 @@ from rtclean.decoding.pipeline import Pipeline, fit_pipeline
 from rtclean.decoding.settings import PipelineSettings
 from rtclean.errors import UserError
 from rtclean.limits import check_size
+from rtclean.stored import read_calibration
 
 FORMAT, VERSION = "rtclean-decoder", 1
 
@@ -56,7 +57,7 @@ class Calibration:
 
     @classmethod
     def load(cls, path: str | Path) -> Calibration:
-        stored = _read(Path(path))
+        stored = read_calibration(Path(path), FORMAT, VERSION, "a decoder's calibration")
         try:
             transforms, classifier = (
                 {name: np.array(values, float) for name, values in stored[part].items()}
@@ -107,23 +108,3 @@ class CalibratedDecoder:
         if not alive(x).all():
             return np.zeros(len(self.labels))
         return pipeline.scores(measure(x, self._calibration.sfreq, pipeline.settings)[None])[0]
-
-
-def _read(path: Path) -> dict:
-    try:
-        with path.open("rb") as file:
-            start = file.read(64)
-            # A recording given by mistake may be gigabytes long, and does not begin with a brace.
-            stored = json.loads(start + file.read()) if b"{" in start else None
-    except OSError as error:
-        raise UserError(f"Cannot read the calibration {path}: {error.strerror}.") from None
-    except (ValueError, RecursionError):
-        stored = None
-    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-        raise UserError(f"{path} is not a decoder's calibration. `rtclean calibrate` makes one.")
-    if stored.get("version") != VERSION:
-        raise UserError(
-            f"{path} is a calibration of version {stored.get('version')}, and this rtclean reads version "
-            f"{VERSION}. Upgrade rtclean, or calibrate again."
-        )
-    return stored

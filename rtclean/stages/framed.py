@@ -13,7 +13,7 @@ MAX_SFREQ = 4800  # a frame's matrices grow with the square of the rate
 def check_rate(method: str, sfreq: float) -> None:
     if sfreq > MAX_SFREQ:
         raise UserError(
-            f"{method} takes up to {MAX_SFREQ} Hz, not {sfreq:g}. Lower the rate: `run` and `clean` take --decimate."
+            f"{method} takes up to {MAX_SFREQ} Hz, not {sfreq:g}. `run` and `clean` take --decimate."
         )
 
 

@@ -84,7 +84,7 @@ class Task:
         # One window is too little to learn a person's habits from, so this network leans towards clenches.
         clenches = [kind for kind in ["muscle"] + 8 * ["sinusoids"] if kind in corpus.kinds]
         self._corpus, self._rng = replace(corpus, kinds=[*corpus.kinds, *clenches], bystanders=False), rng
-        self._pool: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._pool: list[tuple[np.ndarray, ...]] = []
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
         """The dense layer learns slowly: its half a million weights would otherwise add noise."""
@@ -106,7 +106,7 @@ class Task:
             inputs = network_input((scene.data[span] / scale).T, n_eeg)[channel].copy()
             truth = (scene.truth[span, channel] / scale[channel]).astype(np.float32)
             self._pool.append(
-                (inputs, truth, scene.trusted[span].reshape(len(BLOCK_WEIGHTS), -1).all(axis=1))
+                (inputs, truth, scene.trusted[span].reshape(len(BLOCK_WEIGHTS), -1).min(axis=1))
             )
         del self._pool[:-POOL]
 

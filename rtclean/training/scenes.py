@@ -22,7 +22,7 @@ class Scene:
 def _excerpt(rng: Rng, corpus: Corpus, n: int, width: int, sfreq: float) -> np.ndarray:
     """(n, width) of one recording, a little faster or slower; short ones are mirrored to length."""
     wide = [host for host in corpus.hosts if host.data.shape[1] >= width]
-    host = (wide or corpus.hosts)[rng.integers(len(wide or corpus.hosts))]
+    host = (wide or corpus.hosts)[int(rng.integers(len(wide or corpus.hosts)))]
     available = host.data.shape[1]
     # Neighbouring electrodes as often as scattered ones.
     closeness = host.correlation[rng.integers(available)] + rng.normal(
@@ -55,21 +55,17 @@ def _rhythm(rng: Rng, x: np.ndarray, sfreq: float) -> np.ndarray:
     """Brain signal that comes and goes and must be kept: alpha, an SSVEP or evoked potentials."""
     n, width = x.shape
     t, kind = np.arange(n) / sfreq, rng.choice(["alpha", "ssvep", "evoked"], p=[0.45, 0.4, 0.15])
-    spells = np.cumsum(rng.exponential(rng.uniform(2, 15), 100) + 0.5).searchsorted(t)
-    on = ndimage.uniform_filter1d((spells % 2).astype(float), round(rng.uniform(0.1, 0.8) * sfreq))
+    spells = np.digitize(t, np.cumsum(rng.exponential(rng.uniform(2, 15), 100) + 0.5))
+    on = ndimage.uniform_filter1d(np.mod(spells, 2.0), round(rng.uniform(0.1, 0.8) * sfreq))
     if kind == "evoked":
         beats = rng.random(n) < 0.8 / sfreq
-        wave = ndimage.gaussian_filter1d(beats.astype(float), rng.uniform(0.02, 0.08) * sfreq)
+        wave = ndimage.gaussian_filter1d(np.where(beats, 1.0, 0.0), rng.uniform(0.02, 0.08) * sfreq)
         waves = filtered(wave / (wave.max() + 1e-12), sfreq, "highpass", 1)[:, None]
         size = rng.uniform(0.4, 1.5)
     else:
         if kind == "alpha":
-            freq, size = rng.uniform(7.5, 13), log_uniform(rng, 0.6, 4)
-            carrier = (noise(rng, n, 6, sfreq, 0.05, 1, 2) @ np.kron(np.eye(3), [[1], [1j]])) * [
-                0.7,
-                0.4,
-                0.2,
-            ]
+            freq, size = np.full(n, rng.uniform(7.5, 13)), log_uniform(rng, 0.6, 4)
+            carrier = noise(rng, n, 6, sfreq, 0.05, 1, 2) @ np.kron(np.diag([0.7, 0.4, 0.2]), [[1], [1j]])
         else:
             freq = log_uniform(rng, 6, min(40, 0.3 * sfreq)) * rng.uniform(0.8, 1.2, 101)[spells]
             size = log_uniform(rng, 0.1, 1) * min(1, 14 / np.mean(freq))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -19,10 +18,11 @@ from rtclean.stages.ica.fit import Component, Kind, decompose, finished
 from rtclean.stages.ica.history import History
 from rtclean.stages.ica.settings import IcaSettings
 from rtclean.stages.prefilter import Prefilter, PrefilterSettings
+from rtclean.stored import read_calibration
 
+LARGEST_FILE = 20_000_000  # bytes; 64 components of 1024 channels take 4 million
 FORMAT, VERSION = "rtclean-ica", 1
 LEAST_S = 10
-LARGEST_FILE = 20_000_000  # bytes; 64 components of 1024 channels take 4 million
 
 
 class Artifact(BaseModel):
@@ -140,19 +140,7 @@ def load_calibration(path: Path, montage: Montage) -> list[Artifact]:
 
 
 def _read(path: Path) -> Calibration:
-    try:
-        fields = json.loads(path.read_bytes()) if path.stat().st_size <= LARGEST_FILE else None
-    except OSError as error:
-        raise UserError(f"Cannot read the ICA calibration {path}: {error.strerror}.") from None
-    except (ValueError, RecursionError):
-        fields = None
-    if not isinstance(fields, dict) or fields.get("format") != FORMAT:
-        raise UserError(f"{path} is not an ICA calibration. `rtclean calibrate ica` makes one.")
-    if fields.get("version") != VERSION:
-        raise UserError(
-            f"{path} has calibration format {fields.get('version')}; this rtclean reads {VERSION}. "
-            "Upgrade rtclean."
-        )
+    fields = read_calibration(path, FORMAT, VERSION, "an ICA calibration", LARGEST_FILE)
     try:
         return Calibration.model_validate(fields)
     except ValidationError as error:

@@ -210,7 +210,7 @@ def _describe(found: Directions, state: Analysis, rest: Rest, b: int, share: flo
     found.calm_looks[b] += rest.wait[b] == 0
     rate = max(1 / (found.calm_looks[b] + 1), 0.01) * (rest.wait[b] == 0)
     band = features[0]
-    band[N_CHANNELS], band[EXPERIENCE] = _log(min(width, 64) / 8), _log(min(rest.count[b], 640) / 320)
+    band[N_CHANNELS], band[EXPERIENCE] = _log(min(width, 64) / 8), _log(min(rest.learnt[b], 640) / 320)
     band[LEVEL], band[SHARE] = _log(state.levels[WHITENED, b]), _log(N_BANDS * share)
     band[EEG_FAST], band[EEG_RECENT], band[EEG_PEAK] = (
         _log(fast / at_rest),

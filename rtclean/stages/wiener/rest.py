@@ -32,7 +32,7 @@ class Rest(NamedTuple):
     block: np.ndarray  # mean covariance over the current block
     inverse: np.ndarray  # of `cov` plus `floor`
     floor: np.ndarray  # (bands, channels) added to the diagonal: bridged channels stay invertible
-    count: np.ndarray  # (bands,) hops learnt from
+    learnt: np.ndarray  # (bands,) hops learnt from
     calm: np.ndarray  # (bands,) hops learnt from in this block
     loud_blocks: np.ndarray  # (bands,)
     wait: np.ndarray  # (bands,) hops until learning resumes
@@ -44,11 +44,11 @@ class Rest(NamedTuple):
 
 def new_rest(width: int, band_widths: np.ndarray) -> Rest:
     cov, saved, block, inverse = np.zeros((4, N_BANDS, width, width))
-    count, calm, loud_blocks, wait = np.zeros((4, N_BANDS))
+    learnt, calm, loud_blocks, wait = np.zeros((4, N_BANDS))
     dof = 2 * band_widths / HOPS_PER_S
     floor, dead, age = np.zeros((N_BANDS, width)), np.zeros(width, bool), np.zeros(1, np.int64)
     stale = np.zeros(N_BANDS, bool)
-    return Rest(cov, saved, block, inverse, floor, count, calm, loud_blocks, wait, stale, dof, dead, age)
+    return Rest(cov, saved, block, inverse, floor, learnt, calm, loud_blocks, wait, stale, dof, dead, age)
 
 
 @part
@@ -58,7 +58,7 @@ def _invert(rest: Rest, b: int) -> None:
     for c in range(width):
         total += cov[c, c]
     # While there are fewer values than channels, lean on the diagonal.
-    share = 1e-4 + 0.3 * (width / (width + rest.dof[b] * rest.count[b])) ** 2
+    share = 1e-4 + 0.3 * (width / (width + rest.dof[b] * rest.learnt[b])) ** 2
     blend(inverse, cov, 0.0, 1.0)
     for c in range(width):
         floor[c] = share * cov[c, c] + 1e-6 * total / width + 1e-24
@@ -119,7 +119,7 @@ def _review_block(rest: Rest, b: int) -> None:
         keep, rest.loud_blocks[b] = 0.0, 0
     if keep < 1 and live:
         blend(rest.cov[b], rest.block[b], keep, 1 - keep)
-        rest.count[b] = max(BLOCK, keep * rest.count[b])
+        rest.learnt[b] = max(BLOCK, keep * rest.learnt[b])
         rest.stale[b] = True
     rest.calm[b] = 0
 
@@ -132,7 +132,7 @@ def learn_rest(rest: Rest, cov: np.ndarray, levels: np.ndarray) -> None:
     if age < WARM_UP:
         blend(rest.cov, cov, age / (age + 1), 1 / (age + 1))
         for b in range(N_BANDS):
-            rest.count[b], rest.wait[b], rest.calm[b], rest.loud_blocks[b] = age + 1, 0, 0, 0
+            rest.learnt[b], rest.wait[b], rest.calm[b], rest.loud_blocks[b] = age + 1, 0, 0, 0
             rest.stale[b] = age + 1 == WARM_UP
         return
     level, overall = levels[WHITENED], 0.0
@@ -149,12 +149,12 @@ def learn_rest(rest: Rest, cov: np.ndarray, levels: np.ndarray) -> None:
         else:
             loud |= levels[PLAIN, b] > SWING
             if levels[PLAIN_RECENT, b] < 0.12:  # rest is too high, so forget faster
-                rest.count[b] = max(BLOCK, 0.95 * rest.count[b])
+                rest.learnt[b] = max(BLOCK, 0.95 * rest.learnt[b])
         rest.wait[b] = SETTLE if loud else max(0, rest.wait[b] - 1)
         if rest.wait[b] == 0:
             rest.calm[b] += 1
-            rest.count[b] = min(rest.count[b] + 1, 2 * MEMORY)
-            rate = 2 / rest.count[b]  # twice a plain mean's, so that a bad start fades quickly
+            rest.learnt[b] = min(rest.learnt[b] + 1, 2 * MEMORY)
+            rate = 2 / rest.learnt[b]  # twice a plain mean's, so that a bad start fades quickly
             blend(rest.cov[b], cov[b], 1 - rate, rate)
         if place + 1 == BLOCK:
             _review_block(rest, b)
