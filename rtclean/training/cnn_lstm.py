@@ -76,13 +76,13 @@ class Task:
     """Draws windows from a pool that is renewed as training goes."""
 
     method = "cnn-lstm"
-    steps = 14_000
+    steps = 22_000
 
     def __init__(self, corpus: Corpus, rng: Rng) -> None:
         self.network = Network()
         self.exported = Folded(self.network)
         # One window is too little to learn a person's habits from, so this network leans towards clenches.
-        clenches = [kind for kind in ["muscle"] + 8 * ["sinusoids"] if kind in corpus.kinds]
+        clenches = [kind for kind in 3 * ["muscle"] + 30 * ["sinusoids"] if kind in corpus.kinds]
         self._corpus, self._rng = replace(corpus, kinds=[*corpus.kinds, *clenches], bystanders=False), rng
         self._pool: list[tuple[np.ndarray, ...]] = []
 
