@@ -226,6 +226,15 @@ def replayed(rng: Rng, head: Head, epochs: Sequence[Epoch]) -> Habit:
     return event
 
 
+def _background(rng: Rng, head: Head, other: np.ndarray) -> np.ndarray:
+    """`other` EEG, larger. Half the time part of it lies where this head's own EEG is strongest."""
+    other = other * rng.lognormal(0, rng.uniform(0, 0.4), head.width)
+    if rng.random() < 0.5:
+        pattern = np.r_[_unit(np.linalg.eigh(head.spread)[1][:, -1]), np.zeros(head.n_refs)]
+        other = _unit(other + rng.uniform(0.4, 1.2) * np.roll(other[:, :1], len(other) // 2, 0) * pattern)
+    return other * log_uniform(rng, 1, 3)
+
+
 def _with_background(rng: Rng, sfreq: float, wave: np.ndarray, background: np.ndarray) -> np.ndarray:
     """`wave` with a stretch of `background` under it, which begins and ends a little further out."""
     lead, tail = np.round(rng.uniform(0, 0.2, 2) * sfreq).astype(int)
@@ -277,8 +286,8 @@ def artifacts(
             maker, _, usual = KINDS[kinds[pick]]
             habits.append((maker(rng, head), log_uniform(rng, *(size or usual)), True))
     backgrounds = [
-        bystander() * log_uniform(rng, 0.9, 3) * rng.lognormal(0, rng.uniform(0, 0.4), head.width)
-        if bystander and rng.random() < 0.55 and is_raw and scale > 2
+        _background(rng, head, bystander())
+        if bystander and rng.random() < 0.6 and is_raw and scale > 2
         else None
         for _, scale, is_raw in habits
     ]

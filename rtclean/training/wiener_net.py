@@ -170,7 +170,7 @@ class Task:
     """Draws crops from a pool of analysed scenes, which is renewed as training goes."""
 
     method = "wiener-net"
-    steps = 24_000
+    steps = 32_000
 
     def __init__(self, corpus: Corpus, rng: Rng, pool: int = 80, renew_every: int = 10) -> None:
         self.network = Network()
