@@ -96,4 +96,12 @@ class CnnLstm(FramedStage):
         n_eeg, native = self.montage.n_eeg, self.size == WINDOW
         x = (window / rest).T if native else (window / rest).T @ resampler(self.size, WINDOW)
         artifact = x[:n_eeg] - self._session.run(None, {"windows": network_input(x, n_eeg)})[0]
-        return (artifact if native else artifact @ resampler(WINDOW, self.size)).T * rest[:n_eeg]
+        if native:
+            return artifact.T * rest[:n_eeg]
+        artifact, seen = (
+            part @ resampler(WINDOW, self.size) * rest[:n_eeg, None] for part in (artifact, x[:n_eeg])
+        )
+        if self.size > WINDOW:  # what is too fast for the network goes in the same share as what it saw
+            removed, whole = (np.square(part[:, self.past :]).sum(axis=1) for part in (artifact, seen))
+            artifact += np.minimum(1, removed / (whole + 1e-12))[:, None] * (window[:, :n_eeg].T - seen)
+        return artifact.T

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
+from scipy import linalg, ndimage
 
 from rtclean.synthesis import Head, Rng, artifacts, eye, filtered, log_uniform, noise, stretched, typical_rms
 from rtclean.training.corpus import Corpus
@@ -40,15 +40,37 @@ def _excerpt(rng: Rng, corpus: Corpus, n: int, width: int, sfreq: float) -> np.n
     return x / typical_rms(x, sfreq)
 
 
-def _own_artifacts(x: np.ndarray, sfreq: float) -> np.ndarray:
-    """Where a recording's slow or fast power stands far out. Alpha does not count."""
-    found = np.zeros(len(x), bool)
-    for kind, edge, limit in (("lowpass", 4, 10), ("highpass", 28, 6)):
-        power = filtered(x, sfreq, kind, edge, 4) ** 2
-        power = ndimage.uniform_filter1d(power, round(0.4 * sfreq), axis=0)
-        ratio = power / (np.quantile(power[::16], 0.3, axis=0) + 1e-12)
-        found |= (ratio.mean(axis=1) > limit) | (ratio.max(axis=1) > 3 * limit)
-    return ndimage.maximum_filter1d(found, round(0.7 * sfreq))
+def _own_artifacts(x: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
+    """Where a recording's slow or fast power stands far out, and where that is plainly the eyes."""
+
+    def ratio(kind: str, edge: float) -> np.ndarray:
+        power = ndimage.uniform_filter1d(filtered(x, sfreq, kind, edge, 4) ** 2, round(0.4 * sfreq), axis=0)
+        return power / (np.quantile(power[::16], 0.3, axis=0) + 1e-12)
+
+    slow, fast = ratio("lowpass", 4), ratio("highpass", 28)  # alpha does not count
+    found = (slow.mean(1) > 10) | (slow.max(1) > 30) | (fast.mean(1) > 6) | (fast.max(1) > 18)
+    size = round(0.7 * sfreq)
+    return ndimage.maximum_filter1d(found, size), ndimage.maximum_filter1d(slow.max(1) > 45, size)
+
+
+def _own_blinks(x: np.ndarray, sfreq: float, during: np.ndarray, calm: np.ndarray) -> np.ndarray:
+    """The slow components that are far larger `during` than when `calm`, as an artifact to be removed.
+
+    Left in the truth, even at a low weight, they would teach a network that real blinks are to be kept.
+    """
+    if not during.any() or calm.sum() < 2 * sfreq:
+        return np.zeros_like(x)
+    slow = ndimage.gaussian_filter1d(x, 0.008 * sfreq, axis=0)
+    loud, usual = (slow[mask].T @ slow[mask] / mask.sum() for mask in (during, calm))
+    usual += 0.01 * np.trace(usual) / len(usual) * np.eye(len(usual))
+    ratios, filters = (part[..., -3:] for part in linalg.eigh(loud, usual))
+    gate = ndimage.uniform_filter1d(during.astype(float), round(0.15 * sfreq))[:, None]
+    return (
+        (gate > 1e-6)
+        * gate
+        * (slow @ filters * np.where(ratios > 5, 1 - 1 / np.maximum(ratios, 1), 0))
+        @ (usual @ filters).T
+    )
 
 
 def _rhythm(rng: Rng, x: np.ndarray, sfreq: float) -> np.ndarray:
@@ -77,22 +99,25 @@ def _rhythm(rng: Rng, x: np.ndarray, sfreq: float) -> np.ndarray:
     return size * waves @ (patterns / np.sqrt(np.mean(patterns**2, axis=1, keepdims=True)))
 
 
-def _brain(rng: Rng, corpus: Corpus, n: int, width: int, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
+def _brain(rng: Rng, corpus: Corpus, n: int, width: int, sfreq: float) -> tuple[np.ndarray, ...]:
+    """The true EEG, the recording's own blinks, and where that truth can be trusted."""
     x = _excerpt(rng, corpus, n, width, sfreq)
     if width > 2 and rng.random() < 0.25:  # another reference electrode
         x = x - rng.uniform(0.5, 1) * x @ rng.dirichlet([0.5] * width)[:, None]
-    untrusted = _own_artifacts(x, sfreq)
+    untrusted, blinking = _own_artifacts(x, sfreq)
     if rng.random() < 0.5:  # a steeper or flatter spectrum
         slow = filtered(x, sfreq, "lowpass", log_uniform(rng, 3, 30), 1)
         x = slow + log_uniform(rng, 0.25, 2) * (x - slow)
     x = x * rng.lognormal(0, rng.uniform(0, 0.3), width)
-    x /= typical_rms(x, sfreq)
+    blinks = _own_blinks(x, sfreq, blinking, ~untrusted)
+    scale = typical_rms(x - blinks, sfreq)
+    x, blinks = (x - blinks) / scale, blinks / scale
     x += log_uniform(rng, 0.01, 0.15) * rng.standard_normal(x.shape)
     for _ in range(rng.choice([0, 0, 1, 1, 2])):
         x += _rhythm(rng, x, sfreq)
     if rng.random() < 0.1:  # a lasting change of level
         x[rng.integers(n) :] *= log_uniform(rng, 0.4, 2.5)
-    return x, ~untrusted
+    return x, blinks, ~untrusted | blinks.any(axis=1)
 
 
 def _references(rng: Rng, eeg: np.ndarray, n_refs: int, sfreq: float) -> np.ndarray:
@@ -115,7 +140,7 @@ def _references(rng: Rng, eeg: np.ndarray, n_refs: int, sfreq: float) -> np.ndar
 
 def make_scene(rng: Rng, corpus: Corpus, seconds: float, sfreq: float, n_eeg: int, n_refs: int) -> Scene:
     n = round(seconds * sfreq)
-    truth, trusted = _brain(rng, corpus, n, n_eeg, sfreq)
+    truth, blinks, trusted = _brain(rng, corpus, n, n_eeg, sfreq)
     clean = np.hstack([truth, _references(rng, truth, n_refs, sfreq)]) if n_refs else truth
     bystander = partial(_excerpt, rng, corpus, round(12 * sfreq), n_eeg + n_refs, sfreq)
     longest_pause = log_uniform(rng, 1.5, 7)
@@ -132,6 +157,7 @@ def make_scene(rng: Rng, corpus: Corpus, seconds: float, sfreq: float, n_eeg: in
         pause=(0.15 * longest_pause, longest_pause),
         low_edge=1.0 if rng.random() < 0.7 else log_uniform(rng, 0.3, 2),
     )
+    track[:, :n_eeg] += blinks
     both = np.stack([clean, clean + track], axis=1)
     if rng.random() < 0.2:  # a consumer amplifier's narrow band
         both = filtered(both, sfreq, "lowpass", rng.uniform(35, 60), int(rng.integers(2, 7)))

@@ -27,7 +27,7 @@ HARM_WEIGHT = 2.5  # of blocks with no artifact
 # Rate, channels and share of the steps. Wide caps cost more, so they come less often.
 SHAPES = [
     (256, 1, 2), (160, 2, 2), (256, 3, 3), (128, 4, 3), (160, 6, 4), (256, 8, 24), (160, 8, 7),
-    (256, 13, 12), (160, 14, 10), (128, 16, 2), (160, 24, 3), (160, 64, 3),
+    (256, 13, 12), (160, 14, 10), (128, 16, 2), (160, 24, 7), (160, 64, 5),
 ]  # fmt: skip
 
 

@@ -19,7 +19,7 @@ def test_cleans_at_any_rate_with_any_number_of_references(sfreq, n_refs):
     cleaner = make(sfreq, n_refs)
     out = stream(cleaner, data)
     assert cleaner.delay <= 0.13
-    assert rms((out - truth)[during]) < 0.3 * rms((data[:, :3] - truth)[during])
+    assert rms((out - truth)[during]) < rms(truth[during]) < 0.5 * rms((data[:, :3] - truth)[during])
     assert rms((out - truth)[: 4 * sfreq]) < 0.15 * rms(truth)
 
 

@@ -219,7 +219,7 @@ def test_a_calibration_for_another_montage_is_refused(calibration, sfreq, names,
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "format 2.*Upgrade"),
+        ({"version": 2}, "version 2.*Upgrade"),
         ({"format": "other"}, "not an ICA calibration"),
         ({"eeg": CAP[1:]}, "damaged.*one weight for each channel"),
         ({"sfreq": float("nan")}, "damaged: sfreq"),

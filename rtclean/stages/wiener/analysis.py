@@ -67,7 +67,8 @@ def _centre(state: Analysis, rest: Rest, frame: np.ndarray) -> None:
         rate = 1.0 if rest.age[0] == 0 else 1 / min(rest.age[0] + 1, MEMORY) / state.hop
         for t in range(len(newest)):
             for c in range(width):
-                baseline[c] += rate * (newest[t, c] - baseline[c])
+                if not rest.dead[c]:  # or it would come back with the rail for a baseline
+                    baseline[c] += rate * (newest[t, c] - baseline[c])
     for t in range(size):
         for c in range(width):
             centred[t, c] = frame[t, c] - baseline[c]

@@ -39,6 +39,7 @@ class Rest(NamedTuple):
     stale: np.ndarray  # (bands,) whether `inverse` is due
     dof: np.ndarray  # (bands,) independent values per hop and channel
     dead: np.ndarray  # (channels,)
+    doubt: np.ndarray  # (1,) hops until the blocks are free of a channel that was dead
     age: np.ndarray  # (1,) hops since learning began
 
 
@@ -46,9 +47,11 @@ def new_rest(width: int, band_widths: np.ndarray) -> Rest:
     cov, saved, block, inverse = np.zeros((4, N_BANDS, width, width))
     learnt, calm, loud_blocks, wait = np.zeros((4, N_BANDS))
     dof = 2 * band_widths / HOPS_PER_S
-    floor, dead, age = np.zeros((N_BANDS, width)), np.zeros(width, bool), np.zeros(1, np.int64)
+    floor, dead, (doubt, age) = np.zeros((N_BANDS, width)), np.zeros(width, bool), np.zeros((2, 1), np.int64)
     stale = np.zeros(N_BANDS, bool)
-    return Rest(cov, saved, block, inverse, floor, learnt, calm, loud_blocks, wait, stale, dof, dead, age)
+    return Rest(
+        cov, saved, block, inverse, floor, learnt, calm, loud_blocks, wait, stale, dof, dead, doubt, age
+    )
 
 
 @part
@@ -98,6 +101,7 @@ def watch_channels(rest: Rest, probes: np.ndarray) -> None:
             blend(cov, saved, 0.0, 1.0)
         elif not flat:  # never seen alive, so begin again
             rest.age[0] = 0
+    rest.doubt[0] = BLOCK if changed else max(0, rest.doubt[0] - 1)
     for b in range(N_BANDS if changed else 0):
         for c in range(width):
             for other in range(width if dead[c] else 0):
@@ -113,7 +117,7 @@ def _review_block(rest: Rest, b: int) -> None:
             excess += rest.cov[b, c, c] / (rest.block[b, c, c] + 1e-30)
             live += 1
     chance = 2.5 + 50 / (rest.dof[b] * BLOCK)  # a narrow band's power wanders further
-    keep = min(1.0, chance * live / (excess + 1e-30)) ** 2
+    keep = 1.0 if rest.doubt[0] else min(1.0, chance * live / (excess + 1e-30)) ** 2
     rest.loud_blocks[b] = rest.loud_blocks[b] + 1 if rest.calm[b] < 0.15 * BLOCK else 0
     if rest.loud_blocks[b] >= LASTING:
         keep, rest.loud_blocks[b] = 0.0, 0
