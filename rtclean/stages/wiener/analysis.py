@@ -103,7 +103,7 @@ def analyse(state: Analysis, rest: Rest, frame: np.ndarray) -> bool:
     probes, width = state.probes, len(state.baseline)
     _centre(state, rest, frame)
     np.dot(state.probe_rows, state.centred, probes.reshape((len(state.probe_rows), width)))
-    watch_channels(rest, probes)
+    watch_channels(rest, frame, probes)
     refresh(rest)
     for c in range(width):
         if rest.dead[c]:

@@ -79,7 +79,15 @@ def refresh(rest: Rest) -> None:
 
 
 @part
-def watch_channels(rest: Rest, probes: np.ndarray) -> None:
+def _constant(frame: np.ndarray, c: int) -> bool:
+    t = len(frame) - 1
+    while t and frame[t, c] == frame[0, c]:
+        t -= 1
+    return t == 0
+
+
+@part
+def watch_channels(rest: Rest, frame: np.ndarray, probes: np.ndarray) -> None:
     """Leave flat channels out, and take them back. `probes` is (bands, rows, channels)."""
     cov, saved, dead = rest.cov, rest.saved, rest.dead
     width, changed, any_dead = len(dead), False, False
@@ -91,7 +99,8 @@ def watch_channels(rest: Rest, probes: np.ndarray) -> None:
             usual += max(saved[b, c, c] * any_dead, cov[b, c, c])
             for row in range(probes.shape[1]):
                 power += probes[b, row, c] * probes[b, row, c]
-        flat = power <= min(1e-4 * usual, 1e-3) + 1e-20
+        # With no high-pass in front, a level far from the baseline leaks into the fast bands.
+        flat = power <= min(1e-4 * usual, 1e-3) + 1e-20 or _constant(frame, c)
         if flat == dead[c]:
             continue
         if not any_dead and not changed:
