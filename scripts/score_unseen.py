@@ -2,7 +2,8 @@
 
     python scripts/score_unseen.py [--write] NARROW.onnx
 
-NARROW.onnx comes from `scripts/retrain.py narrow`: it has seen no real artifact, no motion and no pops.
+NARROW.onnx comes from `scripts/retrain.py narrow`: it has seen no motion, no pops, and no real artifact
+but the training people's own blinks.
 """
 
 from __future__ import annotations
@@ -21,14 +22,18 @@ BLINK_CHANNELS = ["Fp1", "Fp2", "F3", "F4", "C3", "C4", "O1", "O2"]
 
 
 def blinks() -> list[np.ndarray]:
-    """The large blinks of a person in no other set, with the EEG under them: (samples, 8) at 160 Hz."""
+    """The large blinks of two people in no training set, with the EEG under them: (samples, 8) at 160 Hz."""
     from scipy.signal import find_peaks
 
-    eeg = load_eeg(SHARED / "data/files/physionet-S003R06.edf")
-    x = eeg.data[:, [find_channel(name, eeg.ch_names) for name in BLINK_CHANNELS]]
-    x = Cleaner(eeg.sfreq, BLINK_CHANNELS, method="none").process(x)
-    peaks = find_peaks(x[:, 0], height=300, distance=100)[0]
-    return [x[peak - 40 : peak + 100] / 3 for peak in peaks[1:-1]]  # the hosts are scaled down about as much
+    found = []
+    for path in sorted(SHARED.glob("data/mi/score/*.npz")):
+        eeg = load_eeg(path)
+        x = eeg.data[:, [find_channel(name, eeg.ch_names) for name in BLINK_CHANNELS]]
+        x = Cleaner(eeg.sfreq, BLINK_CHANNELS, method="none").process(x)
+        peaks = find_peaks(x[:, 0], height=300, distance=100)[0]
+        # The hosts are scaled down by about 3 too.
+        found += [x[peak - 40 : peak + 100] / 3 for peak in peaks if 40 <= peak <= len(x) - 100]
+    return found
 
 
 def main() -> None:
