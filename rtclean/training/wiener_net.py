@@ -23,6 +23,7 @@ SCENE_S = 60
 CROP, BURN_IN, BLOCK = 54, 6, 8  # hops
 WHITENED_WEIGHT = 0.8
 HARM_WEIGHT = 2.5  # of blocks with no artifact
+DOUBT_WEIGHT = 0.25  # of those with the recording's own, or every small wave like them would be removed too
 
 # Rate, channels and share of the steps. Wide caps cost more, so they come less often.
 SHAPES = [
@@ -240,5 +241,5 @@ class Task:
         trusted = batch["trusted"][1:].T.unflatten(1, (-1, BLOCK)).amin(2)
         artifact = batch["artifact"][1:].transpose(0, 1).flatten(1, 2) @ views[0]
         calm = artifact.square().sum(2).unflatten(1, (-1, n // trusted.shape[1])).mean(2) < 0.01
-        weights = trusted * torch.where(calm, HARM_WEIGHT, 1.0)
+        weights = (trusted * torch.where(calm, HARM_WEIGHT, 1.0)).clamp(min=DOUBT_WEIGHT)
         return block_loss(error @ views[0], weights) + WHITENED_WEIGHT * block_loss(rhythms, weights)
