@@ -69,5 +69,7 @@ class WienerNet(FramedStage):
         self._busy = subtract_artifact(self._removal, self._found, self._analysis.centred, out)
 
     def clean_hop(self, frame: np.ndarray, out: np.ndarray) -> None:
-        if analyse(self._analysis, self._rest, frame) or (self._busy and self._rest.age[0] > WARM_UP):
-            self._remove(out)
+        wanted, since = analyse(self._analysis, self._rest, frame), self._rest.age[0] - WARM_UP
+        if wanted or (self._busy and since > 0):
+            # On a wide cap all of the signal looks new at first, so the first verdicts are not acted on.
+            self._remove(out if since > self.montage.width // 4 else out.copy())
