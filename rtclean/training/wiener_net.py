@@ -23,7 +23,7 @@ SCENE_S = 60
 CROP, BURN_IN, BLOCK = 54, 6, 8  # hops
 WHITENED_WEIGHT = 0.8
 HARM_WEIGHT = 2.5  # of blocks with no artifact
-DOUBT_WEIGHT = 0.25  # of those with the recording's own, or every small wave like them would be removed too
+DOUBT_WEIGHT = 0.4  # of those with the recording's own, or every small wave like them would be removed too
 
 # Rate, channels and share of the steps. Wide caps cost more, so they come less often.
 SHAPES = [
