@@ -62,8 +62,8 @@ def publish(name: str, text: str, write: bool) -> None:
     print(f"\n{text}\n", flush=True)
     if write:
         page = ROOT / "docs" / "benchmarks.md"
-        span = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-        new, found = span.subn(lambda _: f"{text}\n", page.read_text(encoding="utf-8"))
+        span = re.compile(f"(<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+        new, found = span.subn(lambda old: f"{old[1]}{text}\n", page.read_text(encoding="utf-8"))
         if found != 1:
             sys.exit(f"{page} has no place for the table {name}.")
         page.write_text(new, encoding="utf-8")

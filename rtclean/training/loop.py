@@ -21,7 +21,7 @@ CHECKPOINT_EVERY = 200  # steps
 
 class Task(Protocol):
     method: str
-    steps: int  # what the packaged model took
+    steps: int  # unless told
     network: Any
     exported: Any  # `network` in the form that `export` takes
 
