@@ -60,13 +60,17 @@ def wiener_table() -> str:
 def cnn_lstm_table() -> str:
     import torch
 
-    from rtclean.training.cnn_lstm import Network
+    from rtclean.training.cnn_lstm import Folded, Network
 
     torch.set_num_threads(1)
     network, session, rows = Network().eval(), open_model("cnn-lstm", "cnn-lstm"), []
     for batch in (1, 4, 16):
-        windows, took = torch.randn(batch, 6, 256), []
-        runs = partial(session.run, None, {"windows": windows.numpy()}), partial(network, windows)
+        (eeg, refs), took = Folded.example(batch), []
+        windows = torch.cat((eeg, refs.expand(batch, -1, -1)), 1)
+        runs = (
+            partial(session.run, None, {"eeg": eeg.numpy(), "refs": refs.numpy()}),
+            partial(network, windows),
+        )
         with torch.inference_mode():
             for _ in range(100):
                 for run in runs:

@@ -38,7 +38,7 @@ def command(
         method: The network to train.
         artifacts: Recordings to cut real artifacts from. Generated ones are always used too.
         leave_out: Kinds of artifact to keep from training, such as motion,pop.
-        steps: How long to train; as long as the packaged model unless told.
+        steps: How long to train; 32,000 for wiener-net and 22,000 for cnn-lstm unless told.
         seed: Of the generator and the first weights.
         overwrite: Replace the output if it exists.
     """

@@ -29,17 +29,17 @@ class CnnLstmSettings(StageSettings):
     model: Path = Field(Path("cnn-lstm"), description="An ONNX file from `rtclean train`")
 
 
-def network_input(windows: np.ndarray, n_eeg: int) -> np.ndarray:
-    """(channels, WINDOW) in units of rest -> (n_eeg, 1 + N_REFS, WINDOW) float32.
+def network_input(windows: np.ndarray, n_eeg: int) -> tuple[np.ndarray, np.ndarray]:
+    """(channels, WINDOW) in units of rest -> float32 EEG (n_eeg, 1, WINDOW) and refs (1, N_REFS, WINDOW).
 
     References go in loudest first, so their order and number do not matter; missing ones are zero.
     """
     windows = KNEE * np.arcsinh(windows / KNEE)
     refs = windows[n_eeg:]
     loudest = refs[np.argsort(-np.square(refs).sum(axis=1), kind="stable")[:N_REFS]]
-    batch = np.zeros((n_eeg, 1 + N_REFS, WINDOW), np.float32)
-    batch[:, 0], batch[:, 1 : 1 + len(loudest)] = windows[:n_eeg], loudest
-    return batch
+    shared = np.zeros((1, N_REFS, WINDOW), np.float32)
+    shared[0, : len(loudest)] = loudest
+    return windows[:n_eeg, None].astype(np.float32, order="C"), shared
 
 
 @lru_cache(maxsize=4)
@@ -95,7 +95,8 @@ class CnnLstm(FramedStage):
         """(size, width) -> (size, n_eeg). Only what is removed is resampled; the signal keeps its rate."""
         n_eeg, native = self.montage.n_eeg, self.size == WINDOW
         x = (window / rest).T if native else (window / rest).T @ resampler(self.size, WINDOW)
-        artifact = x[:n_eeg] - self._session.run(None, {"windows": network_input(x, n_eeg)})[0]
+        eeg, refs = network_input(x, n_eeg)
+        artifact = x[:n_eeg] - self._session.run(None, {"eeg": eeg, "refs": refs})[0]
         if native:
             return artifact.T * rest[:n_eeg]
         artifact, seen = (

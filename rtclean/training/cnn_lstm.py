@@ -46,30 +46,44 @@ class Network(nn.Module):
 
 
 class Folded(nn.Module):
-    """The same function with both convolutions as matrix products, which train and run faster."""
+    """The same function in fewer operations: what depends on the references alone is computed once.
 
-    inputs, outputs = ("windows",), ("clean",)
-    free_axes = (("windows", 0), ("clean", 0))
+    `eeg` is (n, 1, 256). `refs` is (1, 5, 256) when the channels share them, as they do live, or (n, 5, 256).
+    """
+
+    inputs, outputs = ("eeg", "refs"), ("clean",)
+    free_axes = (("eeg", 0), ("clean", 0))
 
     def __init__(self, network: Network) -> None:
         super().__init__()
         self.network = network
 
-    def forward(self, windows: Tensor) -> tuple[Tensor]:
+    def forward(self, eeg: Tensor, refs: Tensor) -> tuple[Tensor]:
         net = self.network
-        rows = functional.pad(net.temporal.weight[:, 0], (0, 0, CHANNELS // 2, CHANNELS // 2))
-        shifted = torch.stack([rows[:, CHANNELS - 1 - c : 2 * CHANNELS - 1 - c] for c in range(CHANNELS)], 1)
-        bias = torch.stack([net.get_parameter("temporal.bias")] * CHANNELS, 1).flatten()
-        padded = functional.pad(windows, (TAPS // 2 - 1, TAPS // 2))
-        kernel = shifted.reshape(FILTERS * CHANNELS, CHANNELS, TAPS)
-        x = torch.relu(functional.conv1d(padded, kernel, bias)).permute(2, 0, 1)
-        return (
-            net.finish(torch.relu(functional.linear(x, net.spatial.weight.flatten(1), net.spatial.bias))),
+        # One filter over all six inputs for each row of the first layer's output, row after row.
+        padded = functional.pad(net.temporal.weight[:, 0], (0, 0, CHANNELS // 2, CHANNELS // 2))
+        kernel = torch.cat(
+            [padded[:, CHANNELS - 1 - row : 2 * CHANNELS - 1 - row] for row in range(CHANNELS)]
         )
+        bias = torch.cat([net.get_parameter("temporal.bias")] * CHANNELS)
+        spatial = net.spatial.weight[..., 0].transpose(1, 2).flatten(1)
+        near = CHANNELS // 2 * FILTERS  # the EEG is the top input, so it reaches only the upper rows
+
+        # The reshapes change nothing, but the exporter needs to be told the kernels' sizes.
+        shared = _filtered(refs, kernel[:, 1:].reshape(CHANNELS * FILTERS, N_REFS, TAPS)) + bias
+        own = _filtered(eeg, kernel[:near, :1].reshape(near, 1, TAPS))
+        lower = functional.linear(torch.relu(shared[..., near:]), spatial[:, near:], net.spatial.bias)
+        upper = functional.linear(torch.relu(own + shared[..., :near]), spatial[:, :near])
+        return (net.finish(torch.relu(upper + lower)),)
 
     @staticmethod
-    def example(batch: int) -> tuple[Tensor]:
-        return (torch.randn(batch, CHANNELS, WINDOW),)
+    def example(batch: int) -> tuple[Tensor, Tensor]:
+        return torch.randn(batch, 1, WINDOW), torch.randn(1, N_REFS, WINDOW)
+
+
+def _filtered(x: Tensor, kernel: Tensor) -> Tensor:
+    """(batch, inputs, 256) through (filters, inputs, TAPS) -> (256, batch, filters)."""
+    return functional.conv1d(functional.pad(x, (TAPS // 2 - 1, TAPS // 2)), kernel).permute(2, 0, 1)
 
 
 class Task:
@@ -103,16 +117,15 @@ class Task:
         for at in rng.integers(len(scene.data) - WINDOW, size=PER_SCENE):
             span, channel = slice(at, at + WINDOW), rng.integers(n_eeg)
             scale = rest * rng.lognormal(0, 0.1, len(rest)) * rng.choice([-1, 1])
-            inputs = network_input((scene.data[span] / scale).T, n_eeg)[channel].copy()
+            eeg, refs = network_input((scene.data[span] / scale).T, n_eeg)
             truth = (scene.truth[span, channel] / scale[channel]).astype(np.float32)
-            self._pool.append(
-                (inputs, truth, scene.trusted[span].reshape(len(BLOCK_WEIGHTS), -1).min(axis=1))
-            )
+            trusted = scene.trusted[span].reshape(len(BLOCK_WEIGHTS), -1).min(axis=1)
+            self._pool.append((eeg[channel].copy(), refs[0], truth, trusted))
         del self._pool[:-POOL]
 
     def loss(self) -> Tensor:
         if len(self._pool) < 10 * PER_SCENE or self._rng.random() < 1.5 * BATCH / PER_SCENE:
             self._add_scene()
         picked = [self._pool[i] for i in self._rng.integers(len(self._pool), size=BATCH)]
-        inputs, truth, trusted = (torch.from_numpy(np.stack(part)) for part in zip(*picked, strict=True))
-        return block_loss((self.exported(inputs)[0] - truth)[..., None], trusted * BLOCK_WEIGHTS)
+        *inputs, truth, trusted = (torch.from_numpy(np.stack(part)) for part in zip(*picked, strict=True))
+        return block_loss((self.exported(*inputs)[0] - truth)[..., None], trusted * BLOCK_WEIGHTS)

@@ -46,7 +46,10 @@ def test_cnn_lstm_is_the_thesis_network():
     network = cnn_lstm.Network()
     assert sum(p.numel() for p in network.parameters()) == 588_608 + 32
     windows = torch.randn(3, 6, 256)
-    torch.testing.assert_close(cnn_lstm.Folded(network)(windows)[0], network(windows), atol=1e-4, rtol=0)
+    folded, eeg = cnn_lstm.Folded(network), windows[:, :1]
+    torch.testing.assert_close(folded(eeg, windows[:, 1:])[0], network(windows), atol=1e-4, rtol=0)
+    windows[1:, 1:] = windows[0, 1:]
+    torch.testing.assert_close(folded(eeg, windows[:1, 1:])[0], network(windows), atol=1e-4, rtol=0)
 
 
 class Line:
