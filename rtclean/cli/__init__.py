@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import PackageNotFoundError, version
 
-from cyclopts import App, CycloptsError, Parameter
+from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
 from rtclean.errors import UserError, unknown
 
@@ -54,6 +54,11 @@ def run_command(arguments: Sequence[str]) -> int:
             raise unknown("command", arguments[0], COMMANDS)  # cyclopts would import every one to say so
         # Not list(): once it is imported, the command of that name hides the built-in here.
         return build_app()([*arguments], exit_on_error=False, print_error=False) or 0
+    except UnusedCliTokensError as error:
+        spare = ", ".join(map(repr, error.unused_tokens or ()))
+        hint = "Join a list with commas, as in --refs A,B, and quote a name that has spaces."
+        print(f"rtclean: {spare} belongs to no flag. {hint}", file=sys.stderr)
+        return MISTAKE
     except (UserError, CycloptsError) as error:
         print(f"rtclean: {error}", file=sys.stderr)
         return MISTAKE

@@ -113,6 +113,7 @@ def test_a_signal_ends_the_wait_for_a_source():
         ("run sim --report nowhere/r.json", ["folder does not exist"]),
         ("run sim --record new.xdf --report new.xdf", ["both name"]),
         ("run file:old.xdf --record old.xdf --overwrite", ["is the source"]),
+        ("run sim --refs O1 O2", ["'O2' belongs to no flag", "--refs A,B"]),
     ],
 )
 def test_a_mistake_exits_with_2_and_writes_nothing(tmp_path, monkeypatch, capsys, arguments, words):
