@@ -25,6 +25,7 @@ EXACT_READS = 8
 COUNTED_S = 0.0011  # stamps this regular may have been counted, and rounded to milliseconds
 STEP_S = 0.05  # the smallest step of a clock that is told from jitter
 LONG_HOLE_S = 2.0  # no buffer holds samples back for this long
+LATE_S = 1.0  # a source that starts later than this is reported
 OLDEST_S, FUTURE_S = 10.0, 2.0  # first stamps further from the present are on some other clock
 NONSENSE = "Some of the source's stamps make no sense; they are replaced."
 
@@ -128,10 +129,6 @@ class Timeline:
             self._shift = now - newest
             clock = "Unix time" if abs(self._shift - unix) < 86400 else f"{-self._shift:+.1f} s off"
             self._warn(f"The source's stamps are not on the LSL clock ({clock}); they are set by arrival.")
-        elif now - newest > 1 + doubt:
-            self._warn(
-                f"Samples arrive {now - newest:.1f} s after their stamps. Is the source's clock right?"
-            )
         self._usual_lag = now - newest - self._shift
         self._last = first + self._shift - 1 / self._sfreq
         self._spell = Spell(now)
@@ -211,6 +208,11 @@ class Timeline:
             if not self._smooth and spell.bunched < 0.1 * spell.samples:
                 self._spreader = None
         if spell.lag < math.inf:
+            # Not judged by the first read alone, which may hold only the start of a burst.
+            if spell.lag > LATE_S and not self._lag_is_known:
+                self._warn(
+                    f"Samples arrive {spell.lag:.1f} s after their stamps. Is the source's clock right?"
+                )
             self._usual_lag, self._lag_is_known = spell.lag, True
             # Stamps that were read off the LSL clock cannot leave it: if they come late, they are late.
             doubted = self._shift or self._drift.active or (self._may_drift and spell.hole < COUNTED_S)

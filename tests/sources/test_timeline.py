@@ -192,6 +192,21 @@ def test_counted_stamps_that_are_rounded_to_milliseconds_are_still_held():
     assert np.abs(got.stamps - times)[-1000:].max() < 0.006
 
 
+def test_a_source_that_is_always_late_is_reported_once():
+    times = true_times(5, 256)
+    got = deliver(times, times + 3, 256, 8)
+    assert np.array_equal(got.stamps, times)
+    (event,) = got.events
+    assert "3.0 s after their stamps" in event.message
+
+
+def test_a_first_burst_that_is_read_in_pieces_is_not_taken_for_a_wrong_clock():
+    times = true_times(8, 256)
+    got = deliver(times, np.maximum(times, START + 3), 256, 8)
+    assert np.array_equal(got.stamps, times)
+    assert got.events == []
+
+
 def test_a_backlog_that_clears_changes_no_stamp():
     times = true_times(30, 256)
     got = deliver(times, np.maximum(times, START + 5 + (times - START) / 3), 256, 8)
