@@ -3,7 +3,7 @@
 import os
 from typing import TYPE_CHECKING, Any
 
-from rtclean.errors import UserError
+from rtclean.core.errors import UserError
 
 if TYPE_CHECKING:
     from rtclean.cleaner import Cleaner

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtclean.channels import find_channel
-from rtclean.errors import UserError, unknown, validated
-from rtclean.limits import check_size
+from rtclean.channels.names import find_channel
+from rtclean.core.errors import UserError, unknown, validated
+from rtclean.core.limits import check_size
 from rtclean.stages import DEFAULT_METHOD, METHODS, stage_class
 from rtclean.stages.base import Montage, Stage, StageSettings
 from rtclean.stages.guard import Guard

@@ -12,8 +12,8 @@ from pathlib import Path
 import pylsl
 from pylsl import local_clock
 
-from rtclean.channels import Channel
-from rtclean.errors import UserError
+from rtclean.channels.names import Channel
+from rtclean.core.errors import UserError
 
 __all__ = [
     "Stream",

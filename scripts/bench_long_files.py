@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from rtclean.channels import Channel
+from rtclean.channels.names import Channel
 from rtclean.files import Recording
 from rtclean.files.writing import write_recording
 

@@ -16,8 +16,8 @@ from threadpoolctl import threadpool_limits
 
 from rtclean import Cleaner
 from rtclean.files import load_eeg
+from rtclean.simulation.artifacts import artifacts, stretched
 from rtclean.stages.model_file import open_model
-from rtclean.synthesis import artifacts, stretched
 
 SFREQ, CHUNK, LEAD_S, REPEATS = 256, 8, 26, 3
 

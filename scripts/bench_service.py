@@ -18,10 +18,10 @@ from itertools import cycle
 import numpy as np
 
 from rtclean import lsl
-from rtclean.bench.ages import APPEAR_S
+from rtclean.bench.latency import APPEAR_S
 from rtclean.bench.running import Running, unique_name, usage
 from rtclean.bench.trial import SLACK_MS, Shape, measure_relay, measure_service, producing
-from rtclean.sources.person import Person
+from rtclean.simulation.subject import Person
 from rtclean.stages import DEFAULT_METHOD
 
 SMALL = Shape(channels=16, sfreq=256, chunk=1)

@@ -14,9 +14,9 @@ import numpy as np
 from peers import SHARED, publish, table, use_scorecard
 
 from rtclean import Cleaner
-from rtclean.channels import find_channel
+from rtclean.channels.names import find_channel
 from rtclean.files import load_eeg
-from rtclean.synthesis import KINDS, Head, log_uniform
+from rtclean.simulation.artifacts import KINDS, Head, log_uniform
 
 BLINK_CHANNELS = ["Fp1", "Fp2", "F3", "F4", "C3", "C4", "O1", "O2"]
 

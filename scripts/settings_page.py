@@ -13,9 +13,9 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from rtclean.config import STAGES, CleaningSettings, ServiceSettings, stage_settings
-from rtclean.layout import LayoutSettings
-from rtclean.sources.settings import SourceSettings
+from rtclean.acquisition.settings import SourceSettings
+from rtclean.channels.roles import LayoutSettings
+from rtclean.config.settings import STAGES, CleaningSettings, ServiceSettings, stage_settings
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "settings.md"
 MARK = "<!-- The rest is written by scripts/settings_page.py. -->\n"

@@ -16,7 +16,7 @@ from contextlib import ExitStack, closing
 import numpy as np
 import psutil
 
-from rtclean.bench.ages import listen, subscribe
+from rtclean.bench.latency import listen, subscribe
 from rtclean.bench.peers import Producer, Relay
 from rtclean.bench.running import Running, unique_name, usage
 from rtclean.bench.trial import Shape, producing

@@ -2,6 +2,7 @@
 
 import configparser
 import os
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
@@ -39,3 +40,24 @@ def shared_data():
     if not (SHARED / "data").is_dir():
         pytest.skip("the real recordings (../shared/data) are not on this machine")
     return SHARED / "data"
+
+
+@pytest.fixture
+def stack():
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def open_feed(stack, monkeypatch):
+    """Returns (feed, info), and closes the feed after the test."""
+    from rtclean.acquisition.settings import SourceSettings
+    from rtclean.acquisition.stream import Feed
+
+    monkeypatch.setattr("rtclean.drivers.lsl.SEARCHES_S", (0.1, 0.2))  # loopback answers at once
+
+    def open_feed(source, **settings):
+        feed = stack.enter_context(closing(Feed(source, SourceSettings(**{"wait": 60, **settings}))))
+        return feed, feed.open()
+
+    return open_feed

@@ -12,10 +12,10 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from rtclean import lsl
+from rtclean.acquisition.settings import SourceSettings
+from rtclean.acquisition.stream import Feed
 from rtclean.cli import build_app
-from rtclean.sources.feed import Feed, SourceSettings
-from tests.helpers import ROOT
-from tests.sources.emulators import (
+from tests.drivers.emulators import (
     EPOC,
     USBAMP,
     Sender,
@@ -26,6 +26,7 @@ from tests.sources.emulators import (
     unique,
     wait_until,
 )
+from tests.helpers import ROOT
 
 DOCKER = ROOT / "docker"
 SECONDS = 240  # of signal at hand, of which a few are used

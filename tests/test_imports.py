@@ -13,14 +13,15 @@ LAYERS = [
     {"demo", "bench"},
     {"web", "evaluation", "training", "batch"},
     {"service", "decoding"},
+    {"monitoring"},
     {"config"},
-    {"toml_file"},
-    {"sources"},
-    {"files", "cleaner", "lsl", "synthesis"},
-    {"stages", "layout"},
-    {"positions"},
-    {"channels", "limits", "stored"},
-    {"errors"},
+    {"acquisition"},
+    {"drivers"},
+    {"timestamps"},
+    {"files", "cleaner", "lsl", "simulation"},
+    {"stages"},
+    {"dsp", "channels"},
+    {"core"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 

@@ -5,9 +5,9 @@ import pylsl
 import pytest
 
 from rtclean import lsl
-from rtclean.channels import Channel
+from rtclean.channels.names import Channel
 from tests.conftest import LSL_CONFIG, check_lsl_config
-from tests.sources.emulators import unique
+from tests.drivers.emulators import unique
 
 
 def test_an_outlet_describes_itself_with_its_text_intact():

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from rtclean.errors import UserError
+from rtclean.core.errors import UserError
 from rtclean.files.reading import TABLE_SUFFIXES, locate
 from rtclean.files.recording import numbered
 from rtclean.files.writing import FORMATS, check_output

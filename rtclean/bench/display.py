@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from rtclean.bench.trial import RELAY
-from rtclean.errors import UserError
+from rtclean.core.errors import UserError
 
 Row = Mapping[str, Any]
 

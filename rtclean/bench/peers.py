@@ -15,7 +15,7 @@ import numpy as np
 import pylsl
 
 from rtclean import lsl
-from rtclean.channels import Channel
+from rtclean.channels.names import Channel
 
 LOGGED_CHUNKS = 2**21
 _SPAWN = multiprocessing.get_context("spawn")  # liblsl's threads do not survive a fork

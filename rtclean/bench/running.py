@@ -15,8 +15,8 @@ from typing import Any
 import psutil
 import pylsl
 
-from rtclean.bench.ages import APPEAR_S, subscribe
-from rtclean.errors import UserError
+from rtclean.bench.latency import APPEAR_S, subscribe
+from rtclean.core.errors import UserError
 
 
 def unique_name() -> str:

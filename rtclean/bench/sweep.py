@@ -9,10 +9,10 @@ from itertools import product
 from typing import Any
 
 from rtclean.bench.trial import Shape, measure_relay, measure_service, producing
-from rtclean.errors import UserError
-from rtclean.limits import check_size
-from rtclean.sources.person import REFS
-from rtclean.sources.replay import CHUNK_S
+from rtclean.core.errors import UserError
+from rtclean.core.limits import check_size
+from rtclean.drivers.replay import CHUNK_S
+from rtclean.simulation.subject import REFS
 from rtclean.stages import DEFAULT_METHOD
 from rtclean.stages.base import Montage
 from rtclean.stages.prefilter import Prefilter, PrefilterSettings

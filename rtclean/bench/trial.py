@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pylsl
 
-from rtclean.bench.ages import listen, subscribe, summarise
+from rtclean.bench.latency import listen, subscribe, summarise
 from rtclean.bench.peers import Producer, Relay
 from rtclean.bench.running import Running, unique_name, usage
-from rtclean.errors import UserError
-from rtclean.sources.person import QUIET_S, Person
+from rtclean.core.errors import UserError
+from rtclean.simulation.subject import QUIET_S, Person
 
 RELAY = "relay"
 SETTLE_S = 0.4  # left out at the start

@@ -10,7 +10,7 @@ from importlib.metadata import PackageNotFoundError, version
 
 from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
-from rtclean.errors import UserError, unknown
+from rtclean.core.errors import UserError, unknown
 
 COMMANDS = {
     "demo": "Watch a simulated person's EEG being cleaned. Needs no hardware.",

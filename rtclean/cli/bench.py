@@ -11,13 +11,13 @@ from rich.console import Console
 from rich.progress import Progress
 
 from rtclean import lsl
-from rtclean.bench import ages, display, sweep
-from rtclean.config import load_settings
-from rtclean.errors import UserError
+from rtclean.bench import display, latency, sweep
+from rtclean.config.settings import load_settings
+from rtclean.core.errors import UserError
+from rtclean.monitoring.terminal import plain
 from rtclean.service.results import check_result, write_json
-from rtclean.service.terminal import plain
 from rtclean.service.warmup import warm_up
-from rtclean.sources.person import Person
+from rtclean.simulation.subject import Person
 
 Number = TypeVar("Number", int, float)
 
@@ -84,7 +84,7 @@ def _stream(console: Console, source: str, seconds: float) -> dict[str, Any]:
     kind, _, name = source.partition(":")
     if kind != "lsl":
         raise UserError(f"Only an LSL stream's age can be measured: write lsl:NAME, not {source!r}.")
-    found = ages.measure_stream(name, seconds)
+    found = latency.measure_stream(name, seconds)
     lines = [
         f"{found['name']}: {found['channels']} channels, {found['sfreq']:g} Hz stated, "
         f"{found['measured_sfreq']:g} Hz measured, arriving {found['chunk']} at a time.",
@@ -119,7 +119,7 @@ def _sweep(
             rows.append(row)
             progress.update(task, advance=1, refresh=True)
     rate = next(iter(cases)).sfreq
-    lags = sweep.group_delays(rate, settings.stages.get("prefilter", {}))
+    lags = sweep.group_delays(rate, settings.stlatency.get("prefilter", {}))
     console.print(*display.tables(rows))
     console.print(
         f"Beside this, the prefilter's group delay at a rate of {rate:g} Hz is "

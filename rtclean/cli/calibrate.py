@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import numpy as np
 from cyclopts import Parameter
 
-from rtclean.channels import name_key
+from rtclean.channels.names import listing, name_key
 from rtclean.cli.options import CLEANING, FILE, with_settings
-from rtclean.config import Settings
+from rtclean.config.settings import Settings
+from rtclean.core.errors import UserError
 from rtclean.decoding.settings import (
     Classifier,
     Features,
@@ -22,9 +23,7 @@ from rtclean.decoding.settings import (
     pipeline_settings,
     split,
 )
-from rtclean.errors import UserError
 from rtclean.files import Eeg, load_eeg
-from rtclean.layout import listing
 from rtclean.service.results import check_result
 
 if TYPE_CHECKING:

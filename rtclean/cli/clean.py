@@ -9,10 +9,10 @@ from cyclopts import Parameter, validators
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from rtclean.acquisition.settings import SourceSettings
 from rtclean.cli.options import CLEANING, FILE, with_settings
-from rtclean.config import Settings
-from rtclean.errors import UserError
-from rtclean.sources.settings import SourceSettings
+from rtclean.config.settings import Settings
+from rtclean.core.errors import UserError
 
 _DECIMATE = copy(SourceSettings.model_fields["decimate"])
 _DECIMATE.description = "Divide the rate by this; a file keeps its rate unless told"
@@ -40,7 +40,7 @@ def command(
         dask: Clean on the Dask cluster whose scheduler has this address.
         overwrite: Replace outputs that exist.
     """
-    from rtclean.batch.many import clean_here, clean_on_cluster
+    from rtclean.batch.parallel import clean_here, clean_on_cluster
     from rtclean.batch.plan import plan
 
     planned = plan(files, output, format, overwrite)

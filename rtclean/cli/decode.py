@@ -10,11 +10,11 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from rtclean.channels.names import listing
 from rtclean.cli.options import SOURCE, with_settings
-from rtclean.config import Settings
+from rtclean.config.settings import Settings
+from rtclean.core.errors import UserError, validated
 from rtclean.decoding.settings import THRESHOLD, Algorithm, Kind, SsvepSettings, given
-from rtclean.errors import UserError, validated
-from rtclean.layout import listing
 from rtclean.service.process import StopSignals, low_latency
 
 if TYPE_CHECKING:

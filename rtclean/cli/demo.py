@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING
 from rtclean import lsl
 from rtclean.cli.options import CLEANING, FILE, SERVICE, with_settings
 from rtclean.cli.run import serve
-from rtclean.config import Settings
+from rtclean.config.settings import Settings
 
 if TYPE_CHECKING:
+    from rtclean.acquisition.stream import Feed
     from rtclean.service.service import Service
-    from rtclean.sources.feed import Feed
     from rtclean.web import Dashboard
 
 WELCOME = (

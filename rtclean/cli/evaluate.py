@@ -12,9 +12,9 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from rich.table import Column, Table
 
 from rtclean.cli.options import CLEANING, FILE, with_settings
-from rtclean.config import Settings
+from rtclean.config.settings import Settings
+from rtclean.core.errors import UserError
 from rtclean.decoding.settings import marker_classes, split
-from rtclean.errors import UserError
 from rtclean.service.results import check_result, write_json
 
 if TYPE_CHECKING:

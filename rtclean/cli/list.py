@@ -7,9 +7,9 @@ import textwrap
 from collections import Counter
 
 from rtclean import lsl
-from rtclean.errors import UserError
-from rtclean.sources.boards import board_names
-from rtclean.sources.ports import find_ports
+from rtclean.core.errors import UserError
+from rtclean.drivers.brainflow import board_names
+from rtclean.drivers.ports import find_ports
 
 LONGEST_WAIT_S = 60
 

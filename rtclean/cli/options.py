@@ -16,10 +16,10 @@ from typing import Annotated, Any, get_type_hints
 from cyclopts import Group, Parameter
 from pydantic.fields import FieldInfo
 
-from rtclean.config import CleaningSettings, ServiceSettings, container, load_settings
-from rtclean.errors import UserError
-from rtclean.layout import LayoutSettings
-from rtclean.sources.settings import SourceSettings
+from rtclean.acquisition.settings import SourceSettings
+from rtclean.channels.roles import LayoutSettings
+from rtclean.config.settings import CleaningSettings, ServiceSettings, container, load_settings
+from rtclean.core.errors import UserError
 
 Flags = tuple[Group, Mapping[str, FieldInfo]]
 Command = Callable[..., int | None]

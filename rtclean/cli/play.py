@@ -8,12 +8,13 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from rtclean.acquisition.player import Player
+from rtclean.acquisition.settings import SourceSettings
+from rtclean.acquisition.stream import Feed
 from rtclean.cli.options import FILE, with_settings
-from rtclean.config import Settings
-from rtclean.errors import UserError, validated
+from rtclean.config.settings import Settings
+from rtclean.core.errors import UserError, validated
 from rtclean.service.process import StopSignals
-from rtclean.sources.feed import Feed, SourceSettings
-from rtclean.sources.player import Player
 
 Switch = Annotated[bool, Parameter(negative=())]
 

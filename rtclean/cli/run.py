@@ -12,16 +12,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rtclean.cli.options import CLEANING, SERVICE, SOURCE, with_settings
-from rtclean.config import ServiceSettings, Settings
-from rtclean.errors import UserError
-from rtclean.service.monitor import Monitor
+from rtclean.config.settings import ServiceSettings, Settings
+from rtclean.core.errors import UserError
+from rtclean.monitoring.monitor import Monitor
+from rtclean.monitoring.terminal import Status, Terminal
 from rtclean.service.process import StopSignals, low_latency
 from rtclean.service.results import check_result, write_json
-from rtclean.service.terminal import Status, Terminal
 
 if TYPE_CHECKING:
+    from rtclean.acquisition.stream import Feed
     from rtclean.service.service import Service
-    from rtclean.sources.feed import Feed
     from rtclean.web import Dashboard
 
 CHECK_EVERY_S = 0.1

@@ -10,8 +10,8 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from rtclean.cli.options import FILE, with_settings
-from rtclean.config import Settings
-from rtclean.errors import UserError
+from rtclean.config.settings import Settings
+from rtclean.core.errors import UserError
 
 LOG_EVERY = 200  # steps between lines, where there is no terminal for a bar
 

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from scipy import fft, signal
 
-from rtclean.channels import find_channel
+from rtclean.channels.names import find_channel
 from rtclean.decoding.settings import THRESHOLD
 
 UNSURE = "none"

@@ -9,15 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from rtclean.channels import name_key
+from rtclean.channels.names import name_key
+from rtclean.core.errors import UserError
+from rtclean.core.limits import check_size
+from rtclean.core.versioned_json import read_calibration
 from rtclean.decoding.base import UNSURE, alive, columns_of, mended
 from rtclean.decoding.dataset import Dataset
 from rtclean.decoding.features import measure
 from rtclean.decoding.pipeline import Pipeline, fit_pipeline
 from rtclean.decoding.settings import PipelineSettings
-from rtclean.errors import UserError
-from rtclean.limits import check_size
-from rtclean.stored import read_calibration
 
 FORMAT, VERSION = "rtclean-decoder", 1
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtclean.core.errors import UserError
 from rtclean.decoding.base import UNSURE, alive, columns_of, mended
 from rtclean.decoding.features import measure
 from rtclean.decoding.settings import PipelineSettings
 from rtclean.decoding.ssvep import visual_channels
 from rtclean.decoding.trials import Markers, Trial, describe_markers, find_trials, frequency_labels
-from rtclean.errors import UserError
 
 HOP_S = 0.25
 MOST_WINDOWS = 2000  # the hop grows to keep within this, which bounds memory and the time of a decision

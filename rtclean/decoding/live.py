@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from rtclean import lsl
-from rtclean.channels import Channel
+from rtclean.acquisition.stream import Feed, FeedInfo
+from rtclean.channels.names import Channel
 from rtclean.decoding.base import UNSURE, Decoder, label_of
 from rtclean.decoding.quality import Quality
 from rtclean.decoding.serial_out import SerialOut
-from rtclean.sources.feed import Feed, FeedInfo
 
 EVERY_S = 0.125
 

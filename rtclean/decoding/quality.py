@@ -10,9 +10,9 @@ from pylsl.util import LostError
 from pylsl.util import TimeoutError as LslTimeout
 
 from rtclean import lsl
+from rtclean.core.errors import UserError
 from rtclean.decoding.base import columns_of
-from rtclean.errors import UserError
-from rtclean.sources.inlet import RemoteClock
+from rtclean.drivers.lsl import RemoteClock
 
 WAIT_S = 5.0
 STALE_S = 0.25  # a sample with no figure this close to it counts as untouched

@@ -8,7 +8,7 @@ from time import monotonic
 
 import serial
 
-from rtclean.errors import UserError
+from rtclean.core.errors import UserError
 
 RETRY_S = 2.0
 STUCK_S = 0.25  # not 0, with which pyserial spins for ever on a full buffer

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft, ndimage
 
-from rtclean.channels import name_key
+from rtclean.channels.names import name_key
+from rtclean.core.errors import UserError
 from rtclean.decoding.base import TINY, alive, columns_of, mended, softmax, spectrum, taper
 from rtclean.decoding.flicker import Cca, LocalNoise, clear_of_mains
 from rtclean.decoding.settings import SsvepSettings
-from rtclean.errors import UserError
 
 LEAST_KEPT = 0.05  # a window of which a cleaner kept less says nothing
 NO_FLICKER = 2.5  # the evidence, in rough standard deviations, at which a target and rest are equally likely

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtclean.core.errors import UserError, validated
 from rtclean.decoding.dataset import Dataset, Run, collect, window_starts
 from rtclean.decoding.pipeline import fit_pipeline
 from rtclean.decoding.selection import trial_folds
@@ -20,7 +21,6 @@ from rtclean.decoding.trials import (
     frequency_labels,
     marked_frequencies,
 )
-from rtclean.errors import UserError, validated
 
 FOLDS = 5
 

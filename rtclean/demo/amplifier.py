@@ -6,8 +6,9 @@ import os
 import threading
 from contextlib import closing
 
-from rtclean.sources.feed import Feed, SourceSettings
-from rtclean.sources.player import Player
+from rtclean.acquisition.player import Player
+from rtclean.acquisition.settings import SourceSettings
+from rtclean.acquisition.stream import Feed
 
 
 class Amplifier:

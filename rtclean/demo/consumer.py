@@ -10,9 +10,9 @@ import pylsl
 
 from rtclean import lsl
 from rtclean.decoding.ssvep import SsvepDecoder, SsvepSettings
-from rtclean.service.histogram import Histogram
-from rtclean.service.view import Recent, View
-from rtclean.sources.person import FREQS
+from rtclean.monitoring.display import Recent, View
+from rtclean.monitoring.histogram import Histogram
+from rtclean.simulation.subject import FREQS
 
 WINDOW_S, DECIDE_EVERY_S = 2.0, 0.5
 ARTIFACT = 0.3  # the removed share above which a moment counts as an artifact

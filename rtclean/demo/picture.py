@@ -9,8 +9,8 @@ from rich.console import Console, Group, RenderableType
 from rich.text import Text
 
 from rtclean.demo.consumer import Consumer, in_artifact
-from rtclean.service.terminal import Snapshot, Status, plain
-from rtclean.service.view import View
+from rtclean.monitoring.display import View
+from rtclean.monitoring.terminal import Snapshot, Status, plain
 
 SHOWN_S = 6.0
 RANGE_UV = 120.0

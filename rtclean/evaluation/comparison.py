@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rtclean.cleaner import Cleaner
-from rtclean.errors import UserError
+from rtclean.core.errors import UserError
 from rtclean.evaluation.advice import Advice, advise
 from rtclean.evaluation.results import UNCLEANED, Excerpt, Result, choose_excerpt, judge
 from rtclean.evaluation.scene import Scene, changed

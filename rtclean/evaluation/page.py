@@ -8,6 +8,7 @@ from html import escape
 from importlib.resources import files
 from typing import Any
 
+from rtclean.channels.names import listing
 from rtclean.evaluation import figures, wording
 from rtclean.evaluation.advice import RULE
 from rtclean.evaluation.comparison import Comparison
@@ -15,7 +16,6 @@ from rtclean.evaluation.drawing import INK, Drawing, as_address, colours, short_
 from rtclean.evaluation.results import UNCLEANED
 from rtclean.evaluation.scalp import placed, scalp_maps
 from rtclean.evaluation.tables import Table, label, score_table, snr_table
-from rtclean.layout import listing
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 

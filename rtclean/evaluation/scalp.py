@@ -11,10 +11,10 @@ from matplotlib.patches import Circle
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
 
+from rtclean.channels.positions import positions
 from rtclean.evaluation.comparison import Comparison
 from rtclean.evaluation.drawing import INK, short_name
 from rtclean.evaluation.tables import label
-from rtclean.positions import positions
 
 REACH = 0.3  # of the head's radius; further from every electrode the map fades, since nothing is known there
 MOST_NAMED, PER_ROW = 21, 4

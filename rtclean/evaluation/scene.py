@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rtclean.config import Settings
-from rtclean.errors import UserError
+from rtclean.channels.names import listing
+from rtclean.config.settings import Settings
+from rtclean.core.errors import UserError
 from rtclean.evaluation.spans import clear_of, find_artifacts, pieces_of, spans_of
 from rtclean.files import Eeg
 from rtclean.files.eeg import open_with_layout
-from rtclean.layout import listing
-from rtclean.synthesis import artifacts
+from rtclean.simulation.artifacts import artifacts
 
 LEAST_S, USUAL_S = 5.0, 600.0
 USUAL_VALUES = 40_000_000  # several copies are in memory at once

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from rtclean.core.errors import UserError, validated
 from rtclean.decoding.settings import SsvepSettings, pipeline_settings
 from rtclean.decoding.ssvep import snr_ssvep, visual_channels
 from rtclean.decoding.trials import Trial, find_trials, frequency_labels, frequency_of, marked_frequencies
 from rtclean.decoding.validation import Accuracy, marked_accuracy
-from rtclean.errors import UserError, validated
 from rtclean.evaluation.scene import Scene
 
 TOUCHED = 0.25  # a second with this share of artifact counts as one in an artifact

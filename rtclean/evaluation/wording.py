@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from rtclean.channels.names import listing
 from rtclean.evaluation.comparison import Comparison
 from rtclean.evaluation.measures import MAPE_FLOOR
 from rtclean.evaluation.results import UNCLEANED
 from rtclean.evaluation.spans import BANDS
 from rtclean.evaluation.tables import label
-from rtclean.layout import listing
 
 BUSY_PERCENT = 70  # of a core
 FEW_SECONDS = 10  # of artifact

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from rtclean.errors import UserError
+from rtclean.channels.roles import Layout, LayoutSettings, decide_layout
+from rtclean.core.errors import UserError
 from rtclean.files.reading import open_recording
 from rtclean.files.recording import Marker, Recording
 from rtclean.files.triggers import trigger_columns, with_triggers
-from rtclean.layout import Layout, LayoutSettings, decide_layout
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import codecs
 from pathlib import Path
 from typing import TextIO
 
-from rtclean.errors import UserError
+from rtclean.core.errors import UserError
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (

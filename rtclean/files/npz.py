@@ -7,8 +7,8 @@ from zipfile import is_zipfile
 
 import numpy as np
 
-from rtclean.channels import Channel
-from rtclean.errors import UserError
+from rtclean.channels.names import Channel
+from rtclean.core.errors import UserError
 from rtclean.files.recording import Recording, chunks_of, marker_text
 
 _KEYS = ("data", "sfreq", "ch_names", "onsets", "labels")

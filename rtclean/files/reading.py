@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from rtclean.errors import UserError
+from rtclean.core.errors import UserError
+from rtclean.core.limits import check_size
 from rtclean.files.recording import Recording
 from rtclean.files.triggers import trigger_columns, with_triggers
-from rtclean.limits import check_size
 
 MNE_SUFFIXES = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".set")
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rtclean.channels import Channel
+from rtclean.channels.names import Channel
 
 Marker = tuple[int, str]
 MAX_MARKERS = 500_000  # from one column; any more and it is a signal

@@ -13,12 +13,12 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from rtclean.channels import Channel
-from rtclean.errors import UserError
+from rtclean.channels.names import Channel
+from rtclean.channels.units import unit_factor
+from rtclean.core.errors import UserError
+from rtclean.core.limits import check_size
 from rtclean.files.recording import Recording, chunk_rows
 from rtclean.files.write_edf import PADDING
-from rtclean.layout import unit_factor
-from rtclean.limits import check_size
 
 _VOLTS = {1e-3: "mV", 1e-6: "µV"}
 _KINDS = {"eeg": "EEG", "eog": "EOG", "emg": "EMG", "ecg": "ECG", "stim": "trigger"}

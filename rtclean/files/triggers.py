@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtclean.channels import Channel
-from rtclean.errors import UserError
+from rtclean.channels.names import Channel
+from rtclean.channels.roles import decide_layout
+from rtclean.core.errors import UserError
 from rtclean.files.recording import MAX_MARKERS, Marker, Recording, marker_text
-from rtclean.layout import decide_layout
 
 
 def trigger_columns(channels: Sequence[Channel]) -> list[int]:

@@ -12,7 +12,7 @@ from typing import IO
 
 import numpy as np
 
-from rtclean.channels import Channel
+from rtclean.channels.names import Channel
 from rtclean.files.recording import Recording, as_ascii, chunk_rows, numbered
 
 PADDING = "BAD_ACQ_SKIP"  # MNE's name for the samples that fill the last record

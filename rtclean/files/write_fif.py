@@ -9,9 +9,9 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from rtclean.channels import Channel
+from rtclean.channels.names import Channel
+from rtclean.channels.units import unit_factor
 from rtclean.files.recording import Recording, as_ascii, chunk_rows, numbered
-from rtclean.layout import unit_factor
 
 _TYPES = {"eeg": "eeg", "eog": "eog", "emg": "emg", "ecg": "ecg", "trigger": "stim"}
 

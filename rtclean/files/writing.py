@@ -8,7 +8,7 @@ import secrets
 import shutil
 from pathlib import Path
 
-from rtclean.errors import UserError
+from rtclean.core.errors import UserError
 from rtclean.files.recording import Recording
 
 FORMATS = ("csv", "edf", "fif")

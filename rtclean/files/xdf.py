@@ -14,11 +14,11 @@ from xml.etree.ElementTree import Element, fromstring
 import numpy as np
 import pyxdf
 
-from rtclean.channels import Channel
-from rtclean.errors import UserError
+from rtclean.channels.names import Channel
+from rtclean.core.errors import UserError
+from rtclean.core.limits import check_size
 from rtclean.files import xdf_writer
 from rtclean.files.recording import Marker, Recording, chunks_of, marker_text
-from rtclean.limits import check_size
 
 _GAP = 0.25  # seconds between two stamps beyond which samples are taken to be missing
 

@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 
-from rtclean.channels import Channel
+from rtclean.channels.names import Channel
 
 VERSION = 1  # of what rtclean puts in an XDF file
 MAGIC = b"XDF:"

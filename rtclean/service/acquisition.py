@@ -5,11 +5,12 @@ from __future__ import annotations
 import threading
 import time
 
+from rtclean.acquisition.ring_buffer import Ring
+from rtclean.acquisition.stream import Feed
+from rtclean.core.chunk import Block, Event
 from rtclean.lsl import local_clock
-from rtclean.service.monitor import Monitor
+from rtclean.monitoring.monitor import Monitor
 from rtclean.service.outlets import Outlets
-from rtclean.service.ring import Ring
-from rtclean.sources.feed import Block, Event, Feed
 
 READ_S = 0.1
 LAST_READS = 50  # bounds the reads that empty the source's queue at the end

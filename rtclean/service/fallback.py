@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from time import perf_counter
 
+from rtclean.acquisition.ring_buffer import Chunk
 from rtclean.cleaner import Cleaned, Cleaner
-from rtclean.service.ring import Chunk
 
 BEHIND_S = 0.5  # how far cleaning may fall behind by its own slowness
 TELLING_S = 0.05  # of signal; a shorter step's time is mostly overhead

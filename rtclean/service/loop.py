@@ -8,11 +8,11 @@ from typing import Protocol
 import numpy as np
 from pylsl import local_clock
 
+from rtclean.acquisition.ring_buffer import Chunk, Ring
 from rtclean.cleaner import Cleaned, Cleaner
+from rtclean.monitoring.monitor import Monitor
+from rtclean.monitoring.stats import Ledger, Step
 from rtclean.service.fallback import Fallback
-from rtclean.service.ledger import Ledger, Step
-from rtclean.service.monitor import Monitor
-from rtclean.service.ring import Chunk, Ring
 
 LONGEST_STEP_S = 0.1  # of signal, so that a backlog is published piece by piece
 SETTLE_EVERY_S = 0.1

@@ -7,11 +7,11 @@ import time
 import numpy as np
 
 from rtclean import lsl
-from rtclean.channels import Channel
+from rtclean.acquisition.stream import FeedInfo
+from rtclean.channels.names import Channel
 from rtclean.cleaner import Cleaned, Cleaner
+from rtclean.monitoring.display import Recent, View
 from rtclean.service.recorder import Recorder
-from rtclean.service.view import Recent, View
-from rtclean.sources.feed import FeedInfo
 
 # LSL cannot say whether everything has been sent, and an inlet without recovery loses whatever it has
 # not pulled when the outlet closes.

@@ -11,8 +11,8 @@ from time import monotonic
 
 import numpy as np
 
-from rtclean.channels import Channel
-from rtclean.errors import UserError
+from rtclean.channels.names import Channel
+from rtclean.core.errors import UserError
 from rtclean.files.xdf_writer import XdfStream, boundary, file_header
 
 WRITE_EVERY = 0.2  # seconds; what a killed process can lose

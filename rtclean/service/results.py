@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from rtclean.errors import UserError
+from rtclean.core.errors import UserError
 
 
 def check_result(path: Path, overwrite: bool) -> None:

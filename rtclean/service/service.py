@@ -7,18 +7,18 @@ from collections.abc import Callable
 from functools import partial
 
 from rtclean import lsl
+from rtclean.acquisition.ring_buffer import Ring
+from rtclean.acquisition.stream import Feed, FeedInfo
 from rtclean.cleaner import Cleaner
-from rtclean.config import Settings
+from rtclean.config.settings import Settings
+from rtclean.monitoring.display import View
+from rtclean.monitoring.monitor import Monitor
+from rtclean.monitoring.stats import Ledger
 from rtclean.service.acquisition import Acquisition
-from rtclean.service.ledger import Ledger
 from rtclean.service.loop import CleaningLoop
-from rtclean.service.monitor import Monitor
 from rtclean.service.outlets import Outlets
 from rtclean.service.recorder import Recorder
-from rtclean.service.ring import Ring
-from rtclean.service.view import View
 from rtclean.service.warmup import warm_up
-from rtclean.sources.feed import Feed, FeedInfo
 
 RING_S, SHORTEST_RING_S = 30.0, 2.0
 RING_VALUES = 2_000_000  # samples times channels: very large streams get fewer seconds

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from numba.core import event
 
-from rtclean.config import Settings
-from rtclean.errors import UserError
+from rtclean.config.settings import Settings
+from rtclean.core.errors import UserError
 from rtclean.stages.model_file import method_of
 
 Say = Callable[[str, str], None]  # an event's kind and its message

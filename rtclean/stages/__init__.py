@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from importlib import import_module
 
-from rtclean.errors import unknown
+from rtclean.core.errors import unknown
 from rtclean.stages.base import Stage
 
 DEFAULT_METHOD = "wiener-net"

@@ -12,8 +12,8 @@ import numpy as np
 from numba import njit
 from pydantic import Field
 
+from rtclean.dsp.dc import Centring
 from rtclean.stages.base import Montage, StageSettings
-from rtclean.stages.centring import Centring
 
 BAND_EDGES_HZ = (1.0, 20.0)  # watched apart: above the first for eyes, above the second for muscle
 BAND_MEMORY_S = (0.06, 0.04)
@@ -96,7 +96,7 @@ class ActivityGate:
 
     def __init__(self, montage: Montage, settings: GateSettings) -> None:
         self._sfreq, self._settings = montage.sfreq, settings
-        self._centre = Centring(montage)
+        self._centre = Centring(montage.sfreq, montage.width)
         self._state = np.zeros((len(BAND_EDGES_HZ), len(montage.refs), 5))
 
     def __call__(self, x: np.ndarray) -> Activity:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 from pydantic import Field
-from scipy import linalg
 
-from rtclean.errors import UserError
+from rtclean.core.errors import UserError
+from rtclean.dsp.resample import resampler
 from rtclean.stages.base import Montage, StageSettings
 from rtclean.stages.framed import FramedStage, check_rate
 from rtclean.stages.model_file import open_model
@@ -40,19 +39,6 @@ def network_input(windows: np.ndarray, n_eeg: int) -> tuple[np.ndarray, np.ndarr
     shared = np.zeros((1, N_REFS, WINDOW), np.float32)
     shared[0, : len(loudest)] = loudest
     return windows[:n_eeg, None].astype(np.float32, order="C"), shared
-
-
-@lru_cache(maxsize=4)
-def resampler(n_from: int, n_to: int) -> np.ndarray:
-    """(n_from, n_to) matrix between two 1 s windows that end together.
-
-    It is the least-squares interpolator for a band-limited signal, so it holds up to the newest
-    sample and adds no delay.
-    """
-    source, target = (np.arange(1 - n, 1) / n for n in (n_from, n_to))
-    band = 0.96 * min(n_from, n_to)
-    known = np.sinc(band * np.subtract.outer(source, source)) + 1e-3 * np.eye(n_from)
-    return linalg.solve(known, np.sinc(band * np.subtract.outer(source, target)), assume_a="pos")
 
 
 class CnnLstm(FramedStage):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rtclean.errors import UserError
+from rtclean.core.errors import UserError
 from rtclean.stages.base import Montage, Stage
 
 MAX_SFREQ = 4800  # a frame's matrices grow with the square of the rate

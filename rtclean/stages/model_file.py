@@ -6,7 +6,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rtclean.errors import UserError
+from rtclean.core.errors import UserError
 
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession

@@ -8,9 +8,9 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from rtclean.channels import find_channel
-from rtclean.errors import UserError
-from rtclean.positions import positions
+from rtclean.channels.names import find_channel
+from rtclean.channels.positions import positions
+from rtclean.core.errors import UserError
 from rtclean.stages.base import Montage, Stage, StageSettings
 
 NEIGHBOURS = 4

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from pydantic import Field
 
+from rtclean.dsp.dc import Centring
 from rtclean.stages.base import Montage, Stage, StageSettings
-from rtclean.stages.centring import Centring
 
 BLOCK_S = 1.0
 LOUDEST = 4.0  # a block counts as at most this many times the usual power, so that a fault is soon forgotten
@@ -37,7 +37,7 @@ class Whiten(Stage):
         self._settings, n = settings, montage.n_eeg
         self._block = np.empty((montage.samples(BLOCK_S), n))
         self._at = self._blocks = 0
-        self._centre = Centring(montage)
+        self._centre = Centring(montage.sfreq, montage.width)
         self._covariance = np.zeros((n, n))
         self._old = self._new = np.eye(n)
 

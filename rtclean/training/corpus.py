@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from rtclean.channels.roles import LayoutSettings
 from rtclean.cleaner import Cleaner
-from rtclean.errors import UserError, unknown
+from rtclean.core.errors import UserError, unknown
 from rtclean.files import load_eeg
-from rtclean.layout import LayoutSettings
-from rtclean.synthesis import KINDS, Epoch, stretched, typical_rms
+from rtclean.simulation.artifacts import KINDS, Epoch, stretched, typical_rms
 
 TRAINING_SFREQ = 256.0  # faster recordings are brought down to this
 SHORTEST_S = 10

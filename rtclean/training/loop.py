@@ -11,7 +11,7 @@ from zipfile import BadZipFile
 import numpy as np
 import torch
 
-from rtclean.errors import UserError
+from rtclean.core.errors import UserError
 from rtclean.training import cnn_lstm, wiener_net
 from rtclean.training.corpus import Corpus
 

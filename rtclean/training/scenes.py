@@ -8,7 +8,17 @@ from functools import partial
 import numpy as np
 from scipy import linalg, ndimage
 
-from rtclean.synthesis import Head, Rng, artifacts, eye, filtered, log_uniform, noise, stretched, typical_rms
+from rtclean.simulation.artifacts import (
+    Head,
+    Rng,
+    artifacts,
+    eye,
+    filtered,
+    log_uniform,
+    noise,
+    stretched,
+    typical_rms,
+)
 from rtclean.training.corpus import Corpus
 
 

@@ -7,12 +7,12 @@ import torch
 from scipy import ndimage, signal
 from torch import Tensor, nn
 
+from rtclean.simulation.artifacts import Rng
 from rtclean.stages.wiener.analysis import N_GUESSES, RECENT, analyse, new_analysis
 from rtclean.stages.wiener.bands import N_BANDS, Bank, design_bank
 from rtclean.stages.wiener.directions import N_FEATURES, follow_directions, new_directions
 from rtclean.stages.wiener.removal import LOADING, fade_in
 from rtclean.stages.wiener.rest import WARM_UP, new_rest
-from rtclean.synthesis import Rng
 from rtclean.training.corpus import Corpus
 from rtclean.training.loss import block_loss
 from rtclean.training.scenes import make_scene

@@ -15,7 +15,7 @@ import numpy as np
 from rtclean.web.metrics import CONTENT_TYPE, Metrics
 
 if TYPE_CHECKING:
-    from rtclean.service.view import View
+    from rtclean.monitoring.display import View
 
 Scores = Callable[[], Mapping[str, Any]]
 

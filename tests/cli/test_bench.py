@@ -8,8 +8,8 @@ from rtclean.bench import display, sweep
 from rtclean.bench.trial import Shape, summary_row
 from rtclean.cli import run_command
 from rtclean.stages import DEFAULT_METHOD
+from tests.drivers.emulators import Sender, eeg, outlet, unique
 from tests.service.running import Command
-from tests.sources.emulators import Sender, eeg, outlet, unique
 
 
 def test_a_sweep_gives_a_table_json_and_a_plot(tmp_path):

@@ -52,7 +52,7 @@ def test_a_csv_has_time_and_then_the_channels(tmp_path):
 
 
 def test_a_fast_file_can_be_decimated(tmp_path, monkeypatch):
-    monkeypatch.setattr("rtclean.batch.slower.chunk_rows", lambda width: 333)
+    monkeypatch.setattr("rtclean.batch.decimate.chunk_rows", lambda width: 333)
     n = np.arange(5003)
     slow, fast = (20 * np.sin(2 * np.pi * hz * n / 5000) for hz in (10, 990))
     data = np.c_[slow + fast, n % 256, 3 * (n == 1001) + 4 * (abs(n - 2011) < 10)]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from rtclean import lsl
-from rtclean.channels import Channel
+from rtclean.channels.names import Channel
 from rtclean.cli import run_command
 from rtclean.decoding.calibration import Calibration
 from rtclean.decoding.dataset import Run, collect

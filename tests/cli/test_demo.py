@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from rtclean.demo.picture import RANGE_UV, trace
-from rtclean.service.terminal import plain
+from rtclean.monitoring.terminal import plain
+from tests.drivers.emulators import unique, wait_until
 from tests.helpers import ROOT
 from tests.service.running import Command
-from tests.sources.emulators import unique, wait_until
 
 
 def test_piped_it_says_what_was_removed_and_how_late(tmp_path):

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtclean import lsl
-from rtclean.channels import Channel
+from rtclean.channels.names import Channel
+from rtclean.core.errors import UserError
 from rtclean.decoding import quality, serial_out
 from rtclean.decoding.live import Windows
-from rtclean.errors import UserError
 from tests.decoding.running import unique, until
 
 

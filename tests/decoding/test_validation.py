@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rtclean.core.errors import UserError
 from rtclean.decoding.dataset import Run, collect
 from rtclean.decoding.selection import trial_folds
 from rtclean.decoding.settings import pipeline_settings
 from rtclean.decoding.trials import Trial, find_trials, marked_frequencies
 from rtclean.decoding.validation import cross_validate, marked_accuracy
-from rtclean.errors import UserError
 from tests.decoding.signals import MOTOR, SFREQ, VISUAL, flicker_run, imagery, imagery_run
 
 IMAGERY = pipeline_settings("imagery")

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rtclean.cli import run_command
-from rtclean.config import load_settings
-from rtclean.errors import UserError
+from rtclean.config.settings import load_settings
+from rtclean.core.errors import UserError
 from rtclean.evaluation import comparison
 from rtclean.evaluation.page import render
 from rtclean.evaluation.scene import load_stretch, set_scene

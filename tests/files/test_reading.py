@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from rtclean import UserError
+from rtclean.channels.roles import LayoutSettings
 from rtclean.files import load_eeg, open_recording
-from rtclean.layout import LayoutSettings
 from tests.files import samples
 from tests.files.samples import DATA, MARKERS, NAMES, SFREQ
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from rtclean import UserError
+from rtclean.channels.roles import LayoutSettings
 from rtclean.files import load_eeg, open_recording
-from rtclean.layout import LayoutSettings
 
 OPENBCI = ("EXG Channel 0", "EXG Channel 7")
 # file: rate, shape, first and last channel, markers, first marker

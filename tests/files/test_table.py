@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from rtclean import UserError
+from rtclean.channels.roles import LayoutSettings
+from rtclean.core.limits import MAX_CHANNELS, MAX_LINE_LENGTH
 from rtclean.files import load_eeg, open_recording
-from rtclean.layout import LayoutSettings
-from rtclean.limits import MAX_CHANNELS, MAX_LINE_LENGTH
 
 DATA = np.random.default_rng(0).normal([0, 4200], 20, (400, 2)).round(2)
 ROWS = "".join(f"{i / 250:.3f},{a:.2f},{b:.2f}\n" for i, (a, b) in enumerate(DATA))

@@ -10,7 +10,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from rtclean import UserError
-from rtclean.channels import Channel
+from rtclean.channels.names import Channel
 from rtclean.files import Recording, load_eeg, open_recording
 from rtclean.files.recording import chunks_of
 from rtclean.files.writing import write_recording

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from rtclean import Cleaner
+from rtclean.acquisition.ring_buffer import Chunk
 from rtclean.service import fallback as module
 from rtclean.service.fallback import Fallback
-from rtclean.service.ring import Chunk
 from rtclean.stages.base import Stage
-from tests.sources.emulators import eeg
+from tests.drivers.emulators import eeg
 
 SFREQ, DATA = 100, eeg(4000, 2).astype(float)
 

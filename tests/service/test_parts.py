@@ -8,13 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtclean.service import monitor as monitor_module
-from rtclean.service.histogram import Histogram
-from rtclean.service.monitor import Monitor
-from rtclean.service.ring import Ring
-from rtclean.service.view import Recent, View
+from rtclean.acquisition.ring_buffer import Ring
+from rtclean.monitoring import monitor as monitor_module
+from rtclean.monitoring.display import Recent, View
+from rtclean.monitoring.histogram import Histogram
+from rtclean.monitoring.monitor import Monitor
+from tests.drivers.emulators import wait_until
 from tests.service.running import kinds
-from tests.sources.emulators import wait_until
 
 PUT = st.tuples(st.integers(1, 25), st.booleans())
 

@@ -10,7 +10,7 @@ import pytest
 import pyxdf
 
 from rtclean import UserError
-from rtclean.channels import Channel
+from rtclean.channels.names import Channel
 from rtclean.files import load_eeg, open_recording
 from rtclean.files.xdf_writer import XdfStream, file_header
 from rtclean.service import recorder as module
@@ -124,7 +124,7 @@ def test_never_overwrites_unasked(session, load):
 KILLED = """
 import sys, time
 import numpy as np
-from rtclean.channels import Channel
+from rtclean.channels.names import Channel
 from rtclean.service.recorder import Recorder
 recorder = Recorder(sys.argv[1])
 raw = recorder.declare("amp", "raw", 100, [Channel("Cz")])

@@ -9,13 +9,13 @@ import pylsl
 import pytest
 
 from rtclean import Cleaner, lsl
+from rtclean.drivers import lsl as lsl_driver
 from rtclean.service import acquisition, outlets
 from rtclean.service import service as service_module
-from rtclean.sources import inlet
 from rtclean.stages.base import Stage
+from tests.drivers.emulators import Sender, eeg, outlet, push_past, unique, wait_until
 from tests.helpers import clenching, rms, stream
 from tests.service.running import Reader, kinds, serving
-from tests.sources.emulators import Sender, eeg, outlet, push_past, unique, wait_until
 
 LABELS = ("C3", "Cz", "C4", ("Jaw", "EMG", "microvolts"))
 NAMES = ["C3", "Cz", "C4", "Jaw"]
@@ -24,7 +24,7 @@ NAMES = ["C3", "Cz", "C4", "Jaw"]
 @pytest.fixture
 def rig(monkeypatch):
     """`rig(**flags)` starts a service on a new amplifier; `rig.read(suffix)` connects to its streams."""
-    monkeypatch.setattr(inlet, "SEARCHES_S", (0.1, 0.2))  # loopback answers at once
+    monkeypatch.setattr(lsl_driver, "SEARCHES_S", (0.1, 0.2))  # loopback answers at once
     monkeypatch.setattr(service_module, "TWIN_SEARCH_S", 0.1)
     monkeypatch.setattr(outlets, "LINGER_S", 0.0)
 

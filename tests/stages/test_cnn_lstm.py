@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rtclean import Cleaner, UserError
-from rtclean.stages.cnn_lstm import resampler
+from rtclean.dsp.resample import resampler
 from tests.helpers import EEG, clenching, rms, stream
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 from rtclean import Cleaner
-from rtclean.errors import UserError
+from rtclean.core.errors import UserError
 from rtclean.stages import stage_class
 from rtclean.stages.base import Montage
 from tests.helpers import EEG, REFS, clenching, rms, stream

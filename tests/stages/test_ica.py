@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from rtclean import Cleaner
-from rtclean.errors import UserError
-from rtclean.positions import position, positions
+from rtclean.channels.positions import position, positions
+from rtclean.core.errors import UserError
 from rtclean.stages.base import Montage
 from rtclean.stages.ica import algorithms
 from rtclean.stages.ica.algorithms import ALGORITHMS, amari_index

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from rtclean import Cleaner
-from rtclean.stages.base import Montage
-from rtclean.stages.centring import Centring
+from rtclean.dsp.dc import Centring
 from tests.helpers import EEG, REFS, clenching, rms
 
 SFREQ, RAIL = 256, 187_500
@@ -97,6 +96,6 @@ def test_centring_keeps_a_blink_and_catches_up_with_a_step():
     x = TRUTH[: 12 * SFREQ, :1] + 60_000
     x[samples(3, 3.5), 0] += 300 * np.hanning(SFREQ // 2)
     x[6 * SFREQ :] -= 50_000
-    centred = Centring(Montage(SFREQ, ("Fp1",)))(x)
+    centred = Centring(SFREQ, 1)(x)
     assert np.ptp(centred[samples(3, 3.5)]) > 0.93 * np.ptp(x[samples(3, 3.5)])
     assert rms(centred[8 * SFREQ :]) < 2 * rms(TRUTH[:, 0])

@@ -5,7 +5,7 @@ import pytest
 from padasip.filters import FilterNLMS, FilterRLS
 
 from rtclean import Cleaner
-from rtclean.errors import UserError
+from rtclean.core.errors import UserError
 from rtclean.stages.activity import SILENT_UV2
 from tests.helpers import EEG, REFS, clenching, rms, stream
 

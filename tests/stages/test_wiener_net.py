@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtclean import Cleaner
-from rtclean.channels import find_channel
+from rtclean.channels.names import find_channel
 from rtclean.files import load_eeg
 from rtclean.stages.wiener.bands import design_bank
 from tests.helpers import clenching, rms, stream

@@ -6,8 +6,8 @@ from urllib.parse import urlsplit
 import numpy as np
 import pytest
 
-from rtclean.service.monitor import Monitor
-from rtclean.service.view import Recent, View
+from rtclean.monitoring.display import Recent, View
+from rtclean.monitoring.monitor import Monitor
 from rtclean.web import Dashboard
 
 

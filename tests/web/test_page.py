@@ -9,7 +9,7 @@ import urllib.request
 import numpy as np
 import pytest
 
-from rtclean.service import monitor
+from rtclean.monitoring import monitor
 from tests.decoding.running import rtclean, said, unique, until
 
 playwright = pytest.importorskip("playwright.sync_api")

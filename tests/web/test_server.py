@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 
-from rtclean.errors import UserError
-from rtclean.service import monitor
+from rtclean.core.errors import UserError
+from rtclean.monitoring import monitor
 from rtclean.web import Dashboard
 from rtclean.web.hosts import host_allowed
 from rtclean.web.site import FAULTY, pack_signal

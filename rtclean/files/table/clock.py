@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from rtclean.errors import UserError
-from rtclean.limits import MAX_SFREQ, MIN_SFREQ
+from rtclean.core.errors import UserError
+from rtclean.core.limits import MAX_SFREQ, MIN_SFREQ
 
 USUAL_RATES = np.r_[
     [32, 50, 64, 100, 125, 128, 160, 200, 220, 250, 256, 300, 400, 500, 512, 600, 1000, 1024, 1200, 1600],

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rtclean.channels import Channel
+from rtclean.channels.names import Channel
 from rtclean.files.table.cells import is_missing, number, time_of_day
 from rtclean.files.table.clock import unix_unit
 from rtclean.files.table.shape import UNIT, Shape

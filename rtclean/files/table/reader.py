@@ -6,8 +6,8 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
-from rtclean.channels import Channel
-from rtclean.errors import UserError
+from rtclean.channels.names import Channel
+from rtclean.core.errors import UserError
 from rtclean.files.encoding import uses_code_page
 from rtclean.files.recording import MAX_MARKERS, Marker, Recording, numbered
 from rtclean.files.table.cells import marker_texts, number

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rtclean.errors import UserError
+from rtclean.core.errors import UserError
 from rtclean.files.recording import MAX_MARKERS
 from rtclean.files.table.cells import is_missing, is_number, number, numbers, time_of_day
 from rtclean.files.table.shape import Row, Shape, is_comment, lines_of, split

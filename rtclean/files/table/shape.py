@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from rtclean.errors import UserError
+from rtclean.core.errors import UserError
+from rtclean.core.limits import MAX_CHANNELS, MAX_LINE_LENGTH
 from rtclean.files.encoding import open_text
 from rtclean.files.table.cells import (
     SPREADSHEET_ERRORS,
@@ -19,7 +20,6 @@ from rtclean.files.table.cells import (
     might_be_thousands,
     unprotect,
 )
-from rtclean.limits import MAX_CHANNELS, MAX_LINE_LENGTH
 
 _COMMENT = ("#", "%", "//")
 UNIT = re.compile(r"[uµμmn]?V|(?:micro|milli)?volts?|[uµμmn]?s|sec|seconds", re.I)

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from rtclean.channels import find_channel, name_key
-from rtclean.errors import UserError, validated
+from rtclean.channels.names import find_channel, name_key
+from rtclean.core.errors import UserError, validated
+from rtclean.core.versioned_json import read_calibration
 from rtclean.stages.base import Montage
 from rtclean.stages.guard import Guard
 from rtclean.stages.ica.fit import Component, Kind, decompose, finished
 from rtclean.stages.ica.history import History
 from rtclean.stages.ica.settings import IcaSettings
 from rtclean.stages.prefilter import Prefilter, PrefilterSettings
-from rtclean.stored import read_calibration
 
 LARGEST_FILE = 20_000_000  # bytes; 64 components of 1024 channels take 4 million
 FORMAT, VERSION = "rtclean-ica", 1

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-from rtclean.positions import positions
+from rtclean.channels.positions import positions
 from rtclean.stages.ica.settings import EyeRule
 
 LEAST_REST = 0.05  # keeps the ratios finite where a map is nearly zero away from the eyes

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
+from rtclean.dsp.iir import Biquads
 from rtclean.stages.base import Montage
-from rtclean.stages.prefilter import Biquads
 
 LEAST_SFREQ = 200.0  # faster streams are thinned to between this and twice this
 HIGH_PASS_HZ = 1.0

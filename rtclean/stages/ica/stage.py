@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rtclean.dsp.dc import Centring
+from rtclean.dsp.iir import Biquads
 from rtclean.stages.base import Montage, Stage
-from rtclean.stages.centring import Centring
 from rtclean.stages.ica.algorithms import ALGORITHMS
 from rtclean.stages.ica.calibration import Artifact, artifacts_among, load_calibration
 from rtclean.stages.ica.fit import Component, Work, decompose
 from rtclean.stages.ica.history import Channels, History
 from rtclean.stages.ica.settings import IcaSettings
-from rtclean.stages.prefilter import Biquads
 
 TICK_S = 1 / 32  # one slice of a fit is done for each of these of signal
 FADE_S = 0.5  # from one fit to the next
@@ -64,9 +64,8 @@ class Ica(Stage):
         super().__init__(montage, settings)
         self._settings = settings
         self._history = History(montage, settings.window)
-        self._centre = Centring(
-            montage
-        )  # with a DC level in what is subtracted, a gate would open with a step
+        # With a DC level in what is subtracted, a gate would open with a step.
+        self._centre = Centring(montage.sfreq, montage.width)
         self._powers = [_envelope(ENVELOPES_S[1], montage.sfreq, montage.n_eeg) for _ in range(2)]
         self._flat: Channels = frozenset()
         self._fits: dict[Channels, list[Artifact]] = {}

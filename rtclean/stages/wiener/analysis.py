@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.stages.wiener.algebra import blend, inner, kernel, part
+from rtclean.dsp.linalg import blend, inner, kernel, part
 from rtclean.stages.wiener.bands import N_BANDS, N_PROBES, Bank
 from rtclean.stages.wiener.rest import (
     MEMORY,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.stages.wiener.algebra import inner, kernel, part
+from rtclean.dsp.linalg import inner, kernel, part
 from rtclean.stages.wiener.analysis import (
     ABOVE,
     ALONE,

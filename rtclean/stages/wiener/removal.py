@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.stages.wiener.algebra import invert, kernel, part
+from rtclean.dsp.linalg import invert, kernel, part
 from rtclean.stages.wiener.analysis import N_GUESSES, RECENT
 from rtclean.stages.wiener.bands import N_BANDS, Bank
 from rtclean.stages.wiener.directions import Directions

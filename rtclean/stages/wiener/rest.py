@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.stages.wiener.algebra import blend, invert, part
+from rtclean.dsp.linalg import blend, invert, part
 from rtclean.stages.wiener.bands import HOPS_PER_S, N_BANDS
 
 WARM_UP = 48  # passed through, and all learnt from

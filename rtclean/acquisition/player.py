@@ -1,0 +1,49 @@
+"""Publishes a recording, or the simulated person, as an amplifier's program would."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+
+from rtclean import lsl
+from rtclean.acquisition.stream import Feed, FeedInfo
+
+TURN_S = 0.1
+LINGER_S = 0.5  # liblsl drops what it has not yet sent when an outlet closes
+
+
+class Player:
+    """The streams `name` and `name-markers`, from a Feed that has been opened and gave `info`."""
+
+    def __init__(self, feed: Feed, info: FeedInfo, name: str) -> None:
+        self._feed, self._sfreq = feed, info.sfreq
+        # Markers first, so that whoever finds the signal finds them too.
+        self._markers = lsl.marker_outlet(f"{name}-markers", lsl.PLAY, origin=info.source_id)
+        self._signal = lsl.signal_outlet(name, lsl.PLAY, info.sfreq, info.channels, origin=info.source_id)
+        self.sent = 0
+
+    def wait_for_reader(self, stopped: Callable[[], object]) -> None:
+        """LSL keeps nothing for a reader that is not there yet."""
+        while not (stopped() or self._signal.wait_for_consumers(TURN_S)):
+            pass
+        self._markers.wait_for_consumers(1.0)
+
+    def play(self, duration: float | None, stopped: Callable[[], object], say: Callable[[str], None]) -> None:
+        """Until the source ends, `duration` seconds of it have gone out, or `stopped()` is true."""
+        limit = round(duration * self._sfreq) if duration else math.inf
+        ended = False
+        while not (ended or self.sent >= limit or stopped()):
+            data, stamps, markers, events = self._feed.read(TURN_S)
+            n = int(min(len(stamps), limit - self.sent))
+            if n:
+                self._signal.push_chunk(data[:n], stamps[:n].tolist())
+                self.sent += n
+            for stamp, text in markers:
+                if n == len(stamps) or stamp < stamps[n]:
+                    self._markers.push_sample([text], stamp)
+            for event in events:
+                ended = ended or event.kind == "ended"
+                say(event.message)
+        if self._signal.have_consumers():
+            time.sleep(LINGER_S)

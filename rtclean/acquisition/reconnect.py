@@ -1,0 +1,123 @@
+"""Picks the source that a user names, waits for it, and brings it back when it is lost."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+
+from rtclean.acquisition.settings import SourceSettings
+from rtclean.channels.names import listing
+from rtclean.core.chunk import Event
+from rtclean.core.errors import UserError, unknown
+from rtclean.drivers.base import Description, Source, Unavailable
+from rtclean.lsl import local_clock
+
+FORMS = ("lsl:NAME", "brainflow:BOARD", "serial:PORT", "file:PATH", "sim")
+RETRY_S = 0.4  # the least from one attempt to the next
+SAY_AFTER_S = 1.1
+
+
+def make_source(text: str, settings: SourceSettings) -> Source:
+    kind, _, rest = text.partition(":")
+    kind = kind.strip().lower()
+    if kind == "lsl":
+        from rtclean.drivers.lsl import LslSource
+
+        return LslSource(rest)
+    if kind == "sim" or (kind == "file" and rest):
+        from rtclean.drivers.replay import FileSource, SimSource
+
+        if kind == "sim":
+            return SimSource(rest, settings.sfreq, settings.chunk)
+        return FileSource(rest, settings, settings.sfreq, settings.chunk, settings.loop)
+    if kind == "brainflow":
+        from rtclean.drivers.brainflow import BoardSource
+
+        return BoardSource(rest, settings.board, bool(settings.labels))
+    if kind == "serial" and rest:
+        from rtclean.drivers.serial import SerialSource
+
+        if not settings.sfreq:
+            raise UserError("A serial source does not state its sampling rate. Give it with --sfreq.")
+        return SerialSource(rest, settings.baud)
+    raise unknown("source", text, FORMS)
+
+
+def wait_for(
+    source: Source, title: str, wait: float, say: Callable[[str], object], cancel: threading.Event
+) -> Description:
+    """Open `source`, trying for `wait` seconds if it is not there yet."""
+    if title.partition(":")[0].strip().lower() in ("sim", "file"):  # these can be slow, but never late
+        return source.open()
+    deadline = local_clock() + wait
+    limit = f"up to {wait:g} s (--wait)" if wait < float("inf") else "until it appears"
+    # A timer, because one attempt at a serial or Bluetooth device can take many seconds.
+    notice = threading.Timer(SAY_AFTER_S, say, [f"Waiting for {title}, {limit}."])
+    notice.start()
+    try:
+        while True:
+            began = local_clock()
+            try:
+                return source.open()
+            except Unavailable:
+                if local_clock() >= deadline or cancel.wait(max(0.0, began + RETRY_S - local_clock())):
+                    raise
+    finally:
+        notice.cancel()
+
+
+class Reconnection:
+    """Opens a lost source again on a thread of its own, since an attempt can take seconds."""
+
+    def __init__(self, source: Source, expected: Description, report: Callable[[Event], None]) -> None:
+        self._source, self._expected, self._report = source, expected, report
+        self._stop = threading.Event()
+        self.done = threading.Event()  # the source is open, and as it was
+        self._thread = threading.Thread(target=self._run, name="reconnect", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        """Give up, and close the source."""
+        self._stop.set()
+        self._thread.join(3.0)
+        if not self._thread.is_alive():
+            self._source.close()
+
+    def _run(self) -> None:
+        said = ""
+        self._source.close()
+        while not self._stop.is_set():
+            began = local_clock()
+            try:
+                problem = difference(self._expected, self._source.open())
+                if not problem and not self._stop.is_set():
+                    self.done.set()
+                    return
+            except Unavailable:
+                problem = ""
+            except Exception as error:  # whatever goes wrong, the experiment is better off if we try on
+                problem = str(error)
+            self._source.close()
+            if problem and problem != said:
+                said = problem
+                self._report(Event("mismatch", problem))
+            self._stop.wait(max(0.0, began + RETRY_S - local_clock()))
+
+
+def difference(old: Description, new: Description) -> str:
+    """Why `new` cannot carry on from `old`; empty if it can."""
+    before, after = [c.name for c in old.channels], [c.name for c in new.channels]
+    if new.sfreq != old.sfreq:
+        change = f"at {new.sfreq:g} Hz instead of {old.sfreq:g} Hz"
+    elif len(after) != len(before):
+        change = f"with {len(after)} channels instead of {len(before)}"
+    elif after != before:
+        change = f"with the channels {listing(after)} instead of {listing(before)}"
+    elif new.channels != old.channels:
+        change = "with other channel types or units"
+    else:
+        return ""
+    return (
+        f"Mismatch: {old.name} is back {change}, and is not used. "
+        "Set it as it was, or restart rtclean to take it as it is."
+    )

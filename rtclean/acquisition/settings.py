@@ -1,0 +1,51 @@
+"""The settings of the input."""
+
+from __future__ import annotations
+
+from pydantic import Field
+
+from rtclean.channels.roles import LayoutSettings, Names
+
+
+class SourceSettings(LayoutSettings):
+    sfreq: float | None = Field(
+        default=None, gt=0, description="Sampling rate in Hz, where the source states none or a wrong one"
+    )
+    labels: Names = Field(
+        default=(), description="Names in place of the source's own: for its electrodes, or for every column"
+    )
+    wait: float = Field(
+        default=10.0,
+        ge=0,
+        allow_inf_nan=True,
+        description="Seconds to wait for a late source; inf waits for ever",
+    )
+    stall: float = Field(
+        default=1.25, gt=0, description="Seconds without a sample before the source counts as lost"
+    )
+    decimate: int | None = Field(
+        default=None,
+        ge=1,
+        le=1000,
+        description="Divide the rate by this; by default a rate above 2400 Hz is brought to 1200 or less",
+    )
+    keep_stamps: bool = Field(
+        default=False, description="Report trouble with the source's stamps, but never mend them"
+    )
+    markers: str | None = Field(
+        default=None, description="An LSL marker stream to pass on; by default the source's own, or 'none'"
+    )
+    trigger_port: str | None = Field(
+        default=None, description="Serial port of a trigger box; its bytes become markers"
+    )
+    trigger_baud: int = Field(default=115200, gt=0, description="Baud rate of the trigger box")
+    baud: int = Field(default=115200, gt=0, description="Baud rate of a serial: source")
+    board: dict[str, str | int] = Field(
+        default_factory=dict, description="BrainFlow's connection settings, such as serial_port"
+    )
+    loop: bool = Field(default=False, description="Start a file: source again when it ends")
+    chunk: int | None = Field(
+        default=None,
+        ge=1,
+        description="Samples that sim and file: deliver at a time; by default 4 ms of them",
+    )

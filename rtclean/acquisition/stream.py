@@ -1,0 +1,222 @@
+"""Everything about the input: any source as µV with true stamps, whatever happens to it."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from rtclean import lsl
+from rtclean.acquisition.conditioning import Intake
+from rtclean.acquisition.reconnect import Reconnection, make_source, wait_for
+from rtclean.acquisition.settings import SourceSettings
+from rtclean.channels.names import Channel
+from rtclean.channels.roles import decide_layout, relabelled
+from rtclean.core.chunk import Block, Event
+from rtclean.core.errors import UserError
+from rtclean.core.limits import check_size
+from rtclean.drivers.base import Description, Ended, Lost, Unavailable
+from rtclean.drivers.lsl import LslSource
+from rtclean.drivers.markers import Inbox, Listener, MarkerStream, TriggerBox, companion_names
+from rtclean.dsp.resample import REACH, default_factor
+from rtclean.lsl import local_clock
+from rtclean.timestamps.corrector import Arrival
+
+__all__ = ["Block", "Event", "Feed", "FeedInfo", "SourceSettings"]
+
+TURN_S = 0.1  # the longest wait between looks at the clock and at markers
+PROMPT_S = 0.005  # a caller that is back this soon has left no sample waiting for long
+MOST_MARKERS = 10_000  # kept for a caller that does not read
+log = logging.getLogger("rtclean")
+
+
+@dataclass(frozen=True)
+class FeedInfo:
+    name: str
+    source_id: str
+    sfreq: float  # after any decimation
+    ch_names: tuple[str, ...]  # EEG and references
+    refs: tuple[str, ...]
+    kinds: tuple[str, ...]  # EEG, EMG or EOG for each of ch_names
+    notes: tuple[str, ...]  # what was decided, to be shown to the user
+
+    @property
+    def channels(self) -> list[Channel]:
+        """For passing the input on. A reader knows a reference by its type, so a scalp one becomes EMG."""
+        return [
+            Channel(name, "EMG" if name in self.refs and kind == "EEG" else kind, "microvolts")
+            for name, kind in zip(self.ch_names, self.kinds, strict=True)
+        ]
+
+
+class Feed:
+    """Reads `source` (lsl:NAME, brainflow:BOARD, serial:PORT, file:PATH or sim). One thread at a time."""
+
+    def __init__(self, source: str, settings: SourceSettings | None = None) -> None:
+        self._title, self._settings = source, settings or SourceSettings()
+        self._source = make_source(source, self._settings)
+        self._inbox: Inbox = deque(maxlen=MOST_MARKERS)  # filled by other threads
+        self._listeners: list[Listener] = []
+        self._markers: MarkerStream | None = None
+        self._connected = threading.Event()
+        self._reconnection: Reconnection | None = None
+        self._lost_since: float | None = None
+        self._new_connection = self._ended = False
+
+    def open(
+        self, say: Callable[[str], object] = log.warning, cancel: threading.Event | None = None
+    ) -> FeedInfo:
+        """Connect; samples queue from now on. While the source is late it tells `say`.
+
+        Raises UserError if it does not turn up within the `wait` setting, or before `cancel` is set.
+        """
+        settings = self._settings
+        self._found = wait_for(self._source, self._title, settings.wait, say, cancel or threading.Event())
+        try:
+            info = self._plan(self._found)
+            self._connected.set()
+            notes = self._listen_for_markers()
+        except BaseException:
+            self.close()
+            raise
+        self._heard = self._left = local_clock()
+        return replace(info, notes=(*info.notes, *notes))
+
+    def read(self, timeout: float) -> Block:
+        """Returns as soon as there are samples, markers or events, and empty after `timeout` seconds."""
+        blocks = self._intake.blocks
+        if not blocks:
+            began = local_clock()
+            self._turn(min(timeout, TURN_S), began)
+            while not (blocks or self._inbox) and (now := local_clock()) < began + timeout:
+                self._turn(min(began + timeout - now, TURN_S), now)
+        block = blocks.popleft() if blocks else self._intake.empty
+        if not self._inbox:
+            return block
+        mail = [self._inbox.popleft() for _ in range(len(self._inbox))]
+        return block._replace(
+            markers=[*block.markers, *(item for item in mail if not isinstance(item, Event))],
+            events=[*(item for item in mail if isinstance(item, Event)), *block.events],
+        )
+
+    def close(self) -> None:
+        self._ended = True
+        while self._listeners:
+            self._listeners.pop().close()
+        if self._reconnection:
+            self._reconnection.close()
+        else:
+            self._source.close()
+
+    def _plan(self, found: Description) -> FeedInfo:
+        settings, channels = self._settings, found.channels
+        sfreq = settings.sfreq or found.sfreq
+        if not sfreq:
+            raise UserError(f"{found.name} states no sampling rate. Give it with --sfreq.")
+        check_size(sfreq, len(channels))
+        if settings.labels:
+            channels = relabelled(channels, settings.labels)
+        layout = decide_layout(channels, settings, found.sample)
+        notes = [*found.notes, *layout.notes]
+        if found.sfreq and sfreq != found.sfreq:
+            notes.append(f"The rate is taken as {sfreq:g} Hz, not the {found.sfreq:g} Hz that is stated.")
+        factor = settings.decimate or default_factor(sfreq)
+        rate = sfreq / factor
+        if factor > 1:
+            check_size(rate, len(channels))
+            notes.append(
+                f"{sfreq:g} Hz is decimated by {factor} to {rate:g} Hz, which holds samples back by "
+                f"{1000 * REACH / rate:.1f} ms (--decimate 1 keeps the rate)."
+            )
+        self._intake = Intake(found, layout, sfreq, factor, mend=not settings.keep_stamps)
+        self._inbox.extend(Event("warning", text) for text in layout.warnings)
+        return FeedInfo(
+            found.name, found.source_id, rate, layout.ch_names, layout.refs, layout.kinds, tuple(notes)
+        )
+
+    def _listen_for_markers(self) -> list[str]:
+        settings, source, notes = self._settings, self._source, []
+        stream, seen = (source.stream, source.neighbours) if isinstance(source, LslSource) else (None, [])
+        markers = None
+        if settings.markers and settings.markers.lower() != "none":
+            markers = MarkerStream([settings.markers.removeprefix("lsl:")], None, seen)
+        elif stream and not settings.markers:
+            markers = MarkerStream(companion_names(stream.name), stream.host, seen)
+            # These programs may open their marker stream a moment after the signal's.
+            if not (markers.among(seen) or stream.name.startswith("g.USBamp") or stream.kind == lsl.PLAY):
+                markers = None
+        if markers:
+            try:
+                markers.open()
+                notes.append(f"Markers come from {markers.title}.")
+                connected = True
+            except UserError as error:
+                if settings.markers or not isinstance(error, Unavailable):
+                    self._inbox.append(Event("warning", f"Waiting for {markers.title}. {error}"))
+                connected = False
+            # While the source is away, a marker stream with its name belongs to one that is not used.
+            permit = None if settings.markers else self._connected
+            self._listeners.append(Listener(markers, self._inbox, connected, permit))
+            self._markers = markers
+        if settings.trigger_port:
+            box = TriggerBox(settings.trigger_port, settings.trigger_baud)
+            box.open()
+            self._listeners.append(Listener(box, self._inbox, connected=True))
+            notes.append(f"Markers come from {box.title}.")
+        return notes
+
+    def _turn(self, timeout: float, began: float) -> None:
+        """One wait for the source. What comes of it goes to the intake."""
+        if self._ended:
+            time.sleep(timeout)
+            return
+        if self._reconnection:
+            if self._reconnection.done.wait(timeout):
+                self._reconnection, self._new_connection = None, True
+                self._heard = self._left = local_clock()
+                self._intake.restart()
+                if self._markers and isinstance(self._source, LslSource):
+                    self._markers.seen = self._source.neighbours
+                self._connected.set()
+            return
+        try:
+            chunk = self._source.read(timeout, 0.0 if self._lost_since is None else began - self._heard)
+        except Lost as reason:
+            self._connected.clear()
+            self._lose(str(reason))
+            self._reconnection = Reconnection(self._source, self._found, self._inbox.append)
+            return
+        except Ended:
+            self._ended = True
+            self._intake.flush()
+            self._intake.tell(Event("ended", f"{self._found.name} has ended."))
+            return
+        now = local_clock()
+        if chunk is None:
+            self._intake.release(now)
+            if now - self._heard > self._settings.stall and self._found.stamps != "true":
+                self._lose(f"no samples for {now - self._heard:.1f} s")
+        else:
+            on_time = now - began > PROMPT_S or began - self._left < PROMPT_S
+            doubt = lsl.BUFFER_S if chunk.backlog else 0.0 if on_time else now - self._left
+            self._intake.take(
+                chunk, Arrival(now, doubt), () if self._lost_since is None else self._regain(now)
+            )
+            self._heard = now
+        self._left = now
+
+    def _lose(self, reason: str) -> None:
+        if self._lost_since is None:
+            self._lost_since = self._heard
+            self._intake.release()
+            self._intake.tell(Event("lost", f"Lost the source {self._found.name}: {reason}. Waiting for it."))
+
+    def _regain(self, now: float) -> list[Event]:
+        name, away = self._found.name, now - (self._lost_since or now)
+        again, self._lost_since, self._new_connection = self._new_connection, None, False
+        if again:
+            return [Event("reconnected", f"Reconnected to {name} after {away:.1f} s.")]
+        return [Event("resumed", f"Samples from {name} have resumed after {away:.1f} s.")]

@@ -1,0 +1,105 @@
+"""Cleans one file in flat memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rtclean.batch.decimate import decimated
+from rtclean.batch.plan import Job
+from rtclean.channels.names import Channel, listing
+from rtclean.channels.roles import Layout
+from rtclean.config.settings import Settings
+from rtclean.core.errors import UserError
+from rtclean.files.eeg import open_with_layout
+from rtclean.files.recording import Recording
+from rtclean.files.writing import check_output, write_recording
+
+if TYPE_CHECKING:
+    from rtclean.cleaner import Cleaned, Cleaner
+
+Progress = Callable[[float], None]  # takes the share of the file that is done
+_BLOCK = 2048
+
+
+@dataclass(frozen=True)
+class Outcome:
+    job: Job
+    summary: str = ""
+    notes: tuple[str, ...] = ()
+    error: str | None = None
+
+
+def clean_file(job: Job, settings: Settings, overwrite: bool, progress: Progress | None = None) -> Outcome:
+    """A failure is an outcome and not an exception, so that it costs no other file."""
+    try:
+        check_output(job.target, overwrite)
+        recording, layout = open_with_layout(job.source, settings.input, settings.input.sfreq)
+        if (factor := settings.input.decimate or 1) > 1:
+            recording = decimated(recording, layout.signal, factor)
+        cleaner = settings.cleaner(recording.sfreq, layout.ch_names, layout.refs)
+        faults = np.zeros(len(cleaner.out_names), int)
+        cleaned = replace(
+            recording,
+            channels=_channels(layout),
+            chunks=lambda: _cleaned(recording, layout, cleaner, faults, progress),
+        )
+        losses = write_recording(job.target, cleaned, overwrite)
+    except UserError as error:
+        return Outcome(job, error=str(error))
+    except Exception as error:
+        return Outcome(job, error=f"Cleaning failed with {type(error).__name__}: {error}")
+    mains = f", {cleaner.mains} Hz mains" if cleaner.mains else ""
+    summary = (
+        f"{recording.n_samples / recording.sfreq:.1f} s at {recording.sfreq:g} Hz, "
+        f"{len(recording.markers)} marker(s), method {cleaner.method}{mains}"
+    )
+    warnings = [f"Warning: {warning}" for warning in layout.warnings]
+    if faults.any():
+        spans = [f"{cleaner.out_names[i]} ({faults[i] / recording.sfreq:g} s)" for i in faults.nonzero()[0]]
+        warnings.append(f"Warning: Missing, railed or flat, and so not EEG in the output: {listing(spans)}.")
+    return Outcome(job, summary, (*recording.notes, *layout.notes, *losses, *warnings))
+
+
+def _channels(layout: Layout) -> tuple[Channel, ...]:
+    """EEG and references are in µV now; the rest are as they were."""
+    channels = list(layout.channels)
+    for i, kind in zip(layout.signal, layout.kinds, strict=True):
+        channels[i] = Channel(channels[i].name, kind, "µV")
+    for i in layout.columns("trigger"):
+        channels[i] = Channel(channels[i].name, "trigger")
+    for i in layout.columns("other"):
+        if channels[i].kind.lower() in ("", "eeg"):  # lest it be taken for cleaned EEG
+            channels[i] = replace(channels[i], kind="misc")
+    return tuple(channels)
+
+
+def _cleaned(
+    recording: Recording, layout: Layout, cleaner: Cleaner, faults: np.ndarray, progress: Progress | None
+) -> Iterator[np.ndarray]:
+    """Every column, with the EEG replaced. Rows wait here for as long as the cleaner holds them back.
+
+    Adds each EEG channel's number of faulty samples to `faults`.
+    """
+    eeg, factors = layout.columns("eeg"), np.array(layout.factors)
+    waiting, done = np.empty((0, len(factors))), 0
+
+    def release(cleaned: Cleaned) -> np.ndarray:
+        nonlocal waiting
+        rows, waiting = waiting[: len(cleaned.data)].copy(), waiting[len(cleaned.data) :]
+        rows[:, eeg] = cleaned.data
+        faults[:] += cleaned.faulty.sum(axis=0)
+        return rows
+
+    for block in recording.blocks(_BLOCK):
+        waiting = np.concatenate((waiting, block * factors))
+        yield release(cleaner.step(layout.microvolts(block)))
+        done += len(block)
+        if progress:
+            progress(done / recording.n_samples)
+    if done != recording.n_samples:
+        raise UserError("The file changed while it was being read. Is it still being recorded?")
+    yield release(cleaner.finish())

@@ -1,0 +1,1 @@
+"""Each column's name, role, unit and place on the head."""

@@ -1,0 +1,41 @@
+"""Channel names as people and devices spell them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from rtclean.core.errors import UserError, unknown
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One column as its device or file describes it; `kind` and `unit` are empty where it does not."""
+
+    name: str
+    kind: str = ""
+    unit: str = ""
+
+
+def name_key(name: str) -> str:
+    """What is left of a name once spelling is set aside: `C3..`, `EEG.c3` and `EEG C3-Ref` give `c3`."""
+    key = name.strip().strip(".").casefold()
+    return re.sub(r"^eeg[ ._:-]+(?=.)|(?<=.)-ref$", "", key)
+
+
+def find_channel(name: str, ch_names: Sequence[str]) -> int:
+    """The column that `name` means: an exact match, or else the only one that differs in spelling."""
+    found = [i for i, other in enumerate(ch_names) if other == name]
+    found = found or [i for i, other in enumerate(ch_names) if name_key(other) == name_key(name)]
+    if not found:
+        raise unknown("channel", name, ch_names)
+    if len(found) > 1:
+        matches = ", ".join(f"{ch_names[i]!r} (column {i + 1})" for i in found)
+        raise UserError(f"Channel {name!r} is ambiguous: it matches {matches}.")
+    return found[0]
+
+
+def listing(names: Sequence[str], most: int = 16) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

@@ -1,0 +1,35 @@
+"""Opens the JSON files that `rtclean calibrate` writes."""
+
+from __future__ import annotations
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from rtclean.core.errors import UserError
+
+
+def read_calibration(
+    path: Path, kind: str, version: int, what: str, largest: float = math.inf
+) -> dict[str, Any]:
+    """The file's fields, if its format is `kind` at `version`. `what` names such a file, with its article."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(64)
+            # A recording given by mistake may be gigabytes long, and does not begin with a brace.
+            fields = (
+                json.loads(start + file.read()) if b"{" in start and path.stat().st_size <= largest else None
+            )
+    except OSError as error:
+        raise UserError(f"Cannot read the {what.partition(' ')[2]} {path}: {error.strerror}.") from None
+    except (ValueError, RecursionError):
+        fields = None
+    if not isinstance(fields, dict) or fields.get("format") != kind:
+        raise UserError(f"{path} is not {what}. `rtclean calibrate` makes one.")
+    if fields.get("version") != version:
+        raise UserError(
+            f"{path} is a calibration of version {fields.get('version')}, and this rtclean reads version "
+            f"{version}. Upgrade rtclean, or calibrate again."
+        )
+    return fields

@@ -1,0 +1,1 @@
+"""One way of reading each: open, read, close."""

@@ -1,0 +1,156 @@
+"""Markers that come by a way of their own: an LSL marker stream, or a trigger box on a serial port.
+
+Each has a thread, so that a marker is stamped on time whatever the signal's source is doing.
+"""
+
+from __future__ import annotations
+
+import re
+import threading
+import time
+from collections import deque
+from collections.abc import Sequence
+from typing import Protocol
+
+import pylsl
+from pylsl.util import LostError
+
+from rtclean import lsl
+from rtclean.core.chunk import Event, Marker
+from rtclean.core.errors import UserError
+from rtclean.drivers.base import Lost, Unavailable
+from rtclean.drivers.lsl import UNIX_TIME, RemoteClock, connect, matching
+from rtclean.drivers.ports import Port
+from rtclean.lsl import Stream, local_clock
+from rtclean.timestamps.corrector import OLDEST_S
+
+POLL_S = 0.2
+Inbox = deque[Marker | Event]
+
+
+class MarkerSource(Protocol):
+    title: str
+
+    def open(self) -> None:
+        """Try once, or raise UserError."""
+
+    def read(self) -> list[Marker]:
+        """Wait up to POLL_S, or raise Lost."""
+
+    def close(self) -> None: ...
+
+
+class MarkerStream:
+    """`names` are alternatives. With a `host`, streams from any other are not considered.
+
+    `seen` is the result of a search that has just been made, which saves the next `open` its own.
+    """
+
+    def __init__(self, names: Sequence[str], host: str | None, seen: Sequence[Stream]) -> None:
+        self.title = f"the marker stream {names[0]!r}"
+        self._names, self._host, self.seen = names, host, seen
+        self._published = len(lsl.published_ids())
+        self._link: tuple[pylsl.StreamInlet, RemoteClock] | None = None
+        self._level: list[float] | None = None  # the latest sample, if the stream is a sampled trigger line
+
+    def among(self, streams: Sequence[Stream]) -> list[Stream]:
+        own = set(lsl.published_ids()[self._published :])  # what comes of passing these markers on
+        streams = [s for s in streams if s.source_id not in own or s.kind == lsl.PLAY]
+        return [s for name in self._names for s in matching(name, streams) if self._host in (None, s.host)]
+
+    def open(self) -> None:
+        streams, self.seen = self.seen or lsl.find_streams(0.7), ()
+        found = self.among(streams)
+        if len(found) > 1:
+            raise UserError(f"Several streams match: {'; '.join(map(str, found))}. Choose with --markers.")
+        if not found:
+            raise Unavailable(f"Available: {', '.join(s.name for s in streams) or 'none'}.")
+        inlet = connect(found[0])
+        self.title = f"the marker stream {found[0].name!r}"
+        self._link = inlet, RemoteClock(inlet, found[0].host)
+        self._level = [] if found[0].numeric and found[0].sfreq else None
+
+    def read(self) -> list[Marker]:
+        assert self._link is not None
+        inlet, clock = self._link
+        try:
+            sample, stamp = inlet.pull_sample(POLL_S)
+        except LostError:
+            raise Lost("it has closed") from None
+        if sample is None:
+            return []
+        if self._level is not None:
+            before, self._level = self._level, list(sample)
+            if self._level == before or not any(self._level):
+                return []
+        now = local_clock()
+        stamp += now - time.time() if stamp > UNIX_TIME else clock.offset(stamp)
+        words = (v.decode(errors="replace") if isinstance(v, bytes) else f"{v:.10g}" for v in sample)
+        return [(stamp if abs(stamp - now) < OLDEST_S else now, ",".join(words))]
+
+    def close(self) -> None:
+        self._link, self.seen = None, ()
+
+
+def companion_names(name: str) -> list[str]:
+    """What the program behind the stream `name` would call its marker stream."""
+    older = re.fullmatch(r"g\.USBamp-(\d+)", name)
+    return [f"gUSBamp-{older[1]}Markers"] if older else [f"{name}-Markers", f"{name}-markers"]
+
+
+class TriggerBox:
+    """Each byte but 0, which only resets the lines, is a marker: its value, stamped on arrival."""
+
+    def __init__(self, port: str, baud: int) -> None:
+        self.title = f"the trigger box on {port}"
+        self._port = Port(port, baud)
+        self.open, self.close = self._port.open, self._port.close
+
+    def read(self) -> list[Marker]:
+        codes = self._port.read(POLL_S)
+        now = local_clock()
+        return [(now, str(code)) for code in codes if code]
+
+
+class Listener:
+    """Keeps a marker source connected, and puts what it says into `inbox`.
+
+    With a `permit`, it makes a new connection only while that is set.
+    """
+
+    def __init__(
+        self, source: MarkerSource, inbox: Inbox, connected: bool, permit: threading.Event | None = None
+    ) -> None:
+        self._source, self._inbox, self._permit = source, inbox, permit
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._run, args=(connected,), name="markers", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._stop.set()
+        self._thread.join(3.0)
+
+    def _run(self, connected: bool) -> None:
+        source = self._source
+        while not self._stop.is_set():
+            try:
+                if connected := connected or self._connect():
+                    self._inbox.extend(source.read())
+            except Lost as reason:
+                connected = False
+                source.close()
+                self._inbox.append(Event("warning", f"Lost {source.title}: {reason}. Waiting for it."))
+            except UserError:
+                self._stop.wait(0.3)
+        source.close()
+
+    def _connect(self) -> bool:
+        permit = self._permit
+        if permit and not permit.wait(POLL_S):
+            return False
+        self._source.open()
+        if permit and not permit.is_set():  # withdrawn during the search
+            self._source.close()
+            return False
+        self._inbox.append(Event("warning", f"Markers now come from {self._source.title}."))
+        return True

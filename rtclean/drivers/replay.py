@@ -1,0 +1,144 @@
+"""The sources that are paced by the clock: `sim` and `file:`."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from rtclean.channels.roles import LayoutSettings
+from rtclean.core.chunk import Marker
+from rtclean.core.errors import UserError, unknown
+from rtclean.drivers.base import Chunk, Description, Ended
+from rtclean.lsl import local_clock
+
+CHUNK_S = 0.004
+Piece = tuple[np.ndarray, Sequence[tuple[int, str]]]  # samples, and markers by their row in them
+
+
+class Replay:
+    """Gives each sample when its time has come. The clock starts with the first read."""
+
+    def __init__(self, chunk: int | None) -> None:
+        self._chunk = chunk
+
+    def _start(self, pieces: Iterator[Piece], sfreq: float, width: int) -> None:
+        self._pieces, self._sfreq = pieces, sfreq
+        self._size = self._chunk or max(1, int(CHUNK_S * sfreq))
+        self._ready = np.empty((0, width))
+        self._markers: deque[tuple[int, str]] = deque()
+        self._sent = 0
+        self._began: float | None = None
+
+    def read(self, timeout: float, silent: float = 0.0) -> Chunk | None:
+        self._fill(self._size)
+        if not len(self._ready):
+            raise Ended
+        if self._began is None:
+            self._began = local_clock()
+        n = min(self._size, len(self._ready))
+        wait = self._began + (self._sent + n - 1) / self._sfreq - local_clock()
+        if wait > 0:
+            time.sleep(min(wait, timeout))
+            if wait > timeout:
+                return None
+        elif late := int(min(-wait, 1.0) * self._sfreq) // self._size * self._size:
+            self._fill(n + late)
+            n = min(n + late, len(self._ready))
+        data, self._ready = self._ready[:n], self._ready[n:]
+        stamps = self._began + np.arange(self._sent, self._sent + n) / self._sfreq
+        self._sent += n
+        markers: list[Marker] = []
+        while self._markers and self._markers[0][0] < self._sent:
+            sample, text = self._markers.popleft()
+            markers.append((self._began + sample / self._sfreq, text))
+        return Chunk(data, stamps, markers)
+
+    def close(self) -> None:
+        self._pieces = iter(())
+
+    def _fill(self, n: int) -> None:
+        while len(self._ready) < n and (piece := next(self._pieces, None)):
+            at = self._sent + len(self._ready)
+            self._markers.extend((at + row, text) for row, text in piece[1])
+            self._ready = np.concatenate((self._ready, piece[0]))
+
+
+class SimSource(Replay):
+    """`sim`, or `sim:channels=64,refs=0,rate=1000,seed=1`. Each new target is a marker, such as "17"."""
+
+    def __init__(self, options: str, sfreq: float | None, chunk: int | None) -> None:
+        super().__init__(chunk)
+        self._options = {"channels": 4, "refs": 5, "rate": sfreq or 256.0, "seed": 0}
+        for option in filter(None, options.split(",")):
+            key, _, value = (part.strip() for part in option.partition("="))
+            if key not in self._options:
+                raise unknown("option of sim", key, self._options)
+            try:
+                self._options[key] = float(value) if key == "rate" else int(value)
+            except ValueError:
+                raise UserError(f"The option {key} of sim needs a number, not {value!r}.") from None
+
+    def open(self) -> Description:
+        from rtclean.simulation.subject import BLOCK_S, Person
+
+        rate = self._options["rate"]
+        n_eeg, n_refs, seed = (int(self._options[key]) for key in ("channels", "refs", "seed"))
+        person = Person(rate, n_eeg, n_refs, seed)
+
+        def pieces() -> Iterator[Piece]:
+            last = 0.0
+            while True:
+                data, _, freq, _ = person.take(round(BLOCK_S * rate))
+                changes = np.flatnonzero(np.diff(freq, prepend=last))
+                last = freq[-1]
+                yield data, [(int(row), f"{freq[row]:g}") for row in changes]
+
+        self._start(pieces(), rate, len(person.channels))
+        return Description("sim", "sim", rate, person.channels, stamps="true", own_markers=True)
+
+
+class FileSource(Replay):
+    def __init__(
+        self, path: str, roles: LayoutSettings, sfreq: float | None, chunk: int | None, loop: bool
+    ) -> None:
+        super().__init__(chunk)
+        self._path, self._roles, self._rate, self._loop = path, roles, sfreq, loop
+
+    def open(self) -> Description:
+        from rtclean.files.eeg import open_with_layout
+        from rtclean.files.reading import locate, open_recording
+
+        if self._roles.triggers:
+            recording, _ = open_with_layout(self._path, self._roles, self._rate)
+        else:
+            recording = open_recording(self._path, self._rate)
+        sfreq = self._rate or recording.sfreq
+
+        def pieces() -> Iterator[Piece]:
+            while True:
+                at, waiting = 0, deque(recording.markers)
+                for block in recording.blocks(max(1, round(sfreq / 4))):
+                    markers = []
+                    while waiting and waiting[0][0] < at + len(block):
+                        sample, text = waiting.popleft()
+                        markers.append((sample - at, text))
+                    yield block, markers
+                    at += len(block)
+                if not (self._loop and at):
+                    return
+
+        self._start(pieces(), sfreq, len(recording.channels))
+        file, stream = locate(self._path)
+        return Description(
+            stream or file.stem,
+            f"file:{file.name}",
+            sfreq,
+            recording.channels,
+            tuple(recording.notes),
+            stamps="true",
+            own_markers=True,
+            sample=recording.opening(),
+        )

@@ -1,0 +1,38 @@
+"""Follows each channel's DC level, for the stages that must work with or without the prefilter."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import njit
+
+MEMORY_S = 5.0  # long, so that a blink keeps its shape
+# EEG crosses its level many times a second. If it stays on one side for this long, the level has moved,
+# as after a railed spell, and is caught up with at once.
+ONE_SIDED_S, CATCH_UP_S = 1.0, 0.07
+
+
+@njit(cache=True, nogil=True)
+def _centre(x: np.ndarray, level: np.ndarray, spell: np.ndarray, tick: float) -> np.ndarray:
+    """`spell` is the seconds that each channel has been on one side of its level, negative for below."""
+    centred = np.empty_like(x)
+    slow, quick = tick / MEMORY_S, 1 - np.exp(-tick / CATCH_UP_S)
+    for t in range(len(x)):
+        for c in range(len(level)):
+            value = centred[t, c] = x[t, c] - level[c]
+            spell[c] = max(spell[c], 0.0) + tick if value > 0 else min(spell[c], 0.0) - tick
+            level[c] += (value + 1e-30) * (quick if abs(spell[c]) > ONE_SIDED_S else slow)
+    return centred
+
+
+class Centring:
+    """(n, width) -> the same without its DC levels, which start at the first sample."""
+
+    def __init__(self, sfreq: float, width: int) -> None:
+        self._level, self._spell = np.zeros(width), np.zeros(width)
+        self._tick, self._started = 1 / sfreq, False
+        self(np.empty((0, width)))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        if not self._started and len(x):
+            self._level[:], self._started = x[0], True
+        return _centre(x, self._level, self._spell, self._tick)

@@ -1,0 +1,71 @@
+"""Changes the sampling rate."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+HIGHEST_KEPT, TARGET = 2400.0, 1200.0  # Hz
+REACH = 8  # output samples on each side of the filter's centre, which is also its delay
+
+
+def default_factor(sfreq: float) -> int:
+    """1 up to 2400 Hz; above, the smallest that gives 1200 Hz or less, and a whole rate if one is near."""
+    if sfreq <= HIGHEST_KEPT:
+        return 1
+    least = math.ceil(sfreq / TARGET)
+    return next((factor for factor in range(least, 2 * least) if sfreq % factor == 0), least)
+
+
+class Decimator:
+    """A linear-phase low-pass, flat to a quarter of the new rate and 65 dB down from 0.53 of it.
+
+    Each output carries the stamp of the input at the filter's centre, so it is later but not shifted.
+    """
+
+    def __init__(self, factor: int) -> None:
+        self._factor, self._half = factor, REACH * factor
+        taps = np.sinc(0.8 / factor * np.arange(-self._half, self._half + 1))
+        taps *= np.kaiser(len(taps), 6.5)
+        self._taps = taps / taps.sum()
+        self._data: np.ndarray | None = None
+        self._stamps = np.empty(0)  # of self._data from its row self._half on
+
+    def process(self, data: np.ndarray, stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(n, channels) and (n,), n > 0 -> every `factor`th sample from the first, filtered."""
+        if self._data is None:
+            self._data = np.repeat(data[:1], self._half, axis=0)
+        x, stamps = np.concatenate((self._data, data)), np.concatenate((self._stamps, stamps))
+        starts = range(0, len(x) - len(self._taps) + 1, self._factor)
+        out = np.empty((len(starts), x.shape[1]))
+        with np.errstate(invalid="ignore", over="ignore"):  # broken samples stay broken, for the guard
+            for row, start in enumerate(starts):
+                out[row] = self._taps @ x[start : start + len(self._taps)]
+        used = len(starts) * self._factor
+        self._data, self._stamps = x[used:], stamps[used:]
+        return out, stamps[: used : self._factor]
+
+    def flush(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """What is still held back, if anything. The next sample starts afresh."""
+        if self._data is None:
+            return None
+        rest = self.process(np.repeat(self._data[-1:], self._half, axis=0), np.empty(0))
+        self._data, self._stamps = None, np.empty(0)
+        return rest
+
+
+@lru_cache(maxsize=4)
+def resampler(n_from: int, n_to: int) -> np.ndarray:
+    """(n_from, n_to) matrix between two 1 s windows that end together.
+
+    It is the least-squares interpolator for a band-limited signal, so it holds up to the newest
+    sample and adds no delay.
+    """
+    from scipy import linalg  # slow to import, and decimation does without it
+
+    source, target = (np.arange(1 - n, 1) / n for n in (n_from, n_to))
+    band = 0.96 * min(n_from, n_to)
+    known = np.sinc(band * np.subtract.outer(source, source)) + 1e-3 * np.eye(n_from)
+    return linalg.solve(known, np.sinc(band * np.subtract.outer(source, target)), assume_a="pos")

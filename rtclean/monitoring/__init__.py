@@ -1,0 +1,1 @@
+"""What went out: counts, latency, events and their display."""

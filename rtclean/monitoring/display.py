@@ -1,0 +1,74 @@
+"""A window on the running service, for the terminal and the dashboard."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtclean.monitoring.monitor import Monitor
+
+HISTORY_S = 10.0
+MOST_VALUES = 1_000_000  # samples times channels: very large streams get a shorter history
+MOST_MARKERS = 256
+
+
+class Recent(NamedTuple):
+    """The same samples five ways, each (n, channels)."""
+
+    end: int  # how many samples had gone out with the last of these
+    stamps: np.ndarray  # (n,)
+    raw: np.ndarray  # as acquired, µV; may hold NaN
+    filtered: np.ndarray  # after the prefilter alone, µV
+    cleaned: np.ndarray
+    removed: np.ndarray
+    faulty: np.ndarray
+
+
+class View:
+    """The service adds batches that never change again, so a reader in any thread needs no lock."""
+
+    def __init__(
+        self, monitor: Monitor, name: str, source: str, sfreq: float, ch_names: Sequence[str], method: str
+    ) -> None:
+        self.name, self.source, self.method = name, source, method
+        self.sfreq, self.ch_names = sfreq, list(ch_names)
+        self._monitor = monitor
+        self._length = min(round(HISTORY_S * sfreq), MOST_VALUES // len(ch_names))
+        self._markers: deque[tuple[float, str]] = deque(maxlen=MOST_MARKERS)
+        self._batches: deque[Recent] = deque()
+        none = np.empty((0, len(ch_names)))
+        self.add(Recent(0, np.empty(0), none, none, none, none, none.astype(bool)))
+
+    def recent(self, since: int = 0) -> Recent:
+        """The samples from number `since` on, as far as they are still kept, in float32."""
+        batches = self._batches.copy()
+        end = batches[-1].end
+        start = min(max(since, end - self._length), end)
+        wanted = [batch for batch in batches if batch.end > start] or [batches[-1]]
+        skip = max(0, start - (wanted[0].end - len(wanted[0].stamps)))
+        _, *fields = zip(*wanted, strict=True)
+        return Recent(end, *(np.concatenate(parts)[skip:] for parts in fields))
+
+    def markers(self) -> list[tuple[float, str]]:
+        """The latest markers as (stamp, text)."""
+        return list(self._markers.copy())
+
+    def snapshot(self) -> dict[str, Any]:
+        return self._monitor.snapshot()
+
+    def latency_histogram(self) -> tuple[list[tuple[float, int]], float]:
+        """(upper edge in seconds, cumulative count) up to infinity, and the sum of all ages."""
+        return self._monitor.latency.buckets(), self._monitor.latency.total
+
+    def add(self, batch: Recent) -> None:
+        with np.errstate(over="ignore"):  # a broken raw value may not fit
+            signals = (x.astype(np.float32) for x in batch[2:6])
+            self._batches.append(Recent(batch.end, batch.stamps, *signals, batch.faulty))  # type: ignore[call-arg]
+        while self._batches[0].end <= batch.end - self._length:
+            self._batches.popleft()
+
+    def add_marker(self, stamp: float, text: str) -> None:
+        self._markers.append((stamp, text))

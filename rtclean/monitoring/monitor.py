@@ -1,0 +1,165 @@
+"""What the service has done and how late, in constant memory."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from itertools import count
+from time import monotonic, time
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtclean.monitoring.histogram import Histogram
+
+REPORT_VERSION = 1
+RECENT_S = 5.0  # "recent" figures cover between one and two of these
+FLOWING_S = 2.0
+REPEAT_S = 2.0  # a trouble that recurs faster than this is counted but not said again
+WHOLE_S = 1.0  # a channel is sound again after this long without a fault
+COUNTERS = (
+    *("samples_in", "samples_out", "samples_dropped", "samples_missed", "samples_bypassed"),
+    *("gaps", "reconnects", "bypasses", "markers"),
+)
+
+
+class Entry(NamedTuple):
+    number: int
+    time: float  # Unix
+    kind: str
+    message: str
+
+
+class Monitor:
+    """Each figure has one thread that writes it and any may read, so nobody waits for a lock.
+
+    Attributes:
+        about: Facts that the report starts with, such as the outlet's name.
+        phase: "waiting" for the source, "cleaning" or "stopped".
+        lost, bypassed: While the source is lost or cleaning is bypassed, the reason; otherwise empty.
+        recording_error: Why the recording has stopped, if it has.
+    """
+
+    def __init__(self, latency_budget_ms: float | None = None) -> None:
+        self.about: dict[str, Any] = {"delay_ms": None, "mains": None}
+        self.counts = dict.fromkeys(COUNTERS, 0)
+        self.phase = "waiting"
+        self.lost = self.bypassed = self.recording_error = ""
+        self.buffer_fill = self.buffer_fill_max = 0.0
+        self.latency = Histogram()
+        self._budget, self._over_budget = latency_budget_ms, ""
+        self._recent = (Histogram(), Histogram())
+        self._compute: dict[str, Histogram] = {}
+        self._busy = self._signal = 0.0  # seconds of computing and of signal, both fading
+        self._parts = np.zeros(3)  # samples, and their seconds held and computing
+        self._faults: dict[str, int] = {}
+        self._faulty_until: dict[str, float] = {}
+        self._entries: deque[Entry] = deque(maxlen=100)
+        self._numbers = count(1)
+        self._said: dict[str, float] = {}
+        self._began = self._turned = self._checked = monotonic()
+        self._last_out = -np.inf
+
+    def say(self, kind: str, message: str, *, recurs: bool = False) -> None:
+        """Log an event. One that `recurs` is left out if its kind was logged a moment ago."""
+        if recurs:
+            if monotonic() - self._said.get(kind, -np.inf) < REPEAT_S:
+                return
+            self._said[kind] = monotonic()
+        self._entries.append(Entry(next(self._numbers), time(), kind, message))
+
+    def entries(self) -> list[Entry]:
+        """The latest events, oldest first."""
+        return list(self._entries.copy())
+
+    def add_output(self, n: int) -> None:
+        self.counts["samples_out"] += n
+        self._last_out = monotonic()
+
+    def add_ages(self, ages: np.ndarray, held: np.ndarray, computing: np.ndarray) -> None:
+        """Each sample's age when published, and how much of it went on waiting for later samples and on
+        computing, in seconds."""
+        self.latency.add(ages)
+        self._recent[1].add(ages)
+        self._parts = self._parts + np.array([len(ages), held.sum(), computing.sum()])
+
+    def add_work(self, timings: Sequence[Mapping[str, float]], signal_s: float) -> None:
+        """Each step's seconds by stage, and the length of the signal that those steps took in."""
+        for stage in {stage: None for step in timings for stage in step}:
+            seconds = [step[stage] for step in timings if stage in step]
+            if stage not in self._compute:
+                self._compute = {**self._compute, stage: Histogram()}
+            self._compute[stage].add(seconds)
+            self._busy += sum(seconds)
+        self._signal += signal_s
+
+    def add_faults(self, names: Sequence[str], faulty: np.ndarray, signal_s: float) -> None:
+        """`faulty` is (n, len(names)) and ends `signal_s` seconds into the output."""
+        if not self._faulty_until and not faulty.any():
+            return
+        found = {name: int(n) for name, n in zip(names, faulty.sum(axis=0), strict=True) if n}
+        before = self._faulty_until
+        until = {name: end for name, end in before.items() if end > signal_s}
+        self._faulty_until = until | dict.fromkeys(found, signal_s + WHOLE_S)
+        self._faults = self._faults | {name: self._faults.get(name, 0) + n for name, n in found.items()}
+        if broken := [name for name in found if name not in before]:
+            self.say("faulty", f"Faulty (not a number, railed or flat): {_some(broken)}. The rest carry on.")
+        if mended := [name for name in before if name not in self._faulty_until]:
+            self.say("mended", f"Sound again: {_some(mended)}.")
+
+    def tick(self) -> None:
+        """Age the recent figures and check the budget. Call it often, data or not."""
+        now = monotonic()
+        if now - self._turned >= RECENT_S:
+            self._turned, self._recent = now, (self._recent[1], Histogram())
+            self._busy, self._signal = self._busy / 2, self._signal / 2
+        if self._budget is None or now - self._checked < 1:
+            return
+        self._checked = now
+        p99 = self._recent_latency()["p99"]
+        over = ""
+        if p99 is not None and p99 > self._budget:
+            over = f"Latency is over its budget of {self._budget:g} ms: p99 is {p99:.1f} ms."
+            if not self._over_budget:
+                self.say("over_budget", over)
+        elif self._over_budget and p99 is not None:
+            self.say("within_budget", f"Latency is within its budget again: p99 is {p99:.1f} ms.")
+        self._over_budget = over
+
+    def snapshot(self) -> dict[str, Any]:
+        """Everything, ready for JSON. This is the report."""
+        state = self.phase
+        if state == "cleaning":
+            state = "lost" if self.lost else "bypassed" if self.bypassed else state
+        n, held, computed = self._parts.tolist()
+        means = {"held": held, "compute": computed}
+        return {
+            "version": REPORT_VERSION,
+            **self.about,
+            "state": state,
+            "message": self.lost or self.bypassed or self.recording_error or self._over_budget,
+            "flowing": monotonic() - self._last_out < FLOWING_S and state != "stopped",
+            "uptime_s": round(monotonic() - self._began, 3),
+            **self.counts,
+            "latency_ms": self.latency.summary(),
+            "recent_latency_ms": self._recent_latency(),
+            "mean_ms": {part: round(1000 * total / max(n, 1), 3) for part, total in means.items()},
+            "latency_budget_ms": self._budget,
+            "over_budget": bool(self._over_budget),
+            "compute_ms": {stage: times.summary() for stage, times in self._compute.items()},
+            "load": round(self._busy / self._signal, 4) if self._signal else 0.0,
+            "buffer_fill": round(self.buffer_fill, 4),
+            "buffer_fill_max": round(self.buffer_fill_max, 4),
+            "faulty_channels": list(self._faulty_until),
+            "faulty_samples": self._faults,
+            "recording_error": self.recording_error or None,
+            "events": [{"time": e.time, "kind": e.kind, "message": e.message} for e in self.entries()],
+        }
+
+    def _recent_latency(self) -> dict[str, float | None]:
+        older, newer = self._recent
+        return (older + newer).summary()
+
+
+def _some(names: Sequence[str], most: int = 12) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -1,0 +1,150 @@
+"""Shows the service's state: a live panel in a terminal, plain log lines anywhere else."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Mapping
+from contextlib import suppress
+from time import localtime, monotonic, strftime
+from typing import Any
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.panel import Panel
+from rich.table import Table
+from rich.text import Text
+
+from rtclean.monitoring.monitor import Monitor
+
+Snapshot = Mapping[str, Any]
+
+LOG_EVERY_S = 5.0
+ERRORS = {"lost", "mismatch", "bypass", "overflow", "recording"}
+WARNINGS = {"warning", "gap", "faulty", "over_budget"}
+STATE_STYLES = {"cleaning": "green", "waiting": "yellow", "lost": "red", "bypassed": "red", "stopped": "dim"}
+
+
+def plain(text: str, style: str = "") -> Text:
+    """Text that may hold a stream's own words: neither markup nor escape codes."""
+    return Text("".join(c if c.isprintable() else " " for c in text), style)
+
+
+def percentiles(figures: Mapping[str, float | None]) -> str:
+    if figures["p50"] is None:
+        return "none yet"
+    return ", ".join(f"{name} {value:.1f}" for name, value in figures.items()) + " ms"
+
+
+class Status:
+    """What is shown. The demo shows more."""
+
+    refresh_s = 0.5
+
+    def lines(self, now: Snapshot) -> list[str]:
+        """For the log, and for the summary at the end."""
+        latency = now["latency_ms" if now["state"] == "stopped" else "recent_latency_ms"]
+        return [
+            f"{now['state']}: {now['samples_in']} samples in, {now['samples_out']} out, "
+            f"{now['samples_dropped']} dropped; {now['gaps']} gaps, {now['reconnects']} reconnects; "
+            f"load {now['load']:.0%}; latency {percentiles(latency)}"
+        ]
+
+    def body(self, now: Snapshot, console: Console) -> RenderableType:
+        compute = (f"{name} {times['p50']:.2f}" for name, times in now["compute_ms"].items())
+        budget = f"; budget {now['latency_budget_ms']:g} ms" if now["latency_budget_ms"] else ""
+        rows = {
+            "Samples": f"{now['samples_in']:,} in, {now['samples_out']:,} out, "
+            f"{now['samples_dropped']:,} dropped, {now['samples_bypassed']:,} not cleaned",
+            "Latency": percentiles(now["recent_latency_ms"]),
+            "Delay": f"{now['method']} holds a sample for up to {now['delay_ms']:.1f} ms{budget}",
+            "Compute": f"{now['load']:.0%} of real time; ms a chunk: {', '.join(compute)}",
+            "Buffer": f"{now['buffer_fill']:.0%} full; at most {now['buffer_fill_max']:.0%} so far",
+            "Source": f"{now['gaps']:,} gaps ({now['samples_missed']:,} samples), "
+            f"{now['reconnects']:,} reconnects, {now['markers']:,} markers",
+            "Faulty": ", ".join(now["faulty_channels"]) or "no channel",
+        }
+        table = Table.grid(padding=(0, 2))
+        table.add_column(style="dim", no_wrap=True)
+        for label, value in rows.items():
+            table.add_row(label, plain(value))
+        return table
+
+    def panel(self, now: Snapshot, console: Console) -> RenderableType:
+        banner = [plain(now["message"], "bold white on red")] if now["message"] else []
+        minutes, seconds = divmod(int(now["uptime_s"]), 60)
+        return Panel(
+            Group(*banner, self.body(now, console)),
+            title=plain(f"{now['name']}: {now['state']}", "bold"),
+            title_align="left",
+            subtitle=f"{minutes}:{seconds:02}  Ctrl-C stops",
+            subtitle_align="right",
+            border_style=STATE_STYLES[now["state"]],
+        )
+
+
+class Terminal:
+    """Does all of the service's printing on a thread of its own, which alone waits if output blocks."""
+
+    def __init__(self, monitor: Monitor, status: Status) -> None:
+        self._monitor, self._status = monitor, status
+        self._console = Console(highlight=False)
+        self.interactive = self._console.file.isatty() and self._console.is_interactive
+        self._shown = 0  # number of the last event
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="terminal", daemon=True)
+        self._thread.start()
+
+    def close(self, timeout: float) -> bool:
+        """Print the last events and a summary. False if the output is blocked."""
+        self._closing.set()
+        self._thread.join(timeout)
+        return not self._thread.is_alive()
+
+    def _run(self) -> None:
+        with suppress(OSError):  # nobody reads any more; the stream goes on
+            if self.interactive:
+                self._draw()
+            else:
+                self._log()
+            self._events()
+            if self._monitor.phase == "stopped":
+                self._summarise()
+
+    def _draw(self) -> None:
+        with Live(console=self._console, auto_refresh=False, transient=True) as live:
+            due = 0.0
+            while not self._closing.wait(0.1):
+                self._events()
+                if monotonic() >= due and self._monitor.phase == "cleaning":
+                    due = monotonic() + self._status.refresh_s
+                    live.update(self._status.panel(self._monitor.snapshot(), self._console), refresh=True)
+
+    def _log(self) -> None:
+        due = monotonic() + LOG_EVERY_S
+        while not self._closing.wait(0.1):
+            self._events()
+            if self._monitor.phase != "cleaning":
+                due = monotonic() + LOG_EVERY_S
+            elif monotonic() >= due:
+                due = monotonic() + LOG_EVERY_S
+                self._summarise()
+
+    def _summarise(self) -> None:
+        for line in self._status.lines(self._monitor.snapshot()):
+            self._print(None, plain(line))
+
+    def _events(self) -> None:
+        for entry in self._monitor.entries():
+            if entry.number > self._shown:
+                self._shown = entry.number
+                label, style = "", ""
+                if entry.kind in ERRORS | WARNINGS:
+                    label, style = ("ERROR ", "bold red") if entry.kind in ERRORS else ("WARNING ", "yellow")
+                self._print(entry.time, plain(label + entry.message, style))
+
+    def _print(self, time: float | None, text: Text) -> None:
+        clock = strftime("%H:%M:%S ", localtime(time))
+        if self.interactive:
+            self._console.print(Text.assemble((clock, "dim"), text))
+        else:  # not through rich, which exits the program on a broken pipe
+            print(clock + text.plain, flush=True)

@@ -1,0 +1,147 @@
+"""A source that is late, pauses, or comes back changed."""
+
+import threading
+
+import numpy as np
+import pylsl
+import pytest
+
+from rtclean import lsl
+from rtclean.acquisition.settings import SourceSettings
+from rtclean.acquisition.stream import Feed
+from rtclean.channels.names import Channel
+from rtclean.core.errors import UserError
+from rtclean.drivers.lsl import RemoteClock, matching
+from tests.drivers.emulators import Sender, eeg, hear, hear_event, outlet, push_past, string_outlet, unique
+
+
+def test_a_late_source_is_announced_and_then_read(stack):
+    name, said, amps = unique(), [], []
+    feed = Feed(f"lsl:{name}", SourceSettings(wait=float("inf")))
+    stack.callback(feed.close)
+    info = feed.open(lambda text: (said.append(text), amps.append(outlet(name))))
+    assert said == [f"Waiting for lsl:{name}, until it appears."]
+    assert info.name == name
+    stamps = push_past(amps[0], data := eeg(4, 2))
+    heard = hear(feed, 4)
+    assert np.array_equal(heard.data, data) and np.array_equal(heard.stamps, stamps)
+
+
+def test_an_unknown_stream_lists_those_there_are_and_a_wait_can_be_cancelled():
+    amp, cancel = outlet(name := unique()), threading.Event()
+    cancel.set()
+    with pytest.raises(UserError, match=f"Unknown LSL stream '{name}x'. Did you mean '{name}'.*Available"):
+        Feed(f"lsl:{name}x", SourceSettings(wait=float("inf"))).open(cancel=cancel)
+    assert not amp.have_consumers()
+
+
+@pytest.mark.parametrize("source", ["", "lls:x", "file:", "serial:", "recording.edf"])
+def test_an_unknown_kind_of_source_lists_the_kinds(source):
+    with pytest.raises(UserError, match="lsl:NAME, brainflow:BOARD, serial:PORT, file:PATH, sim"):
+        Feed(source)
+
+
+def test_a_pause_is_reported_and_its_gap_counted_without_a_reconnection(open_feed, stack):
+    amp = outlet(name := unique())
+    feed, _ = open_feed(f"lsl:{name}", stall=0.4)
+    keep = np.repeat([True, False, True], [64, 256, 32])
+    sender = stack.enter_context(Sender(amp, eeg(352, 2), 256, keep=keep))
+    heard = hear(feed, 96)
+    assert "reconnected" not in heard.kinds and {"lost", "resumed"} <= set(heard.kinds)
+    assert np.array_equal(heard.stamps, sender.times[keep])
+    assert (heard.missed, heard.gap_rows) == ([256], [64])
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"sfreq": 512}, "512 Hz instead of 256 Hz"),
+        ({"labels": ["C3", "C4", "Cz"]}, "3 channels instead of 2"),
+        ({"labels": ["C4", "C3"]}, "C4, C3 instead of C3, C4"),
+        ({"unit": "volts"}, "units"),
+    ],
+)
+def test_a_source_that_returns_changed_is_never_mixed_in(open_feed, change, words):
+    amp = outlet(name := unique())
+    feed, _ = open_feed(f"lsl:{name}", stall=30)
+    del amp
+    hear_event(feed, "lost")
+    other = outlet(name, **change)
+    with Sender(other, eeg(20_000, other.channel_count), 256):
+        heard = hear_event(feed, "mismatch")
+    assert heard.said(words)
+    assert len(heard.data) == 0
+    if "sfreq" in change:  # one of them is enough to show that the right one is still welcome
+        del other
+        with Sender(outlet(name), np.full((20_000, 2), 7.0), 256):
+            heard = hear(feed, 8)
+        assert "reconnected" in heard.kinds and (heard.data == 7).all()
+
+
+def test_the_markers_of_a_source_that_is_not_used_are_not_used_either(open_feed):
+    amp, cues = outlet(name := unique()), string_outlet(f"{name}-Markers")
+    feed, _ = open_feed(f"lsl:{name}", stall=30)
+    del amp
+    hear_event(feed, "lost")
+    del cues
+    amp, cues = outlet(name, sfreq=512), string_outlet(f"{name}-Markers")
+    hear_event(feed, "mismatch")
+    assert not cues.wait_for_consumers(1.5)
+    amp = outlet(name)
+    hear(feed, until=lambda _: amp.have_consumers() and cues.have_consumers())
+    cues.push_sample(["5"], now := pylsl.local_clock())
+    assert hear(feed, until=lambda heard: heard.markers).markers == [(now, "5")]
+
+
+def test_another_amplifier_of_the_same_name_does_not_stand_in_for_a_lost_one(open_feed):
+    amp = outlet(name := unique(), source_id=unique("first"))
+    feed, _ = open_feed(f"lsl:{name}", stall=30)
+    neighbour = outlet(name, source_id=unique("second"))
+    push_past(amp, eeg(4, 2))
+    hear(feed, 4)
+    del amp
+    hear_event(feed, "lost")
+    restarted = outlet(name, source_id=unique("new-with-each-start"))
+    hear(feed, until=lambda _: restarted.have_consumers() or neighbour.have_consumers())
+    assert not neighbour.have_consumers()
+
+
+def test_another_services_cleaned_stream_can_be_read(open_feed):
+    cleaned = lsl.signal_outlet(name := unique("clean"), "clean", 256, [Channel("Oz", "EEG", "microvolts")])
+    feed, _ = open_feed(f"lsl:{name}")
+    push_past(cleaned, data := eeg(4, 1))
+    assert np.array_equal(hear(feed, 4).data, data)
+
+
+def test_stamps_can_be_kept_as_they_are(open_feed):
+    amp = outlet(name := unique())
+    feed, _ = open_feed(f"lsl:{name}", keep_stamps=True)
+    amp.push_chunk(eeg(4, 2), (stamps := [1.7e9 + i / 256 for i in range(4)]))
+    heard = hear(feed, 4)
+    assert heard.stamps.tolist() == stamps and heard.kinds == ["warning"]
+
+
+def test_with_no_name_the_raw_eeg_stream_is_meant():
+    def stream(name, type, source_id):
+        return lsl.Stream(name, type, 2, 256, source_id, "pc", name, True, None)
+
+    streams = [stream("a", "EEG", "1"), stream("b", "EEG", "rtclean:clean:b"), stream("c", "Gaze", "2")]
+    assert matching("", streams) == matching("a@pc", streams) == matching("1", streams) == streams[:1]
+
+
+def test_another_computers_first_samples_do_not_wait_for_the_clock_offset():
+    class Inlet:
+        measured = None
+
+        def time_correction(self, timeout):
+            assert timeout == 0
+            if self.measured is None:
+                raise pylsl.util.TimeoutError
+            return self.measured
+
+    clock = RemoteClock(remote := Inlet(), "another-computer")
+    before = pylsl.local_clock()
+    assert before <= 70.0 + clock.offset(70.0) + 1e-9 <= pylsl.local_clock() + 1e-9
+    remote.measured, clock._due = 123.25, 0.0
+    assert clock.offset(71.0) == 123.25
+    assert clock.offset(1.7e9) == 0

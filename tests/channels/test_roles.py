@@ -1,0 +1,120 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rtclean.channels.names import Channel, find_channel
+from rtclean.channels.roles import LayoutSettings, decide_layout, relabelled
+from rtclean.channels.units import unit_factor
+from rtclean.core.errors import UserError, validated
+
+NOISE = np.random.default_rng(0).normal(0, 12, (500, 2))
+
+
+def roles(channels, **settings):
+    layout = decide_layout(
+        [Channel(*c) if isinstance(c, tuple) else Channel(c) for c in channels], LayoutSettings(**settings)
+    )
+    return " ".join(layout.roles)
+
+
+@pytest.mark.parametrize(
+    ("role", "names"),
+    [
+        ("eeg", "Fp1|C3..|EEG.AF3|EEG Fpz-Cz|T3|A1|M2|Iz|E12|Ch3|7|EXG Channel 0|TP9|FT10|EEG 001|Temporal"),
+        ("ref", "EMG|emg_jaw|HEOG|vEOG|EOG-left|EOG horizontal|LeftEMG2"),
+        (
+            "trigger",
+            "Status|STI 014|Trigger|TRG|Marker0|Markers|HardwareMarker|EEG.MarkerHardware|Digital IOs",
+        ),
+        ("other", "Timestamp|time|EEG.Counter|Interpolate|Sample Index|Accel Channel 0|ACC_X|GyroZ|AccX|ECG"),
+        (
+            "other",
+            "Battery Level|Validation Indicator|CQ.AF3|EEG.RawCq|Right AUX|MOT.Q0|Not Used|Package Num",
+        ),
+    ],
+)
+def test_a_name_decides_even_when_typed_as_eeg(role, names):
+    for name in names.split("|"):
+        assert roles(["Oz", (name, "EEG")]) == roles(["Oz", name]) == f"eeg {role}", name
+
+
+@pytest.mark.parametrize(
+    ("kind", "role"),
+    [("EOG", "ref"), ("emg", "ref"), ("stim", "trigger"), ("misc", "other"), ("Accelerometer", "other")],
+)
+def test_a_type_decides_for_any_other_name(kind, role):
+    assert roles(["Oz", ("X1", kind)]) == f"eeg {role}"
+
+
+def test_settings_override_every_decision():
+    names = ["Oz", "Fp1", "EOG", "Right AUX", "Button"]
+    assert roles(names, refs="fp1", triggers="Button") == "eeg ref ref other trigger"
+    assert roles(names, eeg="EOG,Right AUX") == "other other eeg eeg other"
+    assert roles(names, ignore=["EOG", "Button"]) == "eeg eeg other other other"
+    assert decide_layout([Channel(n) for n in ("EOG", "Oz", "Fp1")], LayoutSettings(refs="Fp1")).refs == (
+        "Fp1",
+        "EOG",
+    )
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"refs": "Fp2"}, "Unknown channel 'Fp2'.*Available: Oz, Fp1"),
+        ({"refs": "Oz", "ignore": "oz"}, "both --refs and --ignore"),
+        ({"refs": "Oz,Fp1"}, "no EEG channel"),
+        ({"unit": "ohm"}, "V, mV, uV or nV"),
+    ],
+)
+def test_mistakes_are_named(settings, words):
+    with pytest.raises(UserError, match=words):
+        decide_layout([Channel("Oz"), Channel("Fp1")], validated(LayoutSettings, settings))
+
+
+@pytest.mark.parametrize(
+    ("factor", "units"),
+    [
+        (1.0, "microvolts|uV|µV|μV|Microvolt|micro volts|[uV]|-6"),
+        (1e3, "mV|millivolts|-3"),
+        (1e6, "V|volts|0"),
+        (1e-3, "nV"),
+        (0.5, "0.5uV|.5 µV|500nV"),
+        (None, "|counts|g|a.u.|none|0uV|-2uV|2"),
+    ],
+)
+def test_units_in_every_spelling(factor, units):
+    assert {unit_factor(unit) for unit in units.split("|")} == {factor}
+
+
+@pytest.mark.parametrize("scale", [1, 1e-3, 1e-6])
+def test_a_missing_unit_is_told_from_the_size_whatever_the_offset(scale):
+    sample = (NOISE + 60_000) * scale
+    sample[7] = np.nan
+    layout = decide_layout([Channel("C3"), Channel("C4")], sample=sample)
+    assert layout.microvolts(sample)[:7] == pytest.approx(NOISE[:7] + 60_000)
+    assert layout.warnings == ()
+
+
+def test_a_stated_unit_is_followed_and_warned_of_until_overridden():
+    channels = [Channel("C3", "EEG", "V"), Channel("C4", "EEG", "V")]
+    assert "implausible" in decide_layout(channels, sample=NOISE * 1e-3).warnings[0]
+    layout = decide_layout(channels, LayoutSettings(unit="mV"), NOISE * 1e-3)
+    assert (layout.factors, layout.warnings) == ((1e3, 1e3), ())
+
+
+def test_labels_are_for_the_electrodes_or_for_every_column():
+    channels = [Channel("Counter"), Channel("1", "EEG", "mV"), Channel("2"), Channel("Marker")]
+    assert relabelled(channels, ["Oz", "EOG"])[:2] == (channels[0], Channel("Oz", "EEG", "mV"))
+    assert [channel.name for channel in relabelled(channels, list("abcd"))] == list("abcd")
+    with pytest.raises(UserError, match="3 names for 4 columns, of which 2 are EEG"):
+        relabelled(channels, list("abc"))
+
+
+@given(
+    st.lists(st.sampled_from(["", " ", "C3", "C3-2", "C3-3", "Ch1", "Ch2", "Ch2-2"]), min_size=1, max_size=9)
+)
+def test_names_come_out_unique_and_the_first_of_each_is_kept(names):
+    out = decide_layout([Channel(name) for name in names]).ch_names
+    assert [find_channel(name, out) for name in out] == list(range(len(names)))
+    assert all(out[names.index(name)] == name for name in names if name.strip())
