@@ -14,8 +14,8 @@ from rtclean.channels.names import find_channel
 from rtclean.core.errors import UserError, unknown, validated
 from rtclean.core.limits import check_size
 from rtclean.stages import DEFAULT_METHOD, METHODS, stage_class
-from rtclean.stages.base import Montage, Stage, StageSettings
-from rtclean.stages.guard import Guard
+from rtclean.stages.base import SignalInfo, Stage, StageSettings
+from rtclean.stages.guard import BadSampleHold
 from rtclean.stages.meter import RemovalMeter
 from rtclean.stages.model_file import method_of
 from rtclean.stages.prefilter import Prefilter, PrefilterSettings
@@ -73,22 +73,22 @@ class Cleaner:
             raise UserError("Every channel is a reference, so there is no EEG left to clean.")
         self.out_names = [names[i] for i in eeg_columns]
         self._order = np.array(eeg_columns + ref_columns)
-        montage = Montage(float(sfreq), tuple(self.out_names), tuple(names[i] for i in ref_columns))
-        self._montage = montage
+        info = SignalInfo(float(sfreq), tuple(self.out_names), tuple(names[i] for i in ref_columns))
+        self._info = info
 
         options = options or {}
-        self._plan = _plan(montage, method, model, options)
+        self._plan = _plan(info, method, model, options)
         self.method = ",".join(name for name, _ in self._plan)
         self._stages: list[Stage] | None = self._build()
-        self.delay = sum(stage.hold for stage in self._stages) / montage.sfreq
+        self.delay = sum(stage.hold for stage in self._stages) / info.sfreq
 
         band = validated(PrefilterSettings, options.get("prefilter", {}), "prefilter setting")
-        self._prefilter = Prefilter(montage, band, mains) if prefilter else None
-        self._guard = Guard(montage, rejoin=prefilter, hold_jumps=prefilter or self.method != "none")
-        self._meter = RemovalMeter(montage)
+        self._prefilter = Prefilter(info, band, mains) if prefilter else None
+        self._guard = BadSampleHold(info, rejoin=prefilter, hold_jumps=prefilter or self.method != "none")
+        self._meter = RemovalMeter(info)
         # Prefiltered samples that the stages have not yet returned, and their faults.
-        self._waiting = np.empty((0, montage.width))
-        self._faulty = np.empty((0, montage.width), bool)
+        self._waiting = np.empty((0, info.width))
+        self._faulty = np.empty((0, info.width), bool)
         self.timings: dict[str, float] = {}  # seconds that each stage took in the last step
 
     @property
@@ -136,14 +136,14 @@ class Cleaner:
 
     def finish(self) -> Cleaned:
         """`flush`, in the form that `step` returns."""
-        x = np.empty((0, self._montage.width))
+        x = np.empty((0, self._info.width))
         for stage in self._stages or ():
             x = np.concatenate((stage.process(x), stage.flush()))
         self._stages = None
         return self._release(x)
 
     def _build(self) -> list[Stage]:
-        return [stage_class(name)(self._montage, settings) for name, settings in self._plan]
+        return [stage_class(name)(self._info, settings) for name, settings in self._plan]
 
     def _ordered(self, chunk: ArrayLike) -> np.ndarray:
         width = len(self._order)
@@ -167,7 +167,7 @@ class Cleaner:
 
 
 def _plan(
-    montage: Montage, method: str | None, model: str | Path | None, options: Options
+    info: SignalInfo, method: str | None, model: str | Path | None, options: Options
 ) -> list[tuple[str, StageSettings]]:
     """Each stage's name and checked settings, in order."""
     if method is None:
@@ -187,10 +187,10 @@ def _plan(
         takers = [owner]
     plan = []
     for name in names:
-        if classes[name].needs_refs and not montage.refs:
+        if classes[name].needs_refs and not info.refs:
             raise UserError(
                 f"The method {name} needs reference channels and has none. Name them with --refs (refs= "
-                f"in Python), or use {DEFAULT_METHOD}. Channels: {', '.join(montage.eeg)}."
+                f"in Python), or use {DEFAULT_METHOD}. Channels: {', '.join(info.eeg)}."
             )
         values = {**options.get(name, {}), **({"model": model} if model and name in takers else {})}
         plan.append((name, validated(classes[name].Settings, values, f"{name} setting")))

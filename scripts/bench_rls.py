@@ -17,7 +17,7 @@ from padasip.filters import FilterRLS
 from threadpoolctl import threadpool_limits
 
 from rtclean import Cleaner
-from rtclean.stages.base import Montage
+from rtclean.stages.base import SignalInfo
 from rtclean.stages.rls import Rls, RlsSettings
 
 SFREQ, N_EEG, N_REFS, TAPS, FORGETTING, TARGET = 256, 16, 5, 8, 0.99999, 300
@@ -35,7 +35,7 @@ def with_padasip(data: np.ndarray) -> Run:
 
 
 def with_stage(data: np.ndarray) -> Run:
-    stage = Rls(Montage(SFREQ, EEG, REFS), RlsSettings(**THESIS))
+    stage = Rls(SignalInfo(SFREQ, EEG, REFS), RlsSettings(**THESIS))
     return lambda: stage.process(data)[:, :N_EEG]
 
 

@@ -21,7 +21,7 @@ from rtclean import lsl
 from rtclean.bench.latency import APPEAR_S
 from rtclean.bench.running import Running, unique_name, usage
 from rtclean.bench.trial import SLACK_MS, Shape, measure_relay, measure_service, producing
-from rtclean.simulation.subject import Person
+from rtclean.simulation.subject import SimulatedSubject
 from rtclean.stages import DEFAULT_METHOD
 
 SMALL = Shape(channels=16, sfreq=256, chunk=1)
@@ -86,7 +86,7 @@ def dashboard(scale: float) -> Iterator[Row]:
 
 def memory(scale: float) -> Iterator[Row]:
     """The signal is sent as fast as the service takes it, with at most 4 s on the way."""
-    person, source, sfreq = Person(SMALL.sfreq, 8, SMALL.refs), unique_name(), int(SMALL.sfreq)
+    person, source, sfreq = SimulatedSubject(SMALL.sfreq, 8, SMALL.refs), unique_name(), int(SMALL.sfreq)
     seconds = person.take(60 * sfreq).data.reshape(60, sfreq, -1)
     outlet = lsl.signal_outlet(source, lsl.PLAY, sfreq, person.channels)
     sizes, received, length = [], 0, round(HOUR_S * scale)

@@ -18,7 +18,7 @@ from score_blinks import BLINK_S, around, find_blinks, slow
 from sklearn.metrics import roc_curve
 
 from rtclean import Cleaner
-from rtclean.stages.base import Montage
+from rtclean.stages.base import SignalInfo
 from rtclean.stages.ica.eyes import THRESHOLDS, EyeTests, is_eye
 from rtclean.stages.ica.fit import decompose, finished
 from rtclean.stages.ica.history import History
@@ -44,7 +44,7 @@ def labelled(path: Path) -> Iterator[tuple[EyeTests, bool, bool]]:
         columns = [names.index(name) for name in cap]
         front = [cap.index(name) for name in (("Fp1", "Fp2") if "Fp1" in cap else ("AF3", "AF4"))]
         whole = blink[:, columns][:, front].mean(axis=1)
-        history = History(Montage(sfreq, tuple(cap)), None)
+        history = History(SignalInfo(sfreq, tuple(cap)), None)
         history.add(x.take(columns, axis=1))
         for c in finished(decompose(history, IcaSettings())):
             share = c.mixing[front].mean() * (blink[:, columns] @ c.unmixing) @ whole / (whole @ whole)

@@ -14,7 +14,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from rtclean.acquisition.settings import SourceSettings
-from rtclean.channels.roles import LayoutSettings
+from rtclean.channels.roles import ChannelSettings
 from rtclean.config.settings import STAGES, CleaningSettings, ServiceSettings, stage_settings
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "settings.md"
@@ -50,7 +50,7 @@ def table(title: str, fields: dict[str, FieldInfo], flags: bool) -> Iterator[str
 
 
 def tables() -> Iterator[str]:
-    layout = LayoutSettings.model_fields
+    layout = ChannelSettings.model_fields
     source = {key: field for key, field in SourceSettings.model_fields.items() if key not in layout}
     yield from table("## Channels", layout, flags=True)
     yield from table("## Source", source, flags=True)

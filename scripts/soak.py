@@ -33,7 +33,7 @@ class Soak:
     def __init__(self, shape: Shape, method: str, seconds: float, restarts: int) -> None:
         self.producers: list[Producer] = []
         self.kills: list[float] = []
-        self.stamps: list[np.ndarray] = []
+        self.timestamps: list[np.ndarray] = []
         self.memory: list[float] = []
         source = unique_name()
         with ExitStack() as stack, ExitStack() as amplifier:
@@ -51,18 +51,18 @@ class Soak:
                 self._watch(local_clock() + AWAY_S)
                 self.producers.append(amplifier.enter_context(producing(shape, source)).producer)
             self._watch(began + seconds - 3)
-            self.stamps.append(listen(self._inlet, 30)[0])  # until the outlet closes
+            self.timestamps.append(listen(self._inlet, 30)[0])  # until the outlet closes
             self.report = self._service.report()
 
     def _watch(self, until: float) -> None:
         while (left := until - local_clock()) > 0 and self._service.alive():
-            self.stamps.append(listen(self._inlet, min(left, 1.0))[0])
+            self.timestamps.append(listen(self._inlet, min(left, 1.0))[0])
             self.memory.append(usage(self._service.pid)[1])
 
     def lives(self) -> list[np.ndarray]:
         """The stamps that came from each amplifier."""
-        stamps = np.concatenate(self.stamps)
-        return np.split(stamps, stamps.searchsorted([p.began - 1e-6 for p in self.producers[1:]]))
+        timestamps = np.concatenate(self.timestamps)
+        return np.split(timestamps, timestamps.searchsorted([p.began - 1e-6 for p in self.producers[1:]]))
 
 
 def main() -> int:

@@ -49,15 +49,15 @@ def stack():
 
 
 @pytest.fixture
-def open_feed(stack, monkeypatch):
+def open_input(stack, monkeypatch):
     """Returns (feed, info), and closes the feed after the test."""
     from rtclean.acquisition.settings import SourceSettings
-    from rtclean.acquisition.stream import Feed
+    from rtclean.acquisition.stream import InputStream
 
     monkeypatch.setattr("rtclean.drivers.lsl.SEARCHES_S", (0.1, 0.2))  # loopback answers at once
 
-    def open_feed(source, **settings):
-        feed = stack.enter_context(closing(Feed(source, SourceSettings(**{"wait": 60, **settings}))))
+    def open_input(source, **settings):
+        feed = stack.enter_context(closing(InputStream(source, SourceSettings(**{"wait": 60, **settings}))))
         return feed, feed.open()
 
-    return open_feed
+    return open_input

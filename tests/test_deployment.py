@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from rtclean import lsl
 from rtclean.acquisition.settings import SourceSettings
-from rtclean.acquisition.stream import Feed
+from rtclean.acquisition.stream import InputStream
 from rtclean.cli import build_app
 from tests.drivers.emulators import (
     EPOC,
@@ -76,7 +76,7 @@ def test_two_amplifiers_have_a_service_each_and_one_failing_leaves_the_other_alo
 
         def consume(instance):
             settings = SourceSettings(wait=60, stall=60, keep_stamps=True)
-            feed = stack.enter_context(closing(Feed(f"lsl:{instance.source}-clean", settings)))
+            feed = stack.enter_context(closing(InputStream(f"lsl:{instance.source}-clean", settings)))
             return feed, feed.open()
 
         emotiv = emotiv_outlet(second.source, EPOC)
@@ -101,7 +101,7 @@ def test_two_amplifiers_have_a_service_each_and_one_failing_leaves_the_other_alo
         heard = hear(one, 512)
         numbers = np.round(4 * heard.data[:, 0]).astype(int)
         assert (np.diff(numbers) == 1).all()
-        assert heard.stamps == pytest.approx(usbamp.times[numbers], abs=0.1)
+        assert heard.timestamps == pytest.approx(usbamp.times[numbers], abs=0.1)
 
 
 def test_the_compose_files_commands_are_rtcleans():

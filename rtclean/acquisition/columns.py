@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from rtclean.channels.roles import Layout
+from rtclean.channels.roles import ChannelMap
 from rtclean.channels.units import PLAUSIBLE_UV, guess_factor, guess_note, size_warning
 from rtclean.core.chunk import Marker
 
@@ -17,7 +17,7 @@ CHECK_S = 2.0  # signal by which to judge the size
 class Microvolts:
     """`sized` says that the layout was decided with a sample of the data, so nothing is left to find."""
 
-    def __init__(self, layout: Layout, sfreq: float, sized: bool) -> None:
+    def __init__(self, layout: ChannelMap, sfreq: float, sized: bool) -> None:
         signal = layout.signal
         self._columns = None if len(signal) == len(layout.roles) else np.array(signal)
         factors = np.take(layout.factors, signal)
@@ -78,7 +78,7 @@ class Triggers:
     def __init__(self, columns: list[int]) -> None:
         self._levels = dict.fromkeys(columns, 0.0)
 
-    def __call__(self, raw: np.ndarray, stamps: np.ndarray) -> list[Marker]:
+    def __call__(self, raw: np.ndarray, timestamps: np.ndarray) -> list[Marker]:
         markers = []
         for column, level in self._levels.items():
             for row, value in enumerate(raw[:, column].tolist()):
@@ -86,5 +86,5 @@ class Triggers:
                     level = self._levels[column] = value
                     if value:
                         text = str(int(value)) if value == int(value) else f"{value:g}"
-                        markers.append((stamps.item(row), text))
+                        markers.append((timestamps.item(row), text))
         return sorted(markers, key=lambda marker: marker[0]) if len(markers) > 1 else markers

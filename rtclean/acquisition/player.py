@@ -7,16 +7,16 @@ import time
 from collections.abc import Callable
 
 from rtclean import lsl
-from rtclean.acquisition.stream import Feed, FeedInfo
+from rtclean.acquisition.stream import InputInfo, InputStream
 
 TURN_S = 0.1
 LINGER_S = 0.5  # liblsl drops what it has not yet sent when an outlet closes
 
 
 class Player:
-    """The streams `name` and `name-markers`, from a Feed that has been opened and gave `info`."""
+    """The streams `name` and `name-markers`, from an InputStream that has been opened and gave `info`."""
 
-    def __init__(self, feed: Feed, info: FeedInfo, name: str) -> None:
+    def __init__(self, feed: InputStream, info: InputInfo, name: str) -> None:
         self._feed, self._sfreq = feed, info.sfreq
         # Markers first, so that whoever finds the signal finds them too.
         self._markers = lsl.marker_outlet(f"{name}-markers", lsl.PLAY, origin=info.source_id)
@@ -34,13 +34,13 @@ class Player:
         limit = round(duration * self._sfreq) if duration else math.inf
         ended = False
         while not (ended or self.sent >= limit or stopped()):
-            data, stamps, markers, events = self._feed.read(TURN_S)
-            n = int(min(len(stamps), limit - self.sent))
+            data, timestamps, markers, events = self._feed.read(TURN_S)
+            n = int(min(len(timestamps), limit - self.sent))
             if n:
-                self._signal.push_chunk(data[:n], stamps[:n].tolist())
+                self._signal.push_chunk(data[:n], timestamps[:n].tolist())
                 self.sent += n
             for stamp, text in markers:
-                if n == len(stamps) or stamp < stamps[n]:
+                if n == len(timestamps) or stamp < timestamps[n]:
                     self._markers.push_sample([text], stamp)
             for event in events:
                 ended = ended or event.kind == "ended"

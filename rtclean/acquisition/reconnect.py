@@ -9,7 +9,7 @@ from rtclean.acquisition.settings import SourceSettings
 from rtclean.channels.names import listing
 from rtclean.core.chunk import Event
 from rtclean.core.errors import UserError, unknown
-from rtclean.drivers.base import Description, Source, Unavailable
+from rtclean.drivers.base import DeviceInfo, Driver, Unavailable
 from rtclean.lsl import local_clock
 
 FORMS = ("lsl:NAME", "brainflow:BOARD", "serial:PORT", "file:PATH", "sim")
@@ -17,35 +17,35 @@ RETRY_S = 0.4  # the least from one attempt to the next
 SAY_AFTER_S = 1.1
 
 
-def make_source(text: str, settings: SourceSettings) -> Source:
+def make_driver(text: str, settings: SourceSettings) -> Driver:
     kind, _, rest = text.partition(":")
     kind = kind.strip().lower()
     if kind == "lsl":
-        from rtclean.drivers.lsl import LslSource
+        from rtclean.drivers.lsl import LslDriver
 
-        return LslSource(rest)
+        return LslDriver(rest)
     if kind == "sim" or (kind == "file" and rest):
-        from rtclean.drivers.replay import FileSource, SimSource
+        from rtclean.drivers.replay import FileDriver, SimDriver
 
         if kind == "sim":
-            return SimSource(rest, settings.sfreq, settings.chunk)
-        return FileSource(rest, settings, settings.sfreq, settings.chunk, settings.loop)
+            return SimDriver(rest, settings.sfreq, settings.chunk)
+        return FileDriver(rest, settings, settings.sfreq, settings.chunk, settings.loop)
     if kind == "brainflow":
-        from rtclean.drivers.brainflow import BoardSource
+        from rtclean.drivers.brainflow import BrainFlowDriver
 
-        return BoardSource(rest, settings.board, bool(settings.labels))
+        return BrainFlowDriver(rest, settings.board, bool(settings.labels))
     if kind == "serial" and rest:
-        from rtclean.drivers.serial import SerialSource
+        from rtclean.drivers.serial import SerialDriver
 
         if not settings.sfreq:
             raise UserError("A serial source does not state its sampling rate. Give it with --sfreq.")
-        return SerialSource(rest, settings.baud)
+        return SerialDriver(rest, settings.baud)
     raise unknown("source", text, FORMS)
 
 
 def wait_for(
-    source: Source, title: str, wait: float, say: Callable[[str], object], cancel: threading.Event
-) -> Description:
+    source: Driver, title: str, wait: float, say: Callable[[str], object], cancel: threading.Event
+) -> DeviceInfo:
     """Open `source`, trying for `wait` seconds if it is not there yet."""
     if title.partition(":")[0].strip().lower() in ("sim", "file"):  # these can be slow, but never late
         return source.open()
@@ -69,7 +69,7 @@ def wait_for(
 class Reconnection:
     """Opens a lost source again on a thread of its own, since an attempt can take seconds."""
 
-    def __init__(self, source: Source, expected: Description, report: Callable[[Event], None]) -> None:
+    def __init__(self, source: Driver, expected: DeviceInfo, report: Callable[[Event], None]) -> None:
         self._source, self._expected, self._report = source, expected, report
         self._stop = threading.Event()
         self.done = threading.Event()  # the source is open, and as it was
@@ -104,7 +104,7 @@ class Reconnection:
             self._stop.wait(max(0.0, began + RETRY_S - local_clock()))
 
 
-def difference(old: Description, new: Description) -> str:
+def difference(old: DeviceInfo, new: DeviceInfo) -> str:
     """Why `new` cannot carry on from `old`; empty if it can."""
     before, after = [c.name for c in old.channels], [c.name for c in new.channels]
     if new.sfreq != old.sfreq:

@@ -10,12 +10,12 @@ import numpy as np
 
 class Chunk(NamedTuple):
     data: np.ndarray  # (n, width), µV
-    stamps: np.ndarray  # (n,), on the local LSL clock
+    timestamps: np.ndarray  # (n,), on the local LSL clock
     after_gap: bool  # samples are missing just before the first one
     newest: float = 0.0  # the stamp of the last sample that arrived together with these
 
 
-class Ring:
+class RingBuffer:
     """For one writer and one reader. The writer never waits: when full, the oldest samples go."""
 
     def __init__(self, capacity: int, width: int) -> None:
@@ -48,15 +48,15 @@ class Ring:
         with self._lock:
             return max(0, self._least - (self._written - self._read))
 
-    def put(self, data: np.ndarray, stamps: np.ndarray, after_gap: bool = False) -> int:
+    def put(self, data: np.ndarray, timestamps: np.ndarray, after_gap: bool = False) -> int:
         """Add samples, wake the reader if it has enough, and return how many old samples were dropped."""
         with self._lock:
-            done, total = 0, len(stamps)
+            done, total = 0, len(timestamps)
             while done < total:
                 at = (self._written + done) % self.capacity
                 n = min(total - done, self.capacity - at)
                 self._data[at : at + n] = data[done : done + n]
-                self._stamps[at : at + n] = stamps[done : done + n]
+                self._stamps[at : at + n] = timestamps[done : done + n]
                 self._gaps[at : at + n] = bytes(n)
                 self._gaps[at] = after_gap and done == 0
                 done += n

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from pydantic import Field
 
-from rtclean.channels.roles import LayoutSettings, Names
+from rtclean.channels.roles import ChannelSettings, Names
 
 
-class SourceSettings(LayoutSettings):
+class SourceSettings(ChannelSettings):
     sfreq: float | None = Field(
         default=None, gt=0, description="Sampling rate in Hz, where the source states none or a wrong one"
     )

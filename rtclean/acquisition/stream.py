@@ -10,22 +10,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from rtclean import lsl
-from rtclean.acquisition.conditioning import Intake
-from rtclean.acquisition.reconnect import Reconnection, make_source, wait_for
+from rtclean.acquisition.conditioning import Conditioner
+from rtclean.acquisition.reconnect import Reconnection, make_driver, wait_for
 from rtclean.acquisition.settings import SourceSettings
 from rtclean.channels.names import Channel
-from rtclean.channels.roles import decide_layout, relabelled
-from rtclean.core.chunk import Block, Event
+from rtclean.channels.roles import map_channels, relabelled
+from rtclean.core.chunk import Chunk, Event
 from rtclean.core.errors import UserError
 from rtclean.core.limits import check_size
-from rtclean.drivers.base import Description, Ended, Lost, Unavailable
-from rtclean.drivers.lsl import LslSource
+from rtclean.drivers.base import DeviceInfo, Ended, Lost, Unavailable
+from rtclean.drivers.lsl import LslDriver
 from rtclean.drivers.markers import Inbox, Listener, MarkerStream, TriggerBox, companion_names
 from rtclean.dsp.resample import REACH, default_factor
 from rtclean.lsl import local_clock
 from rtclean.timestamps.corrector import Arrival
-
-__all__ = ["Block", "Event", "Feed", "FeedInfo", "SourceSettings"]
 
 TURN_S = 0.1  # the longest wait between looks at the clock and at markers
 PROMPT_S = 0.005  # a caller that is back this soon has left no sample waiting for long
@@ -34,7 +32,7 @@ log = logging.getLogger("rtclean")
 
 
 @dataclass(frozen=True)
-class FeedInfo:
+class InputInfo:
     name: str
     source_id: str
     sfreq: float  # after any decimation
@@ -52,12 +50,12 @@ class FeedInfo:
         ]
 
 
-class Feed:
+class InputStream:
     """Reads `source` (lsl:NAME, brainflow:BOARD, serial:PORT, file:PATH or sim). One thread at a time."""
 
     def __init__(self, source: str, settings: SourceSettings | None = None) -> None:
         self._title, self._settings = source, settings or SourceSettings()
-        self._source = make_source(source, self._settings)
+        self._source = make_driver(source, self._settings)
         self._inbox: Inbox = deque(maxlen=MOST_MARKERS)  # filled by other threads
         self._listeners: list[Listener] = []
         self._markers: MarkerStream | None = None
@@ -68,7 +66,7 @@ class Feed:
 
     def open(
         self, say: Callable[[str], object] = log.warning, cancel: threading.Event | None = None
-    ) -> FeedInfo:
+    ) -> InputInfo:
         """Connect; samples queue from now on. While the source is late it tells `say`.
 
         Raises UserError if it does not turn up within the `wait` setting, or before `cancel` is set.
@@ -85,7 +83,7 @@ class Feed:
         self._heard = self._left = local_clock()
         return replace(info, notes=(*info.notes, *notes))
 
-    def read(self, timeout: float) -> Block:
+    def read(self, timeout: float) -> Chunk:
         """Returns as soon as there are samples, markers or events, and empty after `timeout` seconds."""
         blocks = self._intake.blocks
         if not blocks:
@@ -111,7 +109,7 @@ class Feed:
         else:
             self._source.close()
 
-    def _plan(self, found: Description) -> FeedInfo:
+    def _plan(self, found: DeviceInfo) -> InputInfo:
         settings, channels = self._settings, found.channels
         sfreq = settings.sfreq or found.sfreq
         if not sfreq:
@@ -119,7 +117,7 @@ class Feed:
         check_size(sfreq, len(channels))
         if settings.labels:
             channels = relabelled(channels, settings.labels)
-        layout = decide_layout(channels, settings, found.sample)
+        layout = map_channels(channels, settings, found.sample)
         notes = [*found.notes, *layout.notes]
         if found.sfreq and sfreq != found.sfreq:
             notes.append(f"The rate is taken as {sfreq:g} Hz, not the {found.sfreq:g} Hz that is stated.")
@@ -131,15 +129,15 @@ class Feed:
                 f"{sfreq:g} Hz is decimated by {factor} to {rate:g} Hz, which holds samples back by "
                 f"{1000 * REACH / rate:.1f} ms (--decimate 1 keeps the rate)."
             )
-        self._intake = Intake(found, layout, sfreq, factor, mend=not settings.keep_stamps)
+        self._intake = Conditioner(found, layout, sfreq, factor, mend=not settings.keep_stamps)
         self._inbox.extend(Event("warning", text) for text in layout.warnings)
-        return FeedInfo(
+        return InputInfo(
             found.name, found.source_id, rate, layout.ch_names, layout.refs, layout.kinds, tuple(notes)
         )
 
     def _listen_for_markers(self) -> list[str]:
         settings, source, notes = self._settings, self._source, []
-        stream, seen = (source.stream, source.neighbours) if isinstance(source, LslSource) else (None, [])
+        stream, seen = (source.stream, source.neighbours) if isinstance(source, LslDriver) else (None, [])
         markers = None
         if settings.markers and settings.markers.lower() != "none":
             markers = MarkerStream([settings.markers.removeprefix("lsl:")], None, seen)
@@ -178,7 +176,7 @@ class Feed:
                 self._reconnection, self._new_connection = None, True
                 self._heard = self._left = local_clock()
                 self._intake.restart()
-                if self._markers and isinstance(self._source, LslSource):
+                if self._markers and isinstance(self._source, LslDriver):
                     self._markers.seen = self._source.neighbours
                 self._connected.set()
             return
@@ -197,7 +195,7 @@ class Feed:
         now = local_clock()
         if chunk is None:
             self._intake.release(now)
-            if now - self._heard > self._settings.stall and self._found.stamps != "true":
+            if now - self._heard > self._settings.stall and self._found.stamp_kind != "true":
                 self._lose(f"no samples for {now - self._heard:.1f} s")
         else:
             on_time = now - began > PROMPT_S or began - self._left < PROMPT_S

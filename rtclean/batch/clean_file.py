@@ -11,10 +11,10 @@ import numpy as np
 from rtclean.batch.decimate import decimated
 from rtclean.batch.plan import Job
 from rtclean.channels.names import Channel, listing
-from rtclean.channels.roles import Layout
+from rtclean.channels.roles import ChannelMap
 from rtclean.config.settings import Settings
 from rtclean.core.errors import UserError
-from rtclean.files.eeg import open_with_layout
+from rtclean.files.eeg import open_mapped
 from rtclean.files.recording import Recording
 from rtclean.files.writing import check_output, write_recording
 
@@ -37,7 +37,7 @@ def clean_file(job: Job, settings: Settings, overwrite: bool, progress: Progress
     """A failure is an outcome and not an exception, so that it costs no other file."""
     try:
         check_output(job.target, overwrite)
-        recording, layout = open_with_layout(job.source, settings.input, settings.input.sfreq)
+        recording, layout = open_mapped(job.source, settings.input, settings.input.sfreq)
         if (factor := settings.input.decimate or 1) > 1:
             recording = decimated(recording, layout.signal, factor)
         cleaner = settings.cleaner(recording.sfreq, layout.ch_names, layout.refs)
@@ -64,7 +64,7 @@ def clean_file(job: Job, settings: Settings, overwrite: bool, progress: Progress
     return Outcome(job, summary, (*recording.notes, *layout.notes, *losses, *warnings))
 
 
-def _channels(layout: Layout) -> tuple[Channel, ...]:
+def _channels(layout: ChannelMap) -> tuple[Channel, ...]:
     """EEG and references are in µV now; the rest are as they were."""
     channels = list(layout.channels)
     for i, kind in zip(layout.signal, layout.kinds, strict=True):
@@ -78,7 +78,7 @@ def _channels(layout: Layout) -> tuple[Channel, ...]:
 
 
 def _cleaned(
-    recording: Recording, layout: Layout, cleaner: Cleaner, faults: np.ndarray, progress: Progress | None
+    recording: Recording, layout: ChannelMap, cleaner: Cleaner, faults: np.ndarray, progress: Progress | None
 ) -> Iterator[np.ndarray]:
     """Every column, with the EEG replaced. Rows wait here for as long as the cleaner holds them back.
 

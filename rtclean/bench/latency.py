@@ -14,7 +14,7 @@ from pylsl.util import LostError
 from rtclean import lsl
 from rtclean.core.errors import UserError
 from rtclean.drivers.base import Lost, Unavailable
-from rtclean.drivers.lsl import UNIX_TIME, LslSource
+from rtclean.drivers.lsl import UNIX_TIME, LslDriver
 
 APPEAR_S = 120.0  # a slow computer may need this long to start the service
 SEARCH_S = 3.0
@@ -39,8 +39,8 @@ def listen(inlet: pylsl.StreamInlet, seconds: float) -> tuple[np.ndarray, np.nda
     end = lsl.local_clock() + seconds
     try:
         while (left := end - lsl.local_clock()) > 0:
-            _, stamps = inlet.pull_chunk(min(left, 0.2), min_samples=1, as_numpy=True)
-            pulls.append((lsl.local_clock(), stamps.copy()))
+            _, timestamps = inlet.pull_chunk(min(left, 0.2), min_samples=1, as_numpy=True)
+            pulls.append((lsl.local_clock(), timestamps.copy()))
     except LostError:
         pass
     return _ages(pulls)
@@ -55,7 +55,7 @@ def summarise(ages: np.ndarray) -> dict[str, float]:
 
 def measure_stream(name: str, seconds: float) -> dict[str, Any]:
     """The age of any running stream, by its own stamps, which are never mended here."""
-    with closing(LslSource(name)) as source:
+    with closing(LslDriver(name)) as source:
         deadline = time.monotonic() + SEARCH_S
         while source.stream is None:
             try:
@@ -68,28 +68,28 @@ def measure_stream(name: str, seconds: float) -> dict[str, Any]:
         try:
             while lsl.local_clock() < start + seconds:
                 chunk = source.read(0.2, 0.0)
-                if chunk and len(chunk.stamps) and (now := lsl.local_clock()) >= start:
-                    pulls.append((now, chunk.stamps.copy()))
+                if chunk and len(chunk.timestamps) and (now := lsl.local_clock()) >= start:
+                    pulls.append((now, chunk.timestamps.copy()))
         except Lost:
             pass
-    stamps, ages = _ages(pulls)
+    timestamps, ages = _ages(pulls)
     if len(pulls) < 2:
         raise UserError(f"The stream {found.name} sent too little in {seconds:g} s to be measured.")
-    unix = bool(stamps[-1] > UNIX_TIME)
+    unix = bool(timestamps[-1] > UNIX_TIME)
     if unix:
         ages += time.time() - lsl.local_clock()
     return {
         "name": found.name,
         "channels": len(found.channels),
         "sfreq": found.sfreq,
-        "measured_sfreq": round((len(stamps) - len(pulls[0][1])) / (pulls[-1][0] - pulls[0][0]), 2),
+        "measured_sfreq": round((len(timestamps) - len(pulls[0][1])) / (pulls[-1][0] - pulls[0][0]), 2),
         "chunk": int(np.median([len(pulled) for _, pulled in pulls])),
-        "samples": len(stamps),
+        "samples": len(timestamps),
         "unix_stamps": unix,
         "age_ms": summarise(ages),
     }
 
 
 def _ages(pulls: list[tuple[float, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    stamps = np.concatenate([np.empty(0), *(pulled for _, pulled in pulls)])
-    return stamps, np.repeat([now for now, _ in pulls], [len(pulled) for _, pulled in pulls]) - stamps
+    timestamps = np.concatenate([np.empty(0), *(pulled for _, pulled in pulls)])
+    return timestamps, np.repeat([now for now, _ in pulls], [len(pulled) for _, pulled in pulls]) - timestamps

@@ -49,13 +49,13 @@ class Producer(Peer):
         """The first sample's stamp."""
         return self._began.value
 
-    def numbers(self, stamps: np.ndarray) -> np.ndarray:
+    def numbers(self, timestamps: np.ndarray) -> np.ndarray:
         """Which samples these are, counted from the first."""
-        return np.rint((stamps - self.began) * self._sfreq).astype(int)
+        return np.rint((timestamps - self.began) * self._sfreq).astype(int)
 
-    def lateness(self, stamps: np.ndarray) -> np.ndarray:
+    def lateness(self, timestamps: np.ndarray) -> np.ndarray:
         """By how much the producer overslept before sending each sample, which is no fault of LSL's."""
-        return np.frombuffer(self._late, np.float32)[self.numbers(stamps) // self._chunk % LOGGED_CHUNKS]
+        return np.frombuffer(self._late, np.float32)[self.numbers(timestamps) // self._chunk % LOGGED_CHUNKS]
 
 
 class Relay(Peer):
@@ -95,5 +95,5 @@ def _relay(source: str, name: str) -> None:
     inlet.open_stream()
     outlet = lsl.signal_outlet(name, "relay", info.nominal_srate(), [Channel("")] * info.channel_count())
     while True:
-        data, stamps = inlet.pull_chunk(1.0, min_samples=1, as_numpy=True)
-        outlet.push_chunk(data, stamps.tolist())
+        data, timestamps = inlet.pull_chunk(1.0, min_samples=1, as_numpy=True)
+        outlet.push_chunk(data, timestamps.tolist())

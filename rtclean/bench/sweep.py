@@ -14,7 +14,7 @@ from rtclean.core.limits import check_size
 from rtclean.drivers.replay import CHUNK_S
 from rtclean.simulation.subject import REFS
 from rtclean.stages import DEFAULT_METHOD
-from rtclean.stages.base import Montage
+from rtclean.stages.base import SignalInfo
 from rtclean.stages.prefilter import Prefilter, PrefilterSettings
 
 FORMAT_VERSION = 1
@@ -59,7 +59,7 @@ def run(cases: Plan, seconds: float, flags: Sequence[str] = ()) -> Iterator[dict
 
 def group_delays(sfreq: float, settings: Mapping[str, Any]) -> dict[str, float]:
     """The prefilter's, in ms by frequency, with a notch at 50 Hz."""
-    prefilter = Prefilter(Montage(sfreq, ("Cz",)), PrefilterSettings(**settings), mains=50)
+    prefilter = Prefilter(SignalInfo(sfreq, ("Cz",)), PrefilterSettings(**settings), mains=50)
     return {str(freq): round(1000 * prefilter.group_delay(freq), 1) for freq in RHYTHMS if freq < sfreq / 2}
 
 

@@ -15,7 +15,7 @@ from rtclean.bench.latency import listen, subscribe, summarise
 from rtclean.bench.peers import Producer, Relay
 from rtclean.bench.running import Running, unique_name, usage
 from rtclean.core.errors import UserError
-from rtclean.simulation.subject import QUIET_S, Person
+from rtclean.simulation.subject import QUIET_S, SimulatedSubject
 
 RELAY = "relay"
 SETTLE_S = 0.4  # left out at the start
@@ -44,7 +44,7 @@ class Rig:
 @contextmanager
 def producing(shape: Shape, name: str | None = None) -> Iterator[Rig]:
     """The simulated person, clenches and blinks included, as an LSL stream from another process."""
-    person, name = Person(shape.sfreq, shape.channels, shape.refs), name or unique_name()
+    person, name = SimulatedSubject(shape.sfreq, shape.channels, shape.refs), name or unique_name()
     person.take(round((QUIET_S - 1) * shape.sfreq))
     length = min(round(SIGNAL_S * shape.sfreq), SIGNAL_VALUES // len(person.channels))
     data = person.take(max(length, shape.chunk)).data
@@ -84,12 +84,12 @@ def _observe(rig: Rig, inlet: pylsl.StreamInlet, pid: int | None, seconds: float
     listen(inlet, SETTLE_S / 2)
     began, (cpu_before, _) = monotonic(), usage(pid)
     listen(inlet, SETTLE_S / 2)  # what arrived while the process was looked up
-    stamps, ages = listen(inlet, seconds)
+    timestamps, ages = listen(inlet, seconds)
     cpu, memory = usage(pid)
-    numbers = rig.producer.numbers(stamps)
+    numbers = rig.producer.numbers(timestamps)
     return {
-        "samples": len(stamps),
-        "age_ms": summarise(ages - rig.producer.lateness(stamps)) if len(stamps) else None,
+        "samples": len(timestamps),
+        "age_ms": summarise(ages - rig.producer.lateness(timestamps)) if len(timestamps) else None,
         "dropped": int(np.maximum(np.diff(numbers) - 1, 0).sum()),
         "cpu": round((cpu - cpu_before) / (monotonic() - began), 3) if memory else None,
         "memory_mb": round(memory) or None,

@@ -50,7 +50,7 @@ def _names(value: Any) -> Any:
 Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
 
 
-class LayoutSettings(BaseModel):
+class ChannelSettings(BaseModel):
     """Overrides for what is otherwise decided from each channel's name, type and unit."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
@@ -73,7 +73,7 @@ class LayoutSettings(BaseModel):
 
 
 @dataclass(frozen=True)
-class Layout:
+class ChannelMap:
     """`channels`, `roles` and `factors` have one entry for each column of the input."""
 
     channels: tuple[Channel, ...]  # with names made unique
@@ -109,15 +109,15 @@ class Layout:
         return data[:, self.signal] * np.take(self.factors, self.signal)
 
 
-def decide_layout(
-    channels: Sequence[Channel], settings: LayoutSettings | None = None, sample: np.ndarray | None = None
-) -> Layout:
+def map_channels(
+    channels: Sequence[Channel], settings: ChannelSettings | None = None, sample: np.ndarray | None = None
+) -> ChannelMap:
     """Give each column its role and its factor to µV.
 
     `sample` is a second or more of the input, (n, len(channels)). With it, a missing unit is told from
     the size of the values, and a size that no EEG has is warned of. Without it, a missing unit is µV.
     """
-    settings = settings or LayoutSettings()
+    settings = settings or ChannelSettings()
     channels = _with_unique_names(channels)
     names = [channel.name for channel in channels]
     chosen = _chosen_roles(names, settings)
@@ -156,7 +156,7 @@ def decide_layout(
         which = "" if len(unitless) == len(stated) else f" for {listing([names[i] for i in unitless])}"
         notes.append(f"No unit of voltage is stated{which}; {guess_note(guess)}")
     warning = size_warning(sample[:, eeg] * np.take(factors, eeg)) if sample is not None else None
-    return Layout(
+    return ChannelMap(
         channels=tuple(channels),
         roles=tuple(roles),
         factors=tuple(factors),
@@ -178,7 +178,7 @@ def relabelled(channels: Sequence[Channel], labels: Sequence[str]) -> tuple[Chan
     return tuple(Channel(new.get(i, c.name), c.kind, c.unit) for i, c in enumerate(channels))
 
 
-def _chosen_roles(names: Sequence[str], settings: LayoutSettings) -> dict[int, Role]:
+def _chosen_roles(names: Sequence[str], settings: ChannelSettings) -> dict[int, Role]:
     wishes: tuple[tuple[Role, str], ...] = (
         ("ref", "refs"),
         ("eeg", "eeg"),

@@ -17,7 +17,7 @@ from rtclean.core.errors import UserError
 from rtclean.monitoring.terminal import plain
 from rtclean.service.results import check_result, write_json
 from rtclean.service.warmup import warm_up
-from rtclean.simulation.subject import Person
+from rtclean.simulation.subject import SimulatedSubject
 
 Number = TypeVar("Number", int, float)
 
@@ -102,7 +102,7 @@ def _sweep(
 ) -> dict[str, Any]:
     lsl.confine_to_this_computer()
     for shape, methods in cases.items():
-        person = Person(shape.sfreq, shape.channels, shape.refs)
+        person = SimulatedSubject(shape.sfreq, shape.channels, shape.refs)
         for method in methods:  # a case that cannot run is refused now, not minutes into the sweep
             settings = load_settings(None, {"method": method, "model": model}, assignments)
             warm_up(settings, lambda _, message: console.print(message))
@@ -119,7 +119,7 @@ def _sweep(
             rows.append(row)
             progress.update(task, advance=1, refresh=True)
     rate = next(iter(cases)).sfreq
-    lags = sweep.group_delays(rate, settings.stlatency.get("prefilter", {}))
+    lags = sweep.group_delays(rate, settings.stages.get("prefilter", {}))
     console.print(*display.tables(rows))
     console.print(
         f"Beside this, the prefilter's group delay at a rate of {rate:g} Hz is "

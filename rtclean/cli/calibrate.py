@@ -149,8 +149,8 @@ def _fit_decoder(
     )
     accuracy = cross_validate(data)
     say(f"Accuracy of {accuracy.decoder}: {accuracy}.")
-    if accuracy.percent <= accuracy.luck:
-        say(f"Warning: with so few trials, guessing can score up to {accuracy.luck:.0f}%.")
+    if accuracy.percent <= accuracy.chance_threshold:
+        say(f"Warning: with so few trials, guessing can score up to {accuracy.chance_threshold:.0f}%.")
     calibration = Calibration.fit(data)
     if ranked := calibration.ranked_channels():
         say(f"Electrodes, best first: {', '.join(ranked)}.")

@@ -18,7 +18,7 @@ from rtclean.cli.run import serve
 from rtclean.config.settings import Settings
 
 if TYPE_CHECKING:
-    from rtclean.acquisition.stream import Feed
+    from rtclean.acquisition.stream import InputStream
     from rtclean.service.service import Service
     from rtclean.web import Dashboard
 
@@ -47,7 +47,7 @@ def command(*, browser: bool = True, settings: Settings) -> None:
     status = DemoStatus()
     with ExitStack() as stack:
 
-        def find_feed() -> Feed:
+        def find_feed() -> InputStream:
             amplifier = Amplifier(settings.input.sfreq)
             stack.callback(amplifier.close)
             return settings.feed(f"lsl:{amplifier.name}")

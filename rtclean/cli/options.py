@@ -17,7 +17,7 @@ from cyclopts import Group, Parameter
 from pydantic.fields import FieldInfo
 
 from rtclean.acquisition.settings import SourceSettings
-from rtclean.channels.roles import LayoutSettings
+from rtclean.channels.roles import ChannelSettings
 from rtclean.config.settings import CleaningSettings, ServiceSettings, container, load_settings
 from rtclean.core.errors import UserError
 
@@ -25,7 +25,7 @@ Flags = tuple[Group, Mapping[str, FieldInfo]]
 Command = Callable[..., int | None]
 
 _INPUT = Group("Input", sort_key=1)
-_FILE_KEYS = (*LayoutSettings.model_fields, "sfreq")
+_FILE_KEYS = (*ChannelSettings.model_fields, "sfreq")
 
 FILE: Flags = (_INPUT, {key: SourceSettings.model_fields[key] for key in _FILE_KEYS})
 SOURCE: Flags = (_INPUT, SourceSettings.model_fields)

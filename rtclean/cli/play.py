@@ -10,7 +10,7 @@ from cyclopts import Parameter
 
 from rtclean.acquisition.player import Player
 from rtclean.acquisition.settings import SourceSettings
-from rtclean.acquisition.stream import Feed
+from rtclean.acquisition.stream import InputStream
 from rtclean.cli.options import FILE, with_settings
 from rtclean.config.settings import Settings
 from rtclean.core.errors import UserError, validated
@@ -49,7 +49,7 @@ def command(
     say = partial(print, flush=True)
     with (
         StopSignals() as signals,
-        closing(Feed(source, validated(SourceSettings, given.model_dump() | own))) as feed,
+        closing(InputStream(source, validated(SourceSettings, given.model_dump() | own))) as feed,
     ):
         info = feed.open()
         name = info.name if name is None else name

@@ -20,7 +20,7 @@ from rtclean.service.process import StopSignals, low_latency
 from rtclean.service.results import check_result, write_json
 
 if TYPE_CHECKING:
-    from rtclean.acquisition.stream import Feed
+    from rtclean.acquisition.stream import InputStream
     from rtclean.service.service import Service
     from rtclean.web import Dashboard
 
@@ -46,7 +46,7 @@ def command(source: str | None = None, /, *, settings: Settings) -> None:
 def serve(
     settings: Settings,
     status: Status,
-    find_feed: Callable[[], Feed],
+    find_feed: Callable[[], InputStream],
     beside: Callable[[Service, Dashboard | None], AbstractContextManager[object]] | None = None,
 ) -> None:
     """Run the service until its source ends, its time is up or it is told to stop.

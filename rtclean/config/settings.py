@@ -18,7 +18,7 @@ from rtclean.core.errors import Model, UserError, unknown, validated
 from rtclean.stages import DEFAULT_METHOD, METHODS, stage_class
 
 if TYPE_CHECKING:
-    from rtclean.acquisition.stream import Feed
+    from rtclean.acquisition.stream import InputStream
     from rtclean.cleaner import Cleaner
 
 FORMAT_VERSION = 1
@@ -96,9 +96,9 @@ class Settings:
             options=self.stages,
         )
 
-    def feed(self, source: str | None = None) -> Feed:
-        """An unopened Feed for `source`, or else for the one that the file names."""
-        from rtclean.acquisition.stream import Feed
+    def feed(self, source: str | None = None) -> InputStream:
+        """An unopened InputStream for `source`, or else for the one that the file names."""
+        from rtclean.acquisition.stream import InputStream
 
         source = source or self.source
         if not source:
@@ -106,7 +106,7 @@ class Settings:
                 "Name a source: lsl:NAME, brainflow:BOARD, serial:PORT, file:PATH or sim. "
                 "`rtclean list` shows what is there."
             )
-        return Feed(source, self.input)
+        return InputStream(source, self.input)
 
 
 def load_settings(

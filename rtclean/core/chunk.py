@@ -32,8 +32,8 @@ def gap(missed: int, sfreq: float, when: str = "") -> Event:
     return Event("gap", f"Gap: {samples} ({missed / sfreq:.3f} s) went missing{when}.", missed)
 
 
-class Block(NamedTuple):
+class Chunk(NamedTuple):
     data: np.ndarray  # (n, len(ch_names)) float64 in µV; n may be 0. It never spans a known gap
-    stamps: np.ndarray  # (n,) on the local LSL clock
+    timestamps: np.ndarray  # (n,) on the local LSL clock
     markers: Sequence[Marker] = ()
     events: Sequence[Event] = ()  # what happened before these samples

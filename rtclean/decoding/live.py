@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from rtclean import lsl
-from rtclean.acquisition.stream import Feed, FeedInfo
+from rtclean.acquisition.stream import InputInfo, InputStream
 from rtclean.channels.names import Channel
 from rtclean.decoding.base import UNSURE, Decoder, label_of
 from rtclean.decoding.quality import Quality
@@ -31,9 +31,9 @@ class Windows:
     def skip(self, missed: int) -> None:
         self._parts = [self._latest(), np.full((min(missed, self._size), self._parts[0].shape[1]), np.nan)]
 
-    def push(self, data: np.ndarray, stamps: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def push(self, data: np.ndarray, timestamps: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Gives the (size, width) samples and the (size,) stamps of each window that is now complete."""
-        rows = np.column_stack((stamps, data))
+        rows = np.column_stack((timestamps, data))
         while len(rows):
             room = self._size + round(self._made * self._hop) - self._seen
             part, rows = rows[:room], rows[room:]
@@ -77,13 +77,13 @@ class Decisions:
             self._port.send(0)
 
 
-def eeg_columns(info: FeedInfo) -> list[int]:
+def eeg_columns(info: InputInfo) -> list[int]:
     return [i for i, name in enumerate(info.ch_names) if name not in info.refs]
 
 
 def run_decoder(
-    feed: Feed,
-    info: FeedInfo,
+    feed: InputStream,
+    info: InputInfo,
     decoder: Decoder,
     decisions: Decisions,
     quality: Quality | None,
@@ -103,9 +103,9 @@ def run_decoder(
                 windows.skip(event.missed if event.kind == "gap" else decoder.size)
             elif event.kind == "lost":
                 decisions.halt()
-        for window, stamps in windows.push(block.data[:, columns], block.stamps):
-            scores = decoder.scores(window, quality.at(stamps) if quality else None)
-            label = decisions.publish(scores, float(stamps[-1]))
+        for window, timestamps in windows.push(block.data[:, columns], block.timestamps):
+            scores = decoder.scores(window, quality.at(timestamps) if quality else None)
+            label = decisions.publish(scores, float(timestamps[-1]))
             if label != last:
                 say(f"-> {label}")
                 last = label

@@ -36,7 +36,7 @@ class Accuracy(NamedTuple):
     scheme: str
 
     @property
-    def luck(self) -> float:
+    def chance_threshold(self) -> float:
         """The percentage that guessing exceeds one time in twenty, with this many trials."""
         from scipy.stats import binom
 

@@ -8,7 +8,7 @@ from contextlib import closing
 
 from rtclean.acquisition.player import Player
 from rtclean.acquisition.settings import SourceSettings
-from rtclean.acquisition.stream import Feed
+from rtclean.acquisition.stream import InputStream
 
 
 class Amplifier:
@@ -16,7 +16,7 @@ class Amplifier:
 
     def __init__(self, sfreq: float | None) -> None:
         self.name = f"person-{os.getpid()}"  # two demos may run at once
-        feed = Feed("sim", SourceSettings(sfreq=sfreq))
+        feed = InputStream("sim", SourceSettings(sfreq=sfreq))
         player = Player(feed, feed.open(), self.name)
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._send, args=(feed, player), name="amplifier", daemon=True)
@@ -26,7 +26,7 @@ class Amplifier:
         self._stopping.set()
         self._thread.join()
 
-    def _send(self, feed: Feed, player: Player) -> None:
+    def _send(self, feed: InputStream, player: Player) -> None:
         with closing(feed):
             player.wait_for_reader(self._stopping.is_set)
             player.play(None, self._stopping.is_set, lambda _: None)

@@ -10,7 +10,7 @@ import pylsl
 
 from rtclean import lsl
 from rtclean.decoding.ssvep import SsvepDecoder, SsvepSettings
-from rtclean.monitoring.display import Recent, View
+from rtclean.monitoring.display import DisplayBuffer, Recent
 from rtclean.monitoring.histogram import Histogram
 from rtclean.simulation.subject import FREQS
 
@@ -27,7 +27,7 @@ def in_artifact(recent: Recent) -> np.ndarray:
 class Score:
     """Compares the signal before and after cleaning."""
 
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: DisplayBuffer) -> None:
         self._view = view
         settings = SsvepSettings.model_validate({"freqs": FREQS, "window": WINDOW_S})
         self._decoder = SsvepDecoder(view.sfreq, view.ch_names, settings)
@@ -55,9 +55,9 @@ class Score:
     def _measure(self, new: Recent) -> None:
         self._seen, during = new.end, in_artifact(new)
         if during.any():
-            stamps = new.stamps[during]
-            self.artifacts += int((np.diff(stamps, prepend=self._last_artifact) > APART_S).sum())
-            self._last_artifact = stamps[-1]
+            timestamps = new.timestamps[during]
+            self.artifacts += int((np.diff(timestamps, prepend=self._last_artifact) > APART_S).sum())
+            self._last_artifact = timestamps[-1]
             self._squares += [np.square(x[during]).sum() for x in (new.filtered, new.cleaned)]
             self._values += new.cleaned[during].size
 
@@ -67,7 +67,7 @@ class Score:
         if not targets:
             return
         since, self.target = targets[-1]
-        if len(recent.stamps) >= size and recent.stamps[-size] >= since:  # all of it on one target
+        if len(recent.timestamps) >= size and recent.timestamps[-size] >= since:  # all of it on one target
             choices = [
                 self._decoder.scores(x[-size:].astype(float)) for x in (recent.filtered, recent.cleaned)
             ]
@@ -78,7 +78,7 @@ class Score:
 class Consumer:
     """Reads the cleaned stream through an ordinary inlet, and notes how old each sample is on arrival."""
 
-    def __init__(self, view: View, source_id: str) -> None:
+    def __init__(self, view: DisplayBuffer, source_id: str) -> None:
         self.score, self.ages, self.received = Score(view), Histogram(), 0
         self._source_id = source_id
         self._stopping = threading.Event()
@@ -99,9 +99,9 @@ class Consumer:
             found = pylsl.resolve_byprop("source_id", self._source_id, timeout=1.0)
         inlet = pylsl.StreamInlet(found[0], max_buflen=lsl.BUFFER_S)
         while not self._stopping.is_set():
-            _, stamps = inlet.pull_chunk(0.1, min_samples=1, as_numpy=True)
-            self.ages.add(lsl.local_clock() - stamps)
-            self.received += len(stamps)
+            _, timestamps = inlet.pull_chunk(0.1, min_samples=1, as_numpy=True)
+            self.ages.add(lsl.local_clock() - timestamps)
+            self.received += len(timestamps)
 
     def _judge(self) -> None:
         while not self._stopping.wait(DECIDE_EVERY_S):

@@ -9,7 +9,7 @@ from rich.console import Console, Group, RenderableType
 from rich.text import Text
 
 from rtclean.demo.consumer import Consumer, in_artifact
-from rtclean.monitoring.display import View
+from rtclean.monitoring.display import DisplayBuffer
 from rtclean.monitoring.terminal import Snapshot, Status, plain
 
 SHOWN_S = 6.0
@@ -39,9 +39,9 @@ class DemoStatus(Status):
     refresh_s = 0.2
 
     def __init__(self) -> None:
-        self._watched: tuple[View, Consumer, str] | None = None
+        self._watched: tuple[DisplayBuffer, Consumer, str] | None = None
 
-    def watch(self, view: View, consumer: Consumer, url: str) -> None:
+    def watch(self, view: DisplayBuffer, consumer: Consumer, url: str) -> None:
         self._watched = view, consumer, url
 
     def lines(self, now: Snapshot) -> list[str]:
@@ -58,12 +58,12 @@ class DemoStatus(Status):
         words = [Text.assemble((f"{label:9}", "bold"), plain(text)) for label, text in findings.items()]
         return Group(*self._traces(view, console), Text(), *words)
 
-    def _traces(self, view: View, console: Console) -> list[Text]:
+    def _traces(self, view: DisplayBuffer, console: Console) -> list[Text]:
         width, height = max(10, console.width - 4), min(8, max(2, (console.height - 12) // 2))
         # Whole samples to a column, and whole columns to a step, or the picture would shimmer as it moves.
         each = 2 * max(1, round(SHOWN_S * view.sfreq / width / 2))
         recent, length = view.recent(), each * width
-        shown = slice(0, len(recent.stamps) - recent.end % each)
+        shown = slice(0, len(recent.timestamps) - recent.end % each)
 
         def last(x: np.ndarray, blank: float) -> np.ndarray:
             return np.concatenate((np.full(length, blank), x[shown]))[-length:]

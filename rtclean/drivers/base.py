@@ -1,4 +1,4 @@
-"""What every kind of source promises, and what a Feed reports."""
+"""What every kind of source promises, and what an InputStream reports."""
 
 from __future__ import annotations
 
@@ -15,20 +15,20 @@ from rtclean.timestamps.corrector import StampKind
 
 
 @dataclass(frozen=True)
-class Description:
+class DeviceInfo:
     name: str
     source_id: str
     sfreq: float  # 0 where the source states none
     channels: tuple[Channel, ...]
     notes: tuple[str, ...] = ()
-    stamps: StampKind = "own"
+    stamp_kind: StampKind = "own"
     own_markers: bool = False  # its chunks carry every marker, those of its trigger columns included
     sample: np.ndarray | None = None  # the first seconds, where they are known in advance
 
 
-class Chunk(NamedTuple):
+class Reading(NamedTuple):
     data: np.ndarray  # (n, every column), in the source's own units; n may be 0
-    stamps: np.ndarray  # (n,), on the local LSL clock as far as the source knows
+    timestamps: np.ndarray  # (n,), on the local LSL clock as far as the source knows
     markers: Sequence[Marker] = ()
     warnings: Sequence[str] = ()
     backlog: bool = False  # later samples are waiting already
@@ -46,11 +46,11 @@ class Ended(Exception):
     """The source has no more to give."""
 
 
-class Source(Protocol):
-    def open(self) -> Description:
+class Driver(Protocol):
+    def open(self) -> DeviceInfo:
         """Try once to connect, or raise Unavailable. After `close` it is called again to reconnect."""
 
-    def read(self, timeout: float, silent: float) -> Chunk | None:
+    def read(self, timeout: float, silent: float) -> Reading | None:
         """Return as soon as there are samples, or None after `timeout` seconds; or raise Lost or Ended.
 
         `silent` is 0 unless the source has stalled, and then the seconds since this connection last gave

@@ -14,7 +14,7 @@ from brainflow.exit_codes import BrainFlowError, BrainFlowExitCodes
 
 from rtclean.channels.names import Channel
 from rtclean.core.errors import UserError, unknown
-from rtclean.drivers.base import Chunk, Description, Ended, Lost, Unavailable
+from rtclean.drivers.base import DeviceInfo, Ended, Lost, Reading, Unavailable
 from rtclean.drivers.ports import find_ports
 from rtclean.lsl import BUFFER_S, local_clock
 
@@ -61,7 +61,7 @@ def describe_board(number: int) -> dict[str, Any]:
     return dict(BoardShim.get_board_descr(number))
 
 
-class BoardSource:
+class BrainFlowDriver:
     def __init__(self, wanted: str, options: Mapping[str, str | int], labelled: bool) -> None:
         self._name, self._id = find_board(wanted)
         values = {key.replace("-", "_"): value for key, value in options.items()}
@@ -74,7 +74,7 @@ class BoardSource:
         if self._playback and not {"file", "master_board"} <= values.keys():
             raise UserError("BrainFlow's playback needs --board file=PATH and --board master_board=BOARD.")
 
-    def open(self) -> Description:
+    def open(self) -> DeviceInfo:
         facts = describe_board(self._params.master_board if self._playback else self._id)
         channels = _channels(facts)
         if not any(channel.kind == "EEG" for channel in channels.values()):
@@ -94,9 +94,9 @@ class BoardSource:
         place = params.serial_number or params.mac_address or params.ip_address or params.serial_port
         source_id = ":".join(filter(None, ("brainflow", self._name, place)))
         sfreq = float(facts["sampling_rate"])
-        return Description(self._name, source_id, sfreq, tuple(channels.values()), self._notes)
+        return DeviceInfo(self._name, source_id, sfreq, tuple(channels.values()), self._notes)
 
-    def read(self, timeout: float, silent: float = 0.0) -> Chunk | None:
+    def read(self, timeout: float, silent: float = 0.0) -> Reading | None:
         assert self._board is not None
         deadline = local_clock() + timeout
         try:
@@ -110,7 +110,7 @@ class BoardSource:
         except BrainFlowError as error:
             raise Lost(f"BrainFlow reports {error}") from None
         self._started = True
-        return Chunk(data[self._rows].T, data[self._time_row] + self._to_lsl)
+        return Reading(data[self._rows].T, data[self._time_row] + self._to_lsl)
 
     def close(self) -> None:
         board, self._board = self._board, None

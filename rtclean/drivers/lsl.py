@@ -13,7 +13,7 @@ from pylsl.util import TimeoutError as LslTimeout
 from rtclean import lsl
 from rtclean.core.errors import UserError, unknown
 from rtclean.core.limits import MAX_CHANNELS, MAX_SFREQ, check_size
-from rtclean.drivers.base import Chunk, Description, Lost, StampKind, Unavailable
+from rtclean.drivers.base import DeviceInfo, Lost, Reading, StampKind, Unavailable
 from rtclean.lsl import Stream, local_clock
 
 MOST = 4096  # samples in one read
@@ -79,7 +79,7 @@ def matching(wanted: str, streams: Sequence[Stream]) -> list[Stream]:
     return named or [s for s in streams if wanted in (s.source_id, f"{s.name}@{s.host}")]
 
 
-class LslSource:
+class LslDriver:
     def __init__(self, wanted: str) -> None:
         self._wanted = wanted
         self._inlet: pylsl.StreamInlet | None = None
@@ -92,7 +92,7 @@ class LslSource:
         self.stream: Stream | None = None
         self.neighbours: list[Stream] = []  # every stream that the last search found
 
-    def open(self) -> Description:
+    def open(self) -> DeviceInfo:
         self.neighbours = lsl.find_streams(SEARCHES_S[self._searches % len(SEARCHES_S)])
         stream = self._choose(self.neighbours)
         if not stream.numeric:
@@ -110,10 +110,10 @@ class LslSource:
         self._use(inlet, stream)
         usbamp = stream.name.startswith("g.USBamp") and not stream.kind
         notes = ("Recognised the g.USBamp layout.",) if usbamp else ()
-        stamps: StampKind = "relayed" if stream.kind else "own"
-        return Description(stream.name, stream.source_id, stream.sfreq, channels, notes, stamps)
+        timestamps: StampKind = "relayed" if stream.kind else "own"
+        return DeviceInfo(stream.name, stream.source_id, stream.sfreq, channels, notes, timestamps)
 
-    def read(self, timeout: float, silent: float = 0.0) -> Chunk | None:
+    def read(self, timeout: float, silent: float = 0.0) -> Reading | None:
         if silent:
             self._revive(silent)
         elif self._watch:
@@ -121,21 +121,21 @@ class LslSource:
         inlet, clock = self._inlet, self._clock
         assert inlet is not None and clock is not None
         try:
-            data, stamps = inlet.pull_chunk(timeout, 1)
+            data, timestamps = inlet.pull_chunk(timeout, 1)
         except LostError:
             raise Lost("its LSL stream has closed") from None
-        if not len(stamps):
+        if not len(timestamps):
             return None
         # Not pylsl's min_samples, which drops the first sample if the stream closes between its two pulls.
         try:
             if inlet.samples_available():
                 more, later = inlet.pull_chunk(0.0, MOST - 1)
-                data, stamps = np.concatenate((data, more)), np.concatenate((stamps, later))
+                data, timestamps = np.concatenate((data, more)), np.concatenate((timestamps, later))
         except LostError:
             pass  # the next read says so
-        if offset := clock.offset(stamps.item(-1)):
-            stamps += offset
-        return Chunk(data, stamps, backlog=len(stamps) == MOST)
+        if offset := clock.offset(timestamps.item(-1)):
+            timestamps += offset
+        return Reading(data, timestamps, backlog=len(timestamps) == MOST)
 
     def close(self) -> None:
         if self._clock:

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rtclean.channels.roles import LayoutSettings
+from rtclean.channels.roles import ChannelSettings
 from rtclean.core.chunk import Marker
 from rtclean.core.errors import UserError, unknown
-from rtclean.drivers.base import Chunk, Description, Ended
+from rtclean.drivers.base import DeviceInfo, Ended, Reading
 from rtclean.lsl import local_clock
 
 CHUNK_S = 0.004
@@ -32,7 +32,7 @@ class Replay:
         self._sent = 0
         self._began: float | None = None
 
-    def read(self, timeout: float, silent: float = 0.0) -> Chunk | None:
+    def read(self, timeout: float, silent: float = 0.0) -> Reading | None:
         self._fill(self._size)
         if not len(self._ready):
             raise Ended
@@ -48,13 +48,13 @@ class Replay:
             self._fill(n + late)
             n = min(n + late, len(self._ready))
         data, self._ready = self._ready[:n], self._ready[n:]
-        stamps = self._began + np.arange(self._sent, self._sent + n) / self._sfreq
+        timestamps = self._began + np.arange(self._sent, self._sent + n) / self._sfreq
         self._sent += n
         markers: list[Marker] = []
         while self._markers and self._markers[0][0] < self._sent:
             sample, text = self._markers.popleft()
             markers.append((self._began + sample / self._sfreq, text))
-        return Chunk(data, stamps, markers)
+        return Reading(data, timestamps, markers)
 
     def close(self) -> None:
         self._pieces = iter(())
@@ -66,7 +66,7 @@ class Replay:
             self._ready = np.concatenate((self._ready, piece[0]))
 
 
-class SimSource(Replay):
+class SimDriver(Replay):
     """`sim`, or `sim:channels=64,refs=0,rate=1000,seed=1`. Each new target is a marker, such as "17"."""
 
     def __init__(self, options: str, sfreq: float | None, chunk: int | None) -> None:
@@ -81,12 +81,12 @@ class SimSource(Replay):
             except ValueError:
                 raise UserError(f"The option {key} of sim needs a number, not {value!r}.") from None
 
-    def open(self) -> Description:
-        from rtclean.simulation.subject import BLOCK_S, Person
+    def open(self) -> DeviceInfo:
+        from rtclean.simulation.subject import BLOCK_S, SimulatedSubject
 
         rate = self._options["rate"]
         n_eeg, n_refs, seed = (int(self._options[key]) for key in ("channels", "refs", "seed"))
-        person = Person(rate, n_eeg, n_refs, seed)
+        person = SimulatedSubject(rate, n_eeg, n_refs, seed)
 
         def pieces() -> Iterator[Piece]:
             last = 0.0
@@ -97,22 +97,22 @@ class SimSource(Replay):
                 yield data, [(int(row), f"{freq[row]:g}") for row in changes]
 
         self._start(pieces(), rate, len(person.channels))
-        return Description("sim", "sim", rate, person.channels, stamps="true", own_markers=True)
+        return DeviceInfo("sim", "sim", rate, person.channels, stamp_kind="true", own_markers=True)
 
 
-class FileSource(Replay):
+class FileDriver(Replay):
     def __init__(
-        self, path: str, roles: LayoutSettings, sfreq: float | None, chunk: int | None, loop: bool
+        self, path: str, roles: ChannelSettings, sfreq: float | None, chunk: int | None, loop: bool
     ) -> None:
         super().__init__(chunk)
         self._path, self._roles, self._rate, self._loop = path, roles, sfreq, loop
 
-    def open(self) -> Description:
-        from rtclean.files.eeg import open_with_layout
+    def open(self) -> DeviceInfo:
+        from rtclean.files.eeg import open_mapped
         from rtclean.files.reading import locate, open_recording
 
         if self._roles.triggers:
-            recording, _ = open_with_layout(self._path, self._roles, self._rate)
+            recording, _ = open_mapped(self._path, self._roles, self._rate)
         else:
             recording = open_recording(self._path, self._rate)
         sfreq = self._rate or recording.sfreq
@@ -132,13 +132,13 @@ class FileSource(Replay):
 
         self._start(pieces(), sfreq, len(recording.channels))
         file, stream = locate(self._path)
-        return Description(
+        return DeviceInfo(
             stream or file.stem,
             f"file:{file.name}",
             sfreq,
             recording.channels,
             tuple(recording.notes),
-            stamps="true",
+            stamp_kind="true",
             own_markers=True,
             sample=recording.opening(),
         )

@@ -24,7 +24,7 @@ def _centre(x: np.ndarray, level: np.ndarray, spell: np.ndarray, tick: float) ->
     return centred
 
 
-class Centring:
+class DcRemover:
     """(n, width) -> the same without its DC levels, which start at the first sample."""
 
     def __init__(self, sfreq: float, width: int) -> None:

@@ -14,7 +14,7 @@ from rtclean.cleaner import Cleaner
 from rtclean.core.errors import UserError
 from rtclean.evaluation.advice import Advice, advise
 from rtclean.evaluation.results import UNCLEANED, Excerpt, Result, choose_excerpt, judge
-from rtclean.evaluation.scene import Scene, changed
+from rtclean.evaluation.scene import EvaluationSignal, changed
 from rtclean.evaluation.spans import spans_of
 from rtclean.evaluation.task import Task
 from rtclean.stages import stage_class
@@ -29,7 +29,7 @@ Progress = Callable[[str, float], None]  # takes a method's name, and the share 
 
 @dataclass(frozen=True)
 class Comparison:
-    scene: Scene
+    scene: EvaluationSignal
     excerpt: Excerpt
     results: dict[str, Result]  # the uncleaned signal first
     truth: Result | None  # the recording before artifacts were added
@@ -77,7 +77,7 @@ class Comparison:
 
 
 def compare(
-    scene: Scene,
+    scene: EvaluationSignal,
     methods: Sequence[str] = (),
     freqs: Sequence[str] = (),
     classes: Mapping[str, str] | None = None,
@@ -110,7 +110,7 @@ def compare(
 
 
 def _cleaners(
-    scene: Scene, methods: Sequence[str]
+    scene: EvaluationSignal, methods: Sequence[str]
 ) -> tuple[dict[str, Cleaner], dict[str, str], dict[str, str]]:
     """By method: its cleaner, the user's model if it takes it, or else why it cannot run."""
     eeg, model = scene.eeg, scene.settings.cleaning.model
@@ -138,7 +138,7 @@ def _cleaners(
     return cleaners, models, skipped
 
 
-def _stream(cleaner: Cleaner, scene: Scene) -> Iterator[tuple[float, np.ndarray, float]]:
+def _stream(cleaner: Cleaner, scene: EvaluationSignal) -> Iterator[tuple[float, np.ndarray, float]]:
     """Every few seconds of signal: the share that is done, the output, and the processor time it took."""
     data, size = scene.eeg.data, max(1, round(scene.sfreq / CHUNKS_PER_S))
     batch = 5 * CHUNKS_PER_S * size

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from rtclean.evaluation import measures
-from rtclean.evaluation.scene import Scene
+from rtclean.evaluation.scene import EvaluationSignal
 from rtclean.evaluation.task import Snr, Task
 
 UNCLEANED = "none"
@@ -47,7 +47,7 @@ class Result:
     spectra: tuple[np.ndarray | None, np.ndarray | None]  # in artifacts and between them
 
 
-def choose_excerpt(scene: Scene) -> Excerpt:
+def choose_excerpt(scene: EvaluationSignal) -> Excerpt:
     """Around a fairly large artifact. It is chosen before any method runs, so it flatters none."""
     x, size = scene.before, min(round(EXCERPT_S * scene.sfreq), len(scene.before))
     ranked = sorted(scene.during, key=lambda piece: float(np.mean(x[piece] ** 2)))
@@ -58,7 +58,7 @@ def choose_excerpt(scene: Scene) -> Excerpt:
     return Excerpt(slice(start, start + size), order[places].tolist())
 
 
-def judge(method: str, x: np.ndarray, scene: Scene, task: Task | None, excerpt: Excerpt) -> Result:
+def judge(method: str, x: np.ndarray, scene: EvaluationSignal, task: Task | None, excerpt: Excerpt) -> Result:
     """`x` has the form of `scene.before`."""
     during, between = scene.during, scene.between
     inside, rest = measures.power(x, during), measures.power(scene.before, between)

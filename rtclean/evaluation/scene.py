@@ -11,7 +11,7 @@ from rtclean.config.settings import Settings
 from rtclean.core.errors import UserError
 from rtclean.evaluation.spans import clear_of, find_artifacts, pieces_of, spans_of
 from rtclean.files import Eeg
-from rtclean.files.eeg import open_with_layout
+from rtclean.files.eeg import open_mapped
 from rtclean.simulation.artifacts import artifacts
 
 LEAST_S, USUAL_S = 5.0, 600.0
@@ -21,7 +21,7 @@ ADDED_SIZE, ADDED_PAUSE_S = (2.0, 8.0), (1.5, 4.0)  # the size is in units of th
 
 
 @dataclass(frozen=True)
-class Scene:
+class EvaluationSignal:
     """`before` and `truth` are (samples, len(channels)) in µV."""
 
     eeg: Eeg  # what a cleaner is fed, added artifacts included
@@ -50,7 +50,7 @@ class Scene:
 
 def load_stretch(path: str, settings: Settings, skip: float, duration: float | None) -> Eeg:
     """Part of a recording, read without holding the rest."""
-    recording, layout = open_with_layout(path, settings.input, settings.input.sfreq)
+    recording, layout = open_mapped(path, settings.input, settings.input.sfreq)
     sfreq, whole = recording.sfreq, recording.n_samples / recording.sfreq
     wanted = duration or max(4 * LEAST_S, min(USUAL_S, USUAL_VALUES / sfreq / len(layout.ch_names)))
     first, last = (round(min(seconds, whole) * sfreq) for seconds in (skip, skip + wanted))
@@ -79,7 +79,7 @@ def changed(settings: Settings, **cleaning: object) -> Settings:
     return replace(settings, cleaning=settings.cleaning.model_copy(update=cleaning))
 
 
-def set_scene(eeg: Eeg, settings: Settings, start: float = 0.0, seed: int | None = None) -> Scene:
+def set_scene(eeg: Eeg, settings: Settings, start: float = 0.0, seed: int | None = None) -> EvaluationSignal:
     """With a `seed`, artifacts are added to the recording, which then serves as the right answer."""
     sfreq, notes = eeg.sfreq, list(eeg.notes)
     settings = changed(settings, mains=_prefiltered(eeg, settings)[2] or settings.cleaning.mains)
@@ -113,7 +113,7 @@ def set_scene(eeg: Eeg, settings: Settings, start: float = 0.0, seed: int | None
             )
         eeg, found = _contaminated(eeg, before, columns, seed, min(5.0, warm_up / sfreq))
         before, truth = _prefiltered(eeg, settings)[0][:, columns] - level, before
-    return Scene(
+    return EvaluationSignal(
         eeg=eeg,
         start=start,
         settings=settings,

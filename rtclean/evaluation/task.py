@@ -12,7 +12,7 @@ from rtclean.decoding.settings import SsvepSettings, pipeline_settings
 from rtclean.decoding.ssvep import snr_ssvep, visual_channels
 from rtclean.decoding.trials import Trial, find_trials, frequency_labels, frequency_of, marked_frequencies
 from rtclean.decoding.validation import Accuracy, marked_accuracy
-from rtclean.evaluation.scene import Scene
+from rtclean.evaluation.scene import EvaluationSignal
 
 TOUCHED = 0.25  # a second with this share of artifact counts as one in an artifact
 
@@ -25,7 +25,7 @@ class Task:
     `classes` maps each chosen marker's text to its label. Raises UserError if there is nothing to decode.
     """
 
-    def __init__(self, scene: Scene, freqs: Sequence[str], classes: Mapping[str, str]) -> None:
+    def __init__(self, scene: EvaluationSignal, freqs: Sequence[str], classes: Mapping[str, str]) -> None:
         self._scene, self._classes, markers = scene, dict(classes), scene.eeg.markers
         if not markers:
             raise UserError("The recording has no markers.")
@@ -51,7 +51,7 @@ class Task:
             "validation": found.scheme,
             "trials": found.trials,
             "chance_percent": found.chance,
-            "luck_percent": found.luck,
+            "luck_percent": found.chance_threshold,
         }
 
     def accuracy(self, x: np.ndarray) -> Accuracy:

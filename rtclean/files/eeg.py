@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rtclean.channels.roles import Layout, LayoutSettings, decide_layout
+from rtclean.channels.roles import ChannelMap, ChannelSettings, map_channels
 from rtclean.core.errors import UserError
 from rtclean.files.reading import open_recording
 from rtclean.files.recording import Marker, Recording
@@ -24,9 +24,9 @@ class Eeg:
     notes: tuple[str, ...]  # what was decided, and then what looks wrong
 
 
-def load_eeg(path: str | Path, settings: LayoutSettings | None = None, sfreq: float | None = None) -> Eeg:
+def load_eeg(path: str | Path, settings: ChannelSettings | None = None, sfreq: float | None = None) -> Eeg:
     """Read a whole recording, leaving out every channel that is neither EEG nor a reference."""
-    recording, layout = open_with_layout(path, settings, sfreq)
+    recording, layout = open_mapped(path, settings, sfreq)
     data, at = np.empty((recording.n_samples, len(layout.ch_names))), 0
     for chunk in recording.chunks():
         data[at : at + len(chunk)] = layout.microvolts(chunk)
@@ -35,14 +35,14 @@ def load_eeg(path: str | Path, settings: LayoutSettings | None = None, sfreq: fl
     return Eeg(data, recording.sfreq, layout.ch_names, layout.refs, recording.markers, notes)
 
 
-def open_with_layout(
-    path: str | Path, settings: LayoutSettings | None, sfreq: float | None
-) -> tuple[Recording, Layout]:
+def open_mapped(
+    path: str | Path, settings: ChannelSettings | None, sfreq: float | None
+) -> tuple[Recording, ChannelMap]:
     """A recording, and what its columns are under these settings."""
     recording = open_recording(path, sfreq)
     opening = recording.opening()
     try:
-        layout = decide_layout(recording.channels, settings, opening)
+        layout = map_channels(recording.channels, settings, opening)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
     named = set(layout.columns("trigger")) - set(trigger_columns(recording.channels))

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtclean.channels.names import Channel
-from rtclean.channels.roles import decide_layout
+from rtclean.channels.roles import map_channels
 from rtclean.core.errors import UserError
 from rtclean.files.recording import MAX_MARKERS, Marker, Recording, marker_text
 
@@ -16,7 +16,7 @@ from rtclean.files.recording import MAX_MARKERS, Marker, Recording, marker_text
 def trigger_columns(channels: Sequence[Channel]) -> list[int]:
     """Those that are recognised with no settings."""
     try:
-        return decide_layout(channels).columns("trigger")
+        return map_channels(channels).columns("trigger")
     except UserError:  # no EEG among them, unless the settings name some
         return []
 

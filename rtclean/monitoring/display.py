@@ -19,7 +19,7 @@ class Recent(NamedTuple):
     """The same samples five ways, each (n, channels)."""
 
     end: int  # how many samples had gone out with the last of these
-    stamps: np.ndarray  # (n,)
+    timestamps: np.ndarray  # (n,)
     raw: np.ndarray  # as acquired, µV; may hold NaN
     filtered: np.ndarray  # after the prefilter alone, µV
     cleaned: np.ndarray
@@ -27,7 +27,7 @@ class Recent(NamedTuple):
     faulty: np.ndarray
 
 
-class View:
+class DisplayBuffer:
     """The service adds batches that never change again, so a reader in any thread needs no lock."""
 
     def __init__(
@@ -48,7 +48,7 @@ class View:
         end = batches[-1].end
         start = min(max(since, end - self._length), end)
         wanted = [batch for batch in batches if batch.end > start] or [batches[-1]]
-        skip = max(0, start - (wanted[0].end - len(wanted[0].stamps)))
+        skip = max(0, start - (wanted[0].end - len(wanted[0].timestamps)))
         _, *fields = zip(*wanted, strict=True)
         return Recent(end, *(np.concatenate(parts)[skip:] for parts in fields))
 
@@ -66,7 +66,7 @@ class View:
     def add(self, batch: Recent) -> None:
         with np.errstate(over="ignore"):  # a broken raw value may not fit
             signals = (x.astype(np.float32) for x in batch[2:6])
-            self._batches.append(Recent(batch.end, batch.stamps, *signals, batch.faulty))  # type: ignore[call-arg]
+            self._batches.append(Recent(batch.end, batch.timestamps, *signals, batch.faulty))  # type: ignore[call-arg]
         while self._batches[0].end <= batch.end - self._length:
             self._batches.popleft()
 

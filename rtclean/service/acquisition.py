@@ -5,9 +5,9 @@ from __future__ import annotations
 import threading
 import time
 
-from rtclean.acquisition.ring_buffer import Ring
-from rtclean.acquisition.stream import Feed
-from rtclean.core.chunk import Block, Event
+from rtclean.acquisition.ring_buffer import RingBuffer
+from rtclean.acquisition.stream import InputStream
+from rtclean.core.chunk import Chunk, Event
 from rtclean.lsl import local_clock
 from rtclean.monitoring.monitor import Monitor
 from rtclean.service.outlets import Outlets
@@ -18,7 +18,9 @@ SMALL_CHUNK_S, LONGEST_NAP_S, EARLY_S = 0.005, 0.02, 0.002
 
 
 class Acquisition:
-    def __init__(self, feed: Feed, sfreq: float, ring: Ring, outlets: Outlets, monitor: Monitor) -> None:
+    def __init__(
+        self, feed: InputStream, sfreq: float, ring: RingBuffer, outlets: Outlets, monitor: Monitor
+    ) -> None:
         self._feed, self._ring, self._outlets, self._monitor = feed, ring, outlets, monitor
         self._sfreq = sfreq
         self._after_gap = self._ended = False
@@ -31,7 +33,9 @@ class Acquisition:
                 block = self._feed.read(READ_S)
                 n = self._take(block)
                 # Never twice running: the feed judges the source's clock by the reads that were prompt.
-                napped = not napped and 0 < n < SMALL_CHUNK_S * self._sfreq and self._nap(block.stamps[-1])
+                napped = (
+                    not napped and 0 < n < SMALL_CHUNK_S * self._sfreq and self._nap(block.timestamps[-1])
+                )
             for _ in range(LAST_READS):  # what has already arrived must not be left behind
                 if self._ended or self._monitor.lost or not self._take(self._feed.read(0.0)):
                     break
@@ -48,15 +52,15 @@ class Acquisition:
         time.sleep(min(due_in - EARLY_S, LONGEST_NAP_S))
         return True
 
-    def _take(self, block: Block) -> int:
-        counts, n = self._monitor.counts, len(block.stamps)
+    def _take(self, block: Chunk) -> int:
+        counts, n = self._monitor.counts, len(block.timestamps)
         for event in block.events:
             self._note(event)
         if n:
             counts["samples_in"] += n
-            dropped = self._ring.put(block.data, block.stamps, self._after_gap)
+            dropped = self._ring.put(block.data, block.timestamps, self._after_gap)
             self._after_gap = False
-            self._outlets.record_raw(block.data, block.stamps)
+            self._outlets.record_raw(block.data, block.timestamps)
             if dropped:
                 counts["samples_dropped"] += dropped
                 message = (

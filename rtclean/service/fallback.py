@@ -14,7 +14,7 @@ FIRST_REST_S, LONGEST_REST_S = 1.0, 16.0  # of signal, before cleaning is tried 
 FORGIVEN_S = 30.0  # of good cleaning, after which the rest is short again
 
 
-class Fallback:
+class Bypass:
     """Steps a Cleaner, and bypasses its stages for a while whenever they fail.
 
     `on_change` is called with the reason when a bypass starts, and with "" when it ends.
@@ -34,7 +34,7 @@ class Fallback:
         return cleaned
 
     def _step(self, chunk: Chunk, began: float) -> Cleaned:
-        length = len(chunk.stamps) / self._sfreq
+        length = len(chunk.timestamps) / self._sfreq
         self._clock += length
         if self._clock <= self._retry_at:
             return self._cleaner.step(chunk.data, bypass=True, after_gap=chunk.after_gap)

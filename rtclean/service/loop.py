@@ -8,11 +8,11 @@ from typing import Protocol
 import numpy as np
 from pylsl import local_clock
 
-from rtclean.acquisition.ring_buffer import Chunk, Ring
+from rtclean.acquisition.ring_buffer import Chunk, RingBuffer
 from rtclean.cleaner import Cleaned, Cleaner
 from rtclean.monitoring.monitor import Monitor
-from rtclean.monitoring.stats import Ledger, Step
-from rtclean.service.fallback import Fallback
+from rtclean.monitoring.stats import StatsCollector, Step
+from rtclean.service.fallback import Bypass
 
 LONGEST_STEP_S = 0.1  # of signal, so that a backlog is published piece by piece
 SETTLE_EVERY_S = 0.1
@@ -21,7 +21,7 @@ BYPASS_MARKER, RESUME_MARKER = "rtclean:bypass", "rtclean:cleaning"
 
 
 class Output(Protocol):
-    def push(self, cleaned: Cleaned, stamps: np.ndarray) -> float:
+    def push(self, cleaned: Cleaned, timestamps: np.ndarray) -> float:
         """Publish, and return the time on the LSL clock at which the cleaned data had gone."""
 
     def mark(self, stamp: float, text: str) -> None: ...
@@ -32,11 +32,17 @@ class CleaningLoop:
     afterwards, for many steps at once."""
 
     def __init__(
-        self, ring: Ring, cleaner: Cleaner, sfreq: float, output: Output, ledger: Ledger, monitor: Monitor
+        self,
+        ring: RingBuffer,
+        cleaner: Cleaner,
+        sfreq: float,
+        output: Output,
+        ledger: StatsCollector,
+        monitor: Monitor,
     ) -> None:
         self._ring, self._cleaner, self._output = ring, cleaner, output
         self._ledger, self._monitor = ledger, monitor
-        self._fallback = Fallback(cleaner, sfreq, self._announce)
+        self._fallback = Bypass(cleaner, sfreq, self._announce)
         self._most = max(1, round(LONGEST_STEP_S * sfreq))
         self._hold = round(cleaner.delay * sfreq)
         self._held = np.empty(0)  # stamps of the samples that the cleaner has not yet returned
@@ -53,32 +59,32 @@ class CleaningLoop:
             backlog = len(ring) >= due
             if taken := ring.take(due, self._most, SETTLE_EVERY_S):
                 chunk = taken
-                self._next_stamp = self._held[0] if len(self._held) else chunk.stamps[0]
+                self._next_stamp = self._held[0] if len(self._held) else chunk.timestamps[0]
                 self._publish(chunk, self._fallback.step(chunk, backlog), ready)
             if perf_counter() >= settle_at or not taken:
                 self._settle()
                 settle_at = perf_counter() + SETTLE_EVERY_S
         if chunk:
-            nothing = Chunk(chunk.data[:0], chunk.stamps[:0], False)
+            nothing = Chunk(chunk.data[:0], chunk.timestamps[:0], False)
             self._publish(nothing, self._fallback.finish(nothing), ready)
         self._settle()
 
     def _publish(self, chunk: Chunk, cleaned: Cleaned, ready: float) -> None:
         held, m = len(self._held), len(cleaned.data)
-        stamps = np.concatenate((self._held, chunk.stamps)) if held else chunk.stamps
-        stamps, self._held = stamps[:m], stamps[m:]
+        timestamps = np.concatenate((self._held, chunk.timestamps)) if held else chunk.timestamps
+        timestamps, self._held = timestamps[:m], timestamps[m:]
         sent = 0.0
         if m:
-            sent = self._output.push(cleaned, stamps)
+            sent = self._output.push(cleaned, timestamps)
             self._monitor.add_output(m)
         # Samples that waited for the service to start, for the source to return or for the last flush
         # say nothing about latency.
-        last = not len(chunk.stamps)
+        last = not len(chunk.timestamps)
         untimed = held if last or chunk.after_gap else 0
         if m and sent < ready + STARTING_S:
-            untimed = max(untimed, int((stamps < ready).sum()))
+            untimed = max(untimed, int((timestamps < ready).sum()))
         timings = {} if last else self._cleaner.timings
-        self._steps.append(Step(chunk, cleaned, stamps, sent, untimed, timings, self._fallback.bypassed))
+        self._steps.append(Step(chunk, cleaned, timestamps, sent, untimed, timings, self._fallback.bypassed))
 
     def _settle(self) -> None:
         steps, self._steps = self._steps, []

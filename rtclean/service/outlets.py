@@ -7,10 +7,10 @@ import time
 import numpy as np
 
 from rtclean import lsl
-from rtclean.acquisition.stream import FeedInfo
+from rtclean.acquisition.stream import InputInfo
 from rtclean.channels.names import Channel
 from rtclean.cleaner import Cleaned, Cleaner
-from rtclean.monitoring.display import Recent, View
+from rtclean.monitoring.display import DisplayBuffer, Recent
 from rtclean.service.recorder import Recorder
 
 # LSL cannot say whether everything has been sent, and an inlet without recovery loses whatever it has
@@ -21,7 +21,9 @@ LINGER_S = 1.0
 class Outlets:
     """`name`, `name-quality` and `name-markers`."""
 
-    def __init__(self, view: View, info: FeedInfo, cleaner: Cleaner, recorder: Recorder | None) -> None:
+    def __init__(
+        self, view: DisplayBuffer, info: InputInfo, cleaner: Cleaner, recorder: Recorder | None
+    ) -> None:
         name, sfreq, origin = view.name, info.sfreq, info.source_id
         meta = {
             "method": cleaner.method,
@@ -44,9 +46,9 @@ class Outlets:
             self._clean_track = recorder.declare(name, "clean", sfreq, eeg, self.source_id, meta)
             self._marker_track = recorder.declare(f"{name}-markers", "markers")
 
-    def push(self, cleaned: Cleaned, stamps: np.ndarray) -> float:
+    def push(self, cleaned: Cleaned, timestamps: np.ndarray) -> float:
         """Publish, and return the time on the LSL clock at which the cleaned data had gone."""
-        times = stamps.tolist() if len(stamps) > 1 else stamps.item()
+        times = timestamps.tolist() if len(timestamps) > 1 else timestamps.item()
         self._clean.push_chunk(cleaned.data, times)
         sent = lsl.local_clock()
         if self._quality.have_consumers():
@@ -59,13 +61,13 @@ class Outlets:
         if self._recorder:
             self._recorder.mark(self._marker_track, stamp, text)
 
-    def record_raw(self, data: np.ndarray, stamps: np.ndarray) -> None:
+    def record_raw(self, data: np.ndarray, timestamps: np.ndarray) -> None:
         if self._recorder:
-            self._recorder.push(self._raw_track, data, stamps)
+            self._recorder.push(self._raw_track, data, timestamps)
 
     def record_cleaned(self, batch: Recent) -> None:
         if self._recorder:
-            self._recorder.push(self._clean_track, batch.cleaned, batch.stamps)
+            self._recorder.push(self._clean_track, batch.cleaned, batch.timestamps)
 
     def close(self) -> None:
         """Give consumers time to take the last samples, then withdraw the streams."""

@@ -72,10 +72,10 @@ class Recorder:
             self._streams.append(XdfStream(number, name, role, sfreq, channels, source_id, details or {}))
         return number
 
-    def push(self, stream: int, data: np.ndarray, stamps: np.ndarray) -> None:
+    def push(self, stream: int, data: np.ndarray, timestamps: np.ndarray) -> None:
         """Record (n, channels) samples with their (n,) stamps. Both are copied."""
-        if len(stamps):
-            self._add(stream, np.array(stamps, float), np.array(data))
+        if len(timestamps):
+            self._add(stream, np.array(timestamps, float), np.array(data))
 
     def mark(self, stream: int, stamp: float, text: str) -> None:
         self._add(stream, np.array([stamp], float), np.array([text], object))
@@ -87,17 +87,17 @@ class Recorder:
         if self._thread.is_alive():
             self.error = f"The disk does not answer, so the end of {self.path} may be missing."
 
-    def _add(self, stream: int, stamps: np.ndarray, values: np.ndarray) -> None:
-        size = stamps.nbytes + values.nbytes + _ITEM_BYTES
+    def _add(self, stream: int, timestamps: np.ndarray, values: np.ndarray) -> None:
+        size = timestamps.nbytes + values.nbytes + _ITEM_BYTES
         # Markers are few and cannot be rebuilt, so they get room that samples may not take.
         limit = MAX_WAITING * (2 if values.dtype == object else 1)
         with self._lock:
             if self.error or self._closing.is_set():
                 return
             if self._waiting_bytes + size > limit:
-                self.dropped += len(stamps)
+                self.dropped += len(timestamps)
                 return
-            self._waiting.setdefault(stream, []).append((stamps, values))
+            self._waiting.setdefault(stream, []).append((timestamps, values))
             self._waiting_bytes += size
 
     def _run(self) -> None:
@@ -131,8 +131,8 @@ class Recorder:
             self._write(stream.header())
             self._described += 1
         for number, items in waiting.items():
-            stamps, values = (np.concatenate(parts) for parts in zip(*items, strict=True))
-            self._write(streams[number - 1].samples(stamps, values))
+            timestamps, values = (np.concatenate(parts) for parts in zip(*items, strict=True))
+            self._write(streams[number - 1].samples(timestamps, values))
 
     def _write(self, chunks: bytes) -> None:
         rest = memoryview(chunks)

@@ -7,13 +7,13 @@ from collections.abc import Callable
 from functools import partial
 
 from rtclean import lsl
-from rtclean.acquisition.ring_buffer import Ring
-from rtclean.acquisition.stream import Feed, FeedInfo
+from rtclean.acquisition.ring_buffer import RingBuffer
+from rtclean.acquisition.stream import InputInfo, InputStream
 from rtclean.cleaner import Cleaner
 from rtclean.config.settings import Settings
-from rtclean.monitoring.display import View
+from rtclean.monitoring.display import DisplayBuffer
 from rtclean.monitoring.monitor import Monitor
-from rtclean.monitoring.stats import Ledger
+from rtclean.monitoring.stats import StatsCollector
 from rtclean.service.acquisition import Acquisition
 from rtclean.service.loop import CleaningLoop
 from rtclean.service.outlets import Outlets
@@ -34,7 +34,7 @@ class Service:
         outlets: The LSL streams.
     """
 
-    def __init__(self, feed: Feed, settings: Settings, monitor: Monitor) -> None:
+    def __init__(self, feed: InputStream, settings: Settings, monitor: Monitor) -> None:
         self._feed, self._settings, self._monitor = feed, settings, monitor
         self._stopping = threading.Event()
         self._threads: dict[str, threading.Thread] = {}
@@ -57,13 +57,13 @@ class Service:
         info, cleaner, monitor, chosen = self._info, self._cleaner, self._monitor, self._settings.service
         name, width = chosen.name or f"{info.name}-clean", len(info.ch_names)
         seconds = max(SHORTEST_RING_S, min(RING_S, RING_VALUES / width / info.sfreq))
-        ring = Ring(round(seconds * info.sfreq), width)
-        self.view = View(monitor, name, info.name, info.sfreq, cleaner.out_names, cleaner.method)
+        ring = RingBuffer(round(seconds * info.sfreq), width)
+        self.view = DisplayBuffer(monitor, name, info.name, info.sfreq, cleaner.out_names, cleaner.method)
         if chosen.record:
             self._recorder = Recorder(chosen.record, chosen.overwrite)
         self.outlets = outlets = Outlets(self.view, info, cleaner, self._recorder)
         eeg = [i for i, label in enumerate(info.ch_names) if label not in info.refs]
-        ledger = Ledger(monitor, self.view, eeg, outlets.record_cleaned)
+        ledger = StatsCollector(monitor, self.view, eeg, outlets.record_cleaned)
         monitor.about = _about(name, info, cleaner) | {"buffer_s": round(seconds, 3)}
         monitor.phase = "cleaning"
         self._describe(name)
@@ -136,7 +136,7 @@ class Service:
             self._monitor.say("warning", f"{message} Stop the other, or give this one another --name.")
 
 
-def _about(name: str, info: FeedInfo, cleaner: Cleaner) -> dict[str, object]:
+def _about(name: str, info: InputInfo, cleaner: Cleaner) -> dict[str, object]:
     return {
         "name": name,
         "source": info.name,

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import signal
 
 Rng = np.random.Generator
-Habit = Callable[[], np.ndarray]  # one more event of the same kind
+ArtifactSource = Callable[[], np.ndarray]  # one more event of the same kind
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def _envelope(rng: Rng, n: int) -> np.ndarray:
     return (np.sin(np.pi / 2 * np.minimum(1, np.minimum(t / rise, (1 - t) / fall))) ** 2)[:, None]
 
 
-def muscle(rng: Rng, head: Head) -> Habit:
+def muscle(rng: Rng, head: Head) -> ArtifactSource:
     """Clenches, twitches and chewing, sometimes with the slow wave of the skin moving."""
     sfreq, n_sources = head.sfreq, int(rng.integers(1, 9))
     mix, move = _mixer(rng, head, n_sources), _mixer(rng, head, 3)
@@ -137,7 +137,7 @@ def muscle(rng: Rng, head: Head) -> Habit:
     return event
 
 
-def eye(rng: Rng, head: Head) -> Habit:
+def eye(rng: Rng, head: Head) -> ArtifactSource:
     """Blinks, alone or in runs, or glances away and back."""
     # The eyes never quite rest, so their pattern is often one that the EEG already has.
     sfreq, mix, glance = head.sfreq, _mixer(rng, head, 2, rng.random() < 0.45), rng.random() < 0.3
@@ -157,7 +157,7 @@ def eye(rng: Rng, head: Head) -> Habit:
     return event
 
 
-def motion(rng: Rng, head: Head) -> Habit:
+def motion(rng: Rng, head: Head) -> ArtifactSource:
     """Electrodes and cables moving: slow, large, and seldom the same twice."""
     n_sources = int(rng.integers(1, 7))
     mix, high, order = _mixer(rng, head, n_sources), log_uniform(rng, 1.5, 14), int(rng.integers(1, 5))
@@ -171,7 +171,7 @@ def motion(rng: Rng, head: Head) -> Habit:
     return event
 
 
-def pop(rng: Rng, head: Head) -> Habit:
+def pop(rng: Rng, head: Head) -> ArtifactSource:
     """One electrode, or the reference, jumps and settles or crackles."""
     pattern = np.eye(head.width)[rng.integers(head.width)] * np.sqrt(head.width) if rng.random() < 0.8 else 1
 
@@ -186,7 +186,7 @@ def pop(rng: Rng, head: Head) -> Habit:
     return event
 
 
-def sinusoid_clench(rng: Rng, head: Head) -> Habit:
+def sinusoid_clench(rng: Rng, head: Head) -> ArtifactSource:
     """Jurczak's (2025) recipe: sinusoids under a Gaussian window on each reference, mixed into the EEG."""
     sfreq, n_sources = head.sfreq, head.n_refs or 5
     weights = rng.uniform(0, 1, (n_sources, 1)) + rng.normal(0, 0.3, (n_sources, len(head.spread)))
@@ -203,7 +203,7 @@ def sinusoid_clench(rng: Rng, head: Head) -> Habit:
     return event
 
 
-def replayed(rng: Rng, head: Head, epochs: Sequence[Epoch]) -> Habit:
+def replayed(rng: Rng, head: Head, epochs: Sequence[Epoch]) -> ArtifactSource:
     """Recorded artifacts on other electrodes, faster or slower, and perhaps mixed afresh."""
     width = epochs[int(rng.integers(len(epochs)))].data.shape[1]
     pool = [epoch for epoch in epochs if epoch.data.shape[1] == width]
@@ -244,7 +244,7 @@ def _with_background(rng: Rng, sfreq: float, wave: np.ndarray, background: np.nd
 
 
 # Each kind's maker, its share of habits, and the range of its size in units of the EEG's RMS.
-KINDS: dict[str, tuple[Callable[[Rng, Head], Habit], float, tuple[float, float]]] = {
+KINDS: dict[str, tuple[Callable[[Rng, Head], ArtifactSource], float, tuple[float, float]]] = {
     "muscle": (muscle, 0.45, (1.4, 16)),
     "eye": (eye, 0.13, (1.8, 16)),
     "motion": (motion, 0.09, (1.5, 40)),

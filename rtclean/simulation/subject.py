@@ -53,7 +53,7 @@ class _Noise:
         return self._gain * x
 
 
-class Person:
+class SimulatedSubject:
     """1/f EEG, alpha and SSVEP, with jaw clenches and blinks from 3 s on.
 
     The columns are `n_eeg` scalp channels (O1, Oz, O2 and Cz first), then `n_refs` of the references

@@ -12,8 +12,8 @@ import numpy as np
 from numba import njit
 from pydantic import Field
 
-from rtclean.dsp.dc import Centring
-from rtclean.stages.base import Montage, StageSettings
+from rtclean.dsp.dc import DcRemover
+from rtclean.stages.base import SignalInfo, StageSettings
 
 BAND_EDGES_HZ = (1.0, 20.0)  # watched apart: above the first for eyes, above the second for muscle
 BAND_MEMORY_S = (0.06, 0.04)
@@ -94,10 +94,10 @@ def push(recent: np.ndarray, refs: np.ndarray) -> None:
 class ActivityGate:
     """Compares each reference with its own resting level. Switched off, every sample counts alike."""
 
-    def __init__(self, montage: Montage, settings: GateSettings) -> None:
-        self._sfreq, self._settings = montage.sfreq, settings
-        self._centre = Centring(montage.sfreq, montage.width)
-        self._state = np.zeros((len(BAND_EDGES_HZ), len(montage.refs), 5))
+    def __init__(self, info: SignalInfo, settings: GateSettings) -> None:
+        self._sfreq, self._settings = info.sfreq, settings
+        self._centre = DcRemover(info.sfreq, info.width)
+        self._state = np.zeros((len(BAND_EDGES_HZ), len(info.refs), 5))
 
     def __call__(self, x: np.ndarray) -> Activity:
         if not self._settings.gate:

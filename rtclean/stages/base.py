@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict
 
 
 @dataclass(frozen=True)
-class Montage:
+class SignalInfo:
     """The columns that a stage sees: the EEG channels, then the references."""
 
     sfreq: float
@@ -39,7 +39,7 @@ class StageSettings(BaseModel):
 class Stage:
     """One step of a chain. The base class passes everything through.
 
-    A stage takes and returns finite, C-ordered float64 arrays of shape (samples, montage.width) in µV,
+    A stage takes and returns finite, C-ordered float64 arrays of shape (samples, info.width) in µV,
     and leaves its input unchanged. Output sample i is input sample i: later, never shifted. References
     come out as they went in, for the next stage. Chunk size changes nothing, and a chunk may be empty.
     The constructor does all slow work, compiling included, so that the first chunk is as quick as any.
@@ -49,12 +49,12 @@ class Stage:
     needs_refs: ClassVar[bool] = False
     hold = 0  # the most samples that are ever held back
 
-    def __init__(self, montage: Montage, settings: StageSettings) -> None:
-        self.montage = montage
+    def __init__(self, info: SignalInfo, settings: StageSettings) -> None:
+        self.info = info
 
     def process(self, x: np.ndarray) -> np.ndarray:
         return x
 
     def flush(self) -> np.ndarray:
         """What is still held back. The stage is not used again."""
-        return np.empty((0, self.montage.width))
+        return np.empty((0, self.info.width))

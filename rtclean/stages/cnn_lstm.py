@@ -9,7 +9,7 @@ from pydantic import Field
 
 from rtclean.core.errors import UserError
 from rtclean.dsp.resample import resampler
-from rtclean.stages.base import Montage, StageSettings
+from rtclean.stages.base import SignalInfo, StageSettings
 from rtclean.stages.framed import FramedStage, check_rate
 from rtclean.stages.model_file import open_model
 
@@ -45,19 +45,19 @@ class CnnLstm(FramedStage):
     Settings = CnnLstmSettings
     needs_refs = True
 
-    def __init__(self, montage: Montage, settings: CnnLstmSettings) -> None:
-        check_rate("cnn-lstm", montage.sfreq)
-        size, hop, ahead = (montage.samples(s) for s in (1.0, settings.hop, settings.lookahead))
+    def __init__(self, info: SignalInfo, settings: CnnLstmSettings) -> None:
+        check_rate("cnn-lstm", info.sfreq)
+        size, hop, ahead = (info.samples(s) for s in (1.0, settings.hop, settings.lookahead))
         if hop + ahead >= size:
             raise UserError("cnn-lstm's hop and lookahead together must be shorter than its 1 s window.")
-        super().__init__(montage, size - hop - ahead, hop, ahead)
+        super().__init__(info, size - hop - ahead, hop, ahead)
         self._session = open_model(settings.model, "cnn-lstm")
-        self._sizes = np.empty((round(REST_S / settings.hop), montage.width))
+        self._sizes = np.empty((round(REST_S / settings.hop), info.width))
         self._windows = -(self.past // hop)  # whole ones so far; the first second passes through
         overlap = min(hop, ahead)
         self._fade = np.arange(1, overlap + 1)[:, None] / (overlap + 1)
-        self._tail = np.zeros((overlap, montage.n_eeg))  # the last window's artifact beyond its hop
-        self._artifact(np.zeros((size, montage.width)), np.ones(montage.width))
+        self._tail = np.zeros((overlap, info.n_eeg))  # the last window's artifact beyond its hop
+        self._artifact(np.zeros((size, info.width)), np.ones(info.width))
 
     def clean_hop(self, frame: np.ndarray, out: np.ndarray) -> None:
         self._windows += 1
@@ -66,7 +66,7 @@ class CnnLstm(FramedStage):
         artifact, overlap = self._artifact(frame, self._rest(frame))[self.past :], len(self._tail)
         artifact[:overlap] += (1 - self._fade) * (self._tail - artifact[:overlap])
         self._tail = artifact[self.hop : self.hop + overlap]
-        out[:, : self.montage.n_eeg] -= artifact[: self.hop]
+        out[:, : self.info.n_eeg] -= artifact[: self.hop]
 
     def _rest(self, window: np.ndarray) -> np.ndarray:
         """(width,) each channel's RMS at rest."""
@@ -79,7 +79,7 @@ class CnnLstm(FramedStage):
 
     def _artifact(self, window: np.ndarray, rest: np.ndarray) -> np.ndarray:
         """(size, width) -> (size, n_eeg). Only what is removed is resampled; the signal keeps its rate."""
-        n_eeg, native = self.montage.n_eeg, self.size == WINDOW
+        n_eeg, native = self.info.n_eeg, self.size == WINDOW
         x = (window / rest).T if native else (window / rest).T @ resampler(self.size, WINDOW)
         eeg, refs = network_input(x, n_eeg)
         artifact = x[:n_eeg] - self._session.run(None, {"eeg": eeg, "refs": refs})[0]

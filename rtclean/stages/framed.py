@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from rtclean.core.errors import UserError
-from rtclean.stages.base import Montage, Stage
+from rtclean.stages.base import SignalInfo, Stage
 
 MAX_SFREQ = 4800  # a frame's matrices grow with the square of the rate
 
@@ -20,11 +20,11 @@ def check_rate(method: str, sfreq: float) -> None:
 class FramedStage(Stage):
     """A frame is `past` samples, the `hop` to be cleaned, and `ahead` samples more."""
 
-    def __init__(self, montage: Montage, past: int, hop: int, ahead: int) -> None:
-        self.montage = montage
+    def __init__(self, info: SignalInfo, past: int, hop: int, ahead: int) -> None:
+        self.info = info
         self.past, self.hop, self.size = past, hop, past + hop + ahead
         self.hold = hop + ahead - 1
-        self._buffer = np.empty((0, montage.width))  # the next frame, as far as it has arrived
+        self._buffer = np.empty((0, info.width))  # the next frame, as far as it has arrived
 
     def clean_hop(self, frame: np.ndarray, out: np.ndarray) -> None:
         """Subtract the artifact from `out` (hop, width), which holds the input."""

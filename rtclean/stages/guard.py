@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numba import njit
 
-from rtclean.stages.base import Montage
+from rtclean.stages.base import SignalInfo
 
 LARGEST_UV = 1e12  # beyond this, squares overflow in float32
 JUMP_UV = 5000.0  # no muscle moves an electrode this far in one sample
@@ -45,7 +45,7 @@ def _guard(
     return out, faulty
 
 
-class Guard:
+class BadSampleHold:
     """Holds a channel at its last good value while it is broken, and says where.
 
     With `rejoin`, each channel starts at zero and carries on from where it was held. That changes only
@@ -53,10 +53,10 @@ class Guard:
     Without `hold_jumps`, only samples that are not numbers are replaced.
     """
 
-    def __init__(self, montage: Montage, rejoin: bool, hold_jumps: bool) -> None:
-        self._state = np.zeros((montage.width, 8))
-        self._rules = (montage.samples(FLAT_S), JUMP_UV if hold_jumps else np.inf, rejoin)
-        self.process(np.empty((0, montage.width)))
+    def __init__(self, info: SignalInfo, rejoin: bool, hold_jumps: bool) -> None:
+        self._state = np.zeros((info.width, 8))
+        self._rules = (info.samples(FLAT_S), JUMP_UV if hold_jumps else np.inf, rejoin)
+        self.process(np.empty((0, info.width)))
 
     def process(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(n, width) -> the finite signal, and a mask of the samples that are not to be trusted."""

@@ -7,7 +7,7 @@ from numba import njit
 from pydantic import Field
 
 from rtclean.stages.activity import SILENT_UV2, ActivityGate, GateSettings, push
-from rtclean.stages.base import Montage, Stage
+from rtclean.stages.base import SignalInfo, Stage
 
 STEP_SFREQ = 256.0
 # A filter that would subtract this many times the power that its channel holds is wrong, as after a fault
@@ -78,15 +78,15 @@ class Lms(Stage):
     Settings = LmsSettings
     needs_refs = True
 
-    def __init__(self, montage: Montage, settings: LmsSettings) -> None:
-        super().__init__(montage, settings)
-        self._gate, self._gated = ActivityGate(montage, settings), settings.gate
-        self._step = settings.step * min(1.0, STEP_SFREQ / montage.sfreq)
-        self._recent = np.zeros(settings.taps * len(montage.refs))  # the references, newest sample first
-        self._weights = np.zeros((len(self._recent), montage.n_eeg))
-        self._power = np.zeros((2, montage.n_eeg))  # of each channel, and of its estimate
-        self._smooth = 1 / montage.samples(POWER_S)
-        self.process(np.empty((0, montage.width)))
+    def __init__(self, info: SignalInfo, settings: LmsSettings) -> None:
+        super().__init__(info, settings)
+        self._gate, self._gated = ActivityGate(info, settings), settings.gate
+        self._step = settings.step * min(1.0, STEP_SFREQ / info.sfreq)
+        self._recent = np.zeros(settings.taps * len(info.refs))  # the references, newest sample first
+        self._weights = np.zeros((len(self._recent), info.n_eeg))
+        self._power = np.zeros((2, info.n_eeg))  # of each channel, and of its estimate
+        self._smooth = 1 / info.samples(POWER_S)
+        self.process(np.empty((0, info.width)))
 
     def process(self, x: np.ndarray) -> np.ndarray:
         state = self._recent, self._weights, self._power

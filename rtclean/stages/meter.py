@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numba import njit
 
-from rtclean.stages.base import Montage
+from rtclean.stages.base import SignalInfo
 
 MEMORY_S = 0.05
 
@@ -35,10 +35,10 @@ def _meter(
 class RemovalMeter:
     """Power removed over power removed plus power kept: 0 is untouched, 1 is nothing to trust."""
 
-    def __init__(self, montage: Montage) -> None:
-        self._power = np.zeros((2, montage.n_eeg))
-        self._rate = 1 / montage.samples(MEMORY_S)
-        empty = np.empty((0, montage.width))
+    def __init__(self, info: SignalInfo) -> None:
+        self._power = np.zeros((2, info.n_eeg))
+        self._rate = 1 / info.samples(MEMORY_S)
+        empty = np.empty((0, info.width))
         self(empty, empty, empty.astype(bool))
 
     def __call__(

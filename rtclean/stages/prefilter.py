@@ -8,7 +8,7 @@ from scipy import signal
 
 from rtclean.core.errors import UserError
 from rtclean.dsp.iir import Biquads
-from rtclean.stages.base import Montage, Stage, StageSettings
+from rtclean.stages.base import SignalInfo, Stage, StageSettings
 
 MAINS = (50, 60)
 LISTEN_S = 2.0  # signal per attempt at telling 50 from 60 Hz
@@ -54,11 +54,11 @@ class Prefilter(Stage):
 
     Settings = PrefilterSettings
 
-    def __init__(self, montage: Montage, settings: PrefilterSettings, mains: int | None = None) -> None:
-        super().__init__(montage, settings)
+    def __init__(self, info: SignalInfo, settings: PrefilterSettings, mains: int | None = None) -> None:
+        super().__init__(info, settings)
         if mains not in (None, *MAINS):
             raise UserError(f"Mains must be 50 or 60 Hz, not {mains!r}.")
-        sfreq, half = montage.sfreq, settings.notch_width / 2
+        sfreq, half = info.sfreq, settings.notch_width / 2
         high = min(settings.high, 0.45 * sfreq)
         if settings.low >= high:
             raise UserError(f"The prefilter's low edge, {settings.low:g} Hz, must be below {high:g} Hz.")
@@ -71,9 +71,9 @@ class Prefilter(Stage):
                 self._notches[f], sos = slice(len(sos), len(sos) + len(notch)), np.vstack([sos, notch])
         self.mains = mains
         self._settled = mains is not None or not self._notches
-        self._filter = Biquads(sos, montage.width)
-        self._columns = slice(0, montage.n_eeg, -(-montage.n_eeg // 8))  # a few are enough to listen to
-        self._heard = np.empty((montage.samples(LISTEN_S), montage.n_eeg))[:, self._columns].copy()
+        self._filter = Biquads(sos, info.width)
+        self._columns = slice(0, info.n_eeg, -(-info.n_eeg // 8))  # a few are enough to listen to
+        self._heard = np.empty((info.samples(LISTEN_S), info.n_eeg))[:, self._columns].copy()
         self._votes: list[int | None] = []  # of the latest spells, while they agree
         self._at = 0  # place in the current spell of listening, or in the fade that follows
 
@@ -87,7 +87,7 @@ class Prefilter(Stage):
 
     def group_delay(self, freq: float) -> float:
         """Seconds by which the envelope of a rhythm at `freq` Hz lags."""
-        _, response = signal.sosfreqz(self._filter.sos, [freq - 0.01, freq + 0.01], fs=self.montage.sfreq)
+        _, response = signal.sosfreqz(self._filter.sos, [freq - 0.01, freq + 0.01], fs=self.info.sfreq)
         return float(-np.angle(response[1] / response[0]) / (2 * np.pi * 0.02))
 
     def _spell(self, x: np.ndarray) -> np.ndarray:
@@ -97,7 +97,7 @@ class Prefilter(Stage):
         self._heard[self._at : self._at + len(x)] = x[:, self._columns]
         self._at = (self._at + len(x)) % len(self._heard)
         if self._at == 0:
-            mains, ratio = detect_mains(self._heard, self.montage.sfreq)
+            mains, ratio = detect_mains(self._heard, self.info.sfreq)
             self._votes = [*(f for f in self._votes if f == mains), mains] if ratio > HUM_RATIO else []
             if ratio > SURE_RATIO or len(self._votes) >= SPELLS:
                 self.mains = mains

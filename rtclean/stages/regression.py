@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from rtclean.stages.activity import SAMPLES_PER_WEIGHT, ActivityGate, GateSettings
-from rtclean.stages.base import Montage, Stage
+from rtclean.stages.base import SignalInfo, Stage
 
 
 class RegressionSettings(GateSettings):
@@ -24,15 +24,15 @@ class Regression(Stage):
     Settings = RegressionSettings
     needs_refs = True
 
-    def __init__(self, montage: Montage, settings: RegressionSettings) -> None:
-        super().__init__(montage, settings)
-        self._size = montage.samples(settings.window)
+    def __init__(self, info: SignalInfo, settings: RegressionSettings) -> None:
+        super().__init__(info, settings)
+        self._size = info.samples(settings.window)
         self.hold = self._size - 1
-        least = SAMPLES_PER_WEIGHT * len(montage.refs) if settings.memory else 0
-        self._memory = max(settings.memory * montage.sfreq, least)
-        self._gate = ActivityGate(montage, settings)
-        self._moments = np.zeros((len(montage.refs), montage.width))  # references x all channels
-        self._held = np.empty((0, montage.width))
+        least = SAMPLES_PER_WEIGHT * len(info.refs) if settings.memory else 0
+        self._memory = max(settings.memory * info.sfreq, least)
+        self._gate = ActivityGate(info, settings)
+        self._moments = np.zeros((len(info.refs), info.width))  # references x all channels
+        self._held = np.empty((0, info.width))
         self._clean(self._held)
 
     def process(self, x: np.ndarray) -> np.ndarray:
@@ -52,7 +52,7 @@ class Regression(Stage):
         centred, gate, weight, _ = self._gate(window)
         if not gate.any():
             return
-        n = self.montage.n_eeg
+        n = self.info.n_eeg
         refs = centred[:, n:]
         self._moments *= np.exp(-gate.sum() / self._memory) if self._memory else 0
         self._moments += (refs.T * weight) @ centred

@@ -7,7 +7,7 @@ from numba import njit
 from pydantic import Field
 
 from rtclean.stages.activity import SAMPLES_PER_WEIGHT, ActivityGate, GateSettings, push
-from rtclean.stages.base import Montage, Stage
+from rtclean.stages.base import SignalInfo, Stage
 
 LARGEST_P = 1e3  # P starts at the identity, and forgetting inflates it wherever the references are silent
 
@@ -89,16 +89,16 @@ class Rls(Stage):
     Settings = RlsSettings
     needs_refs = True
 
-    def __init__(self, montage: Montage, settings: RlsSettings) -> None:
-        super().__init__(montage, settings)
-        size = settings.taps * len(montage.refs)
-        self._gate = ActivityGate(montage, settings)
+    def __init__(self, info: SignalInfo, settings: RlsSettings) -> None:
+        super().__init__(info, settings)
+        size = settings.taps * len(info.refs)
+        self._gate = ActivityGate(info, settings)
         self._recent = np.zeros(size)  # the references, newest sample first
-        self._weights = np.zeros((size, montage.n_eeg))
+        self._weights = np.zeros((size, info.n_eeg))
         self._p = np.eye(size)
-        self._fading = 1 / max(settings.memory * montage.sfreq, SAMPLES_PER_WEIGHT * size)
+        self._fading = 1 / max(settings.memory * info.sfreq, SAMPLES_PER_WEIGHT * size)
         self._posterior = settings.posterior
-        self.process(np.empty((0, montage.width)))
+        self.process(np.empty((0, info.width)))
 
     def process(self, x: np.ndarray) -> np.ndarray:
         centred, gate, weight, _ = self._gate(x)

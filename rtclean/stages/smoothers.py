@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 from scipy import ndimage, signal
 
-from rtclean.stages.base import Montage, Stage, StageSettings
+from rtclean.stages.base import SignalInfo, Stage, StageSettings
 
 WINDOW = "Seconds, taken to the nearest odd number of samples; the delay is half of it"
 
@@ -27,17 +27,17 @@ class _Smoother(Stage):
 
     Settings: ClassVar[type[StageSettings]] = SmootherSettings
 
-    def __init__(self, montage: Montage, settings: SmootherSettings, least_hold: int = 1) -> None:
-        super().__init__(montage, settings)
-        self.hold = max(least_hold, int(settings.window * montage.sfreq / 2))
+    def __init__(self, info: SignalInfo, settings: SmootherSettings, least_hold: int = 1) -> None:
+        super().__init__(info, settings)
+        self.hold = max(least_hold, int(settings.window * info.sfreq / 2))
         self._size = 2 * self.hold + 1
-        self._recent = np.empty((0, montage.width))  # `hold` samples already returned, then those held
+        self._recent = np.empty((0, info.width))  # `hold` samples already returned, then those held
 
     def process(self, x: np.ndarray) -> np.ndarray:
         before = self._recent if len(self._recent) else x[:1].repeat(self.hold, axis=0)
         x = np.concatenate((before, x))
         self._recent = x[-2 * self.hold :]
-        middle, n = slice(self.hold, -self.hold), self.montage.n_eeg
+        middle, n = slice(self.hold, -self.hold), self.info.n_eeg
         out = x[middle].copy()
         if len(out):
             out[:, :n] = self._smooth(x[:, :n])[middle]
@@ -66,9 +66,9 @@ class Median(_Smoother):
 class SavitzkyGolay(_Smoother):
     Settings = SavitzkyGolaySettings
 
-    def __init__(self, montage: Montage, settings: SavitzkyGolaySettings) -> None:
+    def __init__(self, info: SignalInfo, settings: SavitzkyGolaySettings) -> None:
         # In a shorter window the polynomial would pass through every sample.
-        super().__init__(montage, settings, least_hold=settings.order // 2 + 1)
+        super().__init__(info, settings, least_hold=settings.order // 2 + 1)
         self._taps = signal.savgol_coeffs(self._size, settings.order)
 
     def _smooth(self, x: np.ndarray) -> np.ndarray:

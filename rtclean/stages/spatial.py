@@ -11,15 +11,15 @@ from pydantic import Field
 from rtclean.channels.names import find_channel
 from rtclean.channels.positions import positions
 from rtclean.core.errors import UserError
-from rtclean.stages.base import Montage, Stage, StageSettings
+from rtclean.stages.base import SignalInfo, Stage, StageSettings
 
 NEIGHBOURS = 4
 NEIGHBOUR_REACH = 1.6  # times the distance to the nearest channel; on a sparse cap the rest are too far
 
 
-def _need_two_channels(montage: Montage, method: str) -> None:
-    if montage.n_eeg < 2:
-        raise UserError(f"The method {method} needs two EEG channels or more, and has only {montage.eeg[0]}.")
+def _need_two_channels(info: SignalInfo, method: str) -> None:
+    if info.n_eeg < 2:
+        raise UserError(f"The method {method} needs two EEG channels or more, and has only {info.eeg[0]}.")
 
 
 class CommonAverageSettings(StageSettings):
@@ -33,14 +33,14 @@ class CommonAverage(Stage):
 
     Settings = CommonAverageSettings
 
-    def __init__(self, montage: Montage, settings: CommonAverageSettings) -> None:
-        super().__init__(montage, settings)
-        _need_two_channels(montage, "car")
+    def __init__(self, info: SignalInfo, settings: CommonAverageSettings) -> None:
+        super().__init__(info, settings)
+        _need_two_channels(info, "car")
         self._median = settings.average == "median"
 
     def process(self, x: np.ndarray) -> np.ndarray:
         out = x.copy()
-        eeg = out[:, : self.montage.n_eeg]
+        eeg = out[:, : self.info.n_eeg]
         eeg -= (np.median(eeg, axis=1) if self._median else eeg.mean(axis=1))[:, None]
         return out
 
@@ -52,16 +52,16 @@ class _Derivation(Stage):
 
     def process(self, x: np.ndarray) -> np.ndarray:
         out = x.copy()
-        out[:, : self.montage.n_eeg] -= x @ self._weights
+        out[:, : self.info.n_eeg] -= x @ self._weights
         return out
 
 
-def _named_weights(montage: Montage, others: Mapping[str, Sequence[str]]) -> np.ndarray:
-    weights = np.zeros((montage.width, montage.n_eeg))
+def _named_weights(info: SignalInfo, others: Mapping[str, Sequence[str]]) -> np.ndarray:
+    weights = np.zeros((info.width, info.n_eeg))
     for name, names in others.items():
-        channel = find_channel(name, montage.eeg)
+        channel = find_channel(name, info.eeg)
         for other in names:
-            weights[find_channel(other, montage.eeg + montage.refs), channel] += 1 / len(names)
+            weights[find_channel(other, info.eeg + info.refs), channel] += 1 / len(names)
         if weights[channel, channel]:
             raise UserError(f"Channel {name} cannot be subtracted from itself.")
     return weights
@@ -80,14 +80,14 @@ class Laplacian(_Derivation):
 
     Settings = LaplacianSettings
 
-    def __init__(self, montage: Montage, settings: LaplacianSettings) -> None:
-        super().__init__(montage, settings)
-        self._weights = _named_weights(montage, settings.neighbours)
+    def __init__(self, info: SignalInfo, settings: LaplacianSettings) -> None:
+        super().__init__(info, settings)
+        self._weights = _named_weights(info, settings.neighbours)
         if settings.neighbours:
             return
-        _need_two_channels(montage, "laplacian")
-        places = positions(montage.eeg)
-        if unplaced := [name for name, place in zip(montage.eeg, places, strict=True) if np.isnan(place[0])]:
+        _need_two_channels(info, "laplacian")
+        places = positions(info.eeg)
+        if unplaced := [name for name, place in zip(info.eeg, places, strict=True) if np.isnan(place[0])]:
             raise UserError(
                 f"The method laplacian goes by 10-20 names, and cannot place {', '.join(unplaced)}. "
                 "Leave those channels out, or list the neighbours in the setting laplacian.neighbours."
@@ -98,7 +98,7 @@ class Laplacian(_Derivation):
             # A tie for last place lets both in, so that left and right are treated alike.
             reach = min(np.sort(distance)[:NEIGHBOURS][-1], NEIGHBOUR_REACH * distance.min())
             closeness = (distance <= reach) / distance
-            self._weights[: montage.n_eeg, channel] = closeness / closeness.sum()
+            self._weights[: info.n_eeg, channel] = closeness / closeness.sum()
 
 
 class BipolarSettings(StageSettings):
@@ -112,9 +112,9 @@ class BipolarSettings(StageSettings):
 class Bipolar(_Derivation):
     Settings = BipolarSettings
 
-    def __init__(self, montage: Montage, settings: BipolarSettings) -> None:
-        super().__init__(montage, settings)
-        self._weights = _named_weights(montage, {name: [other] for name, other in settings.pairs.items()})
+    def __init__(self, info: SignalInfo, settings: BipolarSettings) -> None:
+        super().__init__(info, settings)
+        self._weights = _named_weights(info, {name: [other] for name, other in settings.pairs.items()})
         if not settings.pairs:
-            _need_two_channels(montage, "bipolar")
-            self._weights[: montage.n_eeg] = np.roll(np.eye(montage.n_eeg), 1, axis=0)
+            _need_two_channels(info, "bipolar")
+            self._weights[: info.n_eeg] = np.roll(np.eye(info.n_eeg), 1, axis=0)

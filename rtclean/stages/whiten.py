@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from pydantic import Field
 
-from rtclean.dsp.dc import Centring
-from rtclean.stages.base import Montage, Stage, StageSettings
+from rtclean.dsp.dc import DcRemover
+from rtclean.stages.base import SignalInfo, Stage, StageSettings
 
 BLOCK_S = 1.0
 LOUDEST = 4.0  # a block counts as at most this many times the usual power, so that a fault is soon forgotten
@@ -32,20 +32,20 @@ class Whiten(Stage):
 
     Settings = WhitenSettings
 
-    def __init__(self, montage: Montage, settings: WhitenSettings) -> None:
-        super().__init__(montage, settings)
-        self._settings, n = settings, montage.n_eeg
-        self._block = np.empty((montage.samples(BLOCK_S), n))
+    def __init__(self, info: SignalInfo, settings: WhitenSettings) -> None:
+        super().__init__(info, settings)
+        self._settings, n = settings, info.n_eeg
+        self._block = np.empty((info.samples(BLOCK_S), n))
         self._at = self._blocks = 0
-        self._centre = Centring(montage.sfreq, montage.width)
+        self._centre = DcRemover(info.sfreq, info.width)
         self._covariance = np.zeros((n, n))
         self._old = self._new = np.eye(n)
 
     def process(self, x: np.ndarray) -> np.ndarray:
         out, size = x.copy(), len(self._block)
         # DC levels pass by, or they would move with every change of the matrix.
-        left = centred = self._centre(x)[:, : self.montage.n_eeg]
-        eeg = out[:, : self.montage.n_eeg]
+        left = centred = self._centre(x)[:, : self.info.n_eeg]
+        eeg = out[:, : self.info.n_eeg]
         while len(left):
             part, left = left[: size - self._at], left[size - self._at :]
             self._block[self._at : self._at + len(part)] = part

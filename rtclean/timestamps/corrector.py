@@ -15,9 +15,9 @@ import numpy as np
 from pylsl import local_clock
 
 from rtclean.core.chunk import Event, gap
-from rtclean.timestamps.dejitter import Spreader
+from rtclean.timestamps.dejitter import Dejitter
 from rtclean.timestamps.drift import Drift
-from rtclean.timestamps.rate import Mark, Pace, whole_turns
+from rtclean.timestamps.rate import Mark, RateEstimator, whole_turns
 
 # own: the source's, of which nothing is known. relayed: another rtclean's, so they do not drift.
 # arrival: when the samples reached us, so they are always smoothed. true: they need no check at all.
@@ -39,7 +39,7 @@ class Arrival(NamedTuple):
     doubt: float = 0.0  # how long the newest sample may have lain waiting for us
 
 
-class Spell:
+class Interval:
     def __init__(self, start: float) -> None:
         self.start = start
         self.samples = self.bunched = 0
@@ -50,30 +50,30 @@ class Spell:
         self.stepped = False
 
 
-class Timeline:
+class TimestampCorrector:
     """`kind` is what is known of the stamps beforehand; the rest is found out."""
 
     def __init__(self, sfreq: float, kind: StampKind = "own") -> None:
         self._sfreq, self._smooth, self._may_drift = sfreq, kind == "arrival", kind == "own"
-        self._pace: Pace | None = None
+        self._pace: RateEstimator | None = None
         self._drift = Drift()
-        self._spreader = Spreader(None) if self._smooth else None
+        self._spreader = Dejitter(None) if self._smooth else None
         self._shift = 0.0  # from the source's clock to ours
         self._number, self._last = -1, 0.0  # of the newest sample; its stamp is shifted
         self._usual_lag, self._lag_is_known = 0.0, False
         self._exact = EXACT_READS - 2  # reads since a stamp was last out of step
-        self._spell = self._previous = Spell(0.0)
+        self._spell = self._previous = Interval(0.0)
         self._said: set[str] = set()
         self._events: list[tuple[int, Event]] = []
 
     def place(
-        self, stamps: np.ndarray, arrival: Arrival, counted: Mapping[int, int], cycle: float | None = None
+        self, timestamps: np.ndarray, arrival: Arrival, counted: Mapping[int, int], cycle: float | None = None
     ) -> tuple[np.ndarray, list[tuple[int, Event]]]:
         """True stamps for a chunk, and events with the row that each precedes.
 
         `counted` has the losses that the device's counter shows, by row, and `cycle` is that counter's.
         """
-        values = stamps.tolist()
+        values = timestamps.tolist()
         self._events = []
         before = (self._number, self._last) if self._pace else None
         pace = self._pace or self._begin(values, arrival)
@@ -111,14 +111,14 @@ class Timeline:
                 for row, event in self._events:
                     numbers[row:] += event.missed if row else 0
                 numbers += number - numbers[-1]
-            stamps = self._spreader.spread(numbers, last, period)
+            timestamps = self._spreader.spread(numbers, last, period)
         elif changed:
-            stamps = np.array(values)
+            timestamps = np.array(values)
         if self._drift.active:
-            stamps = stamps + self._drift.correction(stamps)
-        return stamps, self._events
+            timestamps = timestamps + self._drift.correction(timestamps)
+        return timestamps, self._events
 
-    def _begin(self, values: list[float], arrival: Arrival) -> Pace:
+    def _begin(self, values: list[float], arrival: Arrival) -> RateEstimator:
         """Find out which clock the stamps are on."""
         now, doubt = arrival
         if not (all(map(math.isfinite, values)) and -1 < values[-1] - values[0] < 600):
@@ -135,12 +135,12 @@ class Timeline:
             self._warn(f"The source's stamps are not on the LSL clock ({clock}); they are set by arrival.")
         self._usual_lag = now - newest - self._shift
         self._last = first + self._shift - 1 / self._sfreq
-        self._spell = Spell(now)
-        self._pace = Pace(self._sfreq, Mark(0, first + self._shift))
+        self._spell = Interval(now)
+        self._pace = RateEstimator(self._sfreq, Mark(0, first + self._shift))
         return self._pace
 
     def _examine(
-        self, pace: Pace, row: int, stamp: float, lag: float, missed: int, cycle: float | None
+        self, pace: RateEstimator, row: int, stamp: float, lag: float, missed: int, cycle: float | None
     ) -> tuple[float, int]:
         """A stamp that is not one period after the last: its true value, and the samples missed before it."""
         period, spell = pace.period, self._spell
@@ -171,7 +171,7 @@ class Timeline:
             self._events.append((row, gap(missed, 1 / period)))
         return stamp, missed
 
-    def _clock_step(self, pace: Pace, stamp: float, excess: float, lag: float, missed: int) -> float:
+    def _clock_step(self, pace: RateEstimator, stamp: float, excess: float, lag: float, missed: int) -> float:
         """After a loss, samples are as old on arrival as ever. After a step, they seem older or younger."""
         if self._smooth:  # stamped on this computer's own clock, which never steps
             return 0.0
@@ -193,15 +193,15 @@ class Timeline:
     def _notice_bunches(self, before: tuple[int, float] | None) -> None:
         spells = (self._spell, self._previous)
         if sum(spell.bunched for spell in spells) > 0.4 * sum(spell.samples for spell in spells):
-            self._spreader = Spreader(before)
+            self._spreader = Dejitter(before)
             self._warn(
                 "Samples come in bursts that share a stamp; their stamps are spread at the sampling rate.",
                 once="bursts",
             )
 
-    def _review(self, pace: Pace, now: float, cycle: float | None) -> None:
+    def _review(self, pace: RateEstimator, now: float, cycle: float | None) -> None:
         spell = self._previous = self._spell
-        self._spell = Spell(now)
+        self._spell = Interval(now)
         if spell.best and (missed := pace.measure(spell.best, spell.hole, cycle)):
             self._number += missed
             self._events.append((0, gap(missed, 1 / pace.period, " about a second ago")))
@@ -223,7 +223,7 @@ class Timeline:
             if doubted and self._drift.measure(spell.lag_at, spell.lag, self._last):
                 self._warn_of_drift(pace)
 
-    def _warn_of_drift(self, pace: Pace) -> None:
+    def _warn_of_drift(self, pace: RateEstimator) -> None:
         self._warn("The source's stamps drift from this computer's clock; they are held to their arrival.")
         if abs(self._drift.slope) > 1e-3 and self._drift.slope > -1:
             self._warn(self._rate_message(1 / (pace.period * (1 + self._drift.slope))), once="rate")

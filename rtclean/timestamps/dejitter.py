@@ -9,7 +9,7 @@ import numpy as np
 CATCH_UP = 0.25  # the most by which the pace of the stamps slows to make up for having run early
 
 
-class Spreader:
+class Dejitter:
     """Lays samples out at the sampling rate, as late as can be with none later than its own arrival."""
 
     def __init__(self, last: tuple[int, float] | None) -> None:

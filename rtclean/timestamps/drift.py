@@ -27,9 +27,9 @@ class Drift:
         self._first = self._lowest = self._target = 0.0
         self._line = (0.0, 0.0, 0.0)  # the correction: from which stamp, its size there, its slope
 
-    def correction(self, stamps: np.ndarray | float) -> np.ndarray | float:
+    def correction(self, timestamps: np.ndarray | float) -> np.ndarray | float:
         start, size, slope = self._line
-        return size + slope * (stamps - start)
+        return size + slope * (timestamps - start)
 
     def measure(self, stamp: float, lag: float, latest: float) -> bool:
         """Take the shortest lag of a spell, at `stamp`, and steer from `latest` on. True at the onset."""

@@ -15,7 +15,7 @@ class Mark(NamedTuple):
     stamp: float
 
 
-class Pace:
+class RateEstimator:
     """Follows the most punctual sample of each spell.
 
     A sample that is only late is followed by some that catch up. After a loss, all of them stay late.

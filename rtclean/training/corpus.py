@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from rtclean.channels.roles import LayoutSettings
+from rtclean.channels.roles import ChannelSettings
 from rtclean.cleaner import Cleaner
 from rtclean.core.errors import UserError, unknown
 from rtclean.files import load_eeg
@@ -47,7 +47,7 @@ def _band_limited(x: np.ndarray, sfreq: float) -> tuple[np.ndarray, float]:
     return (stretched(x, down), sfreq * down) if down < 1 else (x, sfreq)
 
 
-def _read(path: Path, layout: LayoutSettings, sfreq: float | None, with_refs: bool) -> Host:
+def _read(path: Path, layout: ChannelSettings, sfreq: float | None, with_refs: bool) -> Host:
     eeg = load_eeg(path, layout, sfreq)
     if len(eeg.data) < SHORTEST_S * eeg.sfreq:
         raise UserError(
@@ -71,7 +71,7 @@ def _cut_bursts(host: Host, kind: str) -> Iterator[Epoch]:
         yield Epoch(host.data[span][: round(10 * host.sfreq)], host.sfreq, kind)
 
 
-def _read_artifacts(path: Path, layout: LayoutSettings, sfreq: float | None) -> list[Epoch]:
+def _read_artifacts(path: Path, layout: ChannelSettings, sfreq: float | None) -> list[Epoch]:
     if path.suffix == ".npz" and path.is_file():
         with np.load(path) as file:
             if "kinds" in file and file["data"].ndim == 3:
@@ -87,11 +87,11 @@ def load_corpus(
     eeg: Sequence[Path],
     artifacts: Sequence[Path] = (),
     leave_out: Collection[str] = (),
-    layout: LayoutSettings | None = None,
+    layout: ChannelSettings | None = None,
     sfreq: float | None = None,
 ) -> Corpus:
     """`leave_out` names kinds of artifact, recorded or generated, that training must not see."""
-    layout = layout or LayoutSettings()
+    layout = layout or ChannelSettings()
     epochs = [epoch for path in artifacts for epoch in _read_artifacts(path, layout, sfreq)]
     known = [*KINDS, *sorted({epoch.kind for epoch in epochs})]
     for kind in leave_out:

@@ -23,7 +23,7 @@ from rtclean.training.corpus import Corpus
 
 
 @dataclass(frozen=True)
-class Scene:
+class TrainingMixture:
     data: np.ndarray  # (samples, n_eeg + n_refs), in units of the EEG's RMS
     truth: np.ndarray  # (samples, n_eeg)
     trusted: np.ndarray  # (samples,) False where the recording has a large artifact of its own
@@ -148,7 +148,9 @@ def _references(rng: Rng, eeg: np.ndarray, n_refs: int, sfreq: float) -> np.ndar
     return refs
 
 
-def make_scene(rng: Rng, corpus: Corpus, seconds: float, sfreq: float, n_eeg: int, n_refs: int) -> Scene:
+def make_scene(
+    rng: Rng, corpus: Corpus, seconds: float, sfreq: float, n_eeg: int, n_refs: int
+) -> TrainingMixture:
     n = round(seconds * sfreq)
     truth, blinks, trusted = _brain(rng, corpus, n, n_eeg, sfreq)
     clean = np.hstack([truth, _references(rng, truth, n_refs, sfreq)]) if n_refs else truth
@@ -179,4 +181,4 @@ def make_scene(rng: Rng, corpus: Corpus, seconds: float, sfreq: float, n_eeg: in
     elif n_eeg > 1 and fault < 0.12:
         both[..., 0] = 0
     both /= typical_rms(both[:, 0, :n_eeg], sfreq)
-    return Scene(np.ascontiguousarray(both[:, 1]), both[:, 0, :n_eeg], trusted)
+    return TrainingMixture(np.ascontiguousarray(both[:, 1]), both[:, 0, :n_eeg], trusted)

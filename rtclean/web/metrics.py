@@ -17,7 +17,7 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 if TYPE_CHECKING:
-    from rtclean.monitoring.display import View
+    from rtclean.monitoring.display import DisplayBuffer
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 COUNTERS = {
@@ -34,7 +34,7 @@ COUNTERS = {
 
 class Metrics(Collector):
     def __init__(self) -> None:
-        self.view: View | None = None
+        self.view: DisplayBuffer | None = None
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(namespace="rtclean", registry=self._registry)

@@ -1,4 +1,4 @@
-"""A read-only web server on threads of its own. It only ever reads the service's `View`."""
+"""A read-only web server on threads of its own. It only ever reads the service's `DisplayBuffer`."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from rtclean.web.hosts import host_allowed, is_loopback
 from rtclean.web.site import PROBES, Reply, Scores, Site, text
 
 if TYPE_CHECKING:
-    from rtclean.monitoring.display import View
+    from rtclean.monitoring.display import DisplayBuffer
 
 MOST_CONNECTIONS = 64
 IDLE_S = 10.0  # a browser that neither asks nor reads for this long is dropped
@@ -48,7 +48,7 @@ class Dashboard:
         self.url = f"http://{f'[{shown}]' if ':' in shown else shown}:{self._server.server_address[1]}/"
         threading.Thread(target=self._server.serve_forever, args=(0.2,), name="web", daemon=True).start()
 
-    def serve(self, view: View, scores: Scores | None = None) -> None:
+    def serve(self, view: DisplayBuffer, scores: Scores | None = None) -> None:
         """`scores` gives the demo's running accuracy."""
         self._server.site.show(view, scores)
 

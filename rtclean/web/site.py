@@ -15,7 +15,7 @@ import numpy as np
 from rtclean.web.metrics import CONTENT_TYPE, Metrics
 
 if TYPE_CHECKING:
-    from rtclean.monitoring.display import View
+    from rtclean.monitoring.display import DisplayBuffer
 
 Scores = Callable[[], Mapping[str, Any]]
 
@@ -40,7 +40,7 @@ def text(status: HTTPStatus, message: str) -> Reply:
 
 class Site:
     def __init__(self) -> None:
-        self._view: View | None = None
+        self._view: DisplayBuffer | None = None
         self._scores: Scores | None = None
         self._metrics = Metrics()
         self._run = time.time()  # tells an open page that the service was restarted
@@ -54,7 +54,7 @@ class Site:
         }
         self._files["/"] = self._files.pop("/index.html")
 
-    def show(self, view: View, scores: Scores | None) -> None:
+    def show(self, view: DisplayBuffer, scores: Scores | None) -> None:
         self._scores, self._view, self._metrics.view = scores, view, view
 
     def get(self, path: str, query: str) -> Reply:
@@ -92,7 +92,7 @@ class Site:
         }
 
 
-def pack_signal(view: View, since: int) -> bytes:
+def pack_signal(view: DisplayBuffer, since: int) -> bytes:
     """The samples from number `since` on, as little-endian arrays that the page uses as they are.
 
     float64: the next `since`, the number of rows, the rate of the rows, and then each row's stamp.
@@ -100,7 +100,7 @@ def pack_signal(view: View, since: int) -> bytes:
     uint8: (rows, channels), the share removed from 0 to 254, or FAULTY.
     """
     recent, step = view.recent(since), max(1, int(view.sfreq // SHOWN_SFREQ))
-    rows, left = divmod(len(recent.stamps), step)
+    rows, left = divmod(len(recent.timestamps), step)
 
     def grouped(x: np.ndarray) -> np.ndarray:
         return x[: rows * step].reshape(rows, step, *x.shape[1:])
@@ -109,7 +109,7 @@ def pack_signal(view: View, since: int) -> bytes:
     share[grouped(recent.faulty).any(axis=1)] = FAULTY
     parts = (
         np.array([recent.end - left, rows, view.sfreq / step], "<f8"),
-        grouped(recent.stamps).mean(axis=1).astype("<f8"),
+        grouped(recent.timestamps).mean(axis=1).astype("<f8"),
         grouped(recent.filtered).mean(axis=1).astype("<f4"),
         grouped(recent.cleaned).mean(axis=1).astype("<f4"),
         share,

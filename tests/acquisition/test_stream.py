@@ -8,7 +8,7 @@ import pytest
 
 from rtclean import lsl
 from rtclean.acquisition.settings import SourceSettings
-from rtclean.acquisition.stream import Feed
+from rtclean.acquisition.stream import InputStream
 from rtclean.channels.names import Channel
 from rtclean.core.errors import UserError
 from rtclean.drivers.lsl import RemoteClock, matching
@@ -17,38 +17,38 @@ from tests.drivers.emulators import Sender, eeg, hear, hear_event, outlet, push_
 
 def test_a_late_source_is_announced_and_then_read(stack):
     name, said, amps = unique(), [], []
-    feed = Feed(f"lsl:{name}", SourceSettings(wait=float("inf")))
+    feed = InputStream(f"lsl:{name}", SourceSettings(wait=float("inf")))
     stack.callback(feed.close)
     info = feed.open(lambda text: (said.append(text), amps.append(outlet(name))))
     assert said == [f"Waiting for lsl:{name}, until it appears."]
     assert info.name == name
-    stamps = push_past(amps[0], data := eeg(4, 2))
+    timestamps = push_past(amps[0], data := eeg(4, 2))
     heard = hear(feed, 4)
-    assert np.array_equal(heard.data, data) and np.array_equal(heard.stamps, stamps)
+    assert np.array_equal(heard.data, data) and np.array_equal(heard.timestamps, timestamps)
 
 
 def test_an_unknown_stream_lists_those_there_are_and_a_wait_can_be_cancelled():
     amp, cancel = outlet(name := unique()), threading.Event()
     cancel.set()
     with pytest.raises(UserError, match=f"Unknown LSL stream '{name}x'. Did you mean '{name}'.*Available"):
-        Feed(f"lsl:{name}x", SourceSettings(wait=float("inf"))).open(cancel=cancel)
+        InputStream(f"lsl:{name}x", SourceSettings(wait=float("inf"))).open(cancel=cancel)
     assert not amp.have_consumers()
 
 
 @pytest.mark.parametrize("source", ["", "lls:x", "file:", "serial:", "recording.edf"])
 def test_an_unknown_kind_of_source_lists_the_kinds(source):
     with pytest.raises(UserError, match="lsl:NAME, brainflow:BOARD, serial:PORT, file:PATH, sim"):
-        Feed(source)
+        InputStream(source)
 
 
-def test_a_pause_is_reported_and_its_gap_counted_without_a_reconnection(open_feed, stack):
+def test_a_pause_is_reported_and_its_gap_counted_without_a_reconnection(open_input, stack):
     amp = outlet(name := unique())
-    feed, _ = open_feed(f"lsl:{name}", stall=0.4)
+    feed, _ = open_input(f"lsl:{name}", stall=0.4)
     keep = np.repeat([True, False, True], [64, 256, 32])
     sender = stack.enter_context(Sender(amp, eeg(352, 2), 256, keep=keep))
     heard = hear(feed, 96)
     assert "reconnected" not in heard.kinds and {"lost", "resumed"} <= set(heard.kinds)
-    assert np.array_equal(heard.stamps, sender.times[keep])
+    assert np.array_equal(heard.timestamps, sender.times[keep])
     assert (heard.missed, heard.gap_rows) == ([256], [64])
 
 
@@ -61,9 +61,9 @@ def test_a_pause_is_reported_and_its_gap_counted_without_a_reconnection(open_fee
         ({"unit": "volts"}, "units"),
     ],
 )
-def test_a_source_that_returns_changed_is_never_mixed_in(open_feed, change, words):
+def test_a_source_that_returns_changed_is_never_mixed_in(open_input, change, words):
     amp = outlet(name := unique())
-    feed, _ = open_feed(f"lsl:{name}", stall=30)
+    feed, _ = open_input(f"lsl:{name}", stall=30)
     del amp
     hear_event(feed, "lost")
     other = outlet(name, **change)
@@ -78,9 +78,9 @@ def test_a_source_that_returns_changed_is_never_mixed_in(open_feed, change, word
         assert "reconnected" in heard.kinds and (heard.data == 7).all()
 
 
-def test_the_markers_of_a_source_that_is_not_used_are_not_used_either(open_feed):
+def test_the_markers_of_a_source_that_is_not_used_are_not_used_either(open_input):
     amp, cues = outlet(name := unique()), string_outlet(f"{name}-Markers")
-    feed, _ = open_feed(f"lsl:{name}", stall=30)
+    feed, _ = open_input(f"lsl:{name}", stall=30)
     del amp
     hear_event(feed, "lost")
     del cues
@@ -93,9 +93,9 @@ def test_the_markers_of_a_source_that_is_not_used_are_not_used_either(open_feed)
     assert hear(feed, until=lambda heard: heard.markers).markers == [(now, "5")]
 
 
-def test_another_amplifier_of_the_same_name_does_not_stand_in_for_a_lost_one(open_feed):
+def test_another_amplifier_of_the_same_name_does_not_stand_in_for_a_lost_one(open_input):
     amp = outlet(name := unique(), source_id=unique("first"))
-    feed, _ = open_feed(f"lsl:{name}", stall=30)
+    feed, _ = open_input(f"lsl:{name}", stall=30)
     neighbour = outlet(name, source_id=unique("second"))
     push_past(amp, eeg(4, 2))
     hear(feed, 4)
@@ -106,19 +106,19 @@ def test_another_amplifier_of_the_same_name_does_not_stand_in_for_a_lost_one(ope
     assert not neighbour.have_consumers()
 
 
-def test_another_services_cleaned_stream_can_be_read(open_feed):
+def test_another_services_cleaned_stream_can_be_read(open_input):
     cleaned = lsl.signal_outlet(name := unique("clean"), "clean", 256, [Channel("Oz", "EEG", "microvolts")])
-    feed, _ = open_feed(f"lsl:{name}")
+    feed, _ = open_input(f"lsl:{name}")
     push_past(cleaned, data := eeg(4, 1))
     assert np.array_equal(hear(feed, 4).data, data)
 
 
-def test_stamps_can_be_kept_as_they_are(open_feed):
+def test_stamps_can_be_kept_as_they_are(open_input):
     amp = outlet(name := unique())
-    feed, _ = open_feed(f"lsl:{name}", keep_stamps=True)
-    amp.push_chunk(eeg(4, 2), (stamps := [1.7e9 + i / 256 for i in range(4)]))
+    feed, _ = open_input(f"lsl:{name}", keep_stamps=True)
+    amp.push_chunk(eeg(4, 2), (timestamps := [1.7e9 + i / 256 for i in range(4)]))
     heard = hear(feed, 4)
-    assert heard.stamps.tolist() == stamps and heard.kinds == ["warning"]
+    assert heard.timestamps.tolist() == timestamps and heard.kinds == ["warning"]
 
 
 def test_with_no_name_the_raw_eeg_stream_is_meant():

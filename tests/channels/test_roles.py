@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtclean.channels.names import Channel, find_channel
-from rtclean.channels.roles import LayoutSettings, decide_layout, relabelled
+from rtclean.channels.roles import ChannelSettings, map_channels, relabelled
 from rtclean.channels.units import unit_factor
 from rtclean.core.errors import UserError, validated
 
@@ -12,8 +12,8 @@ NOISE = np.random.default_rng(0).normal(0, 12, (500, 2))
 
 
 def roles(channels, **settings):
-    layout = decide_layout(
-        [Channel(*c) if isinstance(c, tuple) else Channel(c) for c in channels], LayoutSettings(**settings)
+    layout = map_channels(
+        [Channel(*c) if isinstance(c, tuple) else Channel(c) for c in channels], ChannelSettings(**settings)
     )
     return " ".join(layout.roles)
 
@@ -52,7 +52,7 @@ def test_settings_override_every_decision():
     assert roles(names, refs="fp1", triggers="Button") == "eeg ref ref other trigger"
     assert roles(names, eeg="EOG,Right AUX") == "other other eeg eeg other"
     assert roles(names, ignore=["EOG", "Button"]) == "eeg eeg other other other"
-    assert decide_layout([Channel(n) for n in ("EOG", "Oz", "Fp1")], LayoutSettings(refs="Fp1")).refs == (
+    assert map_channels([Channel(n) for n in ("EOG", "Oz", "Fp1")], ChannelSettings(refs="Fp1")).refs == (
         "Fp1",
         "EOG",
     )
@@ -69,7 +69,7 @@ def test_settings_override_every_decision():
 )
 def test_mistakes_are_named(settings, words):
     with pytest.raises(UserError, match=words):
-        decide_layout([Channel("Oz"), Channel("Fp1")], validated(LayoutSettings, settings))
+        map_channels([Channel("Oz"), Channel("Fp1")], validated(ChannelSettings, settings))
 
 
 @pytest.mark.parametrize(
@@ -91,15 +91,15 @@ def test_units_in_every_spelling(factor, units):
 def test_a_missing_unit_is_told_from_the_size_whatever_the_offset(scale):
     sample = (NOISE + 60_000) * scale
     sample[7] = np.nan
-    layout = decide_layout([Channel("C3"), Channel("C4")], sample=sample)
+    layout = map_channels([Channel("C3"), Channel("C4")], sample=sample)
     assert layout.microvolts(sample)[:7] == pytest.approx(NOISE[:7] + 60_000)
     assert layout.warnings == ()
 
 
 def test_a_stated_unit_is_followed_and_warned_of_until_overridden():
     channels = [Channel("C3", "EEG", "V"), Channel("C4", "EEG", "V")]
-    assert "implausible" in decide_layout(channels, sample=NOISE * 1e-3).warnings[0]
-    layout = decide_layout(channels, LayoutSettings(unit="mV"), NOISE * 1e-3)
+    assert "implausible" in map_channels(channels, sample=NOISE * 1e-3).warnings[0]
+    layout = map_channels(channels, ChannelSettings(unit="mV"), NOISE * 1e-3)
     assert (layout.factors, layout.warnings) == ((1e3, 1e3), ())
 
 
@@ -115,6 +115,6 @@ def test_labels_are_for_the_electrodes_or_for_every_column():
     st.lists(st.sampled_from(["", " ", "C3", "C3-2", "C3-3", "Ch1", "Ch2", "Ch2-2"]), min_size=1, max_size=9)
 )
 def test_names_come_out_unique_and_the_first_of_each_is_kept(names):
-    out = decide_layout([Channel(name) for name in names]).ch_names
+    out = map_channels([Channel(name) for name in names]).ch_names
     assert [find_channel(name, out) for name in out] == list(range(len(names)))
     assert all(out[names.index(name)] == name for name in names if name.strip())

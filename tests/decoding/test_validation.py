@@ -33,7 +33,7 @@ def test_labels_that_mean_nothing_score_about_chance(choices):
     run = Run(data, [(4 * SFREQ * i, "ab"[i % 2]) for i in range(40)])
     settings = pipeline_settings("imagery", **choices)
     accuracy = cross_validate(collect([run], SFREQ, [f"E{i}" for i in range(12)], settings))
-    assert accuracy.chance == 50 and accuracy.luck == 62.5 and accuracy.percent < 67
+    assert accuracy.chance == 50 and accuracy.chance_threshold == 62.5 and accuracy.percent < 67
 
 
 @given(st.lists(st.tuples(st.integers(0, 3), st.integers(1, 4)), min_size=1), st.integers(0, 99))

@@ -56,9 +56,9 @@ def emotiv_rows(signal, numbers, sfreq=128):
 
 def push_past(stream, data, sfreq=256):
     """Send `data` at once, as if its last sample had just been taken. Returns the stamps."""
-    stamps = pylsl.local_clock() + np.arange(1 - len(data), 1) / sfreq
-    stream.push_chunk(data, stamps.tolist())
-    return stamps
+    timestamps = pylsl.local_clock() + np.arange(1 - len(data), 1) / sfreq
+    stream.push_chunk(data, timestamps.tolist())
+    return timestamps
 
 
 class Sender:
@@ -72,13 +72,13 @@ class Sender:
         keep = np.ones(len(data), bool) if keep is None else keep
         self._stop = threading.Event()
 
-        def send(stamps):
+        def send(timestamps):
             for at in range(0, len(data), size):
                 rows = np.arange(at, min(at + size, len(data)))
                 if self._stop.wait(max(0, self.times[rows[-1]] - pylsl.local_clock())):
                     return
                 if len(rows := rows[keep[rows]]):
-                    stream.push_chunk(data[rows], stamps[rows].tolist())
+                    stream.push_chunk(data[rows], timestamps[rows].tolist())
 
         self._thread = threading.Thread(target=send, args=(stamp(self.times),))
         self._thread.start()
@@ -102,9 +102,9 @@ def hear(feed, samples=0, until=lambda heard: True):
         gap_rows += [count for event in block.events if event.kind == "gap"]
         events += block.events
         markers += block.markers
-        count += len(block.stamps)
+        count += len(block.timestamps)
     heard.data = np.concatenate([block.data for block in blocks])
-    heard.stamps = np.concatenate([block.stamps for block in blocks])
+    heard.timestamps = np.concatenate([block.timestamps for block in blocks])
     return heard
 
 

@@ -21,11 +21,11 @@ from tests.drivers.emulators import (
 
 
 @pytest.mark.parametrize("older", [False, True])
-def test_usbamp_and_its_separate_marker_stream(open_feed, older):
+def test_usbamp_and_its_separate_marker_stream(open_input, older):
     number = int(unique()[-6:], 16)
     name = f"g.USBamp-{number}" if older else unique("g.USBamp")
     amp = outlet(name, USBAMP, 512, source_id=f"UB-{number}")
-    feed, info = open_feed(f"lsl:{name}")
+    feed, info = open_input(f"lsl:{name}")
     assert (info.ch_names, info.refs, info.sfreq) == (tuple(USBAMP), (), 512)
     assert "g.USBamp" in info.notes[0]
     triggers = string_outlet(f"gUSBamp-{number}Markers" if older else f"{name}-Markers")  # a moment later
@@ -35,16 +35,16 @@ def test_usbamp_and_its_separate_marker_stream(open_feed, older):
     triggers.push_sample(["3"], now - 0.01)
     heard = hear(feed, 16, lambda heard: heard.markers)
     assert np.array_equal(heard.data, data)
-    assert heard.stamps == pytest.approx(now + np.arange(-15, 1) / 512, abs=1e-9)
+    assert heard.timestamps == pytest.approx(now + np.arange(-15, 1) / 512, abs=1e-9)
     assert heard.markers == [(now - 0.01, "3")]
 
 
-def test_needaccess_with_two_amplifiers_a_counter_and_triggers(open_feed):
+def test_needaccess_with_two_amplifiers_a_counter_and_triggers(open_input):
     first = [(label, "EEG", "uV") for label in USBAMP[:15]] + [("Counter", "EEG", "uV")]
     second = [(f"Ch{i}", "EEG", "uV") for i in range(17, 32)] + [("EMG1", "EEG", "uV")]
     digital = ("Digital IOs", "DigitalIOs", "")
     amp = outlet(name := unique("UB-2016"), [*first, digital, *second, digital], 256)
-    feed, info = open_feed(f"lsl:{name}")
+    feed, info = open_input(f"lsl:{name}")
     assert len(info.ch_names) == 31
     assert info.refs == ("EMG1",)
     assert "g.NEEDaccess" in info.notes[0]
@@ -52,70 +52,71 @@ def test_needaccess_with_two_amplifiers_a_counter_and_triggers(open_feed):
     data[:, 15] = (999_950 + np.delete(np.arange(103), [70, 71, 72])) % 1_000_000
     data[:, [16, 33]] = 0
     data[20:30, 16], data[30:35, 16], data[80:, 33] = 5, 2, 1
-    stamps = push_past(amp, data)
+    timestamps = push_past(amp, data)
     heard = hear(feed, 100)
     assert np.array_equal(heard.data, np.delete(data, [15, 16, 33], axis=1))
-    assert heard.markers == [(stamps[20], "5"), (stamps[30], "2"), (stamps[80], "1")]
+    assert heard.markers == [(timestamps[20], "5"), (timestamps[30], "2"), (timestamps[80], "1")]
     assert (heard.missed, heard.gap_rows) == ([3], [70])
 
 
-def test_emotiv_epoc(open_feed):
+def test_emotiv_epoc(open_input):
     amp = emotiv_outlet(name := unique("EmotivDataStream-EEG"), EPOC)
-    feed, info = open_feed(f"lsl:{name}")
+    feed, info = open_input(f"lsl:{name}")
     assert info.ch_names == tuple(EPOC)
     assert "EmotivPRO" in info.notes[0]
     signal = eeg(300, 14) + 4200
     rows = emotiv_rows(signal, np.arange(300))
     rows[40, -1], rows[200, -2] = 22, 1
-    stamps = push_past(amp, rows, 128)
+    timestamps = push_past(amp, rows, 128)
     heard = hear(feed, 300)
     assert np.array_equal(heard.data, signal)
-    assert np.array_equal(heard.stamps, stamps)
-    assert heard.markers == [(stamps[40], "22"), (stamps[200], "1")]
+    assert np.array_equal(heard.timestamps, timestamps)
+    assert heard.markers == [(timestamps[40], "22"), (timestamps[200], "1")]
     assert heard.events == []
 
 
-def test_the_highest_rate_is_decimated_with_true_stamps(open_feed):
+def test_the_highest_rate_is_decimated_with_true_stamps(open_input):
     amp = outlet(name := unique(), USBAMP, 38400)
-    feed, info = open_feed(f"lsl:{name}")
+    feed, info = open_input(f"lsl:{name}")
     assert info.sfreq == 1200
     time = np.arange(19200) / 38400
     wave = 20 * np.sin(2 * np.pi * 40 * time) + 100 * np.sin(2 * np.pi * 1190 * time)  # would fold to 10 Hz
-    stamps = push_past(amp, np.tile(wave[:, None], 16), 38400)
+    timestamps = push_past(amp, np.tile(wave[:, None], 16), 38400)
     heard = hear(feed, 592)
-    assert np.array_equal(heard.stamps, stamps[::32][:592])
+    assert np.array_equal(heard.timestamps, timestamps[::32][:592])
     assert (
-        np.abs(heard.data[8:, 0] - 20 * np.sin(2 * np.pi * 40 * (heard.stamps[8:] - stamps[0]))).max() < 0.1
+        np.abs(heard.data[8:, 0] - 20 * np.sin(2 * np.pi * 40 * (heard.timestamps[8:] - timestamps[0]))).max()
+        < 0.1
     )
 
 
-def test_a_bare_stream_of_integers_takes_its_names_and_rate_from_the_settings(open_feed):
+def test_a_bare_stream_of_integers_takes_its_names_and_rate_from_the_settings(open_input):
     amp = pylsl.StreamOutlet(pylsl.StreamInfo(name := unique(), "EEG", 3, 0, "int16", name))
     with pytest.raises(UserError, match="--sfreq"):
-        open_feed(f"lsl:{name}")
+        open_input(f"lsl:{name}")
     with pytest.raises(UserError, match="2 names for 3 columns"):
-        open_feed(f"lsl:{name}", sfreq=256, labels="C3,C4")
-    feed, info = open_feed(f"lsl:{name}", sfreq=256, labels="C3,C4,EOG")
+        open_input(f"lsl:{name}", sfreq=256, labels="C3,C4")
+    feed, info = open_input(f"lsl:{name}", sfreq=256, labels="C3,C4,EOG")
     assert (info.ch_names, info.refs) == (("C3", "C4", "EOG"), ("EOG",))
     push_past(amp, data := eeg(20, 3).astype(np.int16))
     assert np.array_equal(hear(feed, 20).data, data)
 
 
-def test_a_named_marker_stream_is_passed_on_and_a_text_stream_is_no_signal(open_feed):
+def test_a_named_marker_stream_is_passed_on_and_a_text_stream_is_no_signal(open_input):
     amp, cues = outlet(name := unique()), string_outlet(other := unique("cues"))
     with pytest.raises(UserError, match="carries text"):
-        open_feed(f"lsl:{other}")
-    feed, _ = open_feed(f"lsl:{name}", markers=other)
+        open_input(f"lsl:{other}")
+    feed, _ = open_input(f"lsl:{name}", markers=other)
     wait_until(cues.have_consumers)
     cues.push_sample(["<left> & é"], now := pylsl.local_clock())
     assert hear(feed, until=lambda heard: heard.markers).markers == [(now, "<left> & é")]
     assert amp.have_consumers()
 
 
-def test_a_sampled_trigger_line_gives_a_marker_only_where_it_changes(open_feed):
+def test_a_sampled_trigger_line_gives_a_marker_only_where_it_changes(open_input):
     amp, line = outlet(name := unique()), outlet(other := unique("line"), ["Trigger"])
-    feed, _ = open_feed(f"lsl:{name}", markers=other)
+    feed, _ = open_input(f"lsl:{name}", markers=other)
     wait_until(lambda: amp.have_consumers() and line.have_consumers())
-    stamps = push_past(line, np.array([[0], [0], [4], [4], [0], [4], [9]], np.float32))
+    timestamps = push_past(line, np.array([[0], [0], [4], [4], [0], [4], [9]], np.float32))
     heard = hear(feed, until=lambda heard: "9" in dict(heard.markers).values())
-    assert heard.markers == [(stamps[2], "4"), (stamps[5], "4"), (stamps[6], "9")]
+    assert heard.markers == [(timestamps[2], "4"), (timestamps[5], "4"), (timestamps[6], "9")]

@@ -7,7 +7,7 @@ import pytest
 from pylsl import local_clock
 
 from rtclean.acquisition.settings import SourceSettings
-from rtclean.acquisition.stream import Feed
+from rtclean.acquisition.stream import InputStream
 from rtclean.core.errors import UserError
 from rtclean.drivers import brainflow as boards
 from rtclean.drivers.brainflow import board_names, find_board
@@ -15,21 +15,21 @@ from tests.drivers.emulators import Cyton, Terminal, hear, hear_event
 
 
 def test_the_cyton_driver_on_a_pseudo_terminal_with_losses_and_a_replug(
-    open_feed, stack, tmp_path, monkeypatch
+    open_input, stack, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(boards, "GIVE_UP_S", 0.0)
     terminal = stack.enter_context(closing(Terminal(tmp_path / "cyton")))
     lost = [100, 254, 255, 256]
     with closing(Cyton(terminal, lose=lost)):
-        feed, info = open_feed("brainflow:cyton", board={"serial_port": terminal.port})
+        feed, info = open_input("brainflow:cyton", board={"serial_port": terminal.port})
         heard = hear(feed, 400)
         now = local_clock()
     assert (info.sfreq, len(info.ch_names), info.refs) == (250, 8, ())
     numbers = np.delete(np.arange(len(heard.data) + 4), lost)
     assert heard.data == pytest.approx((1000 * np.arange(1, 9) - numbers[:, None]) * Cyton.UV_PER_COUNT)
     assert (heard.missed, heard.gap_rows) == ([1, 3], [100, 253])
-    assert np.median(np.diff(heard.stamps)) == pytest.approx(0.004, rel=0.1)  # sent ten at a time
-    assert now - 5 < heard.stamps[-1] <= now
+    assert np.median(np.diff(heard.timestamps)) == pytest.approx(0.004, rel=0.1)  # sent ten at a time
+    assert now - 5 < heard.timestamps[-1] <= now
 
     terminal.close()
     hear_event(feed, "lost")
@@ -39,26 +39,26 @@ def test_the_cyton_driver_on_a_pseudo_terminal_with_losses_and_a_replug(
         feed.close()
 
 
-def test_the_synthetic_board_by_id(open_feed):
-    feed, info = open_feed("brainflow:-1")
+def test_the_synthetic_board_by_id(open_input):
+    feed, info = open_input("brainflow:-1")
     assert (info.name, len(info.ch_names), info.refs) == ("synthetic", 16, ())
     heard = hear(feed, 50)
     assert heard.missed == [] and heard.data.std() > 1
 
 
-def test_labels_name_a_boards_electrodes_and_leave_its_counter_and_marker_alone(open_feed):
+def test_labels_name_a_boards_electrodes_and_leave_its_counter_and_marker_alone(open_input):
     labels = [*(f"E{i}" for i in range(15)), "EMG"]
-    _, info = open_feed("brainflow:synthetic", labels=labels)
+    _, info = open_input("brainflow:synthetic", labels=labels)
     assert (list(info.ch_names), info.refs) == (labels, ("EMG",))
 
 
-def test_playback_takes_its_connection_settings_and_ends_with_its_file(open_feed, tmp_path, monkeypatch):
+def test_playback_takes_its_connection_settings_and_ends_with_its_file(open_input, tmp_path, monkeypatch):
     from brainflow.data_filter import DataFilter
 
     rows = np.zeros((24, 100))
     rows[0], rows[1:9], rows[22] = np.arange(100), 10.0 * np.arange(100), 1.7e9 + np.arange(100) / 250
     DataFilter.write_file(rows, path := str(tmp_path / "cyton.tsv"), "w")
-    feed, _ = open_feed("brainflow:playback-file", board={"file": path, "master-board": "cyton"})
+    feed, _ = open_input("brainflow:playback-file", board={"file": path, "master-board": "cyton"})
     assert np.array_equal(hear(feed, 100).data, rows[1:9].T)
     monkeypatch.setattr(boards, "GIVE_UP_S", 0.0)
     assert len(hear_event(feed, "ended").data) == 0
@@ -93,11 +93,11 @@ def test_every_board_can_be_named_and_described():
 )
 def test_mistakes_are_refused_before_anything_is_opened(board, settings, words):
     with pytest.raises(UserError, match=words):
-        Feed(f"brainflow:{board}", SourceSettings(board=settings))
+        InputStream(f"brainflow:{board}", SourceSettings(board=settings))
 
 
-def test_a_missing_or_wrong_port_says_what_to_do(open_feed, tmp_path):
+def test_a_missing_or_wrong_port_says_what_to_do(open_input, tmp_path):
     with pytest.raises(UserError, match="--board serial_port="):
-        open_feed("brainflow:cyton")
+        open_input("brainflow:cyton")
     with pytest.raises(UserError, match=r"UNABLE_TO_OPEN_PORT.*Serial ports"):
-        open_feed("brainflow:cyton", board={"serial_port": str(tmp_path / "none")}, wait=0)
+        open_input("brainflow:cyton", board={"serial_port": str(tmp_path / "none")}, wait=0)

@@ -37,17 +37,17 @@ def on_open(terminal, monkeypatch):
     return lambda text: greeting.update(text=text)
 
 
-def test_lines_with_a_header_garbage_and_a_replug(open_feed, terminal, on_open):
+def test_lines_with_a_header_garbage_and_a_replug(open_input, terminal, on_open):
     on_open(b"Booting...\r\nC3,C4,EMG,Trigger\r\n10,20,30,0\r\n11,25,38,0\r\n12,30,46,4\r\n")
-    feed, info = open_feed(f"serial:{terminal.port}", sfreq=250, stall=30)
+    feed, info = open_input(f"serial:{terminal.port}", sfreq=250, stall=30)
     assert (info.ch_names, info.refs, info.sfreq) == (("C3", "C4", "EMG"), ("EMG",), 250)
     terminal.write(b"13,35,54,4\r\nbattery low\r\n14,4\xff0\r\n15,45,")
     terminal.write(b"70,0\r\n")
     heard = hear(feed, 6)
     expected = [[10, 20, 30], [11, 25, 38], [12, 30, 46], [13, 35, 54], [np.nan] * 3, [15, 45, 70]]
     assert np.array_equal(heard.data, expected, equal_nan=True)
-    assert heard.markers == [(heard.stamps[2], "4")]
-    assert heard.said("Garbled") and (np.diff(heard.stamps) > 0).all()
+    assert heard.markers == [(heard.timestamps[2], "4")]
+    assert heard.said("Garbled") and (np.diff(heard.timestamps) > 0).all()
 
     terminal.close()
     hear_event(feed, "lost")
@@ -58,29 +58,29 @@ def test_lines_with_a_header_garbage_and_a_replug(open_feed, terminal, on_open):
 
 
 def test_a_line_that_was_cut_by_opening_the_port_is_left_out(terminal):
-    source = serial_lines.SerialSource(terminal.port, 115200)
+    source = serial_lines.SerialDriver(terminal.port, 115200)
     with closing(source):
         source._port.open()
         terminal.write(b"34 5\n" + b"1234 5\n" * 3)
         assert source._listen() == ([[1234, 5]] * 3, [])
 
 
-def test_the_plotters_labels_name_the_channels(open_feed, terminal, on_open):
+def test_the_plotters_labels_name_the_channels(open_input, terminal, on_open):
     on_open(b"Oz:1.5 EOG: -2\n" * 3)
-    feed, info = open_feed(f"serial:{terminal.port}", sfreq=250, unit="mV")
+    feed, info = open_input(f"serial:{terminal.port}", sfreq=250, unit="mV")
     assert info.ch_names == ("Oz", "EOG")
     assert hear(feed, 3).data.tolist() == [[1500, -2000]] * 3
 
 
-def test_mistakes_say_what_to_do(open_feed, terminal, on_open, monkeypatch):
+def test_mistakes_say_what_to_do(open_input, terminal, on_open, monkeypatch):
     monkeypatch.setattr(serial_lines, "LISTEN_S", 0.5)
     on_open(b"\xf8\x80\xfe" * 20)
     with pytest.raises(UserError, match="--sfreq"):
-        open_feed(f"serial:{terminal.port}")
+        open_input(f"serial:{terminal.port}")
     with pytest.raises(UserError, match="--baud"):
-        open_feed(f"serial:{terminal.port}", sfreq=250, wait=0)
+        open_input(f"serial:{terminal.port}", sfreq=250, wait=0)
     with pytest.raises(UserError, match=r"Cannot open the serial port.*Available"):
-        open_feed(f"serial:{terminal.port}-not", sfreq=250, wait=0)
+        open_input(f"serial:{terminal.port}-not", sfreq=250, wait=0)
 
 
 @given(
@@ -94,11 +94,11 @@ def test_any_delimiter_gives_the_same_values(values, style, trailing):
     assert parse_fields(split_line(line.encode())) == values
 
 
-def test_a_trigger_boxs_bytes_become_markers_also_after_a_replug(open_feed, terminal):
+def test_a_trigger_boxs_bytes_become_markers_also_after_a_replug(open_input, terminal):
     def codes(heard):
         return [text for _, text in heard.markers if text not in ("13", "17", "21")]
 
-    feed, _ = open_feed("sim", trigger_port=terminal.port)
+    feed, _ = open_input("sim", trigger_port=terminal.port)
     before = local_clock()
     terminal.write(bytes([7, 0, 7, 0, 255]))
     heard = hear(feed, until=lambda heard: len(codes(heard)) == 3)

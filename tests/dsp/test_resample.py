@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtclean.acquisition.conditioning import Intake
+from rtclean.acquisition.conditioning import Conditioner
 from rtclean.channels.names import Channel
-from rtclean.channels.roles import decide_layout
-from rtclean.drivers.base import Chunk, Description
+from rtclean.channels.roles import map_channels
+from rtclean.drivers.base import DeviceInfo, Reading
 from rtclean.dsp.resample import Decimator, default_factor
 from rtclean.timestamps.corrector import Arrival
 
@@ -41,11 +41,11 @@ def test_only_rates_above_2400_are_decimated_unasked():
 
 
 def test_nothing_is_filtered_across_a_gap():
-    found = Description("amp", "amp", 4800, (Channel("Oz", "EEG", "uV"),))
-    intake = Intake(found, decide_layout(found.channels), 4800, 4, mend=True)
+    found = DeviceInfo("amp", "amp", 4800, (Channel("Oz", "EEG", "uV"),))
+    intake = Conditioner(found, map_channels(found.channels), 4800, 4, mend=True)
     for start, level in [(0, 10.0), (48, 10.0), (96, 10.0), (544, 90.0)]:
         stamps = 100 + (start + np.arange(48)) / 4800
-        intake.take(Chunk(np.full((48, 1), level), stamps), Arrival(stamps[-1]))
+        intake.take(Reading(np.full((48, 1), level), stamps), Arrival(stamps[-1]))
     intake.flush()
     assert np.concatenate([b.data for b in intake.blocks])[:, 0] == pytest.approx([10] * 36 + [90] * 12)
     [after] = [block for block in intake.blocks if block.events]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from rtclean import UserError
-from rtclean.channels.roles import LayoutSettings
+from rtclean.channels.roles import ChannelSettings
 from rtclean.files import load_eeg, open_recording
 from tests.files import samples
 from tests.files.samples import DATA, MARKERS, NAMES, SFREQ
@@ -141,5 +141,5 @@ def test_a_named_trigger_column_gives_markers(tmp_path):
     data[:, 2] = 0
     data[10:20, 2], data[20:25, 2] = 5, 6
     samples.npz(tmp_path / "a.npz", data, ch_names=["C3", "Cz", "Button"])
-    eeg = load_eeg(tmp_path / "a.npz", LayoutSettings(triggers=["Button"]))
+    eeg = load_eeg(tmp_path / "a.npz", ChannelSettings(triggers=["Button"]))
     assert (eeg.ch_names, eeg.markers) == (("C3", "Cz"), [(10, "5"), (20, "6"), *MARKERS])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from rtclean import UserError
-from rtclean.channels.roles import LayoutSettings
+from rtclean.channels.roles import ChannelSettings
 from rtclean.files import load_eeg, open_recording
 
 OPENBCI = ("EXG Channel 0", "EXG Channel 7")
@@ -42,13 +42,13 @@ def test_brainvision_values_are_those_of_the_data_file(shared_data):
 
 def test_edf_values_are_those_that_edfio_reads(shared_data):
     path = shared_data / "files" / "physionet-S003R06.edf"
-    eeg = load_eeg(path, LayoutSettings(refs=["fp1"]))
+    eeg = load_eeg(path, ChannelSettings(refs=["fp1"]))
     np.testing.assert_allclose(eeg.data[:, 8], edfio.read_edf(path).get_signal("C3..").data, atol=1e-9)
     assert eeg.refs == ("Fp1.",)
 
 
 def test_a_wrong_unit_can_be_put_right(shared_data):
-    eeg = load_eeg(shared_data / "files" / "uncalibrated_raw.fif", LayoutSettings(unit="mV"))
+    eeg = load_eeg(shared_data / "files" / "uncalibrated_raw.fif", ChannelSettings(unit="mV"))
     assert eeg.data[:, 0].std() == pytest.approx(10.35, abs=0.01)
     assert not any("implausible" in note for note in eeg.notes)
 

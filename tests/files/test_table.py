@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from rtclean import UserError
-from rtclean.channels.roles import LayoutSettings
+from rtclean.channels.roles import ChannelSettings
 from rtclean.core.limits import MAX_CHANNELS, MAX_LINE_LENGTH
 from rtclean.files import load_eeg, open_recording
 
@@ -86,7 +86,7 @@ def test_a_nameless_time_column_is_not_eeg(saved):
 
 @pytest.mark.parametrize("name", ["C3..", "EEG.c3", " c3 "])
 def test_a_channel_is_found_however_it_is_spelt(saved, name):
-    eeg = load_eeg(saved(CLEAN.replace("C3", name)), LayoutSettings(refs=["C3"]))
+    eeg = load_eeg(saved(CLEAN.replace("C3", name)), ChannelSettings(refs=["C3"]))
     assert eeg.refs == (name.strip(),)
 
 

@@ -38,8 +38,8 @@ class Reader:
     def take(self, n):
         """(data, stamps) of all that has come, once there are `n` samples."""
         wait_until(lambda: len(self._samples) >= n)
-        data, stamps = zip(*self._samples, strict=True)
-        return np.array(data), np.array(stamps)
+        data, timestamps = zip(*self._samples, strict=True)
+        return np.array(data), np.array(timestamps)
 
     def close(self):
         self._closing.set()

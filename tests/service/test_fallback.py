@@ -6,7 +6,7 @@ import pytest
 from rtclean import Cleaner
 from rtclean.acquisition.ring_buffer import Chunk
 from rtclean.service import fallback as module
-from rtclean.service.fallback import Fallback
+from rtclean.service.fallback import Bypass
 from rtclean.stages.base import Stage
 from tests.drivers.emulators import eeg
 
@@ -27,7 +27,7 @@ def drive(monkeypatch):
         monkeypatch.setattr(Stage, "process", process)
         changes, out, at = [], [], 0
         cleaner = Cleaner(SFREQ, ["C3", "C4"], method="none", prefilter=False)
-        fallback = Fallback(cleaner, SFREQ, lambda reason: changes.append((at / SFREQ, reason)))
+        fallback = Bypass(cleaner, SFREQ, lambda reason: changes.append((at / SFREQ, reason)))
         while len(x := DATA[at : at + sizes[len(out) % len(sizes)]]):
             out.append(fallback.step(Chunk(x, np.zeros(len(x)), False), backlog).data)
             now[0] += between

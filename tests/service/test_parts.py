@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtclean.acquisition.ring_buffer import Ring
+from rtclean.acquisition.ring_buffer import RingBuffer
 from rtclean.monitoring import monitor as monitor_module
-from rtclean.monitoring.display import Recent, View
+from rtclean.monitoring.display import DisplayBuffer, Recent
 from rtclean.monitoring.histogram import Histogram
 from rtclean.monitoring.monitor import Monitor
 from tests.drivers.emulators import wait_until
@@ -21,7 +21,7 @@ PUT = st.tuples(st.integers(1, 25), st.booleans())
 
 @given(st.integers(1, 12), st.lists(PUT | st.integers(1, 9), max_size=40))
 def test_the_ring_keeps_the_newest_in_order_and_marks_every_hole(capacity, actions):
-    ring, waiting, gaps = Ring(capacity, 2), [], set()
+    ring, waiting, gaps = RingBuffer(capacity, 2), [], set()
     written = expected = 0
     for action in actions:
         if isinstance(action, tuple):
@@ -32,8 +32,8 @@ def test_the_ring_keeps_the_newest_in_order_and_marks_every_hole(capacity, actio
             assert ring.put(np.c_[numbers, -numbers], numbers, after_gap) == len(waiting[:-capacity])
             waiting = waiting[-capacity:]
         elif chunk := ring.take(1, action, 0):
-            first, n = waiting[0], len(chunk.stamps)
-            assert n <= action and chunk.stamps.tolist() == (-chunk.data[:, 1]).tolist() == waiting[:n]
+            first, n = waiting[0], len(chunk.timestamps)
+            assert n <= action and chunk.timestamps.tolist() == (-chunk.data[:, 1]).tolist() == waiting[:n]
             assert chunk.after_gap == (first in gaps or first != expected)
             assert not gaps & set(waiting[1:n])
             waiting, expected = waiting[n:], first + n
@@ -43,14 +43,14 @@ def test_the_ring_keeps_the_newest_in_order_and_marks_every_hole(capacity, actio
 
 
 def test_a_piece_of_a_long_chunk_knows_the_sample_that_it_waited_for():
-    ring = Ring(10, 1)
-    for stamps in ([1.0, 2.0], [3.0, 4.0, 5.0, 6.0, 7.0]):
-        ring.put(np.zeros((len(stamps), 1)), np.array(stamps))
+    ring = RingBuffer(10, 1)
+    for timestamps in ([1.0, 2.0], [3.0, 4.0, 5.0, 6.0, 7.0]):
+        ring.put(np.zeros((len(timestamps), 1)), np.array(timestamps))
     assert [ring.take(1, 2, 0).newest for _ in range(4)] == [2, 7, 7, 7]
 
 
 def test_the_reader_sleeps_until_it_has_enough_or_the_ring_closes():
-    ring, taken = Ring(10, 1), []
+    ring, taken = RingBuffer(10, 1), []
     reader = threading.Thread(target=lambda: taken.extend(ring.take(3, 9, 60) for _ in "ab"))
     reader.start()
     for missing in (3, 2, 1, 3):
@@ -58,7 +58,7 @@ def test_the_reader_sleeps_until_it_has_enough_or_the_ring_closes():
         ring.put(np.zeros((1, 1)), np.zeros(1))
     ring.close()
     reader.join()
-    assert [len(chunk.stamps) for chunk in taken] == [3, 1] and ring.finished
+    assert [len(chunk.timestamps) for chunk in taken] == [3, 1] and ring.finished
 
 
 @given(st.lists(st.floats(1e-6, 900), min_size=1, max_size=300))
@@ -72,13 +72,13 @@ def test_percentiles_are_at_most_one_percent_too_high(seconds):
 
 
 def test_the_view_keeps_the_last_ten_seconds_and_no_more():
-    view = View(Monitor(), "out", "in", 100, ["Cz"], "none")
+    view = DisplayBuffer(Monitor(), "out", "in", 100, ["Cz"], "none")
     for end in range(30, 9001, 30):
         x = np.arange(end - 30.0, end)[:, None]
         view.add(Recent(end, x[:, 0], x, x, x, x, x < 0))
-    assert view.recent().stamps.tolist() == list(range(8000, 9000))
+    assert view.recent().timestamps.tolist() == list(range(8000, 9000))
     assert view.recent(8995).cleaned[:, 0].tolist() == list(range(8995, 9000))
-    assert len(view.recent(10**6).stamps) == 0 and len(view._batches) <= 35
+    assert len(view.recent(10**6).timestamps) == 0 and len(view._batches) <= 35
 
 
 @pytest.fixture

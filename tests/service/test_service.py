@@ -46,7 +46,7 @@ def test_every_sample_goes_out_as_offline_with_its_stamp_quality_and_markers(rig
     readers = clean, quality, markers = rig.read(), rig.read("-quality"), rig.read("-markers")
     data, _, during = clenching(8, 256, 3, 1)
     data, trigger = data.astype(np.float32) + 4200, 7.0 * (np.arange(len(data)) // 10 == 100)
-    stamps = push_past(rig.amplifier, np.c_[data, trigger])
+    timestamps = push_past(rig.amplifier, np.c_[data, trigger])
     wait_until(lambda: rig.counts["samples_in"] == len(data))
     stopping = threading.Thread(target=rig.stop)  # the last samples are held back until now
     stopping.start()
@@ -64,9 +64,9 @@ def test_every_sample_goes_out_as_offline_with_its_stamp_quality_and_markers(rig
     assert len(offline[1].data) > 0
     np.testing.assert_array_equal(out, np.vstack([part.data for part in offline]).astype(np.float32))
     np.testing.assert_array_equal(shares, np.vstack([part.removed for part in offline]).astype(np.float32))
-    assert times.tolist() == share_times.tolist() == stamps.tolist()
+    assert times.tolist() == share_times.tolist() == timestamps.tolist()
     assert shares[during].mean() > 2 * shares[~during].mean()
-    assert (texts.tolist(), text_times.tolist()) == ([["7"]], [stamps[1000]])
+    assert (texts.tolist(), text_times.tolist()) == ([["7"]], [timestamps[1000]])
 
     info, own = clean.info, clean.info.desc().child("rtclean")
     assert (info.type(), info.nominal_srate(), info.channel_format()) == ("EEG", 256, pylsl.cf_float32)
@@ -108,17 +108,17 @@ def test_when_cleaning_fails_the_prefiltered_signal_goes_out_flagged(rig, monkey
     monkeypatch.setattr(Stage, "process", process)
     rig()
     clean, markers, data = rig.read(), rig.read("-markers"), eeg(1024, 4)
-    stamps, states = lsl.local_clock() + np.arange(-1024, 0) / 256, []
+    timestamps, states = lsl.local_clock() + np.arange(-1024, 0) / 256, []
     for start, end in ((0, 256), (256, 384), (384, 1024)):
         broken.set() if start == 256 else broken.clear()
-        rig.amplifier.push_chunk(data[start:end], stamps[start:end].tolist())
+        rig.amplifier.push_chunk(data[start:end], timestamps[start:end].tolist())
         out, _ = clean.take(end)
         states.append(rig.monitor.snapshot()["state"])
     texts, times = markers.take(2)
     rig.stop()
     assert states == ["cleaning", "bypassed", "cleaning"]
-    assert texts[:, 0].tolist() == ["rtclean:bypass", "rtclean:cleaning"] and times[0] == stamps[256]
-    flagged = (stamps >= times[0]) & (stamps < times[1])
+    assert texts[:, 0].tolist() == ["rtclean:bypass", "rtclean:cleaning"] and times[0] == timestamps[256]
+    flagged = (timestamps >= times[0]) & (timestamps < times[1])
     cleaned = stream(Cleaner(256, NAMES, ["Jaw"], "none"), data).astype(np.float32)
     np.testing.assert_array_equal(out, np.where(flagged[:, None], -cleaned, cleaned))
     assert (rig.counts["bypasses"], rig.counts["samples_bypassed"]) == (1, flagged.sum())
@@ -140,13 +140,13 @@ def test_field_report_1_a_stuck_method_loses_the_oldest_samples_and_says_so(rig,
     rig()
     stuck, freed = threading.Event(), threading.Event()
     monkeypatch.setattr(Stage, "process", lambda self, x: (stuck.set(), freed.wait(60), x)[-1])
-    clean, data, stamps = rig.read(), eeg(2001, 4), lsl.local_clock() + np.arange(-2001, 0) / 256
-    rig.amplifier.push_chunk(data[:1], stamps[0])
+    clean, data, timestamps = rig.read(), eeg(2001, 4), lsl.local_clock() + np.arange(-2001, 0) / 256
+    rig.amplifier.push_chunk(data[:1], timestamps[0])
     assert stuck.wait(60)
-    rig.amplifier.push_chunk(data[1:], stamps[1:].tolist())
+    rig.amplifier.push_chunk(data[1:], timestamps[1:].tolist())
     wait_until(lambda: rig.counts["samples_dropped"] == 2000 - 512)
     freed.set()
-    assert clean.take(513)[1].tolist() == [stamps[0], *stamps[-512:]]
+    assert clean.take(513)[1].tolist() == [timestamps[0], *timestamps[-512:]]
     rig.stop()
     report = rig.monitor.snapshot()
     assert (report["samples_in"], report["samples_out"], report["buffer_fill_max"]) == (2001, 513, 1)
@@ -160,15 +160,15 @@ def test_field_report_10_neither_nan_nor_a_gap_poisons_the_filters(rig):
     data, kept = true.copy(), np.r_[:1280, 1344:2304]
     data[512:520, 0], data[515, 3] = np.nan, np.inf
     data[1344:, :3] += 900  # electrodes drift while packets are lost
-    stamps = lsl.local_clock() + np.arange(-2304, 0) / 256
+    timestamps = lsl.local_clock() + np.arange(-2304, 0) / 256
     for rows in np.array_split(kept, 5):
-        rig.amplifier.push_chunk(data[rows], stamps[rows].tolist())
+        rig.amplifier.push_chunk(data[rows], timestamps[rows].tolist())
         clean.take(np.searchsorted(kept, rows[-1]) + 1)
     (out, times), (shares, _) = clean.take(len(kept)), quality.take(len(kept))
     rig.stop()
 
     expected = stream(Cleaner(256, NAMES, ["Jaw"], "rls"), true)[kept]
-    assert times.tolist() == stamps[kept].tolist()
+    assert times.tolist() == timestamps[kept].tolist()
     assert abs(out).max() < 2 * abs(expected).max()
     assert rms((out - expected)[:1280, 1:]) < 0.01 and rms((out - expected)[-256:]) < 0.01
     assert np.argwhere(shares == 1).tolist() == [[row, 0] for row in range(512, 520)]

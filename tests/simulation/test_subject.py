@@ -3,13 +3,13 @@ import pytest
 from scipy import signal
 
 from rtclean.core.errors import UserError
-from rtclean.simulation.subject import FREQS, Person
+from rtclean.simulation.subject import FREQS, SimulatedSubject
 from tests.helpers import rms
 
 
 @pytest.fixture(scope="module")
 def minutes():
-    return Person().take(120 * 256)
+    return SimulatedSubject().take(120 * 256)
 
 
 def cca_accuracy(x, freq):
@@ -51,9 +51,9 @@ def test_the_target_changes_every_eight_seconds(minutes):
 
 @pytest.mark.parametrize(("sfreq", "n_eeg", "n_refs"), [(256, 4, 5), (125, 1, 0), (2400, 256, 2)])
 def test_any_size_is_repeatable_however_it_is_taken(sfreq, n_eeg, n_refs):
-    person = Person(sfreq, n_eeg, n_refs, seed=3)
+    person = SimulatedSubject(sfreq, n_eeg, n_refs, seed=3)
     pieces = np.vstack([person.take(n).data for n in (1, 0, 7, 300, 692)])
-    assert np.array_equal(pieces, Person(sfreq, n_eeg, n_refs, seed=3).take(1000).data)
+    assert np.array_equal(pieces, SimulatedSubject(sfreq, n_eeg, n_refs, seed=3).take(1000).data)
     assert len(set(person.ch_names)) == pieces.shape[1] == n_eeg + n_refs
     assert 3 < rms(pieces[:300]) < 20
 
@@ -61,4 +61,4 @@ def test_any_size_is_repeatable_however_it_is_taken(sfreq, n_eeg, n_refs):
 @pytest.mark.parametrize("options", [{"n_eeg": 0}, {"n_refs": 6}, {"sfreq": 20}, {"seed": -1}])
 def test_an_impossible_person_is_refused(options):
     with pytest.raises(UserError):
-        Person(**options)
+        SimulatedSubject(**options)

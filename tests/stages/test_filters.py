@@ -9,7 +9,7 @@ from scipy import ndimage, signal
 from rtclean import Cleaner
 from rtclean.core.errors import UserError
 from rtclean.stages import stage_class
-from rtclean.stages.base import Montage
+from rtclean.stages.base import SignalInfo
 from tests.helpers import EEG, REFS, clenching, rms, stream
 
 THESIS_CAP = ["O1", "Oz", "O2", "Cz"]
@@ -108,5 +108,5 @@ def test_smoothers_equal_their_offline_forms(method, settings, offline, n, size)
 )
 def test_references_come_out_as_they_went_in(method):
     data, cls = clenching(seconds=3)[0], stage_class(method)
-    stage = cls(Montage(256, tuple(EEG), tuple(REFS)), cls.Settings())
+    stage = cls(SignalInfo(256, tuple(EEG), tuple(REFS)), cls.Settings())
     np.testing.assert_array_equal(stream(stage, data)[:, 8:], data[:, 8:])

@@ -6,7 +6,7 @@ import pytest
 from rtclean import Cleaner
 from rtclean.channels.positions import position, positions
 from rtclean.core.errors import UserError
-from rtclean.stages.base import Montage
+from rtclean.stages.base import SignalInfo
 from rtclean.stages.ica import algorithms
 from rtclean.stages.ica.algorithms import ALGORITHMS, amari_index
 from rtclean.stages.ica.calibration import calibrate
@@ -142,7 +142,7 @@ def test_a_refit_takes_at_most_one_step_for_each_small_chunk(monkeypatch):
             steps[-1] += 1
             yield w
 
-    stage = Ica(Montage(128, tuple(CAP), ("EOG",)), IcaSettings(**SOON))
+    stage = Ica(SignalInfo(128, tuple(CAP), ("EOG",)), IcaSettings(**SOON))
     monkeypatch.setitem(ALGORITHMS, "fastica", counted)
     for chunk in blinking()[0].reshape(-1, 4, len(CAP) + 1):
         steps.append(0)

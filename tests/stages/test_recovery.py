@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rtclean import Cleaner
-from rtclean.dsp.dc import Centring
+from rtclean.dsp.dc import DcRemover
 from tests.helpers import EEG, REFS, clenching, rms
 
 SFREQ, RAIL = 256, 187_500
@@ -96,6 +96,6 @@ def test_centring_keeps_a_blink_and_catches_up_with_a_step():
     x = TRUTH[: 12 * SFREQ, :1] + 60_000
     x[samples(3, 3.5), 0] += 300 * np.hanning(SFREQ // 2)
     x[6 * SFREQ :] -= 50_000
-    centred = Centring(SFREQ, 1)(x)
+    centred = DcRemover(SFREQ, 1)(x)
     assert np.ptp(centred[samples(3, 3.5)]) > 0.93 * np.ptp(x[samples(3, 3.5)])
     assert rms(centred[8 * SFREQ :]) < 2 * rms(TRUTH[:, 0])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtclean.timestamps.corrector import Arrival, Timeline
+from rtclean.timestamps.corrector import Arrival, TimestampCorrector
 from rtclean.timestamps.counter import SampleCounter
 
 START = 5000.0
@@ -12,7 +12,7 @@ START = 5000.0
 
 @dataclass
 class Heard:
-    stamps: np.ndarray
+    timestamps: np.ndarray
     events: list
     gap_rows: list
     data: np.ndarray = None
@@ -43,16 +43,16 @@ def backdated(times, sfreq, size, jitter, seed=0):
     return pushed - (ends - rows) / sfreq, pushed
 
 
-def deliver(stamps, arrivals, sfreq, size, jitter=2e-4, counts=None, split=False, kind="own"):
+def deliver(timestamps, arrivals, sfreq, size, jitter=2e-4, counts=None, split=False, kind="own"):
     """With `split`, each chunk's first sample is read by itself, as happens when a reader wakes quickly."""
-    timeline, counter, rng = Timeline(sfreq, kind), SampleCounter(), np.random.default_rng(1)
+    timeline, counter, rng = TimestampCorrector(sfreq, kind), SampleCounter(), np.random.default_rng(1)
     out, events, gap_rows, now = [], [], [], 0.0
-    for at in range(0, len(stamps), size):
-        end = min(at + size, len(stamps))
+    for at in range(0, len(timestamps), size):
+        end = min(at + size, len(timestamps))
         now = max(now, arrivals[end - 1] + rng.exponential(jitter))
         for a, b in [(at, at + 1), (at + 1, end)] if split else [(at, end)]:
             counted = {} if counts is None else counter.missed(counts[a:b].tolist())
-            placed, found = timeline.place(stamps[a:b], Arrival(now), counted, counter.cycle)
+            placed, found = timeline.place(timestamps[a:b], Arrival(now), counted, counter.cycle)
             out.append(placed)
             events += [event for _, event in found]
             gap_rows += [a + row for row, event in found if event.kind == "gap"]

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtclean.timestamps.corrector import Arrival, Timeline
+from rtclean.timestamps.corrector import Arrival, TimestampCorrector
 from rtclean.timestamps.counter import SampleCounter
 from tests.timestamps.delivery import START, backdated, deliver, true_times
 
@@ -14,16 +14,16 @@ from tests.timestamps.delivery import START, backdated, deliver, true_times
 def test_good_stamps_go_through_unchanged(sfreq, size):
     times = true_times(30, sfreq)
     got = deliver(times, times, sfreq, size, jitter=0.01)
-    assert np.array_equal(got.stamps, times)
+    assert np.array_equal(got.timestamps, times)
     assert got.events == []
 
 
 @given(seed=st.integers(0, 999), size=st.sampled_from([1, 4, 16, 32]), jitter=st.sampled_from([1e-4, 5e-3]))
 def test_stamps_taken_at_each_push_are_unchanged_and_hold_no_gap(seed, size, jitter):
     times = true_times(20, 256)
-    stamps, arrivals = backdated(times, 256, size, jitter / 16 * size, seed)
-    got = deliver(stamps, arrivals, 256, size)
-    assert np.array_equal(got.stamps, stamps)
+    timestamps, arrivals = backdated(times, 256, size, jitter / 16 * size, seed)
+    got = deliver(timestamps, arrivals, 256, size)
+    assert np.array_equal(got.timestamps, timestamps)
     assert got.missed == []
 
 
@@ -31,8 +31,8 @@ def test_stamps_taken_at_each_push_are_unchanged_and_hold_no_gap(seed, size, jit
 def test_a_sender_that_stalls_and_catches_up_has_lost_nothing(stall):
     times = true_times(20, 512)
     held = np.where((times > START + 8) & (times < START + 8 + stall), START + 8 + stall, times)
-    stamps, arrivals = backdated(held, 512, 16, 1e-3)
-    got = deliver(stamps, arrivals, 512, 16)
+    timestamps, arrivals = backdated(held, 512, 16, 1e-3)
+    got = deliver(timestamps, arrivals, 512, 16)
     assert got.events == []
 
 
@@ -43,7 +43,7 @@ def test_every_hole_in_computed_stamps_is_counted_where_it_is(holes, size):
         keep[100 * at : 100 * at + length] = False
     times = true_times(16, 250)[keep]
     got = deliver(times, times, 250, size)
-    assert np.array_equal(got.stamps, times)
+    assert np.array_equal(got.timestamps, times)
     assert got.missed == [holes[at] for at in sorted(holes)]
     assert got.gap_rows == (np.flatnonzero(np.diff(times) > 0.006) + 1).tolist()
 
@@ -52,10 +52,10 @@ def test_every_hole_in_computed_stamps_is_counted_where_it_is(holes, size):
 @pytest.mark.parametrize("at", [256, 4096])
 def test_lost_chunks_are_found_in_unsteady_stamps(lost, at):
     times = np.delete(true_times(20, 512), slice(at, at + lost))
-    stamps, arrivals = backdated(times, 512, 16, 1e-3)
-    got = deliver(stamps, arrivals, 512, 16)
+    timestamps, arrivals = backdated(times, 512, 16, 1e-3)
+    got = deliver(timestamps, arrivals, 512, 16)
     assert got.missed == [pytest.approx(lost, abs=2)]
-    assert np.array_equal(got.stamps, stamps)
+    assert np.array_equal(got.timestamps, timestamps)
 
 
 @pytest.mark.parametrize("size", [4, 30, 120])
@@ -66,24 +66,24 @@ def test_bursts_get_true_stamps_and_are_no_gaps(size, split):
     got = deliver(arrivals + 1e-5 * (np.arange(len(times)) % size), arrivals + 0.002, 250, size, split=split)
     assert got.missed == []
     assert got.said("bursts")
-    assert np.abs(got.stamps - times)[500:].max() < 0.006
-    assert (np.diff(got.stamps) > 0).all()
+    assert np.abs(got.timestamps - times)[500:].max() < 0.006
+    assert (np.diff(got.timestamps) > 0).all()
 
 
 @pytest.mark.parametrize("kind", ["own", "arrival"])
 @pytest.mark.parametrize("late", [0.06, 0.11])
 def test_a_first_read_that_comes_late_is_no_step_of_the_clock(late, kind):
-    timeline, times = Timeline(250, kind), true_times(6, 250)
+    timeline, times = TimestampCorrector(250, kind), true_times(6, 250)
     for at in range(0, len(times), 30):
         arrived = times[at + 29]
-        stamps, events = timeline.place(np.full(30, arrived), Arrival(arrived + late * (at == 0)), {})
+        timestamps, events = timeline.place(np.full(30, arrived), Arrival(arrived + late * (at == 0)), {})
         assert all("bursts" in event.message for _, event in events)
-    assert stamps == pytest.approx(times[-30:], abs=0.002)
+    assert timestamps == pytest.approx(times[-30:], abs=0.002)
 
 
 @pytest.mark.parametrize("seed", [2, 5, 14, 15, 16, 23])
 def test_an_overloaded_computer_is_not_taken_to_lose_samples(seed):
-    rng, timeline = np.random.default_rng(seed), Timeline(250, "arrival")
+    rng, timeline = np.random.default_rng(seed), TimestampCorrector(250, "arrival")
     sender, reader = START + np.cumsum(rng.exponential(0.08, (2, 4000)), axis=1)  # when each gets to run
     arrivals = reader[np.searchsorted(reader, sender[np.searchsorted(sender, true_times(12, 250))])]
     for now in np.unique(arrivals):
@@ -97,14 +97,14 @@ def test_a_loss_among_bursts_is_counted_and_stamps_stay_true(counter):
     arrivals = backdated(times, 250, 30, 1e-3)[1]
     got = deliver(arrivals, arrivals, 250, 30, counts=numbers % 256 if counter else None)
     assert got.missed == [pytest.approx(60, abs=0 if counter else 1)]
-    assert np.abs(got.stamps - times)[500 if counter else 3600 :].max() < 0.008
+    assert np.abs(got.timestamps - times)[500 if counter else 3600 :].max() < 0.008
 
 
 @pytest.mark.parametrize("lost", [256, 300, 1000])
 def test_a_loss_longer_than_the_counters_turn_is_counted_in_full(lost):
     numbers = np.delete(np.arange(6000), slice(2000, 2000 + lost))
-    stamps, arrivals = backdated(START + numbers / 250, 250, 4, 1e-3)
-    got = deliver(stamps, arrivals, 250, 4, counts=numbers % 256)
+    timestamps, arrivals = backdated(START + numbers / 250, 250, 4, 1e-3)
+    got = deliver(timestamps, arrivals, 250, 4, counts=numbers % 256)
     assert sum(got.missed) == lost
 
 
@@ -112,9 +112,9 @@ def test_a_loss_longer_than_the_counters_turn_is_counted_in_full(lost):
 @pytest.mark.parametrize("steady", [True, False])
 def test_a_clock_step_is_taken_out(step, steady):
     times = true_times(12, 256)
-    stamps, arrivals = (times, times) if steady else backdated(times, 256, 8, 1e-3)
-    got = deliver(stamps + step * (np.arange(len(times)) >= 1600), arrivals, 256, 8)
-    assert np.abs(got.stamps - stamps).max() < (1e-9 if steady else 0.005)
+    timestamps, arrivals = (times, times) if steady else backdated(times, 256, 8, 1e-3)
+    got = deliver(timestamps + step * (np.arange(len(times)) >= 1600), arrivals, 256, 8)
+    assert np.abs(got.timestamps - timestamps).max() < (1e-9 if steady else 0.005)
     assert got.missed == []
     assert [event.message for event in got.events if "stepped" not in event.message] == []
     assert got.said("forward" if step > 0 else "back")
@@ -124,7 +124,7 @@ def test_a_clock_step_is_taken_out(step, steady):
 def test_a_step_during_a_silence_leaves_the_gap(step):
     times = np.delete(true_times(14, 256), slice(1024, 1792))
     got = deliver(times + step * (np.arange(len(times)) >= 1024), times, 256, 8)
-    assert np.abs(got.stamps - times).max() < 0.005
+    assert np.abs(got.timestamps - times).max() < 0.005
     assert got.missed == [pytest.approx(768, abs=1)]
 
 
@@ -132,10 +132,10 @@ def test_a_step_during_a_silence_leaves_the_gap(step):
 @pytest.mark.parametrize("row", [0, 3, 1001])
 def test_one_wild_stamp_does_no_harm(wild, row):
     times = true_times(8, 256)
-    stamps = times.copy()
-    stamps[row] = wild
-    got = deliver(stamps, times, 256, 8)
-    assert np.abs(got.stamps - times).max() < 0.01
+    timestamps = times.copy()
+    timestamps[row] = wild
+    got = deliver(timestamps, times, 256, 8)
+    assert np.abs(got.timestamps - times).max() < 0.01
     assert got.missed == []
 
 
@@ -143,7 +143,7 @@ def test_one_wild_stamp_does_no_harm(wild, row):
 def test_stamps_on_another_clock_are_set_by_arrival(offset):
     times = true_times(8, 256)
     got = deliver(times + offset, times, 256, 8)
-    assert np.abs(got.stamps - times).max() < 0.003
+    assert np.abs(got.timestamps - times).max() < 0.003
     assert got.said("not on the LSL clock")
 
 
@@ -151,7 +151,7 @@ def test_stamps_on_another_clock_are_set_by_arrival(offset):
 def test_stamps_counted_at_the_nominal_rate_are_held_to_the_true_one(true_rate):
     times = true_times(120, true_rate)
     got = deliver(START + np.arange(len(times)) / 256, times, 256, 8, jitter=0.002)
-    error = np.abs(got.stamps - times)
+    error = np.abs(got.timestamps - times)
     assert error[round(10 * true_rate) :].max() < 0.035
     assert error[-1000:].max() < 0.006 + 8 * abs(1 / true_rate - 1 / 256)  # the first chunk's own drift stays
     assert got.said("drift")
@@ -161,9 +161,9 @@ def test_stamps_counted_at_the_nominal_rate_are_held_to_the_true_one(true_rate):
 @pytest.mark.parametrize("true_rate", [200, 250, 300])
 @pytest.mark.parametrize("size", [1, 12, 64])
 def test_true_stamps_at_another_rate_are_kept_and_the_rate_is_told(true_rate, size):
-    stamps, arrivals = backdated(true_times(15, true_rate), 256, size, 3e-4)
-    got = deliver(stamps, arrivals, 256, size)
-    assert np.array_equal(got.stamps, stamps)
+    timestamps, arrivals = backdated(true_times(15, true_rate), 256, size, 3e-4)
+    got = deliver(timestamps, arrivals, 256, size)
+    assert np.array_equal(got.timestamps, timestamps)
     [event] = got.events
     assert float(event.message.split()[4]) == pytest.approx(true_rate, abs=0.5)
 
@@ -173,29 +173,29 @@ def test_a_slow_spell_on_the_network_changes_no_stamp(delay):
     times = true_times(30, 256)
     arrivals = np.maximum.accumulate(times + delay * ((times > START + 10) & (times < START + 11.5)))
     got = deliver(times, arrivals, 256, 8)
-    assert np.array_equal(got.stamps, times)
+    assert np.array_equal(got.timestamps, times)
     assert got.events == []
 
 
 @pytest.mark.parametrize("kind", ["own", "relayed"])
 def test_a_growing_backlog_is_no_drift_in_stamps_that_cannot_drift(kind):
     times = true_times(30, 256)
-    stamps = times if kind == "relayed" else backdated(times, 256, 8, 1e-3)[0]
-    got = deliver(stamps, times + 0.02 + 0.15 * np.maximum(times - START - 5, 0), 256, 8, kind=kind)
-    assert np.array_equal(got.stamps, stamps)
+    timestamps = times if kind == "relayed" else backdated(times, 256, 8, 1e-3)[0]
+    got = deliver(timestamps, times + 0.02 + 0.15 * np.maximum(times - START - 5, 0), 256, 8, kind=kind)
+    assert np.array_equal(got.timestamps, timestamps)
     assert got.events == []
 
 
 def test_counted_stamps_that_are_rounded_to_milliseconds_are_still_held():
     times = true_times(30, 253)
     got = deliver(np.round(START + np.arange(len(times)) / 256, 3), times, 256, 8)
-    assert np.abs(got.stamps - times)[-1000:].max() < 0.006
+    assert np.abs(got.timestamps - times)[-1000:].max() < 0.006
 
 
 def test_a_source_that_is_always_late_is_reported_once():
     times = true_times(5, 256)
     got = deliver(times, times + 3, 256, 8)
-    assert np.array_equal(got.stamps, times)
+    assert np.array_equal(got.timestamps, times)
     (event,) = got.events
     assert "3.0 s after their stamps" in event.message
 
@@ -203,14 +203,14 @@ def test_a_source_that_is_always_late_is_reported_once():
 def test_a_first_burst_that_is_read_in_pieces_is_not_taken_for_a_wrong_clock():
     times = true_times(8, 256)
     got = deliver(times, np.maximum(times, START + 3), 256, 8)
-    assert np.array_equal(got.stamps, times)
+    assert np.array_equal(got.timestamps, times)
     assert got.events == []
 
 
 def test_a_backlog_that_clears_changes_no_stamp():
     times = true_times(30, 256)
     got = deliver(times, np.maximum(times, START + 5 + (times - START) / 3), 256, 8)
-    assert np.array_equal(got.stamps, times)
+    assert np.array_equal(got.timestamps, times)
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from rtclean.channels.names import find_channel, name_key
 from rtclean.core.errors import UserError, validated
 from rtclean.core.versioned_json import read_calibration
-from rtclean.stages.base import Montage
-from rtclean.stages.guard import Guard
+from rtclean.stages.base import SignalInfo
+from rtclean.stages.guard import BadSampleHold
 from rtclean.stages.ica.fit import Component, Kind, decompose, finished
 from rtclean.stages.ica.history import History
 from rtclean.stages.ica.settings import IcaSettings
@@ -70,12 +70,10 @@ class Calibration(BaseModel):
 
 
 def artifacts_among(
-    components: Sequence[Component], montage: Montage, settings: IcaSettings
+    components: Sequence[Component], info: SignalInfo, settings: IcaSettings
 ) -> list[Artifact]:
     return [
-        Artifact(
-            kind=kind, unmixing=c.unmixing.tolist(), mixing=c.mixing[: montage.n_eeg].tolist(), rest=c.rest
-        )
+        Artifact(kind=kind, unmixing=c.unmixing.tolist(), mixing=c.mixing[: info.n_eeg].tolist(), rest=c.rest)
         for c in components
         if (kind := c.kind(settings))
     ]
@@ -100,12 +98,14 @@ def calibrate(
         )
     last = list(dict.fromkeys(find_channel(name, ch_names) for name in refs))
     first = [i for i in range(len(ch_names)) if i not in last]
-    montage = Montage(sfreq, tuple(ch_names[i] for i in first), tuple(ch_names[i] for i in last))
-    x = Guard(montage, rejoin=True, hold_jumps=True).process(np.asarray(data, float).take(first + last, 1))[0]
+    info = SignalInfo(sfreq, tuple(ch_names[i] for i in first), tuple(ch_names[i] for i in last))
+    x = BadSampleHold(info, rejoin=True, hold_jumps=True).process(
+        np.asarray(data, float).take(first + last, 1)
+    )[0]
     if prefilter:
         band = validated(PrefilterSettings, options.get("prefilter", {}), "prefilter setting")
-        x = Prefilter(montage, band, mains).process(x)
-    history = History(montage, None)
+        x = Prefilter(info, band, mains).process(x)
+    history = History(info, None)
     history.add(x)
     flat = Counter(c for block in history.blocks for c in block.flat)
     broken = frozenset(c for c, seconds in flat.items() if seconds > len(history.blocks) / 5)
@@ -116,23 +116,23 @@ def calibrate(
         )
     return Calibration(
         sfreq=sfreq,
-        eeg=list(montage.eeg),
-        refs=list(montage.refs),
+        eeg=list(info.eeg),
+        refs=list(info.refs),
         algorithm=settings.algorithm,
-        artifacts=artifacts_among(components, montage, settings),
+        artifacts=artifacts_among(components, info, settings),
     )
 
 
-def load_calibration(path: Path, montage: Montage) -> list[Artifact]:
-    """The file's components, with their weights in the order of `montage`."""
+def load_calibration(path: Path, info: SignalInfo) -> list[Artifact]:
+    """The file's components, with their weights in the order of `info`."""
     saved = _read(path)
-    if abs(saved.sfreq - montage.sfreq) > 0.01 * montage.sfreq:
+    if abs(saved.sfreq - info.sfreq) > 0.01 * info.sfreq:
         raise UserError(
-            f"{path} was calibrated at {saved.sfreq:g} Hz, and this signal is at {montage.sfreq:g} Hz. "
+            f"{path} was calibrated at {saved.sfreq:g} Hz, and this signal is at {info.sfreq:g} Hz. "
             "Calibrate again."
         )
-    eeg = _order(saved.eeg, montage.eeg, "EEG channels", path)
-    both = eeg + [len(eeg) + i for i in _order(saved.refs, montage.refs, "references", path)]
+    eeg = _order(saved.eeg, info.eeg, "EEG channels", path)
+    both = eeg + [len(eeg) + i for i in _order(saved.refs, info.refs, "references", path)]
     return [
         a.model_copy(update={"unmixing": [a.unmixing[i] for i in both], "mixing": [a.mixing[i] for i in eeg]})
         for a in saved.artifacts

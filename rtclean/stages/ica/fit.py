@@ -9,7 +9,7 @@ from typing import Literal, TypeVar
 import numpy as np
 from scipy import signal
 
-from rtclean.stages.base import Montage
+from rtclean.stages.base import SignalInfo
 from rtclean.stages.ica.algorithms import ALGORITHMS
 from rtclean.stages.ica.eyes import EyeRegions, EyeTests, coincidence, is_eye, peak_times
 from rtclean.stages.ica.history import Channels, History
@@ -59,18 +59,18 @@ def decompose(
 
     The channels in `without` get no weight in any component.
     """
-    montage, sfreq, blocks = history.montage, history.sfreq, history.usable(without)
+    info, sfreq, blocks = history.info, history.sfreq, history.usable(without)
     if not blocks:
         return []
-    used = np.array([c not in without for c in range(montage.width)])
-    regions = EyeRegions([name * (c not in without) for c, name in enumerate(montage.eeg + montage.refs)])
+    used = np.array([c not in without for c in range(info.width)])
+    regions = EyeRegions([name * (c not in without) for c, name in enumerate(info.eeg + info.refs)])
     whitening, colouring = yield from _whitening(blocks, used, settings)
     size = len(whitening)
     if size < 2:
         return []
     # Beside the whitened signals go the trace above the eyes and the references.
     above = regions.above / max(1, regions.above.sum())
-    views = np.vstack([whitening, above, np.eye(len(montage.refs), montage.width, montage.n_eeg)])
+    views = np.vstack([whitening, above, np.eye(len(info.refs), info.width, info.n_eeg)])
     seen, at = np.empty((len(views), sum(map(len, blocks)))), 0
     for part in _parts(blocks):
         seen[:, at : at + len(part)] = views @ part.T
@@ -98,7 +98,7 @@ def decompose(
                 _resting_power(course, sfreq),
                 regions.test(mixing, coincidence(peak_times(course, sfreq), blinks)),
                 _is_muscular(course, sfreq),
-                _is_referenced(refs @ course / np.linalg.norm(course), mixing, montage),
+                _is_referenced(refs @ course / np.linalg.norm(course), mixing, info),
             )
         )
         yield
@@ -143,8 +143,8 @@ def _is_muscular(course: np.ndarray, sfreq: float) -> bool:
     return len(high) >= 10 and bool(np.median(high) > MUSCLE_RATIO * np.median(low))
 
 
-def _is_referenced(correlations: np.ndarray, mixing: np.ndarray, montage: Montage) -> bool:
+def _is_referenced(correlations: np.ndarray, mixing: np.ndarray, info: SignalInfo) -> bool:
     """A brain rhythm can leak into a reference too, but is then larger on the scalp."""
-    scalp, refs = np.split(np.abs(mixing), [montage.n_eeg])
+    scalp, refs = np.split(np.abs(mixing), [info.n_eeg])
     stronger = refs > REFERENCE_GAIN * np.sqrt(np.mean(scalp**2))
     return bool(np.any(stronger & (np.abs(correlations) > REFERENCE_CORRELATION)))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import signal
 
 from rtclean.dsp.iir import Biquads
-from rtclean.stages.base import Montage
+from rtclean.stages.base import SignalInfo
 
 LEAST_SFREQ = 200.0  # faster streams are thinned to between this and twice this
 HIGH_PASS_HZ = 1.0
@@ -20,7 +20,7 @@ FAULT_MARGIN = 2  # blocks on either side of a flat one may hold the start or th
 Channels = frozenset[int]
 
 
-class Block(NamedTuple):
+class Chunk(NamedTuple):
     data: np.ndarray  # (samples, width), one second
     power: float
     flat: Channels
@@ -32,15 +32,15 @@ class History:
     Thinning needs no anti-alias filter: the mixing is the same at every frequency.
     """
 
-    def __init__(self, montage: Montage, seconds: float | None) -> None:
-        self.montage = montage
-        self._stride = max(1, int(montage.sfreq / LEAST_SFREQ))
-        self.sfreq = montage.sfreq / self._stride
-        self.blocks: deque[Block] = deque(maxlen=round(seconds) if seconds else None)
-        sos = signal.butter(1, HIGH_PASS_HZ, "highpass", fs=montage.sfreq, output="sos")
-        self._high_pass = Biquads(sos, montage.width)
+    def __init__(self, info: SignalInfo, seconds: float | None) -> None:
+        self.info = info
+        self._stride = max(1, int(info.sfreq / LEAST_SFREQ))
+        self.sfreq = info.sfreq / self._stride
+        self.blocks: deque[Chunk] = deque(maxlen=round(seconds) if seconds else None)
+        sos = signal.butter(1, HIGH_PASS_HZ, "highpass", fs=info.sfreq, output="sos")
+        self._high_pass = Biquads(sos, info.width)
         self._first: np.ndarray | None = None  # taken off, so that the filter is settled from the start
-        self._block = np.empty((round(self.sfreq), montage.width), np.float32)
+        self._block = np.empty((round(self.sfreq), info.width), np.float32)
         self._at = self._skip = 0
 
     @property
@@ -80,7 +80,7 @@ class History:
         return [block.data for block in sound if block.power < most]
 
 
-def _described(data: np.ndarray) -> Block:
+def _described(data: np.ndarray) -> Chunk:
     roughness = np.abs(np.diff(data, 2, axis=0)).mean(axis=0)
     flat = roughness <= FLAT_SHARE * np.sort(roughness)[len(roughness) // 2] + 1e-12
-    return Block(data, float(np.square(data, dtype=float).mean()), frozenset(np.flatnonzero(flat).tolist()))
+    return Chunk(data, float(np.square(data, dtype=float).mean()), frozenset(np.flatnonzero(flat).tolist()))

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rtclean.dsp.dc import Centring
+from rtclean.dsp.dc import DcRemover
 from rtclean.dsp.iir import Biquads
-from rtclean.stages.base import Montage, Stage
+from rtclean.stages.base import SignalInfo, Stage
 from rtclean.stages.ica.algorithms import ALGORITHMS
 from rtclean.stages.ica.calibration import Artifact, artifacts_among, load_calibration
 from rtclean.stages.ica.fit import Component, Work, decompose
@@ -33,16 +33,16 @@ def _envelope(seconds: float, sfreq: float, width: int) -> Biquads:
 class _Remover:
     """Estimates what the artifact components add to the EEG channels."""
 
-    def __init__(self, artifacts: Sequence[Artifact], montage: Montage, gate: bool) -> None:
-        self._unmixing = np.array([a.unmixing for a in artifacts]).reshape(-1, montage.width).T
-        self._mixing = np.array([a.mixing for a in artifacts]).reshape(-1, montage.n_eeg)
+    def __init__(self, artifacts: Sequence[Artifact], info: SignalInfo, gate: bool) -> None:
+        self._unmixing = np.array([a.unmixing for a in artifacts]).reshape(-1, info.width).T
+        self._mixing = np.array([a.mixing for a in artifacts]).reshape(-1, info.n_eeg)
         self._gate = gate and bool(artifacts)
         self._level = GATE_POWER * np.array([a.rest for a in artifacts])
         # A blink is often split over several components, so the eyes' joint power opens all of their gates.
         self._eyes = np.array([a.kind == "eye" for a in artifacts])
         sizes = self._eyes * np.sum(self._mixing**2, axis=1)
         self._eye_shares = sizes / (sizes @ self._level + 1e-30)
-        self._envelopes = [_envelope(seconds, montage.sfreq, len(artifacts)) for seconds in ENVELOPES_S]
+        self._envelopes = [_envelope(seconds, info.sfreq, len(artifacts)) for seconds in ENVELOPES_S]
 
     def __call__(self, centred: np.ndarray, high_passed: np.ndarray) -> np.ndarray:
         """Two (n, width) -> (n, n_eeg)."""
@@ -60,22 +60,22 @@ class Ica(Stage):
 
     Settings = IcaSettings
 
-    def __init__(self, montage: Montage, settings: IcaSettings) -> None:
-        super().__init__(montage, settings)
+    def __init__(self, info: SignalInfo, settings: IcaSettings) -> None:
+        super().__init__(info, settings)
         self._settings = settings
-        self._history = History(montage, settings.window)
+        self._history = History(info, settings.window)
         # With a DC level in what is subtracted, a gate would open with a step.
-        self._centre = Centring(montage.sfreq, montage.width)
-        self._powers = [_envelope(ENVELOPES_S[1], montage.sfreq, montage.n_eeg) for _ in range(2)]
+        self._centre = DcRemover(info.sfreq, info.width)
+        self._powers = [_envelope(ENVELOPES_S[1], info.sfreq, info.n_eeg) for _ in range(2)]
         self._flat: Channels = frozenset()
         self._fits: dict[Channels, list[Artifact]] = {}
-        self._tick, self._fade = montage.samples(TICK_S), montage.samples(FADE_S)
+        self._tick, self._fade = info.samples(TICK_S), info.samples(FADE_S)
         self._count = 0  # samples so far
         self._changed = -self._fade  # when the last fit took over
-        self._due: float = np.inf if settings.model else montage.samples(settings.first)
+        self._due: float = np.inf if settings.model else info.samples(settings.first)
         self._work: Work[list[Component]] | None = None
-        artifacts = load_calibration(settings.model, montage) if settings.model else []
-        self._old = self._new = _Remover(artifacts, montage, settings.gate)
+        artifacts = load_calibration(settings.model, info) if settings.model else []
+        self._old = self._new = _Remover(artifacts, info, settings.gate)
         if not settings.model:  # import and compile the algorithm now
             next(ALGORITHMS[settings.algorithm](np.random.default_rng(0).laplace(size=(2, 64))))
 
@@ -100,7 +100,7 @@ class Ica(Stage):
         if since < self._fade:
             faded = np.minimum(np.arange(since, since + len(x)) / self._fade, 1)[:, None]
             estimate = faded * estimate + (1 - faded) * self._old(*views)
-        n = self.montage.n_eeg
+        n = self.info.n_eeg
         held, estimated = self._powers[0](views[0][:, :n] ** 2), self._powers[1](estimate**2)
         x[:, :n] -= estimate * np.minimum(1, OVERSHOOT * held / (estimated + 1e-30))
 
@@ -109,9 +109,9 @@ class Ica(Stage):
         self._flat, self._work = self._history.flat, None
         if self._flat in self._fits:
             self._use(self._fits[self._flat])
-            self._due = self._count + self.montage.samples(self._settings.every)
+            self._due = self._count + self.info.samples(self._settings.every)
         else:
-            self._due = max(self._count + 1, self.montage.samples(self._settings.first))
+            self._due = max(self._count + 1, self.info.samples(self._settings.first))
 
     def _advance(self) -> None:
         if self._work is None:
@@ -122,7 +122,7 @@ class Ica(Stage):
                 self._due = self._count + self._history.room
                 return
             self._work = decompose(self._history, self._settings, self._flat)
-            self._due = self._count + self.montage.samples(self._settings.every)
+            self._due = self._count + self.info.samples(self._settings.every)
         try:
             next(self._work)
             return
@@ -130,10 +130,10 @@ class Ica(Stage):
             components = stop.value
         self._work, self._due = None, max(self._due, self._count + self._fade)
         if components:  # or else the last fit stays
-            self._use(artifacts_among(components, self.montage, self._settings))
+            self._use(artifacts_among(components, self.info, self._settings))
 
     def _use(self, artifacts: list[Artifact]) -> None:
-        self._old, self._new = self._new, _Remover(artifacts, self.montage, self._settings.gate)
+        self._old, self._new = self._new, _Remover(artifacts, self.info, self._settings.gate)
         self._changed = self._count
         self._fits[self._flat] = artifacts
         if len(self._fits) > FITS_KEPT:  # the one with the fewest flat channels is the one to come back to

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from pydantic import Field
 
-from rtclean.stages.base import Montage, StageSettings
+from rtclean.stages.base import SignalInfo, StageSettings
 from rtclean.stages.framed import FramedStage, check_rate
 from rtclean.stages.model_file import open_model
 from rtclean.stages.wiener.analysis import analyse, new_analysis
@@ -28,15 +28,15 @@ class WienerNetSettings(StageSettings):
 class WienerNet(FramedStage):
     Settings = WienerNetSettings
 
-    def __init__(self, montage: Montage, settings: WienerNetSettings) -> None:
-        check_rate("wiener-net", montage.sfreq)
-        width, bank = montage.width, design_bank(montage.sfreq, settings.delay)
-        super().__init__(montage, bank.past, bank.hop, bank.ahead)
+    def __init__(self, info: SignalInfo, settings: WienerNetSettings) -> None:
+        check_rate("wiener-net", info.sfreq)
+        width, bank = info.width, design_bank(info.sfreq, settings.delay)
+        super().__init__(info, bank.past, bank.hop, bank.ahead)
         self._session = open_model(settings.model, "wiener-net")
 
         def start() -> None:
             self._analysis, self._rest = new_analysis(bank, width), new_rest(width, bank.widths)
-            self._found = new_directions(width, montage.n_eeg)
+            self._found = new_directions(width, info.n_eeg)
             self._removal = new_removal(bank, self._found, settings.strength)
             self._busy = False  # whether the last hop had an artifact
             self._bind()
@@ -72,4 +72,4 @@ class WienerNet(FramedStage):
         wanted, since = analyse(self._analysis, self._rest, frame), self._rest.age[0] - WARM_UP
         if wanted or (self._busy and since > 0):
             # On a wide cap all of the signal looks new at first, so the first verdicts are not acted on.
-            self._remove(out if since > self.montage.width // 4 else out.copy())
+            self._remove(out if since > self.info.width // 4 else out.copy())
