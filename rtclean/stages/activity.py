@@ -99,6 +99,12 @@ class ActivityGate:
         self._centre = DcRemover(info.sfreq, info.width)
         self._state = np.zeros((len(BAND_EDGES_HZ), len(info.refs), 5))
 
+    @property
+    def ready(self) -> bool:
+        """Whether any reference is alive and has a resting level."""
+        known = (s[AGE] >= SETTLE_S and s[SILENCE] <= ABSENT_S for s in self._state[1].tolist())
+        return not self._settings.gate or any(known)
+
     def __call__(self, x: np.ndarray) -> Activity:
         if not self._settings.gate:
             ones = np.ones(len(x))

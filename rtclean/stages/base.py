@@ -52,6 +52,11 @@ class Stage:
     def __init__(self, info: SignalInfo, settings: StageSettings) -> None:
         self.info = info
 
+    @property
+    def ready(self) -> bool:
+        """Whether the newest samples that came out were cleaned: false while the stage warms up."""
+        return True
+
     def process(self, x: np.ndarray) -> np.ndarray:
         return x
 

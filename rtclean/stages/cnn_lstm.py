@@ -59,6 +59,10 @@ class CnnLstm(FramedStage):
         self._tail = np.zeros((overlap, info.n_eeg))  # the last window's artifact beyond its hop
         self._artifact(np.zeros((size, info.width)), np.ones(info.width))
 
+    @property
+    def ready(self) -> bool:
+        return self._windows > 0
+
     def clean_hop(self, frame: np.ndarray, out: np.ndarray) -> None:
         self._windows += 1
         if self._windows <= 0:

@@ -88,6 +88,10 @@ class Lms(Stage):
         self._smooth = 1 / info.samples(POWER_S)
         self.process(np.empty((0, info.width)))
 
+    @property
+    def ready(self) -> bool:
+        return self._gate.ready
+
     def process(self, x: np.ndarray) -> np.ndarray:
         state = self._recent, self._weights, self._power
         return _lms(x, *self._gate(x), *state, self._smooth, self._step, self._gated)

@@ -35,6 +35,10 @@ class Regression(Stage):
         self._held = np.empty((0, info.width))
         self._clean(self._held)
 
+    @property
+    def ready(self) -> bool:
+        return self._gate.ready
+
     def process(self, x: np.ndarray) -> np.ndarray:
         x = np.concatenate((self._held, x))
         ready = len(x) - len(x) % self._size

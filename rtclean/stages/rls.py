@@ -100,6 +100,10 @@ class Rls(Stage):
         self._posterior = settings.posterior
         self.process(np.empty((0, info.width)))
 
+    @property
+    def ready(self) -> bool:
+        return self._gate.ready
+
     def process(self, x: np.ndarray) -> np.ndarray:
         centred, gate, weight, _ = self._gate(x)
         state = self._recent, self._weights, self._p

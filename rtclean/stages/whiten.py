@@ -41,6 +41,10 @@ class Whiten(Stage):
         self._covariance = np.zeros((n, n))
         self._old = self._new = np.eye(n)
 
+    @property
+    def ready(self) -> bool:
+        return self._blocks > 0
+
     def process(self, x: np.ndarray) -> np.ndarray:
         out, size = x.copy(), len(self._block)
         # DC levels pass by, or they would move with every change of the matrix.

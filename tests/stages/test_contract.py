@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rtclean import Cleaner
-from rtclean.stages import METHODS
+from rtclean.stages import METHODS, stage_class
+from rtclean.stages.base import SignalInfo
 from tests.helpers import EEG, REFS, clenching, rms, stream
 
 CHAINS = [*METHODS, "rls,cnn-lstm", "wiener-net,savgol,regression"]
@@ -75,3 +76,15 @@ def test_recovers_within_five_seconds_of_broken_samples(method, prefilter):
     truth = stream(Cleaner(256, EEG, method="none", prefilter=prefilter), truth)
     later = slice(3072 + 5 * 256, None)
     assert rms((out - truth)[later]) < 1.15 * rms((usual - truth)[later]) + 0.1
+
+
+@pytest.mark.parametrize("method", ["wiener-net", "cnn-lstm", "rls", "lms", "regression", "ica", "whiten"])
+def test_a_stage_is_ready_once_it_cleans_and_not_before(method):
+    cls, data = stage_class(method), clenching(seconds=22, first=2.5)[0]
+    stage, done = cls(SignalInfo(256, tuple(EEG), tuple(REFS)), cls.Settings()), 0
+    assert not stage.ready
+    for chunk in np.split(data, len(data) // 32):
+        out = stage.process(chunk)
+        assert stage.ready or np.allclose(out, data[done : done + len(out)])
+        done += len(out)
+    assert stage.ready

@@ -79,6 +79,10 @@ class Ica(Stage):
         if not settings.model:  # import and compile the algorithm now
             next(ALGORITHMS[settings.algorithm](np.random.default_rng(0).laplace(size=(2, 64))))
 
+    @property
+    def ready(self) -> bool:
+        return bool(self._fits or self._settings.model)
+
     def process(self, x: np.ndarray) -> np.ndarray:
         out = left = x.copy()
         while len(left):

@@ -46,6 +46,11 @@ class WienerNet(FramedStage):
         self._remove(np.zeros((bank.hop, width)))
         start()  # that compiled the kernels, and spoilt the state
 
+    @property
+    def ready(self) -> bool:
+        """On a wide cap all of the signal looks new at first, so the first verdicts are not acted on."""
+        return bool(self._rest.age[0] - WARM_UP > self.info.width // 4)
+
     def _bind(self) -> None:
         """Let the network read and write our arrays in place; its two sets of state swap each hop."""
         from onnxruntime import OrtValue
@@ -69,7 +74,5 @@ class WienerNet(FramedStage):
         self._busy = subtract_artifact(self._removal, self._found, self._analysis.centred, out)
 
     def clean_hop(self, frame: np.ndarray, out: np.ndarray) -> None:
-        wanted, since = analyse(self._analysis, self._rest, frame), self._rest.age[0] - WARM_UP
-        if wanted or (self._busy and since > 0):
-            # On a wide cap all of the signal looks new at first, so the first verdicts are not acted on.
-            self._remove(out if since > self.info.width // 4 else out.copy())
+        if analyse(self._analysis, self._rest, frame) or (self._busy and self._rest.age[0] > WARM_UP):
+            self._remove(out if self.ready else out.copy())
