@@ -9,6 +9,7 @@ from rtclean.bench.trial import Shape, summary_row
 from rtclean.cli import run_command
 from rtclean.stages import DEFAULT_METHOD
 from tests.drivers.emulators import Sender, eeg, outlet, unique
+from tests.release.surface import missing_from_report
 from tests.service.running import Command
 
 
@@ -19,6 +20,7 @@ def test_a_sweep_gives_a_table_json_and_a_plot(tmp_path):
     assert all(word in bench.output for word in ("relay", "3/200/5", "jitter", "transport", "group delay"))
     assert "savgol: 3 channels, 200 Hz, chunks of 5" in (tmp_path / "b.svg").read_text(encoding="utf-8")
     report = json.loads((tmp_path / "b.json").read_text())
+    assert missing_from_report("bench", report) == []
     relay, savgol = report["cases"]
     assert (report["version"], relay["method"], relay["delay_ms"]) == (1, "relay", 0)
     assert 0 < report["group_delay_ms"]["10"] < report["group_delay_ms"]["5"]
