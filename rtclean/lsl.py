@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import os
 import tempfile
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,6 +25,7 @@ __all__ = [
     "published_ids",
     "read_channels",
     "signal_outlet",
+    "unix_offset",
 ]
 
 BUFFER_S = 30  # what an outlet keeps for a stalled consumer; liblsl's 360 s would take gigabytes
@@ -74,6 +76,11 @@ class Stream:
         rate = f"{self.sfreq:g} Hz" if self.sfreq else "irregular"
         facts = f"{self.type or 'no type'}, {self.n_channels} channel{'s' * (self.n_channels != 1)}, {rate}"
         return f"{self.name} ({facts}, host {self.host}, source id {self.source_id or 'none'})"
+
+
+def unix_offset() -> float:
+    """The local LSL clock minus Unix time. The least of three, as a pause between two readings adds to it."""
+    return min(-time.time() + local_clock() for _ in range(3))
 
 
 def find_streams(wait: float = 1.0) -> list[Stream]:

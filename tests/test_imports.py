@@ -4,6 +4,8 @@ import ast
 import subprocess
 import sys
 
+import pytest
+
 from tests.helpers import ROOT
 
 # A part may import from the rows below its own.
@@ -17,10 +19,9 @@ LAYERS = [
     {"config"},
     {"acquisition"},
     {"drivers"},
-    {"timestamps"},
     {"files", "cleaner", "lsl", "simulation"},
     {"stages"},
-    {"dsp", "channels"},
+    {"dsp", "channels", "timestamps"},
     {"core"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
@@ -44,8 +45,9 @@ def test_imports_run_one_way():
     assert [(a, b) for a, b in edges if a not in (b, "__init__") and DEPTH[a] >= DEPTH[b]] == []
 
 
-def test_stages_know_no_threads_clocks_or_sockets():
-    used = {module.split(".")[0] for part, module in imports() if part == "stages"}
+@pytest.mark.parametrize("layer", ["stages", "dsp", "timestamps"])
+def test_the_maths_knows_no_threads_clocks_or_sockets(layer):
+    used = {module.split(".")[0] for part, module in imports() if part == layer}
     assert "numpy" in used
     assert not used & {"threading", "time", "socket", "pylsl", "multiprocessing", "concurrent"}
 

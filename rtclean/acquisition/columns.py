@@ -14,51 +14,45 @@ GUESS_S = 0.25  # signal by which to tell an unstated unit, if it is not plainly
 CHECK_S = 2.0  # signal by which to judge the size
 
 
+def _plainly_microvolts(x: np.ndarray) -> bool:
+    return len(x) > 1 and bool(np.median(np.abs(np.diff(x, axis=0))) >= 2 * PLAUSIBLE_UV[0])
+
+
 class Microvolts:
     """`sized` says that the layout was decided with a sample of the data, so nothing is left to find."""
 
     def __init__(self, layout: ChannelMap, sfreq: float, sized: bool) -> None:
         signal = layout.signal
         self._columns = None if len(signal) == len(layout.roles) else np.array(signal)
-        factors = np.take(layout.factors, signal)
-        self._factors = None if (factors == 1).all() else factors
-        self._sfreq = sfreq
-        self.unsure = [] if sized else [signal.index(i) for i in layout.unitless]  # columns of the output
+        self._factors, self._sfreq = np.take(layout.factors, signal), sfreq
+        self._unitless = [] if sized else list(layout.unitless)  # columns of the input
+        self._unsure = [signal.index(i) for i in self._unitless]  # the same, of the output
         self._watched = [] if sized else [signal.index(i) for i in layout.columns("eeg")][:8]
         self._seen: list[np.ndarray] = []
         self._count = 0
 
-    def __call__(self, raw: np.ndarray) -> np.ndarray:
-        """(n, every column) -> a new (n, len(ch_names)) float64."""
+    def can_tell(self, raw: np.ndarray) -> bool:
+        """Whether (n, every column) is enough to tell the unit by, if one is yet to be told."""
+        if not self._unitless or len(raw) >= GUESS_S * self._sfreq:
+            return True
+        x = np.nan_to_num(raw[:, self._unitless].astype(float), posinf=0.0, neginf=0.0)
+        return not x.any() or _plainly_microvolts(x)
+
+    def __call__(self, raw: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        """(n, every column) -> a new (n, len(ch_names)) float64, and anything to tell the user."""
         data = (raw if self._columns is None else raw.take(self._columns, axis=1)).astype(np.float64)
-        if self._factors is not None:
-            data *= self._factors
-        return data
+        notes = []
+        # Zeros are the same in any unit.
+        if self._unitless and (x := np.nan_to_num(data[:, self._unsure], posinf=0.0, neginf=0.0)).any():
+            factor = 1.0 if _plainly_microvolts(x) else guess_factor(data[:, self._unsure])
+            self._factors[self._unsure], self._unitless = factor, []
+            notes += [f"No unit of voltage is stated; {guess_note(factor)}"] * (factor != 1)
+        data *= self._factors
+        if warning := self._check(data):
+            notes.append(warning)
+        return data, notes
 
-    def settle(self, waiting: list[np.ndarray], hurry: bool) -> tuple[bool, str | None]:
-        """Tell an unstated unit by the size of `waiting`, and convert it in place.
-
-        Returns whether `waiting` may go on, and anything to tell the user.
-        """
-        x = np.concatenate(waiting)[:, self.unsure]
-        finite = np.where(np.isfinite(x), x, 0.0)
-        if not finite.any():  # zeros are the same in any unit
-            return True, None
-        plain = len(x) > 1 and np.median(np.abs(np.diff(finite, axis=0))) >= 2 * PLAUSIBLE_UV[0]
-        if not (plain or hurry or len(x) >= GUESS_S * self._sfreq):
-            return False, None
-        factor = 1.0 if plain else guess_factor(x)
-        columns, self.unsure = self.unsure, []
-        if factor == 1:
-            return True, None
-        if self._factors is None:
-            self._factors = np.ones(waiting[0].shape[1])
-        self._factors[columns] = factor
-        for data in waiting:
-            data[:, columns] *= factor
-        return True, f"No unit of voltage is stated; {guess_note(factor)}"
-
-    def check(self, data: np.ndarray) -> str | None:
+    def _check(self, data: np.ndarray) -> str | None:
         """Watches the first seconds of output, and warns once if no EEG has that size."""
         if not self._watched:
             return None

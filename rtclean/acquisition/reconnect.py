@@ -6,7 +6,6 @@ import threading
 from collections.abc import Callable
 
 from rtclean.acquisition.settings import SourceSettings
-from rtclean.channels.names import listing
 from rtclean.core.chunk import Event
 from rtclean.core.errors import UserError, unknown
 from rtclean.drivers.base import DeviceInfo, Driver, Unavailable
@@ -44,11 +43,11 @@ def make_driver(text: str, settings: SourceSettings) -> Driver:
 
 
 def wait_for(
-    source: Driver, title: str, wait: float, say: Callable[[str], object], cancel: threading.Event
+    driver: Driver, title: str, wait: float, say: Callable[[str], object], cancel: threading.Event
 ) -> DeviceInfo:
     """Open `source`, trying for `wait` seconds if it is not there yet."""
     if title.partition(":")[0].strip().lower() in ("sim", "file"):  # these can be slow, but never late
-        return source.open()
+        return driver.open()
     deadline = local_clock() + wait
     limit = f"up to {wait:g} s (--wait)" if wait < float("inf") else "until it appears"
     # A timer, because one attempt at a serial or Bluetooth device can take many seconds.
@@ -58,7 +57,7 @@ def wait_for(
         while True:
             began = local_clock()
             try:
-                return source.open()
+                return driver.open()
             except Unavailable:
                 if local_clock() >= deadline or cancel.wait(max(0.0, began + RETRY_S - local_clock())):
                     raise
@@ -69,8 +68,8 @@ def wait_for(
 class Reconnection:
     """Opens a lost source again on a thread of its own, since an attempt can take seconds."""
 
-    def __init__(self, source: Driver, expected: DeviceInfo, report: Callable[[Event], None]) -> None:
-        self._source, self._expected, self._report = source, expected, report
+    def __init__(self, driver: Driver, expected: DeviceInfo, report: Callable[[Event], None]) -> None:
+        self._driver, self._expected, self._report = driver, expected, report
         self._stop = threading.Event()
         self.done = threading.Event()  # the source is open, and as it was
         self._thread = threading.Thread(target=self._run, name="reconnect", daemon=True)
@@ -81,15 +80,15 @@ class Reconnection:
         self._stop.set()
         self._thread.join(3.0)
         if not self._thread.is_alive():
-            self._source.close()
+            self._driver.close()
 
     def _run(self) -> None:
         said = ""
-        self._source.close()
+        self._driver.close()
         while not self._stop.is_set():
             began = local_clock()
             try:
-                problem = difference(self._expected, self._source.open())
+                problem = self._expected.difference(self._driver.open())
                 if not problem and not self._stop.is_set():
                     self.done.set()
                     return
@@ -97,27 +96,8 @@ class Reconnection:
                 problem = ""
             except Exception as error:  # whatever goes wrong, the experiment is better off if we try on
                 problem = str(error)
-            self._source.close()
+            self._driver.close()
             if problem and problem != said:
                 said = problem
                 self._report(Event("mismatch", problem))
             self._stop.wait(max(0.0, began + RETRY_S - local_clock()))
-
-
-def difference(old: DeviceInfo, new: DeviceInfo) -> str:
-    """Why `new` cannot carry on from `old`; empty if it can."""
-    before, after = [c.name for c in old.channels], [c.name for c in new.channels]
-    if new.sfreq != old.sfreq:
-        change = f"at {new.sfreq:g} Hz instead of {old.sfreq:g} Hz"
-    elif len(after) != len(before):
-        change = f"with {len(after)} channels instead of {len(before)}"
-    elif after != before:
-        change = f"with the channels {listing(after)} instead of {listing(before)}"
-    elif new.channels != old.channels:
-        change = "with other channel types or units"
-    else:
-        return ""
-    return (
-        f"Mismatch: {old.name} is back {change}, and is not used. "
-        "Set it as it was, or restart rtclean to take it as it is."
-    )

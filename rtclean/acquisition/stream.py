@@ -15,19 +15,19 @@ from rtclean.acquisition.reconnect import Reconnection, make_driver, wait_for
 from rtclean.acquisition.settings import SourceSettings
 from rtclean.channels.names import Channel
 from rtclean.channels.roles import map_channels, relabelled
-from rtclean.core.chunk import Chunk, Event
+from rtclean.core.chunk import Chunk, Event, Marker
 from rtclean.core.errors import UserError
 from rtclean.core.limits import check_size
-from rtclean.drivers.base import DeviceInfo, Ended, Lost, Unavailable
+from rtclean.drivers.base import DeviceInfo, Driver, Ended, Lost, Unavailable
 from rtclean.drivers.lsl import LslDriver
-from rtclean.drivers.markers import Inbox, Listener, MarkerStream, TriggerBox, companion_names
+from rtclean.drivers.markers import Listener, MarkerStream, TriggerBox, companion_names
 from rtclean.dsp.resample import REACH, default_factor
 from rtclean.lsl import local_clock
-from rtclean.timestamps.corrector import Arrival
+from rtclean.timestamps.markers import MarkerClock
+from rtclean.timestamps.origin import Arrival
 
 TURN_S = 0.1  # the longest wait between looks at the clock and at markers
 PROMPT_S = 0.005  # a caller that is back this soon has left no sample waiting for long
-MOST_MARKERS = 10_000  # kept for a caller that does not read
 log = logging.getLogger("rtclean")
 
 
@@ -51,12 +51,23 @@ class InputInfo:
 
 
 class InputStream:
-    """Reads `source` (lsl:NAME, brainflow:BOARD, serial:PORT, file:PATH or sim). One thread at a time."""
+    """Reads `source` (lsl:NAME, brainflow:BOARD, serial:PORT, file:PATH or sim). One thread at a time.
 
-    def __init__(self, source: str, settings: SourceSettings | None = None) -> None:
-        self._title, self._settings = source, settings or SourceSettings()
-        self._source = make_driver(source, self._settings)
-        self._inbox: Inbox = deque(maxlen=MOST_MARKERS)  # filled by other threads
+    A simulation passes its own `driver` and `clock`.
+    """
+
+    def __init__(
+        self,
+        source: str,
+        settings: SourceSettings | None = None,
+        driver: Driver | None = None,
+        clock: Callable[[], float] = local_clock,
+    ) -> None:
+        self._title, self._settings, self._now = source, settings or SourceSettings(), clock
+        self._driver = driver or make_driver(source, self._settings)
+        self._inbox: deque[Event] = deque(maxlen=1000)  # filled by other threads
+        self._marker_clocks: list[MarkerClock] = []
+        self._unix, self._unix_due = 0.0, 0.0
         self._listeners: list[Listener] = []
         self._markers: MarkerStream | None = None
         self._connected = threading.Event()
@@ -72,7 +83,7 @@ class InputStream:
         Raises UserError if it does not turn up within the `wait` setting, or before `cancel` is set.
         """
         settings = self._settings
-        self._found = wait_for(self._source, self._title, settings.wait, say, cancel or threading.Event())
+        self._found = wait_for(self._driver, self._title, settings.wait, say, cancel or threading.Event())
         try:
             info = self._plan(self._found)
             self._connected.set()
@@ -80,25 +91,32 @@ class InputStream:
         except BaseException:
             self.close()
             raise
-        self._heard = self._left = local_clock()
+        self._heard = self._left = self._now()
         return replace(info, notes=(*info.notes, *notes))
 
     def read(self, timeout: float) -> Chunk:
         """Returns as soon as there are samples, markers or events, and empty after `timeout` seconds."""
-        blocks = self._intake.blocks
-        if not blocks:
-            began = local_clock()
-            self._turn(min(timeout, TURN_S), began)
-            while not (blocks or self._inbox) and (now := local_clock()) < began + timeout:
-                self._turn(min(began + timeout - now, TURN_S), now)
-        block = blocks.popleft() if blocks else self._intake.empty
-        if not self._inbox:
-            return block
-        mail = [self._inbox.popleft() for _ in range(len(self._inbox))]
-        return block._replace(
-            markers=[*block.markers, *(item for item in mail if not isinstance(item, Event))],
-            events=[*(item for item in mail if isinstance(item, Event)), *block.events],
-        )
+        chunks, now = self._conditioner.chunks, self._now()
+        deadline = now + timeout
+        while not chunks:
+            due = self._conditioner.due
+            self._turn(min(deadline - now, TURN_S, due - now if due > now else TURN_S), now)
+            now = self._now()
+            self._collect(now)
+            if now >= deadline:
+                break
+        return chunks.popleft() if chunks else self._conditioner.empty
+
+    def marker_clock(self, companion: bool = False) -> MarkerClock:
+        """For one more stream of markers: what is added to it comes out of `read`, on the samples' clock."""
+        clock = MarkerClock(self._conditioner.clock, companion, correct=not self._settings.keep_stamps)
+        self._marker_clocks = [*self._marker_clocks, clock]
+        return clock
+
+    def drain(self) -> None:
+        """Hold nothing back any longer, since the next reads are the last."""
+        self._conditioner.flush()
+        self._collect(self._now(), hurry=True)
 
     def close(self) -> None:
         self._ended = True
@@ -107,7 +125,7 @@ class InputStream:
         if self._reconnection:
             self._reconnection.close()
         else:
-            self._source.close()
+            self._driver.close()
 
     def _plan(self, found: DeviceInfo) -> InputInfo:
         settings, channels = self._settings, found.channels
@@ -129,23 +147,24 @@ class InputStream:
                 f"{sfreq:g} Hz is decimated by {factor} to {rate:g} Hz, which holds samples back by "
                 f"{1000 * REACH / rate:.1f} ms (--decimate 1 keeps the rate)."
             )
-        self._intake = Conditioner(found, layout, sfreq, factor, mend=not settings.keep_stamps)
+        self._conditioner = Conditioner(found, layout, sfreq, factor, correct=not settings.keep_stamps)
         self._inbox.extend(Event("warning", text) for text in layout.warnings)
         return InputInfo(
             found.name, found.source_id, rate, layout.ch_names, layout.refs, layout.kinds, tuple(notes)
         )
 
     def _listen_for_markers(self) -> list[str]:
-        settings, source, notes = self._settings, self._source, []
+        settings, source, notes = self._settings, self._driver, []
         stream, seen = (source.stream, source.neighbours) if isinstance(source, LslDriver) else (None, [])
         markers = None
         if settings.markers and settings.markers.lower() != "none":
             markers = MarkerStream([settings.markers.removeprefix("lsl:")], None, seen)
         elif stream and not settings.markers:
-            markers = MarkerStream(companion_names(stream.name), stream.host, seen)
+            markers = MarkerStream(companion_names(stream.name), stream, seen)
             # These programs may open their marker stream a moment after the signal's.
             if not (markers.among(seen) or stream.name.startswith("g.USBamp") or stream.kind == lsl.PLAY):
                 markers = None
+        report = self._inbox.append
         if markers:
             try:
                 markers.open()
@@ -153,68 +172,92 @@ class InputStream:
                 connected = True
             except UserError as error:
                 if settings.markers or not isinstance(error, Unavailable):
-                    self._inbox.append(Event("warning", f"Waiting for {markers.title}. {error}"))
+                    report(Event("warning", f"Waiting for {markers.title}. {error}"))
                 connected = False
             # While the source is away, a marker stream with its name belongs to one that is not used.
             permit = None if settings.markers else self._connected
-            self._listeners.append(Listener(markers, self._inbox, connected, permit))
+            own = not settings.markers or settings.markers in companion_names(self._found.name)
+            self._listeners.append(Listener(markers, self.marker_clock(own), report, connected, permit))
             self._markers = markers
         if settings.trigger_port:
             box = TriggerBox(settings.trigger_port, settings.trigger_baud)
             box.open()
-            self._listeners.append(Listener(box, self._inbox, connected=True))
+            self._listeners.append(Listener(box, self.marker_clock(), report, connected=True))
             notes.append(f"Markers come from {box.title}.")
         return notes
 
     def _turn(self, timeout: float, began: float) -> None:
-        """One wait for the source. What comes of it goes to the intake."""
+        """One wait for the source. What comes of it goes to the conditioner."""
+        conditioner = self._conditioner
         if self._ended:
             time.sleep(timeout)
             return
         if self._reconnection:
             if self._reconnection.done.wait(timeout):
                 self._reconnection, self._new_connection = None, True
-                self._heard = self._left = local_clock()
-                self._intake.restart()
-                if self._markers and isinstance(self._source, LslDriver):
-                    self._markers.seen = self._source.neighbours
+                self._heard = self._left = self._now()
+                conditioner.restart()
+                if (markers := self._markers) and isinstance(self._driver, LslDriver):
+                    markers.seen, markers.signal = (
+                        self._driver.neighbours,
+                        markers.signal and self._driver.stream,
+                    )
                 self._connected.set()
             return
         try:
-            chunk = self._source.read(timeout, 0.0 if self._lost_since is None else began - self._heard)
+            chunk = self._driver.read(timeout, 0.0 if self._lost_since is None else began - self._heard)
         except Lost as reason:
             self._connected.clear()
             self._lose(str(reason))
-            self._reconnection = Reconnection(self._source, self._found, self._inbox.append)
+            self._collect(self._now(), hurry=True)  # by the clock that they were stamped on
+            self._reconnection = Reconnection(self._driver, self._found, self._inbox.append)
             return
         except Ended:
             self._ended = True
-            self._intake.flush()
-            self._intake.tell(Event("ended", f"{self._found.name} has ended."))
+            self.drain()
+            conditioner.tell([Event("ended", f"{self._found.name} has ended.")])
             return
-        now = local_clock()
+        now = self._now()
         if chunk is None:
-            self._intake.release(now)
+            conditioner.release(now)
             if now - self._heard > self._settings.stall and self._found.stamp_kind != "true":
                 self._lose(f"no samples for {now - self._heard:.1f} s")
         else:
+            if self._lost_since is not None:
+                chunk = chunk._replace(events=[self._regain(now), *chunk.events])
             on_time = now - began > PROMPT_S or began - self._left < PROMPT_S
-            doubt = lsl.BUFFER_S if chunk.backlog else 0.0 if on_time else now - self._left
-            self._intake.take(
-                chunk, Arrival(now, doubt), () if self._lost_since is None else self._regain(now)
+            conditioner.take(
+                chunk, Arrival(now, 0.0 if on_time else now - self._left, self._unix_offset(now))
             )
             self._heard = now
         self._left = now
 
+    def _collect(self, now: float, hurry: bool = False) -> None:
+        """Pass on what other threads have brought, markers after the samples that settle their time."""
+        markers: list[Marker] = []
+        events = [self._inbox.popleft() for _ in range(len(self._inbox))]
+        for clock in self._marker_clocks:
+            if clock.waiting:
+                settled, warnings = clock.release(now, self._unix_offset(now), hurry)
+                markers, events = markers + settled, events + warnings
+        if markers or events:
+            self._conditioner.chunks.append(self._conditioner.empty._replace(markers=markers, events=events))
+
+    def _unix_offset(self, now: float) -> float:
+        if now >= self._unix_due:
+            self._unix, self._unix_due = lsl.unix_offset(), now + TURN_S
+        return self._unix
+
     def _lose(self, reason: str) -> None:
+        self._conditioner.release()
         if self._lost_since is None:
             self._lost_since = self._heard
-            self._intake.release()
-            self._intake.tell(Event("lost", f"Lost the source {self._found.name}: {reason}. Waiting for it."))
+            message = f"Lost the source {self._found.name}: {reason}. Waiting for it."
+            self._conditioner.tell([Event("lost", message)])
 
-    def _regain(self, now: float) -> list[Event]:
+    def _regain(self, now: float) -> Event:
         name, away = self._found.name, now - (self._lost_since or now)
         again, self._lost_since, self._new_connection = self._new_connection, None, False
         if again:
-            return [Event("reconnected", f"Reconnected to {name} after {away:.1f} s.")]
-        return [Event("resumed", f"Samples from {name} have resumed after {away:.1f} s.")]
+            return Event("reconnected", f"Reconnected to {name} after {away:.1f} s.")
+        return Event("resumed", f"Samples from {name} have resumed after {away:.1f} s.")

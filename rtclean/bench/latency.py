@@ -14,7 +14,8 @@ from pylsl.util import LostError
 from rtclean import lsl
 from rtclean.core.errors import UserError
 from rtclean.drivers.base import Lost, Unavailable
-from rtclean.drivers.lsl import UNIX_TIME, LslDriver
+from rtclean.drivers.lsl import LslDriver
+from rtclean.timestamps.markers import UNIX_TIME
 
 APPEAR_S = 120.0  # a slow computer may need this long to start the service
 SEARCH_S = 3.0

@@ -13,7 +13,7 @@ Marker = tuple[float, str]  # its stamp and its text
 
 @dataclass(frozen=True)
 class Event:
-    """Something that happened to the input, just before the samples of the block that carries it.
+    """Something that happened to the input, just before the samples of the chunk that carries it.
 
     gap: `missed` samples never arrived.
     lost: No samples flow. It ends with `resumed` (on the same connection) or `reconnected` (on a new one).
@@ -33,7 +33,10 @@ def gap(missed: int, sfreq: float, when: str = "") -> Event:
 
 
 class Chunk(NamedTuple):
-    data: np.ndarray  # (n, len(ch_names)) float64 in µV; n may be 0. It never spans a known gap
-    timestamps: np.ndarray  # (n,) on the local LSL clock
+    """A driver gives every column, in its own units and with the sender's timestamps. Once conditioned it is
+    (n, len(ch_names)) float64 in µV on the local LSL clock, and never spans a known gap. n may be 0."""
+
+    data: np.ndarray
+    timestamps: np.ndarray  # (n,)
     markers: Sequence[Marker] = ()
     events: Sequence[Event] = ()  # what happened before these samples

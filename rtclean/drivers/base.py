@@ -1,15 +1,14 @@
-"""What every kind of source promises, and what an InputStream reports."""
+"""What every driver promises."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from rtclean.channels.names import Channel
-from rtclean.core.chunk import Marker
+from rtclean.channels.names import Channel, listing
+from rtclean.core.chunk import Chunk
 from rtclean.core.errors import UserError
 from rtclean.timestamps.corrector import StampKind
 
@@ -25,13 +24,23 @@ class DeviceInfo:
     own_markers: bool = False  # its chunks carry every marker, those of its trigger columns included
     sample: np.ndarray | None = None  # the first seconds, where they are known in advance
 
-
-class Reading(NamedTuple):
-    data: np.ndarray  # (n, every column), in the source's own units; n may be 0
-    timestamps: np.ndarray  # (n,), on the local LSL clock as far as the source knows
-    markers: Sequence[Marker] = ()
-    warnings: Sequence[str] = ()
-    backlog: bool = False  # later samples are waiting already
+    def difference(self, new: DeviceInfo) -> str:
+        """Why `new` cannot carry on from this; empty if it can."""
+        before, after = [c.name for c in self.channels], [c.name for c in new.channels]
+        if new.sfreq != self.sfreq:
+            change = f"at {new.sfreq:g} Hz instead of {self.sfreq:g} Hz"
+        elif len(after) != len(before):
+            change = f"with {len(after)} channels instead of {len(before)}"
+        elif after != before:
+            change = f"with the channels {listing(after)} instead of {listing(before)}"
+        elif new.channels != self.channels:
+            change = "with other channel types or units"
+        else:
+            return ""
+        return (
+            f"Mismatch: {self.name} is back {change}, and is not used. "
+            "Set it as it was, or restart rtclean to take it as it is."
+        )
 
 
 class Unavailable(UserError):
@@ -50,7 +59,7 @@ class Driver(Protocol):
     def open(self) -> DeviceInfo:
         """Try once to connect, or raise Unavailable. After `close` it is called again to reconnect."""
 
-    def read(self, timeout: float, silent: float) -> Reading | None:
+    def read(self, timeout: float, silent: float) -> Chunk | None:
         """Return as soon as there are samples, or None after `timeout` seconds; or raise Lost or Ended.
 
         `silent` is 0 unless the source has stalled, and then the seconds since this connection last gave

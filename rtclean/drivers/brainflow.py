@@ -13,10 +13,11 @@ from brainflow.board_shim import BoardIds, BoardShim, BrainFlowInputParams, IpPr
 from brainflow.exit_codes import BrainFlowError, BrainFlowExitCodes
 
 from rtclean.channels.names import Channel
+from rtclean.core.chunk import Chunk
 from rtclean.core.errors import UserError, unknown
-from rtclean.drivers.base import DeviceInfo, Ended, Lost, Reading, Unavailable
+from rtclean.drivers.base import DeviceInfo, Ended, Lost, Unavailable
 from rtclean.drivers.ports import find_ports
-from rtclean.lsl import BUFFER_S, local_clock
+from rtclean.lsl import BUFFER_S, local_clock, unix_offset
 
 POLL_S = 0.002  # BrainFlow has no call that waits for data
 GIVE_UP_S, GIVE_UP_AT_START_S = 2.0, 8.0  # a board that is switched off raises nothing
@@ -89,14 +90,14 @@ class BrainFlowDriver:
         except BrainFlowError as error:
             self.close()
             raise self._explain(error) from None
-        self._started, self._to_lsl = False, local_clock() - time.time()
+        self._started = False
         params = self._params
         place = params.serial_number or params.mac_address or params.ip_address or params.serial_port
         source_id = ":".join(filter(None, ("brainflow", self._name, place)))
         sfreq = float(facts["sampling_rate"])
         return DeviceInfo(self._name, source_id, sfreq, tuple(channels.values()), self._notes)
 
-    def read(self, timeout: float, silent: float = 0.0) -> Reading | None:
+    def read(self, timeout: float, silent: float = 0.0) -> Chunk | None:
         assert self._board is not None
         deadline = local_clock() + timeout
         try:
@@ -110,7 +111,8 @@ class BrainFlowDriver:
         except BrainFlowError as error:
             raise Lost(f"BrainFlow reports {error}") from None
         self._started = True
-        return Reading(data[self._rows].T, data[self._time_row] + self._to_lsl)
+        # BrainFlow reads the wall clock, which is slewed and stepped, so the difference is taken anew.
+        return Chunk(data[self._rows].T, data[self._time_row] + unix_offset())
 
     def close(self) -> None:
         board, self._board = self._board, None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import socket
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pylsl
@@ -11,54 +12,57 @@ from pylsl.util import LostError
 from pylsl.util import TimeoutError as LslTimeout
 
 from rtclean import lsl
+from rtclean.core.chunk import Chunk
 from rtclean.core.errors import UserError, unknown
 from rtclean.core.limits import MAX_CHANNELS, MAX_SFREQ, check_size
-from rtclean.drivers.base import DeviceInfo, Lost, Reading, StampKind, Unavailable
+from rtclean.drivers.base import DeviceInfo, Lost, Unavailable
 from rtclean.lsl import Stream, local_clock
+from rtclean.timestamps.corrector import STEP_S, StampKind
+from rtclean.timestamps.markers import UNIX_TIME
 
-MOST = 4096  # samples in one read
+MOST = 4096  # samples in one pull
 CONNECT_S = 2.0
 RENEW_S = 5.0  # how often a silent stream gets a new inlet
-UNIX_TIME = 1e9  # no computer has been switched on for this many seconds
+OTHER_CLOCK_S = 10.0
 # liblsl asks its KnownPeers only 0.5 s into a search, so quick searches alone might never find them.
 SEARCHES_S = (0.7, 0.25, 0.25)
 
 
 class RemoteClock:
-    """Brings an inlet's stamps onto the local LSL clock, and never waits for liblsl's measurement."""
+    """LSL's own measure of the sender's clock against ours. Another computer's takes 0.64 s to make."""
 
     def __init__(self, inlet: pylsl.StreamInlet, host: str) -> None:
-        self._inlet = inlet
-        self._same_host = host == socket.gethostname()
-        self._offset = 0.0 if self._same_host else None
-        self._due = 0.0
-        self._heard = local_clock()
-        self._measure(local_clock())  # the first call starts it in the background
+        self._inlet, self._same_host = inlet, host == socket.gethostname()
+        self._measured = self._measure(0.0 if self._same_host else CONNECT_S)  # the first call starts it
+        self._offset = None if self._same_host else self._measured or 0.0
+        self._heard, self._due = local_clock(), 0.0
 
-    def offset(self, newest: float) -> float:
-        """What to add to the stamps of a chunk that has just arrived and ends with the stamp `newest`."""
+    def offset(self, timestamp: float) -> float:
+        """What to add to a timestamp that has just arrived."""
         now = self._heard = local_clock()
-        if now >= self._due:
-            self._measure(now)
-        if newest > UNIX_TIME:  # not on the sender's LSL clock at all
+        if timestamp > UNIX_TIME:  # on nobody's LSL clock
             return 0.0
-        if self._offset is None:  # for under a second, the arrival stands in
-            self._offset = now - newest
+        if self._offset is None:
+            # One computer has one clock, unless two share a name; then the first timestamp shows it.
+            measured = self._measure(CONNECT_S) if abs(now - timestamp) > OTHER_CLOCK_S else None
+            self._same_host = measured is None or abs(measured) < 0.1
+            self._offset = self._measured = 0.0 if self._same_host or measured is None else measured
+        if not self._same_host and now >= self._due:
+            before, self._measured, self._due = self._measured, self._measure(0.0), now + 2.0
+            # Only drift is followed. A jump is a step that the timestamps have shown already.
+            if before is not None and self._measured is not None and abs(self._measured - before) < STEP_S:
+                self._offset += self._measured - before
         return self._offset
 
     def last_heard(self) -> float:
         """When the newest sample came, on the sender's clock."""
         return self._heard - (self._offset or 0.0)
 
-    def _measure(self, now: float) -> None:
+    def _measure(self, timeout: float) -> float | None:
         try:
-            measured = self._inlet.time_correction(0.0)
+            return self._inlet.time_correction(timeout)
         except (LslTimeout, LostError):
-            self._due = now + 0.1
-            return
-        # One computer has one clock, so a small offset there is only the error of measuring it.
-        self._offset = 0.0 if self._same_host and abs(measured) < 0.1 else measured
-        self._due = now + 2.0
+            return None
 
 
 def connect(stream: Stream, timeout: float = CONNECT_S) -> pylsl.StreamInlet:
@@ -69,6 +73,22 @@ def connect(stream: Stream, timeout: float = CONNECT_S) -> pylsl.StreamInlet:
     except (LslTimeout, LostError):
         raise Unavailable(f"The LSL stream {stream} does not answer. Is a firewall in the way?") from None
     return inlet
+
+
+def describe(stream: Stream) -> DeviceInfo:
+    """What a stream says of itself. It is not subscribed to."""
+    if not stream.numeric:
+        raise UserError(f"The LSL stream {stream} carries text, not a signal.")
+    if stream.n_channels > MAX_CHANNELS or stream.sfreq > MAX_SFREQ:
+        check_size(stream.sfreq, stream.n_channels)  # before liblsl sets memory aside for it
+    try:
+        channels = lsl.read_channels(pylsl.StreamInlet(stream.handle, 1, recover=False).info(CONNECT_S))
+    except (LslTimeout, LostError):
+        raise Unavailable(f"The LSL stream {stream} does not answer. Is a firewall in the way?") from None
+    usbamp = stream.name.startswith("g.USBamp") and not stream.kind
+    notes = ("Recognised the g.USBamp layout.",) if usbamp else ()
+    kind: StampKind = "relayed" if stream.kind else "own"
+    return DeviceInfo(stream.name, stream.source_id, stream.sfreq, channels, notes, kind)
 
 
 def matching(wanted: str, streams: Sequence[Stream]) -> list[Stream]:
@@ -89,31 +109,25 @@ class LslDriver:
         self._searches = 0
         self._published = 0  # how many outlets this process had made when it first connected
         self._left: set[str] = set()  # uids of silent streams that were left for a newer one
+        self._first: DeviceInfo | None = None
+        self._refused: dict[str, DeviceInfo] = {}  # by uid: streams of the right name that do not fit
         self.stream: Stream | None = None
         self.neighbours: list[Stream] = []  # every stream that the last search found
 
     def open(self) -> DeviceInfo:
+        """On reconnecting, a stream that does not fit is described if there is no other, but never read."""
         self.neighbours = lsl.find_streams(SEARCHES_S[self._searches % len(SEARCHES_S)])
-        stream = self._choose(self.neighbours)
-        if not stream.numeric:
-            raise UserError(f"The LSL stream {stream} carries text, not a signal.")
-        if stream.n_channels > MAX_CHANNELS or stream.sfreq > MAX_SFREQ:
-            check_size(stream.sfreq, stream.n_channels)  # before liblsl sets memory aside for it
-        inlet = connect(stream)
-        try:
-            channels = lsl.read_channels(inlet.info(CONNECT_S))
-        except (LslTimeout, LostError):
-            raise Unavailable(f"The LSL stream {stream} does not describe itself.") from None
-        if self.stream is None:
+        self._searches += 1
+        stream, info = self._choose(self._candidates(self.neighbours))
+        if self._first and self._first.difference(info):
+            return info
+        self._use(connect(stream), stream)
+        if self._first is None:
             self._published = len(lsl.published_ids())
-        self.stream, self._searches = stream, 1
-        self._use(inlet, stream)
-        usbamp = stream.name.startswith("g.USBamp") and not stream.kind
-        notes = ("Recognised the g.USBamp layout.",) if usbamp else ()
-        timestamps: StampKind = "relayed" if stream.kind else "own"
-        return DeviceInfo(stream.name, stream.source_id, stream.sfreq, channels, notes, timestamps)
+        self.stream, self._first, self._searches = stream, info, 1
+        return info
 
-    def read(self, timeout: float, silent: float = 0.0) -> Reading | None:
+    def read(self, timeout: float, silent: float = 0.0) -> Chunk | None:
         if silent:
             self._revive(silent)
         elif self._watch:
@@ -127,15 +141,16 @@ class LslDriver:
         if not len(timestamps):
             return None
         # Not pylsl's min_samples, which drops the first sample if the stream closes between its two pulls.
-        try:
-            if inlet.samples_available():
-                more, later = inlet.pull_chunk(0.0, MOST - 1)
-                data, timestamps = np.concatenate((data, more)), np.concatenate((timestamps, later))
-        except LostError:
-            pass  # the next read says so
-        if offset := clock.offset(timestamps.item(-1)):
+        pulls = [(data, timestamps)]
+        with suppress(LostError):  # the next read says so
+            while len(pulls[-1][1]) in (1, MOST) and inlet.samples_available():
+                pulls.append(inlet.pull_chunk(0.0, MOST))
+        if pulls := [pull for pull in pulls[1:] if len(pull[1])]:
+            data = np.concatenate([data, *(pull[0] for pull in pulls)])
+            timestamps = np.concatenate([timestamps, *(pull[1] for pull in pulls)])
+        if offset := clock.offset(float(np.fmin(timestamps.item(-1), timestamps.item(0)))):
             timestamps += offset
-        return Reading(data, timestamps, backlog=len(timestamps) == MOST)
+        return Chunk(data, timestamps)
 
     def close(self) -> None:
         if self._clock:
@@ -155,34 +170,53 @@ class LslDriver:
         found = [s for s in matching(self._wanted or old.name, streams) if s.numeric]
         # A program that sets no source id gets a new one with each start, so the host must do. The same
         # name on another host, or on a stream that ran beside ours, is somebody else's amplifier.
-        same = [s for s in found if s.source_id and s.source_id == old.source_id]
-        found = same or [s for s in found if s.host == old.host and s.handle.created_at() > self._heard]
-        return [s for s in found if s.uid not in self._left] or found
+        return [
+            s
+            for s in found
+            if self._has_its_id(s) or (s.host == old.host and s.handle.created_at() > self._heard)
+        ]
 
-    def _choose(self, streams: Sequence[Stream]) -> Stream:
-        self._searches += 1
-        found = self._candidates(streams)
+    def _has_its_id(self, stream: Stream) -> bool:
+        return bool(self.stream and stream.source_id and stream.source_id == self.stream.source_id)
+
+    def _choose(self, found: Sequence[Stream]) -> tuple[Stream, DeviceInfo]:
+        if not found:
+            names = dict.fromkeys(stream.name for stream in self.neighbours)
+            if self._wanted:
+                raise Unavailable(str(unknown("LSL stream", self._wanted, names)))
+            raise Unavailable(f"No LSL stream carries raw EEG. Available: {', '.join(names) or 'none'}.")
+        if self._first:
+            fitting = [s for s in found if self._fits(s)]
+            if not fitting:
+                return found[0], self._refused.get(found[0].uid) or describe(found[0])
+            found = [s for s in fitting if s.uid not in self._left] or fitting
+            found = [s for s in found if self._has_its_id(s)] or found
         if len(found) > 1:
             what = f"are named {self._wanted!r}" if self._wanted else "carry EEG"
             raise UserError(
                 f"{len(found)} LSL streams {what}: {'; '.join(map(str, found))}. "
                 "Stop all but one, or choose with lsl:SOURCE_ID or lsl:NAME@HOST."
             )
-        if not found:
-            names = dict.fromkeys(stream.name for stream in streams)
-            if self._wanted:
-                raise Unavailable(str(unknown("LSL stream", self._wanted, names)))
-            raise Unavailable(f"No LSL stream carries raw EEG. Available: {', '.join(names) or 'none'}.")
-        return found[0]
+        return found[0], describe(found[0])
+
+    def _fits(self, stream: Stream) -> bool:
+        """Whether the stream can carry on from the first. One that does not answer cannot."""
+        assert self._first is not None
+        with suppress(UserError):
+            if stream.uid not in self._refused:
+                if not self._first.difference(info := describe(stream)):
+                    return True
+                self._refused[stream.uid] = info
+        return False
 
     def _revive(self, silent: float) -> None:
-        """A silent stream is kept, as it may only have paused, until a newer one takes its name."""
+        """A silent stream is kept, as it may only have paused, until a newer one that fits appears."""
         stream = self.stream
         assert stream is not None and self._inlet is not None and self._clock is not None
         if self._watch is None:
             self._watch, self._heard = pylsl.ContinuousResolver(forget_after=3.0), self._clock.last_heard()
         others = self._candidates([s for s in lsl.as_streams(self._watch.results()) if s.uid != stream.uid])
-        if any(s.uid not in self._left for s in others):
+        if any(s.uid not in self._left and self._fits(s) for s in others):
             self._left.add(stream.uid)
             raise Lost("a newer stream has taken its name")
         if silent >= self._renew_at:

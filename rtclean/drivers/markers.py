@@ -7,9 +7,7 @@ from __future__ import annotations
 
 import re
 import threading
-import time
-from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import pylsl
@@ -19,13 +17,12 @@ from rtclean import lsl
 from rtclean.core.chunk import Event, Marker
 from rtclean.core.errors import UserError
 from rtclean.drivers.base import Lost, Unavailable
-from rtclean.drivers.lsl import UNIX_TIME, RemoteClock, connect, matching
+from rtclean.drivers.lsl import RemoteClock, connect, matching
 from rtclean.drivers.ports import Port
 from rtclean.lsl import Stream, local_clock
-from rtclean.timestamps.corrector import OLDEST_S
+from rtclean.timestamps.markers import MarkerClock
 
 POLL_S = 0.2
-Inbox = deque[Marker | Event]
 
 
 class MarkerSource(Protocol):
@@ -41,14 +38,14 @@ class MarkerSource(Protocol):
 
 
 class MarkerStream:
-    """`names` are alternatives. With a `host`, streams from any other are not considered.
+    """`names` are alternatives. With a `signal`, only a stream of that one's own program is wanted.
 
     `seen` is the result of a search that has just been made, which saves the next `open` its own.
     """
 
-    def __init__(self, names: Sequence[str], host: str | None, seen: Sequence[Stream]) -> None:
+    def __init__(self, names: Sequence[str], signal: Stream | None, seen: Sequence[Stream]) -> None:
         self.title = f"the marker stream {names[0]!r}"
-        self._names, self._host, self.seen = names, host, seen
+        self._names, self.signal, self.seen = names, signal, seen
         self._published = len(lsl.published_ids())
         self._link: tuple[pylsl.StreamInlet, RemoteClock] | None = None
         self._level: list[float] | None = None  # the latest sample, if the stream is a sampled trigger line
@@ -56,7 +53,15 @@ class MarkerStream:
     def among(self, streams: Sequence[Stream]) -> list[Stream]:
         own = set(lsl.published_ids()[self._published :])  # what comes of passing these markers on
         streams = [s for s in streams if s.source_id not in own or s.kind == lsl.PLAY]
-        return [s for name in self._names for s in matching(name, streams) if self._host in (None, s.host)]
+        found = [s for name in self._names for s in matching(name, streams)]
+        if (signal := self.signal) is None:
+            return found
+        # Where a program runs twice, each one's streams were made together.
+        began = signal.handle.created_at()
+        found = sorted(
+            (s for s in found if s.host == signal.host), key=lambda s: abs(s.handle.created_at() - began)
+        )
+        return found[:1]
 
     def open(self) -> None:
         streams, self.seen = self.seen or lsl.find_streams(0.7), ()
@@ -83,10 +88,8 @@ class MarkerStream:
             before, self._level = self._level, list(sample)
             if self._level == before or not any(self._level):
                 return []
-        now = local_clock()
-        stamp += now - time.time() if stamp > UNIX_TIME else clock.offset(stamp)
         words = (v.decode(errors="replace") if isinstance(v, bytes) else f"{v:.10g}" for v in sample)
-        return [(stamp if abs(stamp - now) < OLDEST_S else now, ",".join(words))]
+        return [(stamp + clock.offset(stamp), ",".join(words))]
 
     def close(self) -> None:
         self._link, self.seen = None, ()
@@ -113,15 +116,20 @@ class TriggerBox:
 
 
 class Listener:
-    """Keeps a marker source connected, and puts what it says into `inbox`.
+    """Keeps a marker source connected, gives its markers to `clock` and any trouble to `report`.
 
     With a `permit`, it makes a new connection only while that is set.
     """
 
     def __init__(
-        self, source: MarkerSource, inbox: Inbox, connected: bool, permit: threading.Event | None = None
+        self,
+        source: MarkerSource,
+        clock: MarkerClock,
+        report: Callable[[Event], None],
+        connected: bool,
+        permit: threading.Event | None = None,
     ) -> None:
-        self._source, self._inbox, self._permit = source, inbox, permit
+        self._source, self._clock, self._report, self._permit = source, clock, report, permit
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, args=(connected,), name="markers", daemon=True)
         self._thread.start()
@@ -135,11 +143,12 @@ class Listener:
         while not self._stop.is_set():
             try:
                 if connected := connected or self._connect():
-                    self._inbox.extend(source.read())
+                    for timestamp, text in source.read():
+                        self._clock.add(timestamp, text, local_clock())
             except Lost as reason:
                 connected = False
                 source.close()
-                self._inbox.append(Event("warning", f"Lost {source.title}: {reason}. Waiting for it."))
+                self._report(Event("warning", f"Lost {source.title}: {reason}. Waiting for it."))
             except UserError:
                 self._stop.wait(0.3)
         source.close()
@@ -152,5 +161,5 @@ class Listener:
         if permit and not permit.is_set():  # withdrawn during the search
             self._source.close()
             return False
-        self._inbox.append(Event("warning", f"Markers now come from {self._source.title}."))
+        self._report(Event("warning", f"Markers now come from {self._source.title}."))
         return True

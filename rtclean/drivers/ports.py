@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from contextlib import suppress
 
 import serial
@@ -9,6 +10,8 @@ from serial.tools import list_ports
 
 from rtclean.core.errors import UserError
 from rtclean.drivers.base import Lost, Unavailable
+
+TURN_S = 0.02  # the port's one timeout, since setting another reconfigures it
 
 
 def find_ports() -> dict[str, str]:
@@ -23,7 +26,7 @@ class Port:
 
     def open(self) -> None:
         try:
-            self._port = serial.serial_for_url(self.name, self._baud, timeout=0)
+            self._port = serial.serial_for_url(self.name, self._baud, timeout=TURN_S)
         except OSError as error:
             raise Unavailable(
                 f"Cannot open the serial port {self.name!r}: {error.strerror or error}. "
@@ -37,10 +40,10 @@ class Port:
         port = self._port
         assert port is not None
         try:
-            if port.timeout != timeout:  # setting it reconfigures the port
-                port.timeout = timeout
-            first = port.read(1)
-            return first + port.read(port.in_waiting) if first else b""
+            first, deadline = b"", time.monotonic() + timeout
+            while not first and time.monotonic() < deadline:
+                first = port.read(1)
+            return first + port.read(port.in_waiting)
         except Exception:  # pyserial passes on whatever the platform raises, termios.error included
             raise Lost("its serial port has closed") from None
 

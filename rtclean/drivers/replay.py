@@ -9,12 +9,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from rtclean.channels.roles import ChannelSettings
-from rtclean.core.chunk import Marker
+from rtclean.core.chunk import Chunk, Marker
 from rtclean.core.errors import UserError, unknown
-from rtclean.drivers.base import DeviceInfo, Ended, Reading
+from rtclean.drivers.base import DeviceInfo, Ended
 from rtclean.lsl import local_clock
 
-CHUNK_S = 0.004
+CHUNK_S, LONGEST_CHUNK_S = 0.004, 10.0
 Piece = tuple[np.ndarray, Sequence[tuple[int, str]]]  # samples, and markers by their row in them
 
 
@@ -27,12 +27,16 @@ class Replay:
     def _start(self, pieces: Iterator[Piece], sfreq: float, width: int) -> None:
         self._pieces, self._sfreq = pieces, sfreq
         self._size = self._chunk or max(1, int(CHUNK_S * sfreq))
+        if self._size > (most := int(LONGEST_CHUNK_S * sfreq)):
+            raise UserError(
+                f"--chunk {self._size} is too large: the limit is {LONGEST_CHUNK_S:g} s, or {most} samples."
+            )
         self._ready = np.empty((0, width))
         self._markers: deque[tuple[int, str]] = deque()
         self._sent = 0
         self._began: float | None = None
 
-    def read(self, timeout: float, silent: float = 0.0) -> Reading | None:
+    def read(self, timeout: float, silent: float = 0.0) -> Chunk | None:
         self._fill(self._size)
         if not len(self._ready):
             raise Ended
@@ -54,7 +58,7 @@ class Replay:
         while self._markers and self._markers[0][0] < self._sent:
             sample, text = self._markers.popleft()
             markers.append((self._began + sample / self._sfreq, text))
-        return Reading(data, timestamps, markers)
+        return Chunk(data, timestamps, markers)
 
     def close(self) -> None:
         self._pieces = iter(())

@@ -8,9 +8,10 @@ import re
 import numpy as np
 
 from rtclean.channels.names import Channel
+from rtclean.core.chunk import Chunk, Event
 from rtclean.core.errors import UserError
 from rtclean.core.limits import MAX_LINE_LENGTH
-from rtclean.drivers.base import DeviceInfo, Lost, Reading, Unavailable
+from rtclean.drivers.base import DeviceInfo, Lost, Unavailable
 from rtclean.drivers.ports import Port
 from rtclean.lsl import local_clock
 
@@ -41,7 +42,7 @@ class SerialDriver:
         self._port = Port(port, baud)
         self._names: list[str] = []
         self._rest = b""  # of a line that has not ended yet
-        self._first: Reading | None = None
+        self._first: Chunk | None = None
         self._warned = False
 
     def open(self) -> DeviceInfo:
@@ -58,12 +59,12 @@ class SerialDriver:
         width = len(rows[0])
         if len(self._names) != width or names:  # a device that was not reset does not repeat its header
             self._names = names or [f"Ch{i + 1}" for i in range(width)]
-        self._first = Reading(np.array(rows), np.full(len(rows), local_clock()))
+        self._first = Chunk(np.array(rows), np.full(len(rows), local_clock()))
         name = re.split(r"[/\\]", self._port.name)[-1] or "serial"
         channels = tuple(Channel(name) for name in self._names)
         return DeviceInfo(name, f"serial:{self._port.name}", 0.0, channels, stamp_kind="arrival")
 
-    def read(self, timeout: float, silent: float = 0.0) -> Reading | None:
+    def read(self, timeout: float, silent: float = 0.0) -> Chunk | None:
         if self._first:
             first, self._first = self._first, None
             return first
@@ -72,11 +73,12 @@ class SerialDriver:
             raise Lost("it is silent")
         now = local_clock()
         rows, garbled = self._rows(lines, len(self._names))
-        warnings = []
+        events = []
         if garbled and not self._warned:
             self._warned = True
-            warnings.append(f"Garbled lines, such as {garbled[:60]!r}, are flagged as faulty samples.")
-        return Reading(np.array(rows), np.full(len(rows), now), warnings=warnings) if rows else None
+            text = f"Garbled lines, such as {garbled[:60]!r}, are flagged as faulty samples."
+            events.append(Event("warning", text))
+        return Chunk(np.array(rows), np.full(len(rows), now), events=events) if rows else None
 
     def close(self) -> None:
         self._port.close()

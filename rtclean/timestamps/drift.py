@@ -1,71 +1,131 @@
-"""Holds stamps to the local clock when they wander away from it.
+"""Tells a drifting clock from a delay, by the lag of the samples: their arrival minus their timestamp.
 
-Stamps that a sender computes from the sample's number and the nominal rate look perfect, yet drift if the
-true rate differs. Only their lag (arrival minus stamp) shows it. Delays can only lengthen a lag, so the
-shortest one of each half second is the measure.
+Timestamps that a sender computes from the sample's number look perfect, yet drift if the true rate is not
+the nominal one. Delays can only lengthen a lag, so the shortest one of each quarter second is the measure.
+Drift makes it a ramp. A delay makes it jump, and passes.
 """
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from itertools import pairwise
-from statistics import median
+from typing import NamedTuple
 
-import numpy as np
+from rtclean.timestamps.clock_map import ClockMap
 
-NEAR_S, FAR_S = 0.02, 0.1  # a lag this far from the usual is drift once it has lasted LONG, or SHORT
-SHORT, LONG = 6, 20  # in measurements
-SLEW = 0.2  # the most by which mending changes the pace of the stamps
-JUMP_S = 0.25  # a larger error is mended at once
+POINT_S = 0.25
+ONSET_S, TRACKING_S = (
+    0.015,
+    0.005,
+)  # the error that is let pass in a clock that has been sound, and in another
+SCALES, COARSER, RAMP_POINTS = 7, 4, 6  # a ramp is sought over 1.5 s, 6 s, 24 s and so on
+STEEPEST = 0.03  # no real clock is this far off; a backlog easily is
+LASTING_S = 10.0  # a jump that stays for this long is no delay
 
 
-class Drift:
-    def __init__(self) -> None:
+class Point(NamedTuple):
+    time: float  # steady time; see ClockMap
+    lag: float
+
+
+class DriftEstimator:
+    """Steers `clock` so that samples stay as old on arrival as they were at first.
+
+    Attributes:
+        slope: Seconds of lag gained in a second, as corrected.
+        trend: The same, as seen in the last half second.
+    """
+
+    def __init__(self, clock: ClockMap, lag: float, now: float) -> None:
+        self._clock, self._due = clock, now + POINT_S
+        self.slope = self.trend = 0.0
         self.active = False
-        self.slope = 0.0  # seconds of lag gained in a second of stamps
-        self._points: deque[tuple[float, float]] = deque(maxlen=LONG)
-        self._first = self._lowest = self._target = 0.0
-        self._line = (0.0, 0.0, 0.0)  # the correction: from which stamp, its size there, its slope
+        self._usual = lag  # the true age of a punctual sample
+        self._anchor = Point(0.0, 0.0)  # the correction's size at one time
+        self._best: Point | None = None
+        self._scales = [deque[Point](maxlen=RAMP_POINTS) for _ in range(SCALES)]
+        self._count = 0
+        self._late: list[tuple[float, float]] = []  # arrival and excess lag, while that lasts
 
-    def correction(self, timestamps: np.ndarray | float) -> np.ndarray | float:
-        start, size, slope = self._line
-        return size + slope * (timestamps - start)
+    def expected(self, time: float) -> float:
+        """The lag of a punctual sample at this steady time."""
+        return self._usual + self._anchor.lag + self.slope * (time - self._anchor.time)
 
-    def measure(self, stamp: float, lag: float, latest: float) -> bool:
-        """Take the shortest lag of a spell, at `stamp`, and steer from `latest` on. True at the onset."""
-        if not self._points:
-            self._first = self._lowest = lag
-        self._points.append((stamp, lag))
-        self._lowest = min(self._lowest, lag)
-        begins = not self.active and self._has_drifted()
-        if begins or self.active:
-            self.active = True
-            self._steer(latest)
-        return begins
+    def least(self, time: float) -> float:
+        """The shortest lag that a sample can be believed to have."""
+        return min(self.expected(time), self._scales[0][-1].lag if self._count else 0.0)
 
-    def _has_drifted(self) -> bool:
-        lags = [lag for _, lag in self._points]
-        if len(lags) < SHORT:
-            return False
-        # A lag that shrinks is a backlog clearing, until the stamps reach into the future.
-        for sign, usual in ((1, self._lowest), (-1, min(self._first, 0.0))):
-            away = [sign * (lag - usual) for lag in lags]
-            gains = [b - a for a, b in pairwise(away[-SHORT:])]
-            steady = away[-1] > NEAR_S and min(gains) > 0.25 * max(gains)
-            if steady or min(away[-SHORT:]) > FAR_S or (len(away) == LONG and min(away) > NEAR_S):
-                self._target = usual if sign > 0 else min(max(self._first, 0.0), FAR_S)
-                return True
-        return False
+    def add(self, time: float, now: float, doubted: bool, counted: bool) -> str | None:
+        """The sample of this steady time has just arrived. Returns anything to tell the user.
 
-    def _steer(self, latest: float) -> None:
-        points = list(self._points)[-SHORT:]
-        pairs = zip(points, points[SHORT // 2 :], strict=False)
-        self.slope = median([(b[1] - a[1]) / (b[0] - a[0]) for a, b in pairs if b[0] > a[0]] or [0.0])
-        want = median(lag + self.slope * (latest - stamp) for stamp, lag in points) - self._target
-        have = float(self.correction(latest))
-        if all(abs(lag - self._target) < NEAR_S / 2 for _, lag in points[-2:]):  # a passing delay after all
-            want = self.slope = 0.0
-            self.active = abs(have) > 1e-3
-        if abs(want - have) > JUMP_S or not self.active:
-            have = want
-        self._line = (latest, have, self.slope + min(max(want - have, -SLEW), SLEW))
+        Only a `doubted` clock is corrected. Timestamps that may be `counted` can stray in any way.
+        """
+        if self._best is None or now - time < self._best.lag:
+            self._best = Point(time, now - time)
+        if now < self._due:
+            return None
+        point, self._best, self._due = self._best, None, now + POINT_S
+        self._keep(point)
+        if self._count <= COARSER and not self.active:  # the first samples may have waited for us
+            floor = min(self._usual, 0.0) if self._count > 1 else -math.inf
+            self._usual = max(min(self._usual, point.lag), floor)
+        if not (doubted or self._clock.corrects):
+            self._usual = min(self._usual, point.lag)
+            return None
+        return self._judge(point, now, counted or self._clock.corrects)
+
+    def _keep(self, point: Point) -> None:
+        self._count += 1
+        finest = self._scales[0]
+        finest.append(point)
+        for power, (fine, coarse) in enumerate(pairwise(self._scales), 1):
+            if self._count % COARSER**power == 0:
+                coarse.append(min(list(fine)[-COARSER:], key=lambda point: self._excess(point)))
+        if len(finest) > 2 and point.time > finest[-3].time:
+            self.trend = (point.lag - finest[-3].lag) / (point.time - finest[-3].time)
+
+    def _excess(self, point: Point) -> float:
+        return point.lag - self.expected(point.time)
+
+    def _judge(self, point: Point, now: float, free: bool) -> str | None:
+        excess, limit = self._excess(point), TRACKING_S if self._clock.corrects else ONSET_S
+        self._late = [*self._late, (now, excess)] if excess > limit and free else []
+        if abs(excess) <= limit:
+            return None
+        slope = self._ramp(excess)
+        gentle = slope is not None and abs(slope) < STEEPEST
+        if excess < 0 and not (self.active or gentle) and point.lag > min(self._usual, 0.0) - limit:
+            self._usual = max(point.lag, min(self._usual, 0.0))  # a backlog has cleared
+            return None
+        if excess < 0 or gentle or (slope is not None and free):
+            return self._steer(point, self.slope if slope is None else slope)
+        excess = min((excess for _, excess in self._late[-2 * COARSER :]), default=0.0)
+        patience = COARSER * POINT_S if self.active and excess < ONSET_S else LASTING_S
+        if self._late and now - self._late[0][0] > patience:
+            said = self._steer(Point(point.time, self.expected(point.time) + excess), self.slope)
+            if excess > ONSET_S:
+                said = (
+                    f"For {LASTING_S:g} s samples have come {excess:.3f} s later than their stamps say, as "
+                    "after a loss that the stamps do not show; they are moved to their arrival."
+                )
+            return said
+        return None
+
+    def _ramp(self, excess: float) -> float | None:
+        """The lag's slope, if it has grown evenly at some scale and that accounts for `excess`."""
+        for points in self._scales:
+            if len(points) < RAMP_POINTS or points[-1].time <= points[0].time:
+                break
+            gains = [(self._excess(b) - self._excess(a)) / excess for a, b in pairwise(points)]
+            if min(gains) > 0.3 * max(gains) and sum(gains) > 0.125:
+                return max((points[-1].lag - points[0].lag) / (points[-1].time - points[0].time), -0.9)
+        return None
+
+    def _steer(self, point: Point, slope: float) -> str | None:
+        self._usual = max(self._usual, 0.0)
+        self._anchor, self.slope, self._late = Point(point.time, point.lag - self._usual), slope, []
+        self._clock.steer(*self._anchor, slope)
+        began, self.active = not self.active, True
+        drifts = "The source's stamps drift from this computer's clock; they are held to their arrival."
+        return drifts if began else None

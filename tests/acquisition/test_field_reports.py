@@ -77,7 +77,7 @@ def test_an_inlet_that_gets_no_more_samples_is_replaced_by_a_new_one(open_input,
     monkeypatch.setattr(lsl_driver, "RENEW_S", 0.4)
     amp = outlet(name := unique())
     feed, _ = open_input(f"lsl:{name}", stall=0.2)
-    dead = feed._source._inlet  # as liblsl 1.16 left it: connected, and empty for ever
+    dead = feed._driver._inlet  # as liblsl 1.16 left it: connected, and empty for ever
     dead.pull_chunk = lambda timeout, most: (time.sleep(timeout), ())
     dead.samples_available = lambda: 0
     with Sender(amp, eeg(20_000, 2), 256):
@@ -100,7 +100,7 @@ def test_stamps_counted_at_a_rate_slightly_off_the_true_one_do_not_drift(open_in
     counted = lambda times: times[0] + np.arange(len(times)) / 256  # noqa: E731
     sender = stack.enter_context(Sender(amp, eeg(20_000, 2), 248, stamp=counted))
     first = hear(feed, until=lambda heard: heard.said("drift"))
-    timestamps = np.concatenate([first.timestamps, hear(feed, 300).timestamps])
+    timestamps = np.concatenate([first.timestamps, hear(feed, 500).timestamps])
     assert sender.times[len(timestamps) - 1] - counted(sender.times)[len(timestamps) - 1] > 0.1
     assert timestamps[-1] == pytest.approx(sender.times[len(timestamps) - 1], abs=0.04)
 
@@ -181,8 +181,8 @@ def test_our_own_outlet_is_never_taken_as_input(open_input):
     own = lsl.signal_outlet(name, "clean", 256, [Channel(n, "EEG", "microvolts") for n in info.ch_names])
     del amp
     hear_event(feed, "lost")
-    searches = feed._source._searches
-    hear(feed, until=lambda _: feed._source._searches > searches + 1 or own.have_consumers())
+    searches = feed._driver._searches
+    hear(feed, until=lambda _: feed._driver._searches > searches + 1 or own.have_consumers())
     assert not own.have_consumers()
     amp = outlet(name)
     hear(feed, until=lambda _: amp.have_consumers())

@@ -1,5 +1,6 @@
 """A source that is late, pauses, or comes back changed."""
 
+import socket
 import threading
 
 import numpy as np
@@ -129,19 +130,58 @@ def test_with_no_name_the_raw_eeg_stream_is_meant():
     assert matching("", streams) == matching("a@pc", streams) == matching("1", streams) == streams[:1]
 
 
-def test_another_computers_first_samples_do_not_wait_for_the_clock_offset():
-    class Inlet:
-        measured = None
+class RemoteInlet:
+    """liblsl's measurement of another computer's clock, which is only there if it is waited for."""
 
-        def time_correction(self, timeout):
-            assert timeout == 0
-            if self.measured is None:
-                raise pylsl.util.TimeoutError
-            return self.measured
+    def __init__(self, measured):
+        self.measured, self.waited = measured, False
 
-    clock = RemoteClock(remote := Inlet(), "another-computer")
-    before = pylsl.local_clock()
-    assert before <= 70.0 + clock.offset(70.0) + 1e-9 <= pylsl.local_clock() + 1e-9
-    remote.measured, clock._due = 123.25, 0.0
-    assert clock.offset(71.0) == 123.25
+    def time_correction(self, timeout):
+        self.waited |= timeout > 0.64
+        if not self.waited:
+            raise pylsl.util.TimeoutError
+        return self.measured
+
+
+@pytest.mark.parametrize("host", ["another-computer", socket.gethostname()])
+def test_another_computers_clock_is_measured_first_and_only_its_drift_is_followed(host):
+    clock = RemoteClock(remote := RemoteInlet(1e5), host)
+    assert clock.offset(pylsl.local_clock() - 1e5 - 0.3) == 1e5  # a late sample stays as late as it is
+    for measured, offset in [(1e5 + 0.001, 1e5 + 0.001), (3.0, 1e5 + 0.001), (3.001, 1e5 + 0.002)]:
+        remote.measured, clock._due = measured, 0.0
+        assert clock.offset(71.0) == pytest.approx(offset, abs=1e-9)
     assert clock.offset(1.7e9) == 0
+
+
+def test_this_computers_clock_is_not_waited_for():
+    clock = RemoteClock(remote := RemoteInlet(1e-4), socket.gethostname())
+    assert clock.offset(pylsl.local_clock()) == 0 and not remote.waited
+
+
+@pytest.mark.parametrize(
+    ("wrong", "right"), [("old", "old"), ("old", "new"), ("other", "old"), ("other", "new")]
+)
+def test_the_right_source_is_taken_back_while_a_wrong_one_of_its_name_stays(open_input, wrong, right):
+    amp = outlet(name := unique(), source_id=f"{name}-old")
+    feed, _ = open_input(f"lsl:{name}", stall=30)
+    del amp
+    hear_event(feed, "lost")
+    other = outlet(name, sfreq=512, source_id=f"{name}-{wrong}")
+    hear_event(feed, "mismatch")
+    with Sender(outlet(name, source_id=f"{name}-{right}"), np.full((20_000, 2), 7.0), 256):
+        assert (hear(feed, 8).data == 7).all() and not other.have_consumers()
+
+
+@pytest.mark.parametrize("offset", [5.0, -5.0, 3000.0])
+def test_markers_on_the_senders_wrong_clock_stay_on_their_samples(open_input, stack, offset):
+    amp, cues = outlet(name := unique()), string_outlet(f"{name}-markers")
+    feed, _ = open_input(f"lsl:{name}", stall=30)
+    sender = stack.enter_context(Sender(amp, eeg(20_000, 2), 256, stamp=lambda times: times + offset))
+    first = hear(feed, 8)
+    row = np.searchsorted(sender.times, pylsl.local_clock())
+    cues.push_sample(["cue"], sender.times[row] + offset)
+    rest = hear(feed, row + 1 - len(first.data), lambda heard: heard.markers)
+    assert rest.markers == [
+        (pytest.approx(np.append(first.timestamps, rest.timestamps)[row], abs=1e-6), "cue")
+    ]
+    assert first.said("not on the LSL clock")

@@ -101,3 +101,11 @@ def test_a_missing_or_wrong_port_says_what_to_do(open_input, tmp_path):
         open_input("brainflow:cyton")
     with pytest.raises(UserError, match=r"UNABLE_TO_OPEN_PORT.*Serial ports"):
         open_input("brainflow:cyton", board={"serial_port": str(tmp_path / "none")}, wait=0)
+
+
+def test_a_boards_stamps_follow_the_wall_clock_as_it_is_at_each_read(stack, monkeypatch):
+    driver = stack.enter_context(closing(boards.BrainFlowDriver("synthetic", {}, False)))
+    driver.open()
+    offset = boards.unix_offset()
+    monkeypatch.setattr(boards, "unix_offset", lambda: offset + 1000)  # the wall clock has been set back
+    assert driver.read(60).timestamps[-1] - local_clock() == pytest.approx(1000, abs=60)

@@ -84,3 +84,9 @@ def test_list_shows_streams_ports_and_boards(capsys):
     out = capsys.readouterr().out
     assert f"lsl:{name} (EEG, {amp.channel_count} channels, 512 Hz" in out
     assert "Serial ports" in out and "cyton(0)" in out and "streaming" not in out
+
+
+@pytest.mark.parametrize("chunk", [2561, 10**9])
+def test_a_chunk_too_long_to_be_live_is_refused_with_the_limit(open_input, chunk):
+    with pytest.raises(UserError, match="limit is 10 s, or 2560 samples"):
+        open_input("sim", chunk=chunk)

@@ -110,3 +110,15 @@ def test_a_trigger_boxs_bytes_become_markers_also_after_a_replug(open_input, ter
     hear(feed, until=lambda heard: heard.said("now come from"))
     terminal.write(b"1")
     assert codes(hear(feed, until=codes)) == ["49"]
+
+
+def test_lines_that_come_in_parts_do_not_reconfigure_the_port(open_input, terminal, on_open, monkeypatch):
+    on_open(b"1 2\n" * 3)
+    feed, _ = open_input(f"serial:{terminal.port}", sfreq=250, unit="uV", stall=30)
+    hear(feed, 3)
+    monkeypatch.setattr(feed._driver._port._port, "_reconfigure_port", lambda: pytest.fail("reconfigured"))
+    for timeout in (0.0, 0.011, 0.03):
+        terminal.write(b"3 ")
+        assert not len(feed.read(timeout).data)
+        terminal.write(b"4\n")
+        assert hear(feed, 1).data.tolist() == [[3, 4]]

@@ -6,9 +6,10 @@ from hypothesis import strategies as st
 from rtclean.acquisition.conditioning import Conditioner
 from rtclean.channels.names import Channel
 from rtclean.channels.roles import map_channels
-from rtclean.drivers.base import DeviceInfo, Reading
+from rtclean.core.chunk import Chunk
+from rtclean.drivers.base import DeviceInfo
 from rtclean.dsp.resample import Decimator, default_factor
-from rtclean.timestamps.corrector import Arrival
+from rtclean.timestamps.origin import Arrival
 
 
 def decimated(x, factor, size):
@@ -42,11 +43,11 @@ def test_only_rates_above_2400_are_decimated_unasked():
 
 def test_nothing_is_filtered_across_a_gap():
     found = DeviceInfo("amp", "amp", 4800, (Channel("Oz", "EEG", "uV"),))
-    intake = Conditioner(found, map_channels(found.channels), 4800, 4, mend=True)
+    intake = Conditioner(found, map_channels(found.channels), 4800, 4, correct=True)
     for start, level in [(0, 10.0), (48, 10.0), (96, 10.0), (544, 90.0)]:
         stamps = 100 + (start + np.arange(48)) / 4800
-        intake.take(Reading(np.full((48, 1), level), stamps), Arrival(stamps[-1]))
+        intake.take(Chunk(np.full((48, 1), level), stamps), Arrival(stamps[-1]))
     intake.flush()
-    assert np.concatenate([b.data for b in intake.blocks])[:, 0] == pytest.approx([10] * 36 + [90] * 12)
-    [after] = [block for block in intake.blocks if block.events]
+    assert np.concatenate([b.data for b in intake.chunks])[:, 0] == pytest.approx([10] * 36 + [90] * 12)
+    [after] = [block for block in intake.chunks if block.events]
     assert after.events[0].missed == 100 and after.data[0, 0] == pytest.approx(90)

@@ -1,13 +1,19 @@
-"""Feeds a Timeline on a simulated clock."""
+"""Feeds the real conditioning of a stream on a simulated clock."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from rtclean.timestamps.corrector import Arrival, TimestampCorrector
-from rtclean.timestamps.counter import SampleCounter
+from rtclean.acquisition.conditioning import Conditioner
+from rtclean.channels.names import Channel
+from rtclean.channels.roles import map_channels
+from rtclean.core.chunk import Chunk
+from rtclean.drivers.base import DeviceInfo
+from rtclean.timestamps.markers import MarkerClock
+from rtclean.timestamps.origin import Arrival
 
 START = 5000.0
+UNIX = 1.8e9  # the Unix time at which the simulated clock reads 0
 
 
 @dataclass
@@ -43,17 +49,42 @@ def backdated(times, sfreq, size, jitter, seed=0):
     return pushed - (ends - rows) / sfreq, pushed
 
 
-def deliver(timestamps, arrivals, sfreq, size, jitter=2e-4, counts=None, split=False, kind="own"):
-    """With `split`, each chunk's first sample is read by itself, as happens when a reader wakes quickly."""
-    timeline, counter, rng = TimestampCorrector(sfreq, kind), SampleCounter(), np.random.default_rng(1)
-    out, events, gap_rows, now = [], [], [], 0.0
+def deliver(timestamps, arrivals, sfreq, size, jitter=2e-4, counts=None, split=False, kind="own", markers=()):
+    """With `split`, each chunk's first sample is read by itself, as happens when a reader wakes quickly.
+
+    `markers` are (arrival, timestamp, text). Whatever goes in, what comes out must be finite and rising.
+    """
+    channels = (Channel("Oz", "EEG", "uV"), *([] if counts is None else [Channel("Counter")]))
+    data = np.zeros((len(timestamps), 1)) if counts is None else np.column_stack((0 * counts, counts))
+    found = DeviceInfo("amp", "amp", sfreq, channels, stamp_kind=kind)
+    conditioner, rng = Conditioner(found, map_channels(channels), sfreq, 1, True), np.random.default_rng(1)
+    clock, waiting, now = MarkerClock(conditioner.clock, companion=True), list(markers), 0.0
+    heard = Heard(None, [], [], None, [])
+
+    def pass_markers(now, hurry=False):
+        settled, warnings = clock.release(now, -UNIX, hurry)
+        heard.markers += settled
+        heard.events += warnings
+
     for at in range(0, len(timestamps), size):
         end = min(at + size, len(timestamps))
         now = max(now, arrivals[end - 1] + rng.exponential(jitter))
-        for a, b in [(at, at + 1), (at + 1, end)] if split else [(at, end)]:
-            counted = {} if counts is None else counter.missed(counts[a:b].tolist())
-            placed, found = timeline.place(timestamps[a:b], Arrival(now), counted, counter.cycle)
-            out.append(placed)
-            events += [event for _, event in found]
-            gap_rows += [a + row for row, event in found if event.kind == "gap"]
-    return Heard(np.concatenate(out), events, gap_rows)
+        while waiting and waiting[0][0] <= now:
+            arrival, *marker = waiting.pop(0)
+            clock.add(*marker, arrival)
+            pass_markers(arrival)
+        conditioner.release(now)
+        for a, b in [(at, at + 1), (at + 1, end)] if split and end > at + 1 else [(at, end)]:
+            conditioner.take(Chunk(data[a:b], timestamps[a:b]), Arrival(now, 0.0, -UNIX))
+        pass_markers(now)
+    conditioner.flush()
+    pass_markers(now, hurry=True)
+    count = 0
+    for chunk in conditioner.chunks:
+        heard.events += chunk.events
+        heard.gap_rows += [count for event in chunk.events if event.kind == "gap"]
+        count += len(chunk.timestamps)
+    heard.timestamps = np.concatenate([chunk.timestamps for chunk in conditioner.chunks])
+    assert count == len(timestamps) and np.isfinite(heard.timestamps).all()
+    assert (np.diff(heard.timestamps) > 0).all()
+    return heard

@@ -5,9 +5,20 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtclean.timestamps.corrector import Arrival, TimestampCorrector
+from rtclean.timestamps.corrector import TimestampCorrector
 from rtclean.timestamps.counter import SampleCounter
-from tests.timestamps.delivery import START, backdated, deliver, true_times
+from rtclean.timestamps.origin import Arrival
+from tests.timestamps.delivery import START, UNIX, backdated, deliver, true_times
+
+
+def as_sent(got, timestamps):
+    """Unchanged, but for stamps that do not rise, which move by little more than they overlap."""
+    overlap = np.maximum.accumulate(timestamps) - timestamps
+    moved = np.abs(got.timestamps - timestamps)
+    return (
+        moved.max() <= 1.2 * overlap.max() + 0.005 * overlap.any()
+        and (moved > 0).sum() <= 3 * (overlap > 0).sum()
+    )
 
 
 @pytest.mark.parametrize(("sfreq", "size"), [(128, 1), (256, 8), (512, 16), (2400, 100), (128, 128)])
@@ -23,7 +34,7 @@ def test_stamps_taken_at_each_push_are_unchanged_and_hold_no_gap(seed, size, jit
     times = true_times(20, 256)
     timestamps, arrivals = backdated(times, 256, size, jitter / 16 * size, seed)
     got = deliver(timestamps, arrivals, 256, size)
-    assert np.array_equal(got.timestamps, timestamps)
+    assert as_sent(got, timestamps)
     assert got.missed == []
 
 
@@ -34,6 +45,7 @@ def test_a_sender_that_stalls_and_catches_up_has_lost_nothing(stall):
     timestamps, arrivals = backdated(held, 512, 16, 1e-3)
     got = deliver(timestamps, arrivals, 512, 16)
     assert got.events == []
+    assert np.abs(got.timestamps - times).max() < 0.02
 
 
 @given(st.dictionaries(st.integers(1, 30), st.integers(1, 90), min_size=1, max_size=5), st.integers(1, 40))
@@ -55,7 +67,7 @@ def test_lost_chunks_are_found_in_unsteady_stamps(lost, at):
     timestamps, arrivals = backdated(times, 512, 16, 1e-3)
     got = deliver(timestamps, arrivals, 512, 16)
     assert got.missed == [pytest.approx(lost, abs=2)]
-    assert np.array_equal(got.timestamps, timestamps)
+    assert as_sent(got, timestamps)
 
 
 @pytest.mark.parametrize("size", [4, 30, 120])
@@ -108,7 +120,7 @@ def test_a_loss_longer_than_the_counters_turn_is_counted_in_full(lost):
     assert sum(got.missed) == lost
 
 
-@pytest.mark.parametrize("step", [-3600, -5, -0.2, 0.2, 5, 3600])
+@pytest.mark.parametrize("step", [-3600, -5, -0.2, -0.03, 0.03, 0.2, 5, 3600])
 @pytest.mark.parametrize("steady", [True, False])
 def test_a_clock_step_is_taken_out(step, steady):
     times = true_times(12, 256)
@@ -128,18 +140,21 @@ def test_a_step_during_a_silence_leaves_the_gap(step):
     assert got.missed == [pytest.approx(768, abs=1)]
 
 
-@pytest.mark.parametrize("wild", [np.nan, np.inf, 1e12, -5.0])
-@pytest.mark.parametrize("row", [0, 3, 1001])
-def test_one_wild_stamp_does_no_harm(wild, row):
-    times = true_times(8, 256)
+@pytest.mark.parametrize("wild", [np.nan, np.inf, 1e12, 1e300, -START, 100.0, -100.0, 0.2, -0.2])
+@pytest.mark.parametrize(
+    ("row", "size"), [(0, 8), (3, 8), (7, 8), (201, 8), (207, 8), (0, 1), (1, 1), (200, 1)]
+)
+@pytest.mark.parametrize("run", [1, 8])
+def test_wild_stamps_are_replaced_and_move_nothing_else(wild, row, size, run):
+    times = true_times(2, 256)
     timestamps = times.copy()
-    timestamps[row] = wild
-    got = deliver(timestamps, times, 256, 8)
-    assert np.abs(got.timestamps - times).max() < 0.01
+    timestamps[row + (run - 1) * 8 :][:run] += wild
+    got = deliver(timestamps, times, 256, size)
+    assert np.abs(got.timestamps - times).max() < 0.001
     assert got.missed == []
 
 
-@pytest.mark.parametrize("offset", [-START, 500.0, -86400.0])
+@pytest.mark.parametrize("offset", [-START, 500.0, -86400.0, 5.0, -5.0, 1.2, -1.2, 0.06])
 def test_stamps_on_another_clock_are_set_by_arrival(offset):
     times = true_times(8, 256)
     got = deliver(times + offset, times, 256, 8)
@@ -149,10 +164,10 @@ def test_stamps_on_another_clock_are_set_by_arrival(offset):
 
 @pytest.mark.parametrize("true_rate", [128, 200, 253, 255.9, 256.1, 259, 512])
 def test_stamps_counted_at_the_nominal_rate_are_held_to_the_true_one(true_rate):
-    times = true_times(120, true_rate)
+    times = true_times(40, true_rate) if abs(true_rate - 256) > 1 else true_times(70, true_rate)
     got = deliver(START + np.arange(len(times)) / 256, times, 256, 8, jitter=0.002)
     error = np.abs(got.timestamps - times)
-    assert error[round(10 * true_rate) :].max() < 0.035
+    assert error[round(10 * true_rate) :].max() < 0.02 + 8 * abs(1 / true_rate - 1 / 256)
     assert error[-1000:].max() < 0.006 + 8 * abs(1 / true_rate - 1 / 256)  # the first chunk's own drift stays
     assert got.said("drift")
     assert got.missed == []
@@ -163,15 +178,15 @@ def test_stamps_counted_at_the_nominal_rate_are_held_to_the_true_one(true_rate):
 def test_true_stamps_at_another_rate_are_kept_and_the_rate_is_told(true_rate, size):
     timestamps, arrivals = backdated(true_times(15, true_rate), 256, size, 3e-4)
     got = deliver(timestamps, arrivals, 256, size)
-    assert np.array_equal(got.timestamps, timestamps)
+    assert as_sent(got, timestamps)
     [event] = got.events
     assert float(event.message.split()[4]) == pytest.approx(true_rate, abs=0.5)
 
 
-@pytest.mark.parametrize("delay", [0.05, 1.0])
-def test_a_slow_spell_on_the_network_changes_no_stamp(delay):
+@pytest.mark.parametrize(("delay", "lasts"), [(0.05, 1.5), (1.0, 1.5), (0.5, 6)])
+def test_a_slow_spell_on_the_network_changes_no_stamp(delay, lasts):
     times = true_times(30, 256)
-    arrivals = np.maximum.accumulate(times + delay * ((times > START + 10) & (times < START + 11.5)))
+    arrivals = np.maximum.accumulate(times + delay * ((times > START + 10) & (times < START + 10 + lasts)))
     got = deliver(times, arrivals, 256, 8)
     assert np.array_equal(got.timestamps, times)
     assert got.events == []
@@ -182,8 +197,49 @@ def test_a_growing_backlog_is_no_drift_in_stamps_that_cannot_drift(kind):
     times = true_times(30, 256)
     timestamps = times if kind == "relayed" else backdated(times, 256, 8, 1e-3)[0]
     got = deliver(timestamps, times + 0.02 + 0.15 * np.maximum(times - START - 5, 0), 256, 8, kind=kind)
-    assert np.array_equal(got.timestamps, timestamps)
+    assert as_sent(got, timestamps)
     assert got.events == []
+
+
+@pytest.mark.parametrize("drift", [-0.1, -0.01, -0.003, 0.003, 0.01, 0.1])
+@pytest.mark.parametrize("steady", [True, False])
+def test_a_clock_that_runs_fast_or_slow_is_not_blamed_on_the_rate(drift, steady):
+    times = true_times(20, 256)
+    timestamps, arrivals = (times, times) if steady else backdated(times, 256, 8, 1e-3)
+    got = deliver(timestamps + drift * (timestamps - START), arrivals, 256, 8)
+    assert [event.message for event in got.events if "drift" not in event.message] == []
+    assert got.said("drift") and np.abs(got.timestamps - timestamps)[-1000:].max() < 0.01
+
+
+def test_counted_stamps_that_hide_a_loss_are_moved_once_the_delay_has_lasted():
+    times = np.delete(true_times(20, 256), slice(1024, 1152))
+    got = deliver(START + np.arange(len(times)) / 256, times, 256, 8)
+    assert got.said("0.500 s later") and np.abs(got.timestamps - times)[-1000:].max() < 0.002
+
+
+@pytest.mark.parametrize("scale", [1, 1e3, 1e6, 1e9])
+@pytest.mark.parametrize("size", [1, 12])
+def test_unix_time_in_any_unit_is_moved_onto_our_clock_with_one_warning(scale, size):
+    times = true_times(3, 256)
+    cue = (times[300] + 0.001, (times[300] + UNIX) * scale, "cue")
+    got = deliver((times + UNIX) * scale, times, 256, size, markers=[cue])
+    assert got.kinds == ["warning"] and got.said("Unix time")
+    assert np.abs(got.timestamps - times).max() < 1e-5
+    assert got.markers == [(pytest.approx(times[300], abs=1e-5), "cue")]
+
+
+def test_a_recordings_stamps_show_its_gaps_and_steps_with_no_arrival():
+    times = np.delete(true_times(6, 250), slice(500, 540))
+    timestamps, corrector, events = (
+        times - 7.0 * (np.arange(len(times)) >= 1000),
+        TimestampCorrector(250, "recorded"),
+        [],
+    )
+    for at in range(0, len(times), 125):
+        placed, found = corrector.place(timestamps[at : at + 125], Arrival(at / 250), {})
+        assert placed == pytest.approx(times[at : at + 125], abs=1e-9)
+        events += [(at + row, event.kind, event.missed) for row, event in found]
+    assert events == [(500, "gap", 40), (1000, "warning", 0)]
 
 
 def test_counted_stamps_that_are_rounded_to_milliseconds_are_still_held():
@@ -192,9 +248,9 @@ def test_counted_stamps_that_are_rounded_to_milliseconds_are_still_held():
     assert np.abs(got.timestamps - times)[-1000:].max() < 0.006
 
 
-def test_a_source_that_is_always_late_is_reported_once():
+def test_another_services_stream_that_is_always_late_is_reported_once():
     times = true_times(5, 256)
-    got = deliver(times, times + 3, 256, 8)
+    got = deliver(times, times + 3, 256, 8, kind="relayed")
     assert np.array_equal(got.timestamps, times)
     (event,) = got.events
     assert "3.0 s after their stamps" in event.message

@@ -1,0 +1,86 @@
+"""The one map from a sender's clock to ours. Samples build it, and markers read it."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+import numpy as np
+
+SNAP_S = 0.005  # a clock that steps back to within this of where it was has returned there
+SLEW = 0.5  # the most by which a correction changes the pace of the timestamps, so that they still rise
+JUMP_S = 0.25  # a larger correction forward is made at once
+
+
+class ClockMap:
+    """ours = steady + offset(steady), where steady = timestamp / scale + shift.
+
+    `shift` takes out the sender's offset and its steps, so that steady time runs on evenly. `offset` is
+    piecewise linear, and takes out drift. What has once been mapped is never mapped otherwise.
+
+    Attributes:
+        scale: The sender's units in a second.
+        latest: The newest sample's time on our clock.
+        connection: Changes when the sender, and so perhaps its clock, is a new one.
+    """
+
+    def __init__(self) -> None:
+        self.latest, self.connection = -math.inf, 0
+        self.restart()
+
+    def restart(self) -> None:
+        self.connection += 1
+        self.scale, self.shift = 1.0, 0.0
+        self._eras: deque[tuple[float, float, float]] = deque(maxlen=16)  # start, end and shift
+        self._since = self._used = -math.inf  # steady times: of the last step, and the latest mapped
+        self._knots: deque[tuple[float, float]] = deque(maxlen=256)  # steady time, offset
+        self._slope = 0.0  # after the last knot
+
+    @property
+    def corrects(self) -> bool:
+        """Whether the sender's clock is known not to be ours."""
+        return bool(self.shift or self._knots)
+
+    def step(self, size: float, before: float, after: float) -> None:
+        """The clock stepped by `size` seconds between two samples with these steady times."""
+        shift = self.shift - size
+        known = (0.0, *(era[2] for era in reversed(self._eras)))
+        self._eras.append((self._since, after, self.shift))
+        self._since = before
+        self.shift = next((old for old in known if abs(shift - old) < SNAP_S), shift)
+
+    def steer(self, at: float, offset: float, slope: float) -> None:
+        """From now on, make for the line that has this offset at the steady time `at`."""
+        start = self._used
+        have, want = float(self._offset(start)), offset + slope * (start - at)
+        lasts = 1e-6 if want - have > JUMP_S else max(abs(want - have) / (SLEW * min(1 + slope, 1)), 1e-6)
+        while self._knots and self._knots[-1][0] >= start:
+            self._knots.pop()
+        self._knots.extend([(start, have), (start + lasts, want + slope * lasts)])
+        self._slope = slope
+
+    def ours(self, steady: np.ndarray) -> np.ndarray:
+        """(n,) rising steady times -> the same on our clock."""
+        self._used = max(self._used, steady.item(-1))
+        return steady + self._offset(steady) if self._knots else steady
+
+    def read(self, timestamp: float, near: float) -> float:
+        """A marker's time on our clock. A clock that stepped back showed some times twice: then it is the
+        one closer to `near`."""
+        seconds = timestamp / self.scale
+        eras = [*self._eras, (self._since, math.inf, self.shift)]
+        steady = [seconds + shift for start, end, shift in eras if start <= seconds + shift <= end]
+        times = {float(time + self._offset(time)): time for time in steady or [seconds + self.shift]}
+        best = min(times, key=lambda time: abs(time - near))
+        if abs(best - near) < JUMP_S:  # a marker may come before its sample, which must then follow it
+            self._used = max(self._used, times[best])
+        return best
+
+    def _offset(self, steady: np.ndarray | float) -> np.ndarray | float:
+        if not self._knots:
+            return 0.0
+        last, offset = self._knots[-1]
+        if np.min(steady) >= last:
+            return offset + self._slope * (steady - last)
+        times, offsets = zip(*self._knots, strict=True)
+        return np.interp(steady, times, offsets) + self._slope * np.maximum(steady - last, 0.0)

@@ -1,0 +1,87 @@
+"""Puts one stream's markers on the clock that the samples go out on."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from statistics import median
+
+from rtclean.core.chunk import Event, Marker
+from rtclean.timestamps.clock_map import ClockMap
+
+PROMPT_S = 0.01  # a marker whose lag is this near the usual goes on at once
+# Any other waits for the samples of its moment, which may show a step. If those have stalled, it waits the
+# longer the more is at stake.
+HOLD_S, LONGEST_HOLD_S, HOLD_PER_S = 1.0, 10.0, 20.0
+FUTURE_S, OLDEST_S, LATE_S = 1.0, 10.0, 1.0
+SURE = 8.0  # the most log odds that the evidence reaches; one marker gives at most half of it
+UNIX_TIME = 1e9  # no computer has been switched on for this many seconds
+
+
+class MarkerClock:
+    """A marker stream may be stamped by the signal's sender or on the true clock, and does not say which.
+
+    Each reading of a timestamp implies a lag, and only the right one keeps the lag as it usually is.
+    `companion` says that the stream comes from the signal's own program. Any thread may `add`.
+    """
+
+    def __init__(self, clock: ClockMap, companion: bool, correct: bool = True) -> None:
+        self._clock, self._correct = clock, correct
+        self._prior = self._evidence = 1.0 if companion else -0.5  # log odds of the sender's clock
+        self._connection = clock.connection
+        self._lags: deque[float] = deque([0.0], maxlen=64)
+        self._said: set[str] = set()
+        self.waiting: deque[tuple[float, str, float, float]] = deque()
+
+    def add(self, timestamp: float, text: str, arrival: float) -> None:
+        self.waiting.append((timestamp, text, arrival, self._clock.latest))
+
+    def release(self, now: float, unix: float, hurry: bool = False) -> tuple[list[Marker], list[Event]]:
+        """The markers whose time is settled, and any warnings. `unix` is our clock minus Unix time."""
+        if self._connection != self._clock.connection:
+            self._connection, self._evidence = self._clock.connection, self._prior
+        markers: list[Marker] = []
+        events: list[Event] = []
+        while self.waiting:
+            timestamp, text, arrival, latest = self.waiting[0]
+            due = arrival - median(self._lags)
+            true = timestamp + unix if timestamp > UNIX_TIME else timestamp
+            sender = self._clock.read(timestamp, due) if self._clock.corrects else true
+            off = abs((sender if self._evidence > 0 else true) - due)
+            patience = min(LONGEST_HOLD_S, HOLD_S + HOLD_PER_S * off * (arrival - latest < LONGEST_HOLD_S))
+            settled = off < PROMPT_S or self._clock.latest >= arrival or now - arrival > patience
+            if self._correct and not (settled or hurry):
+                break
+            self.waiting.popleft()
+            time, doubt = self._choose(
+                sender, true, arrival, min(arrival, max(latest, arrival - 3 * OLDEST_S))
+            )
+            markers.append((time if self._correct else timestamp, text))
+            if doubt and doubt[:20] not in self._said:
+                self._said.add(doubt[:20])
+                events.append(Event("warning", doubt))
+        return markers, events
+
+    def _choose(self, sender: float, true: float, arrival: float, heard: float) -> tuple[float, str]:
+        """A marker's time, and what is wrong with it. `heard` is how far the samples had got by then."""
+        usual = median(self._lags)
+        spread = 0.01 if len(self._lags) < 4 else median(abs(lag - usual) for lag in self._lags) + 0.002
+
+        def surprise(time: float) -> float:
+            early = 3 if time > arrival else 1  # a marker is often late, and seldom early
+            return math.log1p((early * min(abs(arrival - usual - time), 1e6) / spread) ** 2)
+
+        possible = [time for time in (sender, true) if heard - OLDEST_S < time < arrival + FUTURE_S]
+        if not possible:
+            return arrival - usual, "Some markers' stamps are on no known clock; they are set by arrival."
+        gain = min(max(surprise(true) - surprise(sender), -SURE / 2), SURE / 2)
+        self._evidence = min(max(self._evidence + gain, -SURE), SURE)
+        time = possible[0 if self._evidence > 0 else -1]
+        if heard - time > LATE_S:
+            return (
+                time,
+                f"Markers arrive well after their stamps ({arrival - time:.1f} s). Is their clock right?",
+            )
+        if arrival - time < LATE_S:
+            self._lags.append(arrival - time)
+        return time, ""

@@ -1,0 +1,85 @@
+"""Finds out which clock a sender's first timestamps are on."""
+
+from __future__ import annotations
+
+import math
+from statistics import median_low
+from typing import NamedTuple
+
+import numpy as np
+
+FUTURE_S = 0.015  # no sample is stamped further ahead than this,
+LATE_S, OLDEST_S = 1.0, 10.0  # nor steadily later than the first, nor in a backlog older than the second
+WATCH_S, LONGEST_WATCH_S = 0.3, 2.5  # how long late samples are watched, to tell a backlog from a wrong clock
+UNIT_NAMES = {1.0: "", 1e3: " in milliseconds", 1e6: " in microseconds", 1e9: " in nanoseconds"}
+
+
+class Arrival(NamedTuple):
+    now: float
+    doubt: float = 0.0  # how long the newest sample may have lain waiting for us
+    unix: float = 0.0  # our clock minus Unix time
+
+
+def time_scale(timestamps: np.ndarray, sfreq: float) -> float:
+    """The units in a second of these (n,) timestamps: by their spacing, or else their size as Unix time."""
+    finite = timestamps[np.isfinite(timestamps)]
+    spacing = median_low(np.diff(finite[:1000]).tolist()) * sfreq if len(finite) > 1 else 0.0
+    for scale in UNIT_NAMES:
+        if 0.1 * scale < spacing < 10 * scale and (scale > 1 or spacing > 0.5):
+            return scale
+    size = float(np.median(finite)) if len(finite) else 0.0
+    return next((scale for scale in UNIT_NAMES if 1e9 < size / scale < 4e9), 1.0)
+
+
+def origin(seconds: np.ndarray, sfreq: float) -> float:
+    """The first sample's time, as most of the first few have it; NaN if none does."""
+    starts = seconds[:15] - np.arange(min(len(seconds), 15)) / sfreq
+    return median_low(starts[np.abs(starts) < 1e14].tolist() or [math.nan])
+
+
+class Start:
+    """Watches the first reads. `relayed` timestamps are another rtclean's, which may truly be late."""
+
+    def __init__(self, sfreq: float, relayed: bool) -> None:
+        self._sfreq, self._relayed = sfreq, relayed
+        self._reads: list[tuple[float, float]] = []  # the arrival and lag of each
+
+    def patience(self, timestamps: np.ndarray, arrival: Arrival) -> float:
+        """How long all that has come should wait for more."""
+        lag = self._lag(timestamps / time_scale(timestamps, self._sfreq), arrival)
+        self._reads.append((arrival.now, lag))
+        if len(timestamps) < 3:  # too few to outvote a wild one
+            return WATCH_S
+        return (
+            LONGEST_WATCH_S if LATE_S + arrival.doubt < lag < 6 * OLDEST_S and self._gain() is None else 0.0
+        )
+
+    def shift(self, seconds: np.ndarray, scale: float, arrival: Arrival) -> tuple[float, float, str]:
+        """What to add to the timestamps, their lag then, and what to tell the user."""
+        now, doubt, unix = arrival
+        first, lag, gain = origin(seconds, self._sfreq), self._lag(seconds, arrival), self._gain()
+        unit = UNIT_NAMES[scale]
+        if first + unix < now + FUTURE_S and lag - unix < 0.5 + doubt and abs(unix) > 1e8:
+            text = f"The source stamps its samples in Unix time{unit}; they are moved onto the LSL clock."
+            return unix, lag - unix, text
+        clearing, steady = gain is not None and gain < -0.2, gain is not None and abs(gain) <= 0.2
+        limit = 6 * OLDEST_S if clearing else LATE_S if steady and not self._relayed else OLDEST_S
+        if first > now + FUTURE_S or lag > limit + doubt or unit:
+            shift = min([lag, *(seen for _, seen in self._reads if abs(seen - lag) < LATE_S)])
+            clock = "Unix time" if abs(shift - unix) < 86400 and abs(unix) > 1e8 else f"{-shift:+.3f} s off"
+            text = f"The source's stamps are not on the LSL clock ({clock}{unit}); they are set by arrival."
+            return shift, 0.0, text
+        if lag > LATE_S + doubt and not clearing:
+            return 0.0, lag, f"Samples arrive {lag:.1f} s after their stamps. Is the source's clock right?"
+        return 0.0, lag, ""
+
+    def _lag(self, seconds: np.ndarray, arrival: Arrival) -> float:
+        """Of the newest sample, as most of the last few have it."""
+        newest = -origin(-seconds[::-1], self._sfreq)
+        return arrival.now - (seconds.item(-1) if abs(seconds.item(-1) - newest) < 0.1 else newest)
+
+    def _gain(self) -> float | None:
+        """Seconds of lag gained in a second, once that is known. What was waiting for us does not count."""
+        later = [read for read in self._reads if read[0] > self._reads[0][0] + 0.1]
+        span = later[-1][0] - later[0][0] if later else 0.0
+        return (later[-1][1] - later[0][1]) / span if span > WATCH_S else None
