@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -50,6 +51,9 @@ class Cleaner:
         out_names: `ch_names` without `refs`, in order.
         delay: The longest that a sample is held back, in seconds.
         method: The chain in use.
+        ready: Whether the samples last returned were cleaned: not in a warm-up, and not bypassed.
+        doubt: Why they may not be cleaned well, in words; otherwise empty.
+        faulty_refs: (m, len(refs)) for those samples, True where a reference was faulty.
     """
 
     def __init__(
@@ -90,6 +94,10 @@ class Cleaner:
         self._waiting = np.empty((0, info.width))
         self._faulty = np.empty((0, info.width), bool)
         self.timings: dict[str, float] = {}  # seconds that each stage took in the last step
+        self.needs_refs = any(stage.needs_refs for stage in self._stages)
+        self.ready, self.doubt, self.faulty_refs = False, "", self._faulty[:, info.n_eeg :]
+        # The service may give up on a thread inside this, so nothing there writes to the Cleaner.
+        self.watchdog: AbstractContextManager[None] = nullcontext()
 
     @property
     def mains(self) -> int | None:
@@ -124,22 +132,25 @@ class Cleaner:
             self._waiting, self._faulty = x, faulty
         self.timings = {"prefilter": perf_counter() - began}
         if bypass:
-            self._stages = None
+            self._stages, self.ready, self.doubt = None, False, ""
             return self._release(self._waiting)
-        if self._stages is None:
-            self._stages = self._build()
-        for (name, _), stage in zip(self._plan, self._stages, strict=True):
-            began = perf_counter()
-            x = stage.process(x)
-            self.timings[name] = self.timings.get(name, 0.0) + perf_counter() - began
+        timings, ready, doubt = dict(self.timings), True, ""
+        with self.watchdog:
+            stages = self._stages or self._build()
+            for (name, _), stage in zip(self._plan, stages, strict=True):
+                began, was_ready = perf_counter(), stage.ready
+                x = stage.process(x)
+                timings[name] = timings.get(name, 0.0) + perf_counter() - began
+                ready, doubt = ready and was_ready and stage.ready, doubt or stage.doubt
+        self._stages, self.timings, self.ready, self.doubt = stages, timings, bool(ready), doubt
         return self._release(x)
 
     def finish(self) -> Cleaned:
         """`flush`, in the form that `step` returns."""
-        x = np.empty((0, self._info.width))
-        for stage in self._stages or ():
-            x = np.concatenate((stage.process(x), stage.flush()))
-        self._stages = None
+        x, stages, self._stages = np.empty((0, self._info.width)), self._stages or (), None
+        with self.watchdog:
+            for stage in stages:
+                x = np.concatenate((stage.process(x), stage.flush()))
         return self._release(x)
 
     def _build(self) -> list[Stage]:
@@ -162,6 +173,7 @@ class Cleaner:
         m, n = len(y), len(self.out_names)
         data, removed = self._meter(self._waiting, y, self._faulty)
         cleaned = Cleaned(data, self._waiting[:m, :n], removed, self._faulty[:m, :n])
+        self.faulty_refs = self._faulty[:m, n:]
         self._waiting, self._faulty = self._waiting[m:], self._faulty[m:]
         return cleaned
 

@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import threading
-from typing import NamedTuple
 
 import numpy as np
 
+from rtclean.core.chunk import Chunk, Event
 
-class Chunk(NamedTuple):
-    data: np.ndarray  # (n, width), µV
-    timestamps: np.ndarray  # (n,), on the local LSL clock
-    after_gap: bool  # samples are missing just before the first one
-    newest: float = 0.0  # the stamp of the last sample that arrived together with these
+GAP = (Event("gap", "Samples are missing before these."),)
 
 
 class RingBuffer:
-    """For one writer and one reader. The writer never waits: when full, the oldest samples go."""
+    """For one writer and one reader. The writer never waits: when full, the oldest samples go.
+
+    Of a chunk's events it keeps only whether they break the signal. Markers do not wait here.
+    """
 
     def __init__(self, capacity: int, width: int) -> None:
         self.capacity = capacity
         self.fullest = 0  # the most samples that ever waited
+        self.newest = 0.0  # the timestamp of the last sample that was put
+        self.awaited = 0.0  # ... and of the last that arrived together with those last taken
         # Filled now, so that memory does not seem to grow during the first lap.
         self._data = np.full((capacity, width), np.nan)
         self._stamps = np.full(capacity, np.nan)
@@ -28,7 +29,7 @@ class RingBuffer:
         self._read = self._written = 0
         self._before = 0  # how many had been written before the latest put
         self._least = 0  # what the reader is waiting for
-        self._overflowed = self._closed = False
+        self._broken = self._overflowed = self._closed = False
         self._lock = threading.Lock()
         self._bell = threading.Lock()  # released to wake the reader; far cheaper than a Condition
         self._bell.acquire()
@@ -48,17 +49,21 @@ class RingBuffer:
         with self._lock:
             return max(0, self._least - (self._written - self._read))
 
-    def put(self, data: np.ndarray, timestamps: np.ndarray, after_gap: bool = False) -> int:
+    def put(self, chunk: Chunk) -> int:
         """Add samples, wake the reader if it has enough, and return how many old samples were dropped."""
+        if chunk.events:
+            self._broken |= any(event.kind in ("gap", "reconnected") for event in chunk.events)
+        if not (total := len(chunk.timestamps)):
+            return 0
         with self._lock:
-            done, total = 0, len(timestamps)
+            done, self.newest = 0, chunk.timestamps.item(-1)
             while done < total:
                 at = (self._written + done) % self.capacity
                 n = min(total - done, self.capacity - at)
-                self._data[at : at + n] = data[done : done + n]
-                self._stamps[at : at + n] = timestamps[done : done + n]
+                self._data[at : at + n] = chunk.data[done : done + n]
+                self._stamps[at : at + n] = chunk.timestamps[done : done + n]
                 self._gaps[at : at + n] = bytes(n)
-                self._gaps[at] = after_gap and done == 0
+                self._gaps[at], self._broken = self._broken, False
                 done += n
             self._before, self._written = self._written, self._written + total
             dropped = max(0, self._written - self._read - self.capacity)
@@ -85,11 +90,11 @@ class RingBuffer:
                 return None
             if (gap := self._gaps.find(1, at + 1, end)) >= 0:
                 end = gap
-            after_gap, self._overflowed = self._overflowed or bool(self._gaps[at]), False
+            events, self._overflowed = GAP if self._overflowed or self._gaps[at] else (), False
             self._read += end - at
             last = self._written if self._read > self._before else self._read
-            newest = self._stamps.item((last - 1) % self.capacity)
-            return Chunk(self._data[at:end].copy(), self._stamps[at:end].copy(), after_gap, newest)
+            self.awaited = self._stamps.item((last - 1) % self.capacity)
+            return Chunk(self._data[at:end].copy(), self._stamps[at:end].copy(), (), events)
 
     def close(self) -> None:
         """No more samples will be put."""

@@ -29,7 +29,7 @@ WELCOME = (
 
 
 @with_settings(FILE, CLEANING, SERVICE)
-def command(*, browser: bool = True, settings: Settings) -> None:
+def command(*, browser: bool = True, settings: Settings) -> int:
     """Watch a simulated person's EEG being cleaned. Needs no hardware.
 
     Args:
@@ -61,7 +61,7 @@ def command(*, browser: bool = True, settings: Settings) -> None:
                 threading.Thread(target=webbrowser.open, args=(dashboard.url,), daemon=True).start()
             return closing(consumer)
 
-        serve(settings, status, find_feed, consume)
+        return serve(settings, status, find_feed, consume)
 
 
 def _has_desktop() -> bool:

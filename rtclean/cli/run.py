@@ -26,10 +26,11 @@ if TYPE_CHECKING:
 
 CHECK_EVERY_S = 0.1
 LAST_WORDS_S = 5.0  # how long a blocked terminal may hold up the exit
+PAST_DEADLINE_S = 1.7  # ... and after a signal, how far past its deadline
 
 
 @with_settings(SOURCE, CLEANING, SERVICE)
-def command(source: str | None = None, /, *, settings: Settings) -> None:
+def command(source: str | None = None, /, *, settings: Settings) -> int:
     """Clean a live source and publish the result on LSL.
 
     Args:
@@ -40,7 +41,7 @@ def command(source: str | None = None, /, *, settings: Settings) -> None:
     for output in (settings.service.record, settings.service.report):
         if kind == "file" and output and output.resolve() == Path(path).resolve():
             raise UserError(f"{output} is the source, so it cannot be written to.")
-    serve(settings, Status(), lambda: feed)
+    return serve(settings, Status(), lambda: feed)
 
 
 def serve(
@@ -48,38 +49,40 @@ def serve(
     status: Status,
     find_feed: Callable[[], InputStream],
     beside: Callable[[Service, Dashboard | None], AbstractContextManager[object]] | None = None,
-) -> None:
+) -> int:
     """Run the service until its source ends, its time is up or it is told to stop.
 
     `beside` is entered when the service is ready and left before it stops, and must feed the dashboard.
+    Returns the exit status, which is 1 if part of the service hung.
     """
     chosen = settings.service
     _check_outputs(chosen)
     monitor = Monitor(chosen.latency_budget)
     with StopSignals() as signals, ExitStack() as stack, suppress(KeyboardInterrupt):
-        stack.callback(_close_terminal, Terminal(monitor, status))
+        stack.callback(_close_terminal, Terminal(monitor, status), signals)
         dashboard = _open_dashboard(chosen)
         if dashboard:
             stack.callback(dashboard.close)
-        monitor.say("note", "Starting.")
+        monitor.log("note", "Starting.")
         from rtclean.service.service import Service  # slow to import, so only after the first word
 
         service = Service(find_feed(), settings, monitor)
         stack.callback(_write_report, chosen, monitor)
-        stack.callback(service.stop)
+        stack.callback(service.stop, lambda: signals.deadline)
         service.prepare()
         signals.defer()
         stack.enter_context(low_latency())
         service.start()
         end = time.monotonic() + (chosen.duration or math.inf)
         if dashboard:
-            monitor.say("note", f"Dashboard: {dashboard.url}")
+            monitor.log("note", f"Dashboard: {dashboard.url}")
         if beside:
             stack.enter_context(beside(service, dashboard))
         elif dashboard:
             dashboard.serve(service.view)
-        while service.check() and not signals.received and (left := end - time.monotonic()) > 0:
+        while service.running and not signals.received and (left := end - time.monotonic()) > 0:
             time.sleep(min(left, CHECK_EVERY_S))
+    return int(bool(monitor.stalled))
 
 
 def _check_outputs(chosen: ServiceSettings) -> None:
@@ -105,7 +108,7 @@ def _write_report(chosen: ServiceSettings, monitor: Monitor) -> None:
         write_json(chosen.report, monitor.snapshot())
 
 
-def _close_terminal(terminal: Terminal) -> None:
-    if not terminal.close(LAST_WORDS_S):
+def _close_terminal(terminal: Terminal, signals: StopSignals) -> None:
+    if not terminal.close(min(LAST_WORDS_S, signals.deadline + PAST_DEADLINE_S - time.monotonic())):
         # All else is closed, and a normal exit would wait to flush the blocked output.
         os._exit(1 if sys.exception() else 0)

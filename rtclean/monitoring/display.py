@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,11 +17,10 @@ MOST_MARKERS = 256
 
 
 class Recent(NamedTuple):
-    """The same samples five ways, each (n, channels)."""
+    """The same samples four ways, each (n, channels)."""
 
     end: int  # how many samples had gone out with the last of these
     timestamps: np.ndarray  # (n,)
-    raw: np.ndarray  # as acquired, µV; may hold NaN
     filtered: np.ndarray  # after the prefilter alone, µV
     cleaned: np.ndarray
     removed: np.ndarray
@@ -33,14 +33,13 @@ class DisplayBuffer:
     def __init__(
         self, monitor: Monitor, name: str, source: str, sfreq: float, ch_names: Sequence[str], method: str
     ) -> None:
-        self.name, self.source, self.method = name, source, method
-        self.sfreq, self.ch_names = sfreq, list(ch_names)
-        self._monitor = monitor
+        self.monitor, self.method, self.sfreq, self.ch_names = monitor, method, sfreq, list(ch_names)
+        monitor.about |= {"name": name, "source": source, "method": method}
+        monitor.about |= {"sfreq": sfreq, "ch_names": self.ch_names}
         self._length = min(round(HISTORY_S * sfreq), MOST_VALUES // len(ch_names))
         self._markers: deque[tuple[float, str]] = deque(maxlen=MOST_MARKERS)
-        self._batches: deque[Recent] = deque()
-        none = np.empty((0, len(ch_names)))
-        self.add(Recent(0, np.empty(0), none, none, none, none, none.astype(bool)))
+        none = np.empty((0, len(ch_names)), np.float32)
+        self._batches = deque([Recent(0, np.empty(0), none, none, none, none.astype(bool))])
 
     def recent(self, since: int = 0) -> Recent:
         """The samples from number `since` on, as far as they are still kept, in float32."""
@@ -56,19 +55,15 @@ class DisplayBuffer:
         """The latest markers as (stamp, text)."""
         return list(self._markers.copy())
 
-    def snapshot(self) -> dict[str, Any]:
-        return self._monitor.snapshot()
-
-    def latency_histogram(self) -> tuple[list[tuple[float, int]], float]:
-        """(upper edge in seconds, cumulative count) up to infinity, and the sum of all ages."""
-        return self._monitor.latency.buckets(), self._monitor.latency.total
-
-    def add(self, batch: Recent) -> None:
-        with np.errstate(over="ignore"):  # a broken raw value may not fit
-            signals = (x.astype(np.float32) for x in batch[2:6])
-            self._batches.append(Recent(batch.end, batch.timestamps, *signals, batch.faulty))  # type: ignore[call-arg]
-        while self._batches[0].end <= batch.end - self._length:
+    def add(self, timestamps: np.ndarray, *fields: np.ndarray) -> None:
+        """The next samples: the remaining fields of `Recent`, in order."""
+        end, (*signals, faulty) = self._batches[-1].end + len(timestamps), fields
+        filtered, cleaned, removed = (x.astype(np.float32) for x in signals)
+        if len(timestamps):
+            self._batches.append(Recent(end, timestamps, filtered, cleaned, removed, faulty))
+        while self._batches[0].end <= end - self._length:
             self._batches.popleft()
 
     def add_marker(self, stamp: float, text: str) -> None:
-        self._markers.append((stamp, text))
+        if math.isfinite(stamp):
+            self._markers.append((stamp, text))

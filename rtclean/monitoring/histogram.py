@@ -9,24 +9,7 @@ from numpy.typing import ArrayLike
 
 # Every three-digit number from 1 µs to 1000 s, so a percentile is at most 1% too high.
 EDGES = np.array([digits / 10**power for power in range(8, -1, -1) for digits in range(100, 1000)] + [np.inf])
-BUCKETS = (
-    0.0005,
-    0.001,
-    0.002,
-    0.005,
-    0.01,
-    0.02,
-    0.035,
-    0.05,
-    0.075,
-    0.1,
-    0.15,
-    0.25,
-    0.5,
-    1.0,
-    5.0,
-    np.inf,
-)
+BUCKETS = (*(ms / 1000 for ms in (0.5, 1, 2, 5, 10, 20, 35, 50, 75, 100, 150, 250, 500, 1000, 5000)), np.inf)
 PERCENTILES = {"p50": 0.50, "p95": 0.95, "p99": 0.99, "max": 1.0}
 
 

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import count
 from time import monotonic, time
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rtclean.core.chunk import Event
 from rtclean.monitoring.histogram import Histogram
 
 REPORT_VERSION = 1
@@ -17,10 +19,25 @@ RECENT_S = 5.0  # "recent" figures cover between one and two of these
 FLOWING_S = 2.0
 REPEAT_S = 2.0  # a trouble that recurs faster than this is counted but not said again
 WHOLE_S = 1.0  # a channel is sound again after this long without a fault
-COUNTERS = (
-    *("samples_in", "samples_out", "samples_dropped", "samples_missed", "samples_bypassed"),
-    *("gaps", "reconnects", "bypasses", "markers"),
-)
+COUNTERS = {
+    "samples_in": "Samples read from the source",
+    "samples_out": "Samples published",
+    "samples_dropped": "Samples read but never published, as when the buffer overflows",
+    "samples_missed": "Samples that the source never delivered",
+    "samples_bypassed": "Samples published with the prefilter alone",
+    "samples_warming": "Samples published while the method warmed up",
+    "samples_degraded": "Samples published while the method was in doubt or had no reference",
+    "samples_unrecorded": "Samples missing from the recording",
+    "gaps": "Gaps in the source's samples",
+    "reconnects": "Reconnections to the source",
+    "bypasses": "Times that cleaning was bypassed",
+    "markers": "Markers passed on from the source",
+    "wild_stamps": "Samples published with a stamp that is wild or not a number",
+    "monitoring_errors": "Faults beside the signal's path, which it outlived",
+}
+# Each state's level, which gives its colour everywhere.
+STATES = {"cleaning": "good", "waiting": "idle", "warming": "warn", "degraded": "warn"}
+STATES |= dict.fromkeys(("bypassed", "stalled", "lost", "silent", "stopped"), "bad")
 
 
 class Entry(NamedTuple):
@@ -35,19 +52,19 @@ class Monitor:
 
     Attributes:
         about: Facts that the report starts with, such as the outlet's name.
-        phase: "waiting" for the source, "cleaning" or "stopped".
-        lost, bypassed: While the source is lost or cleaning is bypassed, the reason; otherwise empty.
-        recording_error: Why the recording has stopped, if it has.
+        phase: "waiting" for the source, "running" or "stopped".
+        output: The state of the samples that last went out, and its reason.
+        lost, stalled, recording_error: While that trouble stands, its message; otherwise empty.
     """
 
-    def __init__(self, latency_budget_ms: float | None = None) -> None:
+    def __init__(self, budget_ms: float | None = None, clock: Callable[[], float] = monotonic) -> None:
         self.about: dict[str, Any] = {"delay_ms": None, "mains": None}
         self.counts = dict.fromkeys(COUNTERS, 0)
-        self.phase = "waiting"
-        self.lost = self.bypassed = self.recording_error = ""
+        self.phase, self.output, self._clock = "waiting", ("waiting", "Waiting for the source."), clock
+        self.lost = self.stalled = self.recording_error = ""
         self.buffer_fill = self.buffer_fill_max = 0.0
         self.latency = Histogram()
-        self._budget, self._over_budget = latency_budget_ms, ""
+        self._budget, self._over_budget = budget_ms, ""
         self._recent = (Histogram(), Histogram())
         self._compute: dict[str, Histogram] = {}
         self._busy = self._signal = 0.0  # seconds of computing and of signal, both fading
@@ -56,25 +73,67 @@ class Monitor:
         self._faulty_until: dict[str, float] = {}
         self._entries: deque[Entry] = deque(maxlen=100)
         self._numbers = count(1)
-        self._said: dict[str, float] = {}
-        self._began = self._turned = self._checked = monotonic()
+        self._logged: dict[str, float] = {}
+        self._began = self._turned = self._checked = self._clock()
         self._last_out = -np.inf
 
-    def say(self, kind: str, message: str, *, recurs: bool = False) -> None:
+    def log(self, kind: str, message: str, *, recurs: bool = False) -> None:
         """Log an event. One that `recurs` is left out if its kind was logged a moment ago."""
         if recurs:
-            if monotonic() - self._said.get(kind, -np.inf) < REPEAT_S:
+            if self._clock() - self._logged.get(kind, -np.inf) < REPEAT_S:
                 return
-            self._said[kind] = monotonic()
+            self._logged[kind] = self._clock()
         self._entries.append(Entry(next(self._numbers), time(), kind, message))
 
     def entries(self) -> list[Entry]:
         """The latest events, oldest first."""
         return list(self._entries.copy())
 
+    @contextmanager
+    def contain(self, what: str) -> Iterator[None]:
+        """Log and count an exception, so that the signal goes on."""
+        try:
+            yield
+        except Exception as error:
+            self.counts["monitoring_errors"] += 1
+            self.log("fault", f"{what} failed ({error!r}). The signal goes on.", recurs=True)
+
+    def add_event(self, event: Event) -> None:
+        self.counts["gaps"] += event.kind == "gap"
+        self.counts["reconnects"] += event.kind == "reconnected"
+        self.counts["samples_missed"] += event.missed
+        if event.kind in ("lost", "mismatch", "resumed", "reconnected"):
+            self.lost = event.message if event.kind in ("lost", "mismatch") else ""
+        self.log(event.kind, event.message, recurs=event.kind == "gap")
+
+    def set_output(self, state: str, message: str) -> None:
+        """What the next samples are: "cleaning", "warming", "degraded" or "bypassed"."""
+        before, self.output = self.output[0], (state, message)
+        if state == "bypassed" != before:
+            self.counts["bypasses"] += 1
+            self.log("bypass", message)
+        elif state == "cleaning" and before in ("bypassed", "degraded"):
+            self.log("recovered", "Cleaning again.")
+        elif state != before and (state, before) != ("cleaning", "waiting"):
+            self.log(state, message or "Warmed up, and cleaning.")
+
     def add_output(self, n: int) -> None:
         self.counts["samples_out"] += n
-        self._last_out = monotonic()
+        if (part := f"samples_{self.output[0]}") in self.counts:
+            self.counts[part] += n
+        self._last_out = self._clock()
+
+    def drop(self, n: int, why: str) -> None:
+        self.counts["samples_dropped"] += n
+        self.log("overflow", f"{why}, {self.counts['samples_dropped']} so far.", recurs=True)
+
+    def stop(self) -> None:
+        """Close the books: what has not gone out by now never will."""
+        counts = self.counts
+        if held := counts["samples_in"] - counts["samples_out"] - counts["samples_dropped"]:
+            counts["samples_dropped"] += held
+            self.log("stalled", f"Stopped with {held} samples that could not be published.")
+        self.phase = "stopped"
 
     def add_ages(self, ages: np.ndarray, held: np.ndarray, computing: np.ndarray) -> None:
         """Each sample's age when published, and how much of it went on waiting for later samples and on
@@ -103,13 +162,13 @@ class Monitor:
         self._faulty_until = until | dict.fromkeys(found, signal_s + WHOLE_S)
         self._faults = self._faults | {name: self._faults.get(name, 0) + n for name, n in found.items()}
         if broken := [name for name in found if name not in before]:
-            self.say("faulty", f"Faulty (not a number, railed or flat): {_some(broken)}. The rest carry on.")
-        if mended := [name for name in before if name not in self._faulty_until]:
-            self.say("mended", f"Sound again: {_some(mended)}.")
+            self.log("faulty", f"Faulty (not a number, railed or flat): {_some(broken)}. The rest carry on.")
+        if sound := [name for name in before if name not in self._faulty_until]:
+            self.log("mended", f"Sound again: {_some(sound)}.")
 
     def tick(self) -> None:
         """Age the recent figures and check the budget. Call it often, data or not."""
-        now = monotonic()
+        now = self._clock()
         if now - self._turned >= RECENT_S:
             self._turned, self._recent = now, (self._recent[1], Histogram())
             self._busy, self._signal = self._busy / 2, self._signal / 2
@@ -121,26 +180,34 @@ class Monitor:
         if p99 is not None and p99 > self._budget:
             over = f"Latency is over its budget of {self._budget:g} ms: p99 is {p99:.1f} ms."
             if not self._over_budget:
-                self.say("over_budget", over)
+                self.log("over_budget", over)
         elif self._over_budget and p99 is not None:
-            self.say("within_budget", f"Latency is within its budget again: p99 is {p99:.1f} ms.")
+            self.log("within_budget", f"Latency is within its budget again: p99 is {p99:.1f} ms.")
         self._over_budget = over
 
     def snapshot(self) -> dict[str, Any]:
         """Everything, ready for JSON. This is the report."""
-        state = self.phase
-        if state == "cleaning":
-            state = "lost" if self.lost else "bypassed" if self.bypassed else state
+        counts, (output, reason) = self.counts.copy(), self.output
+        flowing = self._clock() - self._last_out < FLOWING_S and self.phase != "stopped"
+        troubles = {"lost": self.lost, "stalled": self.stalled}
+        if self.phase == "running" and not flowing and counts["samples_out"]:
+            troubles["silent"] = "No samples are flowing."
+        state, message = next((item for item in troubles.items() if item[1]), (output, reason))
+        if self.phase == "stopped":
+            state, message = "stopped", "" if state in ("waiting", "warming") else message
         n, held, computed = self._parts.tolist()
         means = {"held": held, "compute": computed}
         return {
             "version": REPORT_VERSION,
             **self.about,
             "state": state,
-            "message": self.lost or self.bypassed or self.recording_error or self._over_budget,
-            "flowing": monotonic() - self._last_out < FLOWING_S and state != "stopped",
-            "uptime_s": round(monotonic() - self._began, 3),
-            **self.counts,
+            "output": output,
+            "message": message or self.recording_error or self._over_budget,
+            "flowing": flowing,
+            "healthy": flowing and not self.stalled,
+            "uptime_s": round(self._clock() - self._began, 3),
+            **counts,
+            "samples_held": counts["samples_in"] - counts["samples_out"] - counts["samples_dropped"],
             "latency_ms": self.latency.summary(),
             "recent_latency_ms": self._recent_latency(),
             "mean_ms": {part: round(1000 * total / max(n, 1), 3) for part, total in means.items()},

@@ -1,65 +1,77 @@
-"""Book-keeping for samples that have already gone out: monitor, view and recording."""
+"""Book-keeping for samples that have already gone out."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from collections import deque
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rtclean.acquisition.ring_buffer import Chunk
-from rtclean.cleaner import Cleaned
-from rtclean.monitoring.display import DisplayBuffer, Recent
+from rtclean.acquisition.ring_buffer import RingBuffer
+from rtclean.core.chunk import Chunk
+from rtclean.monitoring.display import DisplayBuffer
 from rtclean.monitoring.monitor import Monitor
 
+if TYPE_CHECKING:
+    from rtclean.cleaner import Cleaned, Cleaner
 
-class Step(NamedTuple):
-    """One turn of the cleaning loop."""
-
-    taken: Chunk  # what went in
-    cleaned: Cleaned  # m samples, what came out
-    timestamps: np.ndarray  # (m,)
-    sent: float  # when, on the LSL clock
-    untimed: int  # this many samples from the first of `stamps` on do not count towards latency
-    timings: Mapping[str, float]
-    bypassed: bool
+STARTING_S = 0.5
+OLDEST_S = 1000.0  # a stamp further than this from its publication says nothing about latency
 
 
 class StatsCollector:
-    """`eeg` are the input columns that are cleaned. `record` is given each batch of output."""
+    """The cleaning thread only queues its steps. `update`, on any one thread, enters many at once."""
 
-    def __init__(
-        self, monitor: Monitor, view: DisplayBuffer, eeg: Sequence[int], record: Callable[[Recent], None]
+    def __init__(self, monitor: Monitor, view: DisplayBuffer, refs: Sequence[str]) -> None:
+        self.monitor, self.view, self._names = monitor, view, [*view.ch_names, *refs]
+        self._steps: deque[tuple[Any, ...]] = deque()
+        self._queued = self._entered = 0  # samples
+
+    def begin(self, ring: RingBuffer, now: float) -> None:
+        self._ring, self._began, self._mains = ring, now, self.monitor.about["mains"]
+        self.monitor.about["buffer_s"] = round(ring.capacity / self.view.sfreq, 3)
+
+    def add(
+        self, raw: Chunk, timestamps: np.ndarray, out: Cleaned, cleaner: Cleaner, sent: float, untimed: int
     ) -> None:
-        self._monitor, self._view, self._eeg, self._record = monitor, view, list(eeg), record
-        self._raw = np.empty((0, len(eeg)))  # input whose output is still to come
-        self._end = self._timed_from = 0
+        """One step: `raw` went in, and `out` was published at `sent`. Its first `untimed` are not timed."""
+        if self._queued - self._entered > 2 * self._ring.capacity:
+            raise TimeoutError("it is too far behind")
+        self._queued, self._mains = self._queued + len(raw.timestamps), cleaner.mains
+        times = sent, self._ring.awaited, sum(cleaner.timings.values()), untimed
+        self._steps.append((raw.data, timestamps, out, cleaner.faulty_refs, cleaner.timings, times))
 
-    def enter(self, steps: Sequence[Step]) -> None:
-        monitor, sfreq, first = self._monitor, self._view.sfreq, self._end
-        sizes = [len(step.timestamps) for step in steps]
-        timed = np.ones(sum(sizes), bool)
-        timed[: max(0, self._timed_from - first)] = False
-        for step, size in zip(steps, sizes, strict=True):
-            if step.untimed:
-                self._timed_from = max(self._timed_from, self._end + step.untimed)
-                timed[self._end - first : self._timed_from - first] = False
-            if step.bypassed:
-                monitor.counts["samples_bypassed"] += size
-            self._end += size
+    def update(self) -> None:
+        monitor, ring = self.monitor, self._ring
+        monitor.buffer_fill, monitor.buffer_fill_max = len(ring) / ring.capacity, ring.fullest / ring.capacity
+        if self._mains and self._mains != monitor.about["mains"]:
+            monitor.about["mains"] = self._mains
+            monitor.log("mains", f"Mains hum found at {self._mains} Hz; only that is notched now.")
+        if steps := [self._steps.popleft() for _ in range(len(self._steps))]:
+            raws, stamps, outs, faulty_refs, timings, times = zip(*steps, strict=True)
+            self._entered += (taken := sum(map(len, raws)))
+            monitor.add_work(timings, taken / self.view.sfreq)
+            timestamps = self._time(stamps, times)
+            data, filtered, removed, faulty = map(np.concatenate, zip(*outs, strict=True))
+            either = np.hstack((faulty, np.concatenate(faulty_refs)))
+            monitor.add_faults(self._names, either, self._entered / self.view.sfreq)
+            self.view.add(timestamps, filtered, data, removed, faulty)
+        monitor.tick()
 
-        taken = np.concatenate([step.taken.data for step in steps])[:, self._eeg]
-        raw, self._raw = np.split(np.concatenate((self._raw, taken)), [len(timed)])
-        timestamps = np.concatenate([step.timestamps for step in steps])
-        cleaned = Cleaned(*map(np.concatenate, zip(*(step.cleaned for step in steps), strict=True)))
-        times = [(step.sent, step.taken.newest, sum(step.timings.values())) for step in steps]
-        sent, newest, computing = np.repeat(times, sizes, axis=0)[timed].T
-        monitor.add_ages(sent - timestamps[timed], newest - timestamps[timed], computing)
-        monitor.add_work([step.timings for step in steps], len(taken) / sfreq)
-        if len(timestamps):
-            monitor.add_faults(self._view.ch_names, cleaned.faulty, self._end / sfreq)
-            batch = Recent(
-                self._end, timestamps, raw, cleaned.filtered, cleaned.data, cleaned.removed, cleaned.faulty
-            )
-            self._view.add(batch)
-            self._record(batch)
+    def _time(self, stamps: Sequence[np.ndarray], times: Sequence[tuple[float, ...]]) -> np.ndarray:
+        """Enter the samples' ages, and return timestamps that can be drawn."""
+        sizes, timestamps = [len(part) for part in stamps], np.concatenate(stamps)
+        sent, awaited, computing, untimed = np.repeat(times, sizes, axis=0).T
+        place = np.arange(len(timestamps)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        sound = np.abs(sent - timestamps) < OLDEST_S
+        if not sound.all():
+            self.monitor.counts["wild_stamps"] += int((~sound).sum())
+            message = "The source sends stamps that are wild or not numbers, and they go out as they came."
+            self.monitor.log("warning", message, recurs=True)
+        # Samples that waited for the service to start say nothing about latency either.
+        early = (timestamps < self._began) & (sent < self._began + STARTING_S)
+        timed = sound & (place >= untimed) & ~early & (np.abs(sent - awaited) < OLDEST_S)
+        stamped = timestamps[timed]
+        self.monitor.add_ages(sent[timed] - stamped, awaited[timed] - stamped, computing[timed])
+        return np.where(sound, timestamps, sent)

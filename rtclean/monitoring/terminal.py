@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from time import localtime, monotonic, strftime
 from typing import Any
 
@@ -14,14 +14,20 @@ from rich.panel import Panel
 from rich.table import Table
 from rich.text import Text
 
-from rtclean.monitoring.monitor import Monitor
+from rtclean.monitoring.monitor import STATES, Monitor
 
 Snapshot = Mapping[str, Any]
 
 LOG_EVERY_S = 5.0
-ERRORS = {"lost", "mismatch", "bypass", "overflow", "recording"}
-WARNINGS = {"warning", "gap", "faulty", "over_budget"}
-STATE_STYLES = {"cleaning": "green", "waiting": "yellow", "lost": "red", "bypassed": "red", "stopped": "dim"}
+ERRORS = {"lost", "mismatch", "bypass", "overflow", "recording", "stalled", "fault"}
+WARNINGS = {"warning", "gap", "faulty", "over_budget", "degraded"}
+COLOURS = {"good": "green", "idle": "yellow", "warn": "yellow", "bad": "red"}
+ASIDES = {
+    "bypassed": "not cleaned",
+    "warming": "in warm-up",
+    "degraded": "degraded",
+    "unrecorded": "not recorded",
+}
 
 
 def plain(text: str, style: str = "") -> Text:
@@ -35,6 +41,12 @@ def percentiles(figures: Mapping[str, float | None]) -> str:
     return ", ".join(f"{name} {value:.1f}" for name, value in figures.items()) + " ms"
 
 
+def samples(now: Snapshot) -> str:
+    asides = [f", {n} {words}" for key, words in ASIDES.items() if (n := now[f"samples_{key}"])]
+    counts = f"{now['samples_in']} samples in, {now['samples_out']} out, {now['samples_dropped']} dropped"
+    return counts + "".join(asides)
+
+
 class Status:
     """What is shown. The demo shows more."""
 
@@ -44,8 +56,7 @@ class Status:
         """For the log, and for the summary at the end."""
         latency = now["latency_ms" if now["state"] == "stopped" else "recent_latency_ms"]
         return [
-            f"{now['state']}: {now['samples_in']} samples in, {now['samples_out']} out, "
-            f"{now['samples_dropped']} dropped; {now['gaps']} gaps, {now['reconnects']} reconnects; "
+            f"{now['state']}: {samples(now)}; {now['gaps']} gaps, {now['reconnects']} reconnects; "
             f"load {now['load']:.0%}; latency {percentiles(latency)}"
         ]
 
@@ -53,8 +64,7 @@ class Status:
         compute = (f"{name} {times['p50']:.2f}" for name, times in now["compute_ms"].items())
         budget = f"; budget {now['latency_budget_ms']:g} ms" if now["latency_budget_ms"] else ""
         rows = {
-            "Samples": f"{now['samples_in']:,} in, {now['samples_out']:,} out, "
-            f"{now['samples_dropped']:,} dropped, {now['samples_bypassed']:,} not cleaned",
+            "Samples": samples(now).replace(" samples", ""),
             "Latency": percentiles(now["recent_latency_ms"]),
             "Delay": f"{now['method']} holds a sample for up to {now['delay_ms']:.1f} ms{budget}",
             "Compute": f"{now['load']:.0%} of real time; ms a chunk: {', '.join(compute)}",
@@ -70,7 +80,9 @@ class Status:
         return table
 
     def panel(self, now: Snapshot, console: Console) -> RenderableType:
-        banner = [plain(now["message"], "bold white on red")] if now["message"] else []
+        colour = COLOURS[STATES[now["state"]]]
+        style = "bold white on red" if colour == "red" else "bold black on yellow"
+        banner = [plain(now["message"], style)] if now["message"] else []
         minutes, seconds = divmod(int(now["uptime_s"]), 60)
         return Panel(
             Group(*banner, self.body(now, console)),
@@ -78,7 +90,7 @@ class Status:
             title_align="left",
             subtitle=f"{minutes}:{seconds:02}  Ctrl-C stops",
             subtitle_align="right",
-            border_style=STATE_STYLES[now["state"]],
+            border_style=colour,
         )
 
 
@@ -102,35 +114,29 @@ class Terminal:
 
     def _run(self) -> None:
         with suppress(OSError):  # nobody reads any more; the stream goes on
-            if self.interactive:
-                self._draw()
-            else:
-                self._log()
+            live = Live(console=self._console, auto_refresh=False, transient=True)
+            every = self._status.refresh_s if self.interactive else LOG_EVERY_S
+            with live if self.interactive else nullcontext():
+                shown = monotonic()
+                while not self._closing.wait(0.1):
+                    self._events()
+                    if self._monitor.phase != "running":
+                        shown = monotonic()
+                    elif monotonic() >= shown + every:
+                        shown = monotonic()
+                        self._show(live if self.interactive else None)
             self._events()
             if self._monitor.phase == "stopped":
-                self._summarise()
+                self._show(None)
 
-    def _draw(self) -> None:
-        with Live(console=self._console, auto_refresh=False, transient=True) as live:
-            due = 0.0
-            while not self._closing.wait(0.1):
-                self._events()
-                if monotonic() >= due and self._monitor.phase == "cleaning":
-                    due = monotonic() + self._status.refresh_s
-                    live.update(self._status.panel(self._monitor.snapshot(), self._console), refresh=True)
-
-    def _log(self) -> None:
-        due = monotonic() + LOG_EVERY_S
-        while not self._closing.wait(0.1):
-            self._events()
-            if self._monitor.phase != "cleaning":
-                due = monotonic() + LOG_EVERY_S
-            elif monotonic() >= due:
-                due = monotonic() + LOG_EVERY_S
-                self._summarise()
-
-    def _summarise(self) -> None:
-        for line in self._status.lines(self._monitor.snapshot()):
+    def _show(self, live: Live | None) -> None:
+        lines = []
+        with self._monitor.contain("The terminal"):
+            if live:
+                live.update(self._status.panel(self._monitor.snapshot(), self._console), refresh=True)
+            else:
+                lines = self._status.lines(self._monitor.snapshot())
+        for line in lines:
             self._print(None, plain(line))
 
     def _events(self) -> None:

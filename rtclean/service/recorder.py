@@ -19,7 +19,8 @@ WRITE_EVERY = 0.2  # seconds; what a killed process can lose
 BOUNDARY_EVERY = 10.0
 MAX_WAITING = 64 * 2**20  # bytes
 _ITEM_BYTES = 400  # what Python spends on a waiting chunk beyond its samples
-_CLOSE_TIMEOUT = 30.0
+STALLED_S = 3.0
+RAW, CLEAN, MARKERS = 1, 2, 3  # the service's own streams, in the order of their declaration
 
 
 class Recorder:
@@ -27,7 +28,7 @@ class Recorder:
 
     Attributes:
         error: Why the recording has stopped, as a message for the user; None while it runs.
-        dropped: Samples left out because the disk fell too far behind.
+        dropped: Samples that were given and will never be in the file.
     """
 
     def __init__(self, path: str | Path, overwrite: bool = False) -> None:
@@ -47,7 +48,8 @@ class Recorder:
         self._streams: list[XdfStream] = []
         self._described = 0  # streams whose header is in the file
         self._waiting: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
-        self._waiting_bytes = 0
+        self._waiting_bytes = self._unwritten = 0  # the second counts samples
+        self._answered = monotonic()  # when the disk last did
         self._lock = threading.Lock()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
@@ -80,25 +82,42 @@ class Recorder:
     def mark(self, stream: int, stamp: float, text: str) -> None:
         self._add(stream, np.array([stamp], float), np.array([text], object))
 
+    @property
+    def trouble(self) -> str:
+        """What is wrong, for the user; empty if nothing is. Its first sentence holds no changing figure."""
+        loss = f" {self.dropped} samples are missing from {self.path}." if self.dropped else ""
+        if self.error or loss:
+            return (self.error or "The disk is too slow.") + loss
+        stalled = self._thread.is_alive() and monotonic() - self._answered > STALLED_S
+        return f"The disk does not answer. Samples for {self.path} wait in memory." if stalled else ""
+
     def close(self) -> None:
-        """Write what is waiting and end the file."""
+        """Write what is waiting and end the file, however long the disk takes."""
         self._closing.set()
-        self._thread.join(_CLOSE_TIMEOUT)
+        self._thread.join()
+
+    def give_up(self) -> None:
+        """Count whatever `close` has not yet written as lost."""
         if self._thread.is_alive():
-            self.error = f"The disk does not answer, so the end of {self.path} may be missing."
+            self._fail("the disk does not answer")
+
+    def _fail(self, reason: object) -> None:
+        with self._lock:
+            self.error = self.error or f"Recording stopped: {reason}. The file is whole up to this point."
+            self.dropped, self._unwritten = self.dropped + self._unwritten, 0
+            self._waiting.clear()
 
     def _add(self, stream: int, timestamps: np.ndarray, values: np.ndarray) -> None:
         size = timestamps.nbytes + values.nbytes + _ITEM_BYTES
         # Markers are few and cannot be rebuilt, so they get room that samples may not take.
         limit = MAX_WAITING * (2 if values.dtype == object else 1)
         with self._lock:
-            if self.error or self._closing.is_set():
-                return
-            if self._waiting_bytes + size > limit:
+            if self.error or self._closing.is_set() or self._waiting_bytes + size > limit:
                 self.dropped += len(timestamps)
                 return
             self._waiting.setdefault(stream, []).append((timestamps, values))
             self._waiting_bytes += size
+            self._unwritten += len(timestamps)
 
     def _run(self) -> None:
         try:
@@ -107,6 +126,7 @@ class Recorder:
             while not closing:
                 closing = self._closing.wait(WRITE_EVERY)
                 self._write_waiting()
+                self._answered = monotonic()
                 if monotonic() > next_boundary:
                     self._write(boundary())
                     next_boundary = monotonic() + BOUNDARY_EVERY
@@ -115,10 +135,7 @@ class Recorder:
         except Exception as error:  # whatever the cause, the user must hear of it and the stream go on
             with suppress(OSError):
                 self._file.truncate(self._size)  # half a chunk would make readers warn
-            reason = getattr(error, "strerror", None) or error
-            with self._lock:
-                self.error = f"Recording stopped: {reason}. {self.path} holds everything up to this point."
-                self._waiting.clear()
+            self._fail(getattr(error, "strerror", None) or error)
         finally:
             with suppress(OSError):
                 self._file.close()
@@ -133,6 +150,8 @@ class Recorder:
         for number, items in waiting.items():
             timestamps, values = (np.concatenate(parts) for parts in zip(*items, strict=True))
             self._write(streams[number - 1].samples(timestamps, values))
+            with self._lock:
+                self._unwritten = max(0, self._unwritten - len(timestamps))
 
     def _write(self, chunks: bytes) -> None:
         rest = memoryview(chunks)

@@ -1,107 +1,125 @@
-"""Puts the service together, starts it and stops it."""
+"""Puts the service together, watches its threads and stops it."""
 
 from __future__ import annotations
 
+import math
 import threading
+import time
 from collections.abc import Callable
 from functools import partial
 
 from rtclean import lsl
-from rtclean.acquisition.ring_buffer import RingBuffer
-from rtclean.acquisition.stream import InputInfo, InputStream
-from rtclean.cleaner import Cleaner
+from rtclean.acquisition.stream import InputStream
 from rtclean.config.settings import Settings
 from rtclean.monitoring.display import DisplayBuffer
 from rtclean.monitoring.monitor import Monitor
 from rtclean.monitoring.stats import StatsCollector
-from rtclean.service.acquisition import Acquisition
-from rtclean.service.loop import CleaningLoop
+from rtclean.service.loop import Loop
 from rtclean.service.outlets import Outlets
 from rtclean.service.recorder import Recorder
 from rtclean.service.warmup import warm_up
+from rtclean.service.watchdog import LOOK_EVERY_S
 
-RING_S, SHORTEST_RING_S = 30.0, 2.0
-RING_VALUES = 2_000_000  # samples times channels: very large streams get fewer seconds
-STOP_S = 30.0  # for each thread to finish
+STOP_S = 30.0  # for a backlog or a slow disk, when nobody has asked for haste
+CLOSE_S = 1.1  # past the deadline, for the recording, the source and the outlets
 TWIN_SEARCH_S = 0.7
+STUCK = {"acquisition": "Reading the source has hung", "cleaning": "Publishing has hung"}
 
 
 class Service:
-    """Call `prepare` and `start`, then `check` now and then, and `stop` whatever has happened.
+    """Call `prepare` and `start`, and `stop` whatever has happened.
 
     Attributes, once started:
         view: What the terminal and the dashboard show.
         outlets: The LSL streams.
     """
 
-    def __init__(self, feed: InputStream, settings: Settings, monitor: Monitor) -> None:
-        self._feed, self._settings, self._monitor = feed, settings, monitor
-        self._stopping = threading.Event()
+    def __init__(self, stream: InputStream, settings: Settings, monitor: Monitor) -> None:
+        self._stream, self._settings, self.monitor = stream, settings, monitor
+        self._stopping, self._drained = threading.Event(), threading.Event()
         self._threads: dict[str, threading.Thread] = {}
+        self._stuck: list[str] = []
+        self._handover = (
+            threading.RLock()
+        )  # one cleaning thread's end is not seen before the next one's start
         self._failure: Exception | None = None
         self._recorder: Recorder | None = None
-        self._unrecorded = 0
 
     def prepare(self) -> None:
         """Compile, wait for the source and build the cleaner. Safe to interrupt."""
-        say = self._monitor.say
-        warm_up(self._settings, say)
-        self._info = info = self._feed.open(partial(say, "waiting"), self._stopping)
-        say("note", f"Reading {info.name}: {len(info.ch_names)} channels at {info.sfreq:g} Hz.")
+        log = self.monitor.log
+        warm_up(self._settings, log)
+        self._info = info = self._stream.open(partial(log, "waiting"), self._stopping)
+        log("note", f"Reading {info.name}: {len(info.ch_names)} channels at {info.sfreq:g} Hz.")
         for note in info.notes:
-            say("note", note)
+            log("note", note)
         self._cleaner = self._settings.cleaner(info.sfreq, info.ch_names, info.refs)
 
     def start(self) -> None:
         """Open the outlets and start cleaning."""
-        info, cleaner, monitor, chosen = self._info, self._cleaner, self._monitor, self._settings.service
-        name, width = chosen.name or f"{info.name}-clean", len(info.ch_names)
-        seconds = max(SHORTEST_RING_S, min(RING_S, RING_VALUES / width / info.sfreq))
-        ring = RingBuffer(round(seconds * info.sfreq), width)
+        info, cleaner, monitor, chosen = self._info, self._cleaner, self.monitor, self._settings.service
+        name = chosen.name or f"{info.name}-clean"
         self.view = DisplayBuffer(monitor, name, info.name, info.sfreq, cleaner.out_names, cleaner.method)
-        if chosen.record:
-            self._recorder = Recorder(chosen.record, chosen.overwrite)
-        self.outlets = outlets = Outlets(self.view, info, cleaner, self._recorder)
-        eeg = [i for i, label in enumerate(info.ch_names) if label not in info.refs]
-        ledger = StatsCollector(monitor, self.view, eeg, outlets.record_cleaned)
-        monitor.about = _about(name, info, cleaner) | {"buffer_s": round(seconds, 3)}
-        monitor.phase = "cleaning"
+        self._recorder = recorder = Recorder(chosen.record, chosen.overwrite) if chosen.record else None
+        self.outlets = outlets = Outlets(name, info, cleaner, monitor)
+        if recorder:
+            recorder.declare(info.name, "raw", info.sfreq, info.channels, info.source_id)
+            recorder.declare(name, "clean", info.sfreq, outlets.channels, outlets.source_id, outlets.meta)
+            recorder.declare(f"{name}-markers", "markers")
+        self._stats = StatsCollector(monitor, self.view, info.refs)
+        self._loop = loop = Loop(self._stream, info, cleaner, outlets, self._stats, recorder)
+        monitor.about |= outlets.meta | {"refs": list(info.refs), "mains": cleaner.mains}
+        monitor.phase = "running"
         self._describe(name)
-        self._spawn("cleaning", CleaningLoop(ring, cleaner, info.sfreq, outlets, ledger, monitor).run)
-        acquisition = Acquisition(self._feed, info.sfreq, ring, outlets, monitor)
-        self._spawn("acquisition", partial(acquisition.run, self._stopping))
+        self._spawn("cleaning", loop.run_cleaning)
+        self._spawn("acquisition", partial(loop.run_acquisition, self._stopping))
+        self._spawn("watchdog", self._watch)
+        self._spawn("stats", self._keep_books)
         self._spawn("twins", partial(self._look_for_twins, name))
 
-    def check(self) -> bool:
-        """Report any trouble with the recording. False once the source has ended and all has gone out."""
-        recorder, monitor = self._recorder, self._monitor
-        if recorder and recorder.error and not monitor.recording_error:
-            monitor.recording_error = recorder.error
-            monitor.say("recording", recorder.error)
-        if recorder and recorder.dropped > self._unrecorded:
-            self._unrecorded = recorder.dropped
-            message = f"The disk is too slow: {recorder.dropped} samples are missing from {recorder.path}."
-            monitor.say("recording", message, recurs=True)
-        return "cleaning" in self._threads and self._threads["cleaning"].is_alive()
+    @property
+    def running(self) -> bool:
+        """False once the source has ended and all has gone out."""
+        return self._alive("cleaning")
 
-    def stop(self) -> None:
-        """Publish and record what is left, and close everything. Raises what a thread died of."""
+    def stop(self, deadline: Callable[[], float] = lambda: math.inf) -> None:
+        """Publish and record what is left, and close everything. Raises what a thread died of.
+
+        Whatever is stuck is left behind, and what it held is counted as lost. `deadline` gives the
+        `time.monotonic` at which to give up on what is only slow, and may come nearer meanwhile.
+        """
+        latest = time.monotonic() + STOP_S
+
+        def wait(*names: str, more: float = 0.0) -> None:
+            while any(self._alive(name) and name not in self._stuck for name in names):
+                if time.monotonic() > min(latest, deadline()) + more:
+                    return
+                time.sleep(0.005)
+
         self._stopping.set()
-        for thread in reversed(self._threads.values()):
-            thread.join(STOP_S)
-        stuck = [name for name, thread in self._threads.items() if thread.is_alive()]
+        if started := "cleaning" in self._threads:
+            wait("acquisition")
+            self._loop.ring.close()
+            wait("cleaning")
+            self._drained.set()
+            if not self._alive("cleaning"):
+                self._spawn("outlets", self.outlets.close)
+        if not self._alive("acquisition"):
+            self._spawn("source", self._stream.close)
         if self._recorder:
-            self._recorder.close()
-            self.check()
-        if self._threads:
-            self._monitor.phase = "stopped"
-        if stuck:
-            raise TimeoutError(f"The {' and the '.join(stuck)} thread did not stop.")
-        self._feed.close()
-        if self._threads:
-            self.outlets.close()
+            self._spawn("recorder", self._recorder.close)
+        wait("recorder", "source", "outlets", "watchdog", "stats", "twins", more=CLOSE_S)
+        if self._recorder:
+            self._recorder.give_up()
+            self._report_recording(last=True)
+        if started:
+            self.monitor.stop()
         if self._failure:
             raise self._failure
+
+    def _alive(self, name: str) -> bool:
+        with self._handover:
+            return name in self._threads and self._threads[name].is_alive()
 
     def _spawn(self, name: str, work: Callable[[], None]) -> None:
         def guarded() -> None:
@@ -110,20 +128,55 @@ class Service:
             except Exception as error:
                 self._failure = self._failure or error
 
-        self._threads[name] = threading.Thread(target=guarded, name=name, daemon=True)
-        self._threads[name].start()
+        thread = threading.Thread(target=guarded, name=name, daemon=True)
+        thread.start()
+        self._threads[name] = thread
+
+    def _watch(self) -> None:
+        monitor, watchdog = self.monitor, self._loop.watchdog
+        while not self._drained.wait(LOOK_EVERY_S):
+            stuck = [name for name in STUCK if self._alive(name) and watchdog.look(name)]
+            with self._handover:
+                if "cleaning" in stuck and watchdog.abandon():
+                    stuck.remove("cleaning")
+                    watchdog.beat("cleaning")
+                    self._spawn("cleaning", partial(self._loop.run_cleaning, after_hang=True))
+            self._stuck = stuck
+            message = f"{STUCK[stuck[0]]}, so no samples go out. Restart rtclean." if stuck else ""
+            if watchdog.hung and not stuck:
+                message = f"NOT CLEANING: {self._cleaner.method} has hung. Restart rtclean to clean again."
+            if message not in ("", monitor.stalled):
+                monitor.log("stalled", message)
+            monitor.stalled = message
+            self._report_recording()
+
+    def _keep_books(self) -> None:
+        last = False
+        while not last:
+            last = self._drained.wait(LOOK_EVERY_S)
+            with self.monitor.contain("Monitoring"):
+                self._stats.update()
+
+    def _report_recording(self, last: bool = False) -> None:
+        if recorder := self._recorder:
+            monitor, trouble = self.monitor, recorder.trouble
+            monitor.counts["samples_unrecorded"] = recorder.dropped
+            news = trouble.partition(".")[0] != monitor.recording_error.partition(".")[0]
+            if trouble and (news or last):
+                monitor.log("recording", trouble)
+            monitor.recording_error = trouble
 
     def _describe(self, name: str) -> None:
-        cleaner, say = self._cleaner, partial(self._monitor.say, "note")
+        cleaner, log = self._cleaner, partial(self.monitor.log, "note")
         if not self._settings.cleaning.prefilter:
-            say("The prefilter is off: no band-pass and no notch.")
+            log("The prefilter is off: no band-pass and no notch.")
         elif cleaner.mains:
-            say(f"Notching mains hum at {cleaner.mains} Hz.")
+            log(f"Notching mains hum at {cleaner.mains} Hz.")
         else:
-            say("Notching 50 and 60 Hz until mains hum is heard at one of them (--mains overrides this).")
+            log("Notching 50 and 60 Hz until mains hum is heard at one of them (--mains overrides this).")
         if self._recorder:
-            say(f"Recording to {self._recorder.path}.")
-        self._monitor.say(
+            log(f"Recording to {self._recorder.path}.")
+        self.monitor.log(
             "ready",
             f"Ready: publishing {name} ({len(cleaner.out_names)} channels, {cleaner.method}, delay "
             f"{1000 * cleaner.delay:.0f} ms), {name}-quality and {name}-markers.",
@@ -133,17 +186,4 @@ class Service:
         twins = [stream for stream in lsl.find_streams(TWIN_SEARCH_S) if stream.name == name]
         if len(twins) > 1:
             message = f"{len(twins)} LSL streams are named {name}, so a consumer may take the wrong one."
-            self._monitor.say("warning", f"{message} Stop the other, or give this one another --name.")
-
-
-def _about(name: str, info: InputInfo, cleaner: Cleaner) -> dict[str, object]:
-    return {
-        "name": name,
-        "source": info.name,
-        "sfreq": info.sfreq,
-        "ch_names": cleaner.out_names,
-        "refs": list(info.refs),
-        "method": cleaner.method,
-        "delay_ms": round(1000 * cleaner.delay, 3),
-        "mains": cleaner.mains,
-    }
+            self.monitor.log("warning", f"{message} Stop the other, or give this one another --name.")

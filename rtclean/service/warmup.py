@@ -11,35 +11,35 @@ from rtclean.config.settings import Settings
 from rtclean.core.errors import UserError
 from rtclean.stages.model_file import method_of
 
-Say = Callable[[str, str], None]  # an event's kind and its message
+Log = Callable[[str, str], None]  # an event's kind and its message
 
 SFREQ, EEG, REFS = 256, ["Fz", "C3", "Cz", "C4", "Pz"], ["Jaw"]
 COMPILING = "Compiling the filters for this computer. This can take half a minute, on the first start only."
 
 
 class _FirstCompilation(event.Listener):
-    def __init__(self, say: Say) -> None:
-        self._say, self._said = say, False
+    def __init__(self, log: Log) -> None:
+        self._log, self._said = log, False
 
     def on_start(self, _: event.Event) -> None:
         if not self._said:
             self._said = True
-            self._say("note", COMPILING)
+            self._log("note", COMPILING)
 
     def on_end(self, _: event.Event) -> None:
         pass
 
 
-def warm_up(settings: Settings, say: Say) -> None:
+def warm_up(settings: Settings, log: Log) -> None:
     """Import, compile and load whatever the method needs, by cleaning a little noise."""
     if settings.cleaning.model:
         method_of(settings.cleaning.model)  # a bad file is refused now, not after a wait for the source
     noise = np.random.default_rng(0).normal(0, 10, (4 * SFREQ, len(EEG) + len(REFS)))
     noise[-SFREQ // 2 :] += 20 * noise[-SFREQ // 2 :, -1:]  # some methods do nothing until an artifact comes
     try:
-        with event.install_listener("numba:compile", _FirstCompilation(say)):
+        with event.install_listener("numba:compile", _FirstCompilation(log)):
             settings.cleaner(SFREQ, EEG + REFS, REFS).process(noise)
     except UserError:
         pass  # settings that do not suit these made-up channels are judged against the real ones later
     except Exception as error:
-        say("warning", f"The method failed on a test signal ({type(error).__name__}: {error}).")
+        log("warning", f"The method failed on a test signal ({type(error).__name__}: {error}).")

@@ -48,6 +48,7 @@ class Stage:
     Settings: ClassVar[type[StageSettings]] = StageSettings
     needs_refs: ClassVar[bool] = False
     hold = 0  # the most samples that are ever held back
+    doubt = ""  # a sentence for the user, while the stage cannot vouch for its cleaning
 
     def __init__(self, info: SignalInfo, settings: StageSettings) -> None:
         self.info = info

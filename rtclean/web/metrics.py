@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import (
@@ -16,25 +16,14 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-if TYPE_CHECKING:
-    from rtclean.monitoring.display import DisplayBuffer
+from rtclean.monitoring.monitor import COUNTERS, STATES, Monitor
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-COUNTERS = {
-    "samples_in": "Samples read from the source",
-    "samples_out": "Samples published",
-    "samples_dropped": "Samples lost because the buffer overflowed",
-    "samples_missed": "Samples that the source never delivered",
-    "samples_bypassed": "Samples published with the prefilter alone",
-    "gaps": "Gaps in the source's samples",
-    "reconnects": "Reconnections to the source",
-    "bypasses": "Times that cleaning was bypassed",
-}
 
 
 class Metrics(Collector):
     def __init__(self) -> None:
-        self.view: DisplayBuffer | None = None
+        self.monitor: Monitor | None = None
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(namespace="rtclean", registry=self._registry)
@@ -43,21 +32,26 @@ class Metrics(Collector):
         return generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        view = self.view
-        status: dict[str, Any] = view.snapshot() if view else {"flowing": False}
+        monitor = self.monitor
+        status: dict[str, Any] = monitor.snapshot() if monitor else {"flowing": False}
         yield _gauge("flowing", "1 if samples went out in the last 2 s", status["flowing"])
-        if not view:
+        if not monitor:
             return
-        about = {"name": view.name, "source": view.source, "method": view.method}
+        about = {key: status[key] for key in ("name", "source", "method")}
         yield InfoMetricFamily("rtclean_stream", "The outlet, its source and the method", about)
+        states = GaugeMetricFamily(
+            "rtclean_state", "1 for the state that the service is in", labels=["state"]
+        )
+        for state in STATES:
+            states.add_metric([state], state == status["state"])
+        yield states
         for key, meaning in COUNTERS.items():
             yield CounterMetricFamily(f"rtclean_{key}", meaning, status[key])
-        buckets, total = view.latency_histogram()
         yield HistogramMetricFamily(
             "rtclean_latency_seconds",
             "A sample's age when it is published",
-            [(floatToGoString(edge), count) for edge, count in buckets],
-            total,
+            [(floatToGoString(edge), count) for edge, count in monitor.latency.buckets()],
+            monitor.latency.total,
         )
         yield _gauge("delay_seconds", "The longest that the method holds a sample", status["delay_ms"] / 1000)
         if budget := status["latency_budget_ms"]:
@@ -66,8 +60,9 @@ class Metrics(Collector):
             "over_budget", "1 while the recent p99 latency is over the budget", status["over_budget"]
         )
         yield _gauge("source_lost", "1 while the source is lost", status["state"] == "lost")
-        yield _gauge("bypassed", "1 while cleaning is bypassed", status["state"] == "bypassed")
+        yield _gauge("bypassed", "1 while cleaning is bypassed", status["output"] == "bypassed")
         yield _gauge("load_ratio", "Recent seconds of computing for each second of signal", status["load"])
+        yield _gauge("samples_held", "Samples read and not yet published", status["samples_held"])
         yield _gauge("buffer_fill_ratio", "How full the ring buffer is", status["buffer_fill"])
         yield _gauge(
             "faulty_channels", "Channels that are NaN, railed or flat", len(status["faulty_channels"])

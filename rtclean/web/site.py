@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from rtclean.monitoring.monitor import STATES, Monitor
 from rtclean.web.metrics import CONTENT_TYPE, Metrics
 
 if TYPE_CHECKING:
@@ -25,7 +26,6 @@ TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".s
 SHOWN_SFREQ = 250  # a faster stream is averaged down to between this and twice this
 FAULTY = 255
 SHOWN_EVENTS, SHOWN_MARKERS = 30, 40
-WAITING = {"state": "waiting", "message": "Waiting for the source.", "flowing": False}
 
 
 class Reply(NamedTuple):
@@ -42,7 +42,7 @@ class Site:
     def __init__(self) -> None:
         self._view: DisplayBuffer | None = None
         self._scores: Scores | None = None
-        self._metrics = Metrics()
+        self._metrics, self._idle = Metrics(), Monitor()
         self._run = time.time()  # tells an open page that the service was restarted
         # Read once, so that no request reaches the disk.
         self._files = {
@@ -55,37 +55,36 @@ class Site:
         self._files["/"] = self._files.pop("/index.html")
 
     def show(self, view: DisplayBuffer, scores: Scores | None) -> None:
-        self._scores, self._view, self._metrics.view = scores, view, view
+        self._scores, self._view, self._metrics.monitor = scores, view, view.monitor
 
     def get(self, path: str, query: str) -> Reply:
+        monitor = self._view.monitor if self._view else self._idle
+        with monitor.contain("The dashboard"):
+            return self._get(path, query, monitor)
+        return text(HTTPStatus.INTERNAL_SERVER_ERROR, "That failed. The service's log says why.")
+
+    def _get(self, path: str, query: str, monitor: Monitor) -> Reply:
         view = self._view
         if path == "/page/signal" and view and (since := re.fullmatch(r"since=([0-9]{1,18})", query)):
             return Reply(HTTPStatus.OK, "application/octet-stream", pack_signal(view, int(since[1])))
         if path == "/page/status":
-            return Reply(HTTPStatus.OK, "application/json", json.dumps(self._status()).encode())
+            return Reply(HTTPStatus.OK, "application/json", json.dumps(self._status(monitor)).encode())
         if path == "/metrics":
             return Reply(HTTPStatus.OK, CONTENT_TYPE, self._metrics.render())
         if path == "/healthz":
-            status = view.snapshot() if view else WAITING
-            if status["flowing"]:
-                return text(HTTPStatus.OK, "ok")
-            return text(
-                HTTPStatus.SERVICE_UNAVAILABLE, f"No samples are flowing. {status['message']}".strip()
-            )
+            now = monitor.snapshot()
+            lines = ["ok"] if now["healthy"] else [] if now["flowing"] else ["No samples are flowing."]
+            lines += [f"{now['state']}: {now['message']}"] if now["state"] != "cleaning" else []
+            return text(HTTPStatus.OK if now["healthy"] else HTTPStatus.SERVICE_UNAVAILABLE, "\n".join(lines))
         return self._files.get(path) or text(HTTPStatus.NOT_FOUND, "Not found.")
 
-    def _status(self) -> dict[str, Any]:
-        view = self._view
-        if not view:
-            return WAITING
-        status = view.snapshot()
+    def _status(self, monitor: Monitor) -> dict[str, Any]:
+        view, status = self._view, monitor.snapshot()
+        status["level"] = STATES[status["state"]]
+        if not view or view.monitor is not monitor:
+            return status
         return status | {
             "run": self._run,
-            "name": view.name,
-            "source": view.source,
-            "method": view.method,
-            "sfreq": view.sfreq,
-            "ch_names": view.ch_names,
             "events": status["events"][-SHOWN_EVENTS:],
             "recent_markers": [(stamp, label[:40]) for stamp, label in view.markers()[-SHOWN_MARKERS:]],
             "scores": self._scores() if self._scores else None,

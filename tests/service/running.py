@@ -69,9 +69,9 @@ def kinds(monitor):
 class Command:
     """`rtclean ARGUMENTS` in a process of its own, with its output piped."""
 
-    def __init__(self, *arguments):
+    def __init__(self, *arguments, python=(sys.executable, "-m", "rtclean")):
         self.process = subprocess.Popen(
-            [sys.executable, "-m", "rtclean", *map(str, arguments)],
+            [*python, *map(str, arguments)],
             cwd=ROOT,
             env=os.environ | {"PYTHONUTF8": "1"},
             stdout=subprocess.PIPE,

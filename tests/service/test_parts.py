@@ -4,13 +4,12 @@ import json
 import threading
 
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from rtclean.acquisition.ring_buffer import RingBuffer
-from rtclean.monitoring import monitor as monitor_module
-from rtclean.monitoring.display import DisplayBuffer, Recent
+from rtclean.core.chunk import Chunk, gap
+from rtclean.monitoring.display import DisplayBuffer
 from rtclean.monitoring.histogram import Histogram
 from rtclean.monitoring.monitor import Monitor
 from tests.drivers.emulators import wait_until
@@ -29,12 +28,14 @@ def test_the_ring_keeps_the_newest_in_order_and_marks_every_hole(capacity, actio
             numbers = np.arange(written, written + n, dtype=float)
             gaps |= {written} if after_gap else set()
             written, waiting = written + n, [*waiting, *numbers]
-            assert ring.put(np.c_[numbers, -numbers], numbers, after_gap) == len(waiting[:-capacity])
+            assert ring.put(Chunk(np.c_[numbers, -numbers], numbers, (), [gap(1, 1)] * after_gap)) == len(
+                waiting[:-capacity]
+            )
             waiting = waiting[-capacity:]
         elif chunk := ring.take(1, action, 0):
             first, n = waiting[0], len(chunk.timestamps)
             assert n <= action and chunk.timestamps.tolist() == (-chunk.data[:, 1]).tolist() == waiting[:n]
-            assert chunk.after_gap == (first in gaps or first != expected)
+            assert bool(chunk.events) == (first in gaps or first != expected)
             assert not gaps & set(waiting[1:n])
             waiting, expected = waiting[n:], first + n
         else:
@@ -45,8 +46,8 @@ def test_the_ring_keeps_the_newest_in_order_and_marks_every_hole(capacity, actio
 def test_a_piece_of_a_long_chunk_knows_the_sample_that_it_waited_for():
     ring = RingBuffer(10, 1)
     for timestamps in ([1.0, 2.0], [3.0, 4.0, 5.0, 6.0, 7.0]):
-        ring.put(np.zeros((len(timestamps), 1)), np.array(timestamps))
-    assert [ring.take(1, 2, 0).newest for _ in range(4)] == [2, 7, 7, 7]
+        ring.put(Chunk(np.zeros((len(timestamps), 1)), np.array(timestamps)))
+    assert [ring.take(1, 2, 0) and ring.awaited for _ in range(4)] == [2, 7, 7, 7]
 
 
 def test_the_reader_sleeps_until_it_has_enough_or_the_ring_closes():
@@ -55,7 +56,7 @@ def test_the_reader_sleeps_until_it_has_enough_or_the_ring_closes():
     reader.start()
     for missing in (3, 2, 1, 3):
         wait_until(lambda missing=missing: ring.missing == missing)
-        ring.put(np.zeros((1, 1)), np.zeros(1))
+        ring.put(Chunk(np.zeros((1, 1)), np.zeros(1)))
     ring.close()
     reader.join()
     assert [len(chunk.timestamps) for chunk in taken] == [3, 1] and ring.finished
@@ -75,21 +76,15 @@ def test_the_view_keeps_the_last_ten_seconds_and_no_more():
     view = DisplayBuffer(Monitor(), "out", "in", 100, ["Cz"], "none")
     for end in range(30, 9001, 30):
         x = np.arange(end - 30.0, end)[:, None]
-        view.add(Recent(end, x[:, 0], x, x, x, x, x < 0))
+        view.add(x[:, 0], x, x, x, x < 0)
     assert view.recent().timestamps.tolist() == list(range(8000, 9000))
     assert view.recent(8995).cleaned[:, 0].tolist() == list(range(8995, 9000))
     assert len(view.recent(10**6).timestamps) == 0 and len(view._batches) <= 35
 
 
-@pytest.fixture
-def clock(monkeypatch):
-    now = [0.0]
-    monkeypatch.setattr(monitor_module, "monotonic", lambda: now[0])
-    return now
-
-
-def test_the_budget_is_warned_of_once_and_cleared_when_latency_recovers(clock):
-    monitor, over = Monitor(20), []
+def test_the_budget_is_warned_of_once_and_cleared_when_latency_recovers():
+    clock = [0.0]
+    monitor, over = Monitor(20, lambda: clock[0]), []
     for age in [0.01] * 3 + [0.03] * 3 + [0.01] * 12:
         clock[0] += 1
         monitor.add_ages(np.full(100, age), np.zeros(100), np.zeros(100))
@@ -101,13 +96,14 @@ def test_the_budget_is_warned_of_once_and_cleared_when_latency_recovers(clock):
     assert monitor.snapshot()["latency_ms"]["p99"] == 30
 
 
-def test_a_recurring_trouble_does_not_flood_the_log(clock):
-    monitor = Monitor()
+def test_a_recurring_trouble_does_not_flood_the_log():
+    clock = [0.0]
+    monitor = Monitor(clock=lambda: clock[0])
     for clock[0] in np.arange(0, 5, 0.125):
-        monitor.say("gap", "Gap.", recurs=True)
+        monitor.log("gap", "Gap.", recurs=True)
     assert kinds(monitor) == ["gap"] * 3
     for _ in range(500):
-        monitor.say("note", "Hello.")
+        monitor.log("note", "Hello.")
     assert len(monitor.entries()) == 100
 
 

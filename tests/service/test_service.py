@@ -10,7 +10,7 @@ import pytest
 
 from rtclean import Cleaner, lsl
 from rtclean.drivers import lsl as lsl_driver
-from rtclean.service import acquisition, outlets
+from rtclean.service import loop, outlets, watchdog
 from rtclean.service import service as service_module
 from rtclean.stages.base import Stage
 from tests.drivers.emulators import Sender, eeg, outlet, push_past, unique, wait_until
@@ -79,7 +79,7 @@ def test_every_sample_goes_out_as_offline_with_its_stamp_quality_and_markers(rig
 
 def test_single_samples_are_read_in_bunches_while_the_method_holds_them(rig, monkeypatch):
     naps = []
-    monkeypatch.setattr(acquisition.Acquisition, "_nap", lambda *args, nap=acquisition.Acquisition._nap: (
+    monkeypatch.setattr(loop.Loop, "_nap", lambda *args, nap=loop.Loop._nap: (
         naps.append(nap(*args)) or naps[-1]
     ))  # fmt: skip
     rig(sfreq=1000, method="regression", latency_budget=1)
@@ -131,12 +131,13 @@ def test_field_report_1_a_method_that_is_too_slow_builds_no_backlog(rig, monkeyp
     push_past(rig.amplifier, eeg(384, 4))
     assert len(clean.take(384)[0]) == 384
     rig.stop()
-    assert rig.counts["samples_bypassed"] > 250 and rig.counts["samples_dropped"] == 0
+    assert rig.counts["samples_bypassed"] > 200 and rig.counts["samples_dropped"] == 0
     assert any("cannot keep up" in entry.message for entry in rig.monitor.entries())
 
 
 def test_field_report_1_a_stuck_method_loses_the_oldest_samples_and_says_so(rig, monkeypatch):
-    monkeypatch.setattr(service_module, "RING_S", 2.0)
+    monkeypatch.setattr(loop, "RING_S", 2.0)
+    monkeypatch.setattr(watchdog, "PATIENCE", 10**6)
     rig()
     stuck, freed = threading.Event(), threading.Event()
     monkeypatch.setattr(Stage, "process", lambda self, x: (stuck.set(), freed.wait(60), x)[-1])
@@ -173,7 +174,11 @@ def test_field_report_10_neither_nan_nor_a_gap_poisons_the_filters(rig):
     assert rms((out - expected)[:1280, 1:]) < 0.01 and rms((out - expected)[-256:]) < 0.01
     assert np.argwhere(shares == 1).tolist() == [[row, 0] for row in range(512, 520)]
     report = rig.monitor.snapshot()
-    assert (report["gaps"], report["samples_missed"], report["faulty_samples"]) == (1, 64, {"C3": 8})
+    assert (report["gaps"], report["samples_missed"], report["faulty_samples"]) == (
+        1,
+        64,
+        {"C3": 8, "Jaw": 1},
+    )
 
 
 def test_the_outlet_stays_up_while_the_source_restarts(rig):

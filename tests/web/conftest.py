@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 import numpy as np
 import pytest
 
-from rtclean.monitoring.display import DisplayBuffer, Recent
+from rtclean.monitoring.display import DisplayBuffer
 from rtclean.monitoring.monitor import Monitor
 from rtclean.web import Dashboard
 
@@ -18,18 +18,19 @@ class Watched:
 
     def start(self, ch_names=("O1", "Oz", "O2", "Cz"), sfreq=256, name="amp-clean", budget=None, scores=None):
         self.monitor = Monitor(budget)
-        self.monitor.phase, self.monitor.about["delay_ms"] = "cleaning", 40.0
+        self.monitor.phase, self.monitor.about["delay_ms"] = "running", 40.0
         self.view = DisplayBuffer(self.monitor, name, "amp", sfreq, ch_names, "rls")
         self.dashboard.serve(self.view, scores)
 
-    def feed(self, n, removed=0.0, faulty=False, age=0.012):
+    def feed(self, n, removed=0.0, faulty=False, age=0.012, state=("cleaning", "")):
         """`n` more samples. Cleaned is 10 µV at 10 Hz; raw has 30 µV at 40 Hz besides."""
         view, first = self.view, self.view.recent().end
         timestamps, ones = (first + np.arange(n)) / view.sfreq, np.ones((n, len(view.ch_names)))
         cleaned = 10 * np.sin(2 * np.pi * 10 * timestamps)[:, None] * ones
         raw = cleaned + 30 * np.sin(2 * np.pi * 40 * timestamps)[:, None]
-        batch = Recent(first + n, timestamps, raw, raw, cleaned, removed * ones, faulty * ones > 0)
-        view.add(batch)
+        view.add(timestamps, raw, cleaned, removed * ones, faulty * ones > 0)
+        batch = view.recent(first)
+        self.monitor.set_output(*state)
         self.monitor.add_output(n)
         self.monitor.add_ages(np.full(n, age), np.zeros(n), np.zeros(n))
         self.monitor.add_faults(view.ch_names, batch.faulty, batch.end / view.sfreq)

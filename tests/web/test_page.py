@@ -104,7 +104,8 @@ def test_the_banner_follows_the_service_from_before_its_start_to_after_its_end(p
     watched.monitor.lost = "Lost the source amp: it closed."
     expect(banner).to_contain_text("Lost the source amp: it closed.")
     expect(page).to_have_title("Source lost · rtclean")
-    watched.monitor.lost, watched.monitor.bypassed = "", "Cleaning cannot keep up."
+    watched.monitor.lost = ""
+    watched.feed(8, state=("bypassed", "Cleaning cannot keep up."))
     expect(banner).to_contain_text("Cleaning cannot keep up.")
     expect(page.locator("#state")).to_have_text("Cleaning bypassed")
     watched.dashboard.close()
@@ -117,7 +118,7 @@ def test_names_and_messages_stay_text(page, watched):
     watched.feed(256)
     watched.view.add_marker(0.5, "<u>\ud800")
     watched.monitor.lost = "<u>lost</u>"
-    watched.monitor.say("warning", "<u>odd</u>")
+    watched.monitor.log("warning", "<u>odd</u>")
     page.goto(watched.url)
     expect(page.locator("#channels button")).to_have_text(names)
     expect(page.locator("#route")).to_have_text("amp → <i>clean</i>")

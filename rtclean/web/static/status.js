@@ -2,21 +2,25 @@
 
 export const $ = (id) => document.getElementById(id);
 
-const STATES = {
-  cleaning: ["Cleaning", "good"],
-  waiting: ["Waiting", ""],
-  silent: ["No samples", "bad"],
-  bypassed: ["Cleaning bypassed", "bad"],
-  lost: ["Source lost", "bad"],
-  stopped: ["Stopped", "bad"],
-  unreachable: ["No connection", "bad"],
+const LABELS = {
+  cleaning: "Cleaning",
+  waiting: "Waiting",
+  warming: "Warming up",
+  degraded: "Cleaning degraded",
+  bypassed: "Cleaning bypassed",
+  stalled: "Stalled",
+  silent: "No samples",
+  lost: "Source lost",
+  stopped: "Stopped",
+  unreachable: "No connection",
 };
 const MESSAGES = {
-  silent: "No samples are flowing.",
   stopped: "rtclean has stopped.",
   unreachable: "rtclean does not answer. It has stopped or cannot be reached; the figures below are old.",
 };
-const TROUBLE = new Set(["lost", "mismatch", "gap", "overflow", "bypass", "faulty", "over_budget", "recording", "warning"]);
+const TROUBLE = new Set([
+  "lost", "mismatch", "gap", "overflow", "bypass", "faulty", "over_budget", "recording", "warning", "stalled", "degraded", "fault",
+]);
 
 const count = (n) => n.toLocaleString("en");
 const milliseconds = (ms) => (ms == null ? "–" : `${ms.toFixed(ms < 100 ? 1 : 0)} ms`);
@@ -27,9 +31,8 @@ function write(id, text) {
 }
 
 export function showState(status) {
-  const silent = status.state === "cleaning" && !status.flowing;
-  const state = silent ? (status.samples_out ? "silent" : "waiting") : status.state;
-  const [label, level] = STATES[state];
+  const { state, level = "bad" } = status;
+  const label = LABELS[state];
   const message = MESSAGES[state] ?? status.message;
   write("state", label);
   write("banner", message);
@@ -44,7 +47,8 @@ export function showFigures(status) {
   write("route", `${status.source} → ${status.name}`);
   const facts = [status.method, `${status.ch_names.length} channels`, `${Number(status.sfreq.toFixed(2))} Hz`];
   write("about", [...facts, ...(status.mains ? [`${status.mains} Hz mains`] : [])].join(" · "));
-  write("totals", `${count(status.samples_out)} samples out · ${count(status.samples_missed)} missed at the source`);
+  const uncleaned = status.samples_bypassed + status.samples_warming;
+  write("totals", `${count(status.samples_out)} samples out · ${count(uncleaned)} not cleaned · ${count(status.samples_missed)} missed at the source`);
   for (const key of ["samples_dropped", "gaps", "reconnects", "bypasses"]) {
     write(key, count(status[key]));
     $(key).classList.toggle("over", status[key] > 0);
