@@ -20,7 +20,7 @@ from rtclean.service.process import StopSignals, low_latency
 if TYPE_CHECKING:
     from rtclean.decoding.base import Decoder
 
-LINGER_S = 0.5  # for consumers to take the last decisions, and the serial port its last byte
+LINGER_S = 0.5  # for consumers to take the last decisions
 say = partial(print, flush=True)
 
 
@@ -41,6 +41,7 @@ def command(
     threshold: float = THRESHOLD,
     serial: str | None = None,
     serial_baud: int = 115200,
+    serial_max_age: float = 0.5,
     duration: float | None = None,
     settings: Settings,
 ) -> None:
@@ -61,12 +62,15 @@ def command(
         threshold: The label is `none` while no score reaches this; 0 always decides.
         serial: A serial port that gets a byte for each decision: 0 for none, 1 for the first label and so on.
         serial_baud: Its baud rate.
+        serial_max_age: Seconds. An older decision is not sent to it, and at twice this age it gets a 0.
         duration: Stop after this many seconds.
     """
     if not 0 <= threshold <= 1:
         raise UserError(f"--threshold must be from 0 to 1, not {threshold:g}.")
     if duration is not None and not duration > 0:
         raise UserError(f"--duration must be above 0, not {duration:g}.")
+    if not 0 < serial_max_age < math.inf:
+        raise UserError(f"--serial-max-age must be a number of seconds above 0, not {serial_max_age:g}.")
     choices = given(freqs=freqs, window=window, algorithm=algorithm, harmonics=harmonics, channels=channels)
     build = _builder(kind, calibration, choices, discount)
     from rtclean.decoding.live import Decisions, eeg_columns, run_decoder
@@ -75,7 +79,10 @@ def command(
 
     with StopSignals() as signals, ExitStack() as stack, suppress(KeyboardInterrupt):
         feed = stack.enter_context(closing(settings.feed(source)))
-        port = stack.enter_context(closing(SerialOut(serial, serial_baud, say))) if serial else None
+        port = SerialOut(serial, serial_baud, serial_max_age, say) if serial else None
+        if port:
+            stack.callback(port.close)
+            stack.callback(signals.defer)  # a second Ctrl-C must not cut the halt short
         info = feed.open(say)
         say(
             f"Reading {info.name}: {len(info.ch_names)} channels at {info.sfreq:g} Hz.", *info.notes, sep="\n"
@@ -84,10 +91,10 @@ def command(
         decoder = build(info.sfreq, eeg)
         quality = Quality(info.name, eeg) if discount else None
         name = f"{info.name}-{kind}" if name is None else name
-        decisions = Decisions(name, info.source_id, decoder.labels, threshold, port)
+        decisions = Decisions(name, info.source_id, decoder.labels, threshold)
         stack.callback(time.sleep, LINGER_S)
-        stack.callback(decisions.halt)
         if port:
+            stack.callback(port.halt)
             say(
                 "Bytes: 0 = none, " + ", ".join(f"{i} = {label}" for i, label in enumerate(decoder.labels, 1))
             )
@@ -100,6 +107,7 @@ def command(
                 info,
                 decoder,
                 decisions,
+                port,
                 quality,
                 say,
                 lambda: signals.received or time.monotonic() > end,

@@ -49,13 +49,11 @@ class Windows:
 
 
 class Decisions:
-    """The label stream, the score stream and the serial port, if there is one."""
+    """The label stream and the score stream."""
 
-    def __init__(
-        self, name: str, origin: str, labels: Sequence[str], threshold: float, port: SerialOut | None
-    ) -> None:
+    def __init__(self, name: str, origin: str, labels: Sequence[str], threshold: float) -> None:
         self.counts = Counter(dict.fromkeys((*labels, UNSURE), 0))
-        self._labels, self._threshold, self._port = tuple(labels), threshold, port
+        self._labels, self._threshold = tuple(labels), threshold
         channels = [Channel(label, "Score") for label in labels]
         self._scores = lsl.signal_outlet(
             f"{name}-scores", "scores", 1 / EVERY_S, channels, type="Scores", origin=origin
@@ -66,15 +64,8 @@ class Decisions:
         label = label_of(scores, self._labels, self._threshold)
         self._markers.push_sample([label], stamp)
         self._scores.push_sample(scores.tolist(), stamp)
-        if self._port:
-            self._port.send(0 if label == UNSURE else 1 + self._labels.index(label))
         self.counts[label] += 1
         return label
-
-    def halt(self) -> None:
-        """Whatever the port drives must not keep obeying the last label once decisions stop."""
-        if self._port:
-            self._port.send(0)
 
 
 def eeg_columns(info: InputInfo) -> list[int]:
@@ -86,6 +77,7 @@ def run_decoder(
     info: InputInfo,
     decoder: Decoder,
     decisions: Decisions,
+    port: SerialOut | None,
     quality: Quality | None,
     say: Callable[[str], object],
     stop: Callable[[], bool],
@@ -94,18 +86,28 @@ def run_decoder(
     columns = eeg_columns(info)
     windows = Windows(info.sfreq, decoder.size, len(columns))
     last, ended = None, False
+    newest: tuple[int, float] | None = None  # the byte and the stamp of a decision, until it is sent
     while not ended and not stop():
-        block = feed.read(0.1)
+        block = feed.read(0.0 if newest else 0.1)
+        caught_up = True
         for event in block.events:
+            if port and event.kind == "lost":
+                port.halt()
+                newest = None
             say(event.message)
             ended |= event.kind == "ended"
             if event.kind in ("gap", "reconnected"):
                 windows.skip(event.missed if event.kind == "gap" else decoder.size)
-            elif event.kind == "lost":
-                decisions.halt()
         for window, timestamps in windows.push(block.data[:, columns], block.timestamps):
             scores = decoder.scores(window, quality.at(timestamps) if quality else None)
             label = decisions.publish(scores, float(timestamps[-1]))
+            newest, caught_up = ((UNSURE, *decoder.labels).index(label), float(timestamps[-1])), False
             if label != last:
                 say(f"-> {label}")
                 last = label
+        if newest and caught_up:  # of a backlog, only the last decision is a command
+            if port:
+                port.send(newest[0], lsl.local_clock() - newest[1])
+            newest = None
+        if port:
+            port.report()

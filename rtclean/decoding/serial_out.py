@@ -2,51 +2,128 @@
 
 from __future__ import annotations
 
+import math
+import threading
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from time import monotonic
+from time import monotonic, sleep
 
 import serial
 
 from rtclean.core.errors import UserError
 
-RETRY_S = 2.0
+HALT = 0
+RETRY_S = 0.2
 STUCK_S = 0.25  # not 0, with which pyserial spins for ever on a full buffer
+LAST_HALT_S = 2.5  # how long the exit waits for a port that is stuck or unplugged
 
 
 class SerialOut:
-    """A port that is unplugged or not being read is reported, and tried again."""
+    """Keeps a device on the newest command, and halts it when that goes stale and at `close`.
 
-    def __init__(self, port: str, baud: int, say: Callable[[str], object]) -> None:
+    A thread does the writing, so a stuck port holds up no decision and a stuck decoder holds up no halt.
+    A byte that cannot be written is tried again until it is, or until a newer one replaces it.
+    """
+
+    def __init__(self, port: str, baud: int, max_age: float, say: Callable[[str], object]) -> None:
         try:
             self._port = serial.Serial(port, baud, write_timeout=STUCK_S)
         except (OSError, ValueError, OverflowError) as error:
             raise UserError(
                 f"Cannot open the serial port {port!r}: {error}. `rtclean list` shows the ports."
             ) from None
-        self._say = say
-        self._retry_at: float | None = None
+        self._max_age, self._say, self._title = max_age, say, f"The serial port {port}"
+        self._messages: deque[str] = deque()  # the thread must not wait for a terminal
+        self._change = threading.Condition()
+        self._unsent: int | None = None
+        self._stale_at = math.inf
+        self._halted = self._late = self._failing = False
+        self._close_by = math.inf
+        self._thread = threading.Thread(target=self._run, name="serial", daemon=True)
+        self._thread.start()
 
-    def send(self, byte: int) -> None:
-        if self._retry_at is not None and monotonic() < self._retry_at:
-            return
+    def send(self, byte: int, age: float) -> None:
+        """`age` is the seconds since the last sample behind the decision. An old one halts the device."""
+        was_late, self._late = self._late, not age <= self._max_age
+        if self._late:
+            self.halt()
+        else:
+            with self._change:
+                self._unsent, self._halted = byte, False
+                self._stale_at = monotonic() + 2 * self._max_age - max(0.0, age)
+                self._change.notify()
+        if self._late and not was_late:
+            self._messages.append(
+                f"{self._title} gets no commands while decisions are over {self._max_age:g} s old "
+                f"(--serial-max-age). This one is {age:.1f} s old."
+            )
+
+    def halt(self) -> None:
+        with self._change:
+            if not self._halted:
+                self._unsent, self._halted, self._stale_at = HALT, True, math.inf
+                self._change.notify()
+
+    def report(self) -> None:
+        """Say what has happened to the port since the last call."""
+        while self._messages:
+            self._say(self._messages.popleft())
+
+    def close(self) -> None:
+        with self._change:
+            self.halt()
+            self._close_by = monotonic() + LAST_HALT_S
+            self._change.notify()
+        self._thread.join(LAST_HALT_S + 1)
+        self.report()
+
+    def _run(self) -> None:
+        while monotonic() < self._close_by:
+            with self._change:
+                if monotonic() >= self._stale_at:
+                    self.halt()
+                byte, self._unsent = self._unsent, None
+                if byte is None and self._close_by == math.inf:
+                    self._change.wait(min(self._stale_at - monotonic(), 60))
+                    continue
+            if byte is None and not self._queued():
+                break
+            if byte is None or not self._write(byte):
+                with self._change:
+                    self._unsent = byte if self._unsent is None else self._unsent
+                sleep(RETRY_S)
+        else:
+            self._messages.append(f"Warning: {self._title} did not take its halt. Stop the device by hand.")
+            self._discard()  # or closing would wait for it
+        self._port.close()
+
+    def _write(self, byte: int) -> bool:
         try:
             if not self._port.is_open:
                 self._port.open()
+            if self._queued():  # older commands that the device has not taken
+                self._discard()
             self._port.write(bytes([byte]))
-        except OSError as error:
-            if self._retry_at is None:
-                self._say(f"The serial port {self._port.port} failed ({error}). Decisions go on over LSL.")
-            self._retry_at = monotonic() + RETRY_S
-            # Bytes that are stuck would make closing wait, and would be stale commands if they did arrive.
-            with suppress(Exception):  # termios has an error type of its own
-                self._port.reset_output_buffer()
+        except Exception as error:  # termios has an error type of its own
+            if not self._failing:
+                self._messages.append(f"{self._title} failed ({error}). Decisions go on over LSL.")
+            self._failing = True
+            self._discard()
             if not isinstance(error, serial.SerialTimeoutException):  # reopening resets an Arduino
-                self._port.close()
-            return
-        if self._retry_at is not None:
-            self._retry_at = None
-            self._say(f"The serial port {self._port.port} works again.")
+                with suppress(OSError):
+                    self._port.close()
+            return False
+        if self._failing:
+            self._messages.append(f"{self._title} works again.")
+        self._failing = False
+        return True
 
-    def close(self) -> None:
-        self._port.close()
+    def _queued(self) -> bool:
+        with suppress(Exception):
+            return bool(self._port.out_waiting)
+        return False
+
+    def _discard(self) -> None:
+        with suppress(Exception):
+            self._port.reset_output_buffer()

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 # The cleaning thread gives up the interpreter at every compiled kernel, and by default may wait 5 ms to
 # get it back from a thread that is drawing. Windows rounds down to whole ms, and would spin.
 SWITCH_INTERVAL_S = 0.001 if sys.platform == "win32" else 0.0002
-STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")  # no system has them all
+STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")  # no system has them all
 PATIENCE_S, HASTE_S = 2.2, 0.5  # for what is slow, after one signal and after another
 LAST_RESORT_S = 4.4
 STUCK = b"rtclean: something is stuck, so it ends without finishing.\n"

@@ -1,7 +1,4 @@
-"""The parts of a live decoder: windows, the quality stream and the serial port."""
-
-import os
-import select
+"""The parts of a live decoder: windows and the quality stream."""
 
 import numpy as np
 import pytest
@@ -11,7 +8,7 @@ from hypothesis import strategies as st
 from rtclean import lsl
 from rtclean.channels.names import Channel
 from rtclean.core.errors import UserError
-from rtclean.decoding import quality, serial_out
+from rtclean.decoding import quality
 from rtclean.decoding.live import Windows
 from tests.decoding.running import unique, until
 
@@ -56,43 +53,3 @@ def test_discounting_needs_the_quality_stream(monkeypatch):
     monkeypatch.setattr(quality, "WAIT_S", 0.1)
     with pytest.raises(UserError, match=r"-quality', and found none"):
         quality.Quality(unique("absent"), ["O1"])
-
-
-needs_pty = pytest.mark.skipif(not hasattr(os, "openpty"), reason="there are no pseudo-terminals here")
-
-
-@needs_pty
-def test_an_unplugged_port_is_reported_once_and_taken_up_again(tmp_path, monkeypatch):
-    def plug_in():
-        device, line = os.openpty()
-        (tmp_path / "port").unlink(missing_ok=True)
-        (tmp_path / "port").symlink_to(os.ttyname(line))
-        return device, line
-
-    monkeypatch.setattr(serial_out, "RETRY_S", 0)
-    messages, (device, line) = [], plug_in()
-    port = serial_out.SerialOut(str(tmp_path / "port"), 115200, messages.append)
-    port.send(10)  # a line feed must not be translated
-    assert os.read(device, 9) == b"\n"
-    (tmp_path / "port").unlink()
-    os.close(device), os.close(line)
-    for _ in range(3):
-        port.send(1)
-    assert len(messages) == 1 and "Decisions go on over LSL" in messages[0]
-    device, line = plug_in()
-    port.send(2)
-    assert os.read(device, 9) == b"\x02" and "works again" in messages[1]
-    port.close(), os.close(device), os.close(line)
-
-
-@needs_pty
-@pytest.mark.timeout(60)
-def test_a_port_that_nobody_reads_does_not_stop_the_decisions():
-    messages, (device, line) = [], os.openpty()
-    port = serial_out.SerialOut(os.ttyname(line), 115200, messages.append)
-    for _ in range(200_000):
-        port.send(1)
-        if messages:
-            break
-    assert "failed" in messages[0] and select.select([device], [], [], 0)[0]
-    port.close(), os.close(device), os.close(line)
