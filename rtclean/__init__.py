@@ -1,12 +1,11 @@
 """Removes muscle and eye artifacts from live EEG. The names in `__all__` are the public interface."""
 
 import os
-from typing import TYPE_CHECKING, Any
 
-from rtclean.core.errors import UserError
-
+TYPE_CHECKING = False  # not typing's: nothing slow may be imported before `cli.main` takes over Ctrl-C
 if TYPE_CHECKING:
     from rtclean.cleaner import Cleaner
+    from rtclean.core.errors import UserError
 
 # onnxruntime reports its use to its maker unless told otherwise before it is imported.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
@@ -14,10 +13,9 @@ os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 __all__ = ["Cleaner", "UserError"]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> type:
     # Loaded on first use, so that commands which clean nothing do not wait for numba and scipy.
-    if name == "Cleaner":
-        from rtclean.cleaner import Cleaner
-
-        return Cleaner
-    raise AttributeError(f"module 'rtclean' has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module 'rtclean' has no attribute {name!r}")
+    module = "rtclean.cleaner" if name == "Cleaner" else "rtclean.core.errors"
+    return getattr(__import__(module, fromlist=[name]), name)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import io
 import os
+import signal
 import sys
-from collections.abc import Sequence
-from importlib.metadata import PackageNotFoundError, version
 
-from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
+TYPE_CHECKING = False  # all else is imported where it is used, once `main` has taken over Ctrl-C
+if TYPE_CHECKING:
+    from collections.abc import Callable, Sequence
 
-from rtclean.core.errors import UserError, unknown
+    from cyclopts import App
 
 COMMANDS = {
     "demo": "Watch a simulated person's EEG being cleaned. Needs no hardware.",
@@ -25,9 +26,15 @@ COMMANDS = {
     "bench": "Measure latency and throughput on this computer.",
 }
 MISTAKE, INTERRUPTED = 2, 130
+NO_LIBLSL = (
+    "LSL's library, liblsl, is missing or does not load on this computer. Install it "
+    "(https://github.com/sccn/liblsl), and set PYLSL_LIB to the path of its .so, .dll or .dylib file."
+)
 
 
 def _version() -> str:
+    from importlib.metadata import PackageNotFoundError, version
+
     try:
         return version("rtclean")
     except PackageNotFoundError:
@@ -35,6 +42,8 @@ def _version() -> str:
 
 
 def build_app() -> App:
+    from cyclopts import App, Parameter
+
     app = App(
         name="rtclean",
         help="Removes muscle and eye artifacts from live EEG. Start with `rtclean demo`.",
@@ -47,32 +56,51 @@ def build_app() -> App:
     return app
 
 
-def run_command(arguments: Sequence[str]) -> int:
-    """Run one command line and return its exit status."""
+def run_command(arguments: Sequence[str], loaded: Callable[[], object] = lambda: None) -> int:
+    """Run one command line and return its exit status. `loaded` is called before the command begins."""
+    from cyclopts import CycloptsError, UnusedCliTokensError
+
+    from rtclean.core.errors import UserError, unknown
+
     try:
         if arguments and not arguments[0].startswith("-") and arguments[0] not in COMMANDS:
             raise unknown("command", arguments[0], COMMANDS)  # cyclopts would import every one to say so
+        if arguments and arguments[0] in COMMANDS:
+            __import__(f"{__name__}.{arguments[0]}")
+            loaded()
         # Not list(): once it is imported, the command of that name hides the built-in here.
         return build_app()([*arguments], exit_on_error=False, print_error=False) or 0
     except UnusedCliTokensError as error:
         spare = ", ".join(map(repr, error.unused_tokens or ()))
         hint = "Join a list with commas, as in --refs A,B, and quote a name that has spaces."
-        print(f"rtclean: {spare} belongs to no flag. {hint}", file=sys.stderr)
-        return MISTAKE
+        mistake = f"{spare} belongs to no flag. {hint}"
     except (UserError, CycloptsError) as error:
-        print(f"rtclean: {error}", file=sys.stderr)
-        return MISTAKE
-    except KeyboardInterrupt:
-        return INTERRUPTED
+        mistake = str(error)
+    except RuntimeError as error:
+        if not str(error).startswith(("LSL binary library", "liblsl library")):  # from any import of pylsl
+            raise
+        mistake = NO_LIBLSL
+    print(f"rtclean: {mistake}", file=sys.stderr)
+    return MISTAKE
 
 
 def main() -> None:
+    previous = signal.getsignal(signal.SIGINT)  # a background job ignores it, and must go on doing so
+    # Before and after the command there is nothing to undo, and an exception would only make a traceback.
+    status = INTERRUPTED
+    at_once = (lambda *_: os._exit(status)) if callable(previous) else previous
+    signal.signal(signal.SIGINT, at_once)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a Windows pipe cannot hold every channel name
     try:
-        status = run_command(sys.argv[1:])
+        status = run_command(sys.argv[1:], lambda: signal.signal(signal.SIGINT, previous))
     except BrokenPipeError:  # as in `rtclean list | head -1`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = 1
+    except (KeyboardInterrupt, Exception) as error:
+        # A compiled module that is interrupted while it loads raises an error of its own.
+        if not any(isinstance(e, KeyboardInterrupt) for e in (error, error.__cause__, error.__context__)):
+            raise
+    signal.signal(signal.SIGINT, at_once)
     sys.exit(status)

@@ -58,7 +58,10 @@ def find_board(wanted: str) -> tuple[str, int]:
 
 
 def describe_board(number: int) -> dict[str, Any]:
-    BoardShim.disable_board_logger()
+    try:
+        BoardShim.disable_board_logger()
+    except OSError as error:  # the wheel's libraries for Linux and Windows are for x86-64 only
+        raise UserError(f"BrainFlow's library does not load here ({error}). Build it from source.") from None
     return dict(BoardShim.get_board_descr(number))
 
 
