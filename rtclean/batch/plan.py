@@ -12,7 +12,7 @@ from typing import NamedTuple
 from rtclean.core.errors import UserError
 from rtclean.files.reading import TABLE_SUFFIXES, locate
 from rtclean.files.recording import numbered
-from rtclean.files.writing import FORMATS, check_output
+from rtclean.files.writing import FORMATS
 
 
 class Job(NamedTuple):
@@ -20,7 +20,7 @@ class Job(NamedTuple):
     target: Path
 
 
-def plan(patterns: Sequence[str], out: str, kind: str | None, overwrite: bool) -> list[Job]:
+def plan(patterns: Sequence[str], out: str, kind: str | None) -> list[Job]:
     """`out` is a file, for one input, or a folder; `kind` is the format of the files in a folder."""
     sources = _expand(patterns)
     target = Path(out).expanduser()
@@ -33,22 +33,13 @@ def plan(patterns: Sequence[str], out: str, kind: str | None, overwrite: bool) -
     ):
         if target.exists() and not target.is_dir():
             raise UserError(f"{target} is a file, not a folder.")
-        jobs = [
-            Job(source, target / name) for source, name in zip(sources, _names(sources, kind), strict=True)
-        ]
-    elif len(sources) > 1:
+        names = _names(sources, kind)
+        return [Job(source, target / name) for source, name in zip(sources, names, strict=True)]
+    if len(sources) > 1:
         raise UserError(f"There are {len(sources)} files to clean, so -o must be a folder, not {target}.")
-    elif kind and kind != suffix:
+    if kind and kind != suffix:
         raise UserError(f"--format {kind} does not match {target}.")
-    else:
-        jobs = [Job(sources[0], target)]
-    inputs = [file for source in sources if (file := locate(source)[0]).exists()]
-    for job in jobs:
-        if job.target.exists() and any(job.target.samefile(file) for file in inputs):
-            raise UserError(f"{job.target} is one of the files to clean, and is never replaced.")
-    if len(jobs) == 1:
-        check_output(jobs[0].target, overwrite)
-    return jobs
+    return [Job(sources[0], target)]
 
 
 def _expand(patterns: Sequence[str]) -> list[str]:

@@ -12,10 +12,10 @@ from rich.progress import Progress
 
 from rtclean import lsl
 from rtclean.bench import display, latency, sweep
+from rtclean.cli.outputs import check_outputs, inputs_of, write_json
 from rtclean.config.settings import load_settings
 from rtclean.core.errors import UserError
 from rtclean.monitoring.terminal import plain
-from rtclean.service.results import check_result, write_json
 from rtclean.service.warmup import warm_up
 from rtclean.simulation.subject import SimulatedSubject
 
@@ -60,8 +60,7 @@ def command(
         raise UserError(f"--duration must be above 0 and at most {LONGEST_S:g} seconds, not {duration:g}.")
     if plot and plot.suffix.lower() not in display.PLOT_TYPES:
         raise UserError(f"--plot must end in one of {', '.join(display.PLOT_TYPES)}, and {plot} does not.")
-    for path in filter(None, (report, plot)):
-        check_result(path, overwrite)
+    check_outputs((report, plot), overwrite, inputs_of(load_settings(None, {"model": model}, assignments)))
     console = Console(highlight=False, markup=False)
     if source:
         if any((method, channels, sfreq, chunk, model, assignments, plot)):

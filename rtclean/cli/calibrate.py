@@ -12,6 +12,7 @@ from cyclopts import Parameter
 
 from rtclean.channels.names import listing, name_key
 from rtclean.cli.options import CLEANING, FILE, with_settings
+from rtclean.cli.outputs import check_outputs, inputs_of, write_text
 from rtclean.config.settings import Settings
 from rtclean.core.errors import UserError
 from rtclean.decoding.settings import (
@@ -24,7 +25,6 @@ from rtclean.decoding.settings import (
     split,
 )
 from rtclean.files import Eeg, load_eeg
-from rtclean.service.results import check_result
 
 if TYPE_CHECKING:
     from rtclean.decoding.dataset import Run
@@ -80,9 +80,7 @@ def command(
     choices |= given(
         selector=selector, keep=keep, project=project, classifier=classifier, neighbours=neighbours
     )
-    if output.resolve() in {path.resolve() for path in files}:
-        raise UserError(f"{output} is one of the recordings, so it cannot be written to.")
-    check_result(output, overwrite)
+    check_outputs([output], overwrite, inputs_of(settings, files))
     if kind == "ica":
         for flag in choices | given(classes=classes, channels=channels):
             raise UserError(f"--{flag} is for the decoders. ica takes its settings as --set ica.NAME=VALUE.")
@@ -90,10 +88,7 @@ def command(
     else:
         text = _fit_decoder(kind, files, choices, marker_classes(classes), split(channels or ""), settings)
         use = f"rtclean decode {kind} SOURCE --calibration {output}"
-    try:
-        output.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise UserError(f"Cannot write {output}: {error.strerror}.") from None
+    write_text(output, text)
     say(f"Wrote {output}. Use it with: {use}")
 
 

@@ -11,6 +11,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from rtclean.acquisition.settings import SourceSettings
 from rtclean.cli.options import CLEANING, FILE, with_settings
+from rtclean.cli.outputs import inputs_of, protect_inputs
 from rtclean.config.settings import Settings
 from rtclean.core.errors import UserError
 
@@ -43,7 +44,8 @@ def command(
     from rtclean.batch.parallel import clean_here, clean_on_cluster
     from rtclean.batch.plan import plan
 
-    planned = plan(files, output, format, overwrite)
+    planned = plan(files, output, format)
+    protect_inputs([job.target for job in planned], inputs_of(settings, [job.source for job in planned]))
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
     columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
     failures: list[str] = []

@@ -12,10 +12,10 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from rich.table import Column, Table
 
 from rtclean.cli.options import CLEANING, FILE, with_settings
+from rtclean.cli.outputs import check_outputs, inputs_of, write_json, write_text
 from rtclean.config.settings import Settings
 from rtclean.core.errors import UserError
 from rtclean.decoding.settings import marker_classes, split
-from rtclean.service.results import check_result, write_json
 
 if TYPE_CHECKING:
     from rtclean.evaluation.comparison import Comparison
@@ -60,10 +60,7 @@ def command(
     if not isfinite(skip + (duration or 0)):
         raise UserError("--skip and --duration take a number of seconds.")
     numbers, labels = output.with_suffix(".json"), marker_classes(classes)
-    if settings.cleaning.model and settings.cleaning.model.resolve() == numbers.resolve():
-        raise UserError(f"{numbers} is the model, so it cannot be written to. Give the page another name.")
-    for path in (output, numbers):
-        check_result(path, overwrite)
+    check_outputs((output, numbers), overwrite, inputs_of(settings, [file]))
 
     from rtclean.evaluation import comparison, page, scene
 
@@ -83,10 +80,7 @@ def command(
         bar.update(task, description="Drawing")
         html = page.render(result, Path(file).name)
     write_json(numbers, result.document(Path(file).name))
-    try:
-        output.write_text(html, encoding="utf-8", errors="replace")
-    except OSError as error:
-        raise UserError(f"Cannot write {output}: {error.strerror}.") from None
+    write_text(output, html)
     _summarise(result, console)
     console.print(f"Wrote {output} and {numbers}.", soft_wrap=True)
 

@@ -8,16 +8,16 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, suppress
-from pathlib import Path
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from rtclean.cli.options import CLEANING, SERVICE, SOURCE, with_settings
+from rtclean.cli.outputs import check_outputs, inputs_of, write_json
 from rtclean.config.settings import ServiceSettings, Settings
 from rtclean.core.errors import UserError
 from rtclean.monitoring.monitor import Monitor
 from rtclean.monitoring.terminal import Status, Terminal
 from rtclean.service.process import StopSignals, low_latency
-from rtclean.service.results import check_result, write_json
 
 if TYPE_CHECKING:
     from rtclean.acquisition.stream import InputStream
@@ -37,11 +37,7 @@ def command(source: str | None = None, /, *, settings: Settings) -> int:
         source: lsl:NAME, brainflow:BOARD, serial:PORT, file:PATH or sim. `rtclean list` shows what is there.
     """
     feed = settings.feed(source)
-    kind, _, path = (source or settings.source or "").partition(":")
-    for output in (settings.service.record, settings.service.report):
-        if kind == "file" and output and output.resolve() == Path(path).resolve():
-            raise UserError(f"{output} is the source, so it cannot be written to.")
-    return serve(settings, Status(), lambda: feed)
+    return serve(replace(settings, source=source or settings.source), Status(), lambda: feed)
 
 
 def serve(
@@ -56,7 +52,11 @@ def serve(
     Returns the exit status, which is 1 if part of the service hung.
     """
     chosen = settings.service
-    _check_outputs(chosen)
+    if chosen.record and chosen.record.suffix.lower() != ".xdf":
+        raise UserError(f"--record writes XDF, so {chosen.record} must end in .xdf.")
+    check_outputs(
+        (chosen.record, chosen.report), chosen.overwrite, inputs_of(settings, source=settings.source)
+    )
     monitor = Monitor(chosen.latency_budget)
     with StopSignals() as signals, ExitStack() as stack, suppress(KeyboardInterrupt):
         stack.callback(_close_terminal, Terminal(monitor, status), signals)
@@ -83,16 +83,6 @@ def serve(
         while service.running and not signals.received and (left := end - time.monotonic()) > 0:
             time.sleep(min(left, CHECK_EVERY_S))
     return int(bool(monitor.stalled))
-
-
-def _check_outputs(chosen: ServiceSettings) -> None:
-    """Now, rather than when the person has left the chair."""
-    if chosen.record and chosen.record.suffix.lower() != ".xdf":
-        raise UserError(f"--record writes XDF, so {chosen.record} must end in .xdf.")
-    if chosen.record and chosen.report and chosen.record.resolve() == chosen.report.resolve():
-        raise UserError(f"--record and --report both name {chosen.record}.")
-    for path in filter(None, (chosen.record, chosen.report)):
-        check_result(path, chosen.overwrite)
 
 
 def _open_dashboard(chosen: ServiceSettings) -> Dashboard | None:

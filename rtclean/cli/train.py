@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from rtclean.cli.options import FILE, with_settings
+from rtclean.cli.outputs import check_outputs, inputs_of, protect_inputs
 from rtclean.config.settings import Settings
 from rtclean.core.errors import UserError
 
@@ -42,10 +43,11 @@ def command(
         seed: Of the generator and the first weights.
         overwrite: Replace the output if it exists.
     """
-    if output.is_dir() or not output.parent.is_dir():
-        raise UserError(f"{output} must name a file in a folder that exists.")
-    if output.exists() and not overwrite:
-        raise UserError(f"{output} exists. Choose another name, or pass --overwrite.")
+    inputs = [*inputs_of(settings, [*files, *(artifacts or ())], cleans=False)]
+    check_outputs([output], overwrite, inputs)
+    protect_inputs(
+        [Path(f"{output}{end}") for end in ("", ".part", ".checkpoint", ".checkpoint.part")], inputs
+    )
     try:
         from rtclean.training.export import export
         from rtclean.training.loop import fit, new_task

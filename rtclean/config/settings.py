@@ -76,6 +76,7 @@ class Settings:
     cleaning: CleaningSettings
     service: ServiceSettings
     stages: dict[str, dict[str, Any]]
+    file: Path | None = None  # where they came from
 
     def cleaner(
         self, sfreq: float, ch_names: Sequence[str], refs: Sequence[str], method: str | None = None
@@ -134,7 +135,7 @@ def load_settings(
     for name in cleaning.method.split(",") if cleaning.method is not None else ():
         if name.strip().lower() not in METHODS:  # now, not after a wait for the source
             raise unknown("method", name.strip(), METHODS)
-    return Settings(source, part(SourceSettings), cleaning, part(ServiceSettings), stages)
+    return Settings(source, part(SourceSettings), cleaning, part(ServiceSettings), stages, path)
 
 
 def stage_settings(name: str) -> type[BaseModel]:

@@ -64,12 +64,28 @@ def locate(path: str | Path) -> tuple[Path, str | None]:
     return file, stream
 
 
+def parts(path: str | Path) -> list[Path]:
+    """Every file that opening `path` may read: a header may name others, and a long FIF has several."""
+    file = locate(path)[0]
+    suffix = _suffix(file)
+    found = [file, *(file.with_suffix(part) for part, main in _PARTS.items() if main == suffix)]
+    if suffix in (".vhdr", ".set", ".fif"):
+        from rtclean.files.through_mne import named_files
+
+        found += named_files(file, suffix)
+    return found
+
+
+def _suffix(file: Path) -> str:
+    return ".fif" if file.name.lower().endswith(".fif.gz") else file.suffix.lower()
+
+
 def _read(file: Path, stream: str | None, sfreq: float | None) -> Recording:
     if not file.is_file():
         raise UserError("This is a folder, not a recording." if file.is_dir() else "There is no such file.")
     if not file.stat().st_size:
         raise UserError("The file is empty.")
-    suffix = ".fif" if file.name.lower().endswith(".fif.gz") else file.suffix.lower()
+    suffix = _suffix(file)
     # Each reader is imported when it is needed, because MNE alone takes a second.
     if suffix in MNE_SUFFIXES:
         from rtclean.files.through_mne import read_with_mne

@@ -6,6 +6,7 @@ import html
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -84,6 +85,17 @@ def read_with_mne(path: Path, suffix: str) -> Recording:
 
     start = raw.info["meas_date"]
     return Recording(sfreq, channels, n_samples, chunks, markers, durations, notes, start, raw)
+
+
+def named_files(path: Path, suffix: str) -> list[Path]:
+    """The files that hold its samples and markers. If it is damaged, reading it will say so."""
+    found = []
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        if suffix == ".vhdr":
+            names = re.findall(rb"(?im)^(?:Data|Marker)File\s*=\s*(.*\S)", path.read_bytes())
+            found += [path.parent / n.decode(code, "replace") for n in names for code in ("utf-8", "cp1252")]
+        found += [Path(name) for name in _open(path, suffix).filenames if name]
+    return found
 
 
 def _open(path: Path, suffix: str) -> mne.io.BaseRaw:

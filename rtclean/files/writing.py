@@ -9,6 +9,7 @@ import shutil
 from pathlib import Path
 
 from rtclean.core.errors import UserError
+from rtclean.files import reading
 from rtclean.files.recording import Recording
 
 FORMATS = ("csv", "edf", "fif")
@@ -27,8 +28,10 @@ def write_recording(path: Path, recording: Recording, overwrite: bool = False) -
         scratch.mkdir(parents=True)
         notes = _write(scratch / path.name, recording)
         parts = sorted(scratch.iterdir(), key=lambda part: part.name == path.name)
+        # Leave to replace a long FIF covers its own parts, and no other file that is named like one.
+        own = {file.name for file in reading.parts(path)} if len(parts) > 1 else {path.name}
         for part in parts:
-            check_output(path.with_name(part.name), overwrite)
+            check_output(path.with_name(part.name), overwrite and part.name in own)
             with part.open("r+b") as file:
                 os.fsync(file.fileno())
         for part in parts:

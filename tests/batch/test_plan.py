@@ -19,5 +19,5 @@ from rtclean.batch.plan import plan
 )
 def test_every_input_gets_an_output_of_its_own(tmp_path, monkeypatch, sources, names):
     monkeypatch.chdir(tmp_path)
-    jobs = plan(sources, "out", None, overwrite=False)
+    jobs = plan(sources, "out", None)
     assert [job.target.as_posix() for job in jobs] == [f"out/{name}" for name in names]

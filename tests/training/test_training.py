@@ -117,7 +117,7 @@ def test_mistakes_are_caught_before_training(tmp_path, capsys):
         ([save(tmp_path / "short.npz", TRUTH[:500]), *out], "needs 10 s"),
         ([rest, *out, "--leave-out", "mussel"], "Did you mean 'muscle'"),
         ([rest, *out, "--artifacts", rest], "Found no artifact"),
-        ([rest, "-o", str(tmp_path / "nowhere" / "m.onnx")], "folder that exists"),
+        ([rest, "-o", str(tmp_path / "nowhere" / "m.onnx")], "folder does not exist"),
     ]:
         assert run_command(["train", *arguments]) == 2
         assert message in capsys.readouterr().err

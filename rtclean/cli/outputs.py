@@ -1,0 +1,88 @@
+"""The one check of every command's output files, made before its work starts."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from rtclean.config.settings import Settings
+from rtclean.core.errors import UserError
+from rtclean.stages.model_file import packaged_models
+
+Input = tuple[str, str | Path | None]  # what it is, such as "the model", and its path as the user gave it
+
+
+def inputs_of(
+    settings: Settings, recordings: Iterable[str | Path] = (), source: str | None = None, cleans: bool = True
+) -> Iterator[Input]:
+    """What a command reads: its settings, its recordings, its live source and, if it cleans, the models."""
+    yield "the settings file", settings.file
+    yield "LSL's settings file", os.environ.get("LSLAPICFG")
+    yield from (("one of the recordings", path) for path in recordings)
+    kind, _, place = (source or "").partition(":")
+    if kind.strip().lower() in ("file", "serial"):
+        yield "the source", place
+    if kind.strip().lower() == "brainflow":  # its playback board reads file, file_aux and file_anc
+        yield from (
+            ("the source", str(value)) for key, value in settings.input.board.items() if "file" in key
+        )
+    if cleans:
+        named = [settings.cleaning.model, *(stage.get("model") for stage in settings.stages.values())]
+        yield from (("the model", path) for path in (*named, *packaged_models().values()))
+
+
+def check_outputs(outputs: Iterable[Path | None], overwrite: bool, inputs: Iterable[Input]) -> None:
+    """Refuse outputs that are inputs, each other, taken or not writable. None is one not asked for."""
+    paths = [path for path in outputs if path]
+    protect_inputs(paths, inputs)
+    for path in paths:
+        if os.path.isdir(path):  # noqa: PTH112 (Path's raises on a name that is too long)
+            raise UserError(f"{path} is a folder. Give a file's name.")
+        if (taken := os.path.lexists(path)) and not overwrite:
+            raise UserError(f"{path} exists. Choose another name or pass --overwrite.")
+        if not os.access(path if taken else path.parent, os.W_OK) or not path.parent.is_dir():
+            raise UserError(f"Cannot write {path}: its folder does not exist, or writing is not allowed.")
+
+
+def protect_inputs(outputs: Iterable[Path], inputs: Iterable[Input]) -> None:
+    """Refuse an output that is an input or another output, whatever links and spellings lead to it."""
+    from rtclean.files.reading import locate, parts
+
+    targets: dict[object, Path] = {}
+    for path in outputs:
+        if (key := _identity(path)) in targets:
+            raise UserError(f"Two outputs, {targets[key]} and {path}, both name one file.")
+        targets[key] = path
+    # Finding a recording's other files means reading its header, and only a file that exists can be one.
+    thorough = any(os.path.lexists(path) for path in targets.values())
+    for role, given in inputs:
+        if not given:
+            continue
+        for file in (Path(given), *(parts(given) if thorough else locate(given)[:1])):
+            if target := targets.get(_identity(file)):
+                raise UserError(f"{target} is {role}, and an input is never replaced. Choose another name.")
+
+
+def write_text(path: Path, text: str) -> None:
+    try:
+        path.write_text(text, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise UserError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def write_json(path: Path, document: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps(document, indent=2) + "\n")
+
+
+def _identity(path: Path) -> object:
+    """Equal for two paths to one file, even one that is yet to be written."""
+    real = os.path.realpath(path)  # first, since `clean` makes the missing folder in new/../rest.edf
+    with suppress(OSError):
+        if (found := Path(real).stat()).st_ino:  # some Windows network drives give every file inode 0
+            return found.st_dev, found.st_ino
+    return real.casefold() if sys.platform in ("win32", "darwin") else real
