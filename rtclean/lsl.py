@@ -1,7 +1,5 @@
 """The one place that makes LSL outlets, lists streams and keeps LSL on this computer."""
 
-from __future__ import annotations
-
 import atexit
 import os
 import tempfile

@@ -1,7 +1,5 @@
 """Takes a live chunk's columns apart: signal in µV, and markers from triggers."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

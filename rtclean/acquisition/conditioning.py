@@ -1,7 +1,5 @@
 """Turns a driver's chunks into the service's: µV, true timestamps, markers, and a break at each gap."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Publishes a recording, or the simulated person, as an amplifier's program would."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Picks the source that a user names, waits for it, and brings it back when it is lost."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """The fixed-size buffer between the acquisition thread and the cleaning loop."""
 
-from __future__ import annotations
-
 import threading
 
 import numpy as np

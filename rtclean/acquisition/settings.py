@@ -1,7 +1,5 @@
 """The settings of the input."""
 
-from __future__ import annotations
-
 from pydantic import Field
 
 from rtclean.channels.roles import ChannelSettings, Names

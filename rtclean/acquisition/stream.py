@@ -1,7 +1,5 @@
 """Everything about the input: any source as µV with true stamps, whatever happens to it."""
 
-from __future__ import annotations
-
 import logging
 import threading
 import time

@@ -1,7 +1,5 @@
 """Cleans files side by side, on this computer's cores or on a Dask cluster."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from dataclasses import replace

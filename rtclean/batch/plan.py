@@ -1,7 +1,5 @@
 """Gives each input file its output."""
 
-from __future__ import annotations
-
 import glob
 import re
 from collections import Counter

@@ -1,7 +1,5 @@
 """The bench's rows as a table and as a plot."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """The consumer's side: how old samples are when they arrive."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress

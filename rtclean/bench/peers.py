@@ -1,7 +1,5 @@
 """The processes around the service: a producer, and the bare relay that the service is compared with."""
 
-from __future__ import annotations
-
 import itertools
 import multiprocessing
 import os

@@ -1,7 +1,5 @@
 """Which cases the bench runs, and the document that holds their results."""
 
-from __future__ import annotations
-
 import os
 import platform
 from collections.abc import Iterator, Mapping, Sequence

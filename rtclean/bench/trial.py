@@ -1,7 +1,5 @@
 """Measures one method on one shape of stream."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Channel names as people and devices spell them."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Where an electrode is, from its name in the 10-20, 10-10 or 10-5 system, on an ideal spherical head."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 

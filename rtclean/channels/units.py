@@ -1,7 +1,5 @@
 """Units of voltage, as stated or as told from a signal's size."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

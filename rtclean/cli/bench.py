@@ -1,7 +1,5 @@
 """`rtclean bench`: will this keep up on my computer?"""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, TypeVar

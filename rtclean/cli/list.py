@@ -1,7 +1,5 @@
 """`rtclean list`: what can be read."""
 
-from __future__ import annotations
-
 import shutil
 import textwrap
 from collections import Counter

@@ -1,7 +1,5 @@
 """`rtclean play`: a recording as an LSL stream."""
 
-from __future__ import annotations
-
 from contextlib import closing
 from functools import partial
 from typing import Annotated

@@ -1,7 +1,5 @@
 """Reads TOML as people save and type it, and says what to change where it cannot."""
 
-from __future__ import annotations
-
 import re
 import tomllib
 from pathlib import Path

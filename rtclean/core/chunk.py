@@ -1,7 +1,5 @@
 """The one container in which samples travel from a driver to the outlets."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple

@@ -1,7 +1,5 @@
 """Bounds on input, above anything real, so that a wrong file or stream is refused at once."""
 
-from __future__ import annotations
-
 from rtclean.core.errors import UserError
 
 MAX_CHANNELS = 1024

@@ -1,7 +1,5 @@
 """Opens the JSON files that `rtclean calibrate` writes."""
 
-from __future__ import annotations
-
 import json
 import math
 from pathlib import Path

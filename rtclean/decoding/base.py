@@ -1,7 +1,5 @@
 """What every decoder promises, and the steps that they all take with a window."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Protocol

@@ -4,8 +4,6 @@ Only documented attributes are copied out, into plain arrays, so a calibration o
 version and a live decision does not pay for its input checks.
 """
 
-from __future__ import annotations
-
 import warnings
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The labelled windows of marked recordings, measured and ready to fit on."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """What is measured on a window. Nothing here is fitted, so it may run before the folds are cut."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from itertools import pairwise
 

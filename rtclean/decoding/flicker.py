@@ -3,8 +3,6 @@
 Evidence is in rough standard deviations above what chance gives.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import fft
 

@@ -1,7 +1,5 @@
 """Runs a decoder on a live source and publishes what it decides."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 

@@ -1,7 +1,5 @@
 """Follows the stream on which a cleaner says how much it is removing."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

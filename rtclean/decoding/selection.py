@@ -1,7 +1,5 @@
 """Choosing features. `x` is (windows, features), standardised; `y` numbers the classes from 0."""
 
-from __future__ import annotations
-
 from itertools import combinations
 
 import numpy as np

@@ -1,7 +1,5 @@
 """SSVEP with no training, and the SNR_SSVEP measure."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 

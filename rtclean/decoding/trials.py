@@ -1,7 +1,5 @@
 """From markers to labelled stretches of signal."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence

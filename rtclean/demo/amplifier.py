@@ -1,7 +1,5 @@
 """Puts the simulated person on LSL, as an amplifier's program would."""
 
-from __future__ import annotations
-
 import os
 import threading
 from contextlib import closing

@@ -1,7 +1,5 @@
 """Stands in for the user's own program, and keeps score of what cleaning does for it."""
 
-from __future__ import annotations
-
 import threading
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What the demo shows: one channel before and after, and what that means in plain words."""
 
-from __future__ import annotations
-
 from itertools import groupby
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The `brainflow:` source."""
 
-from __future__ import annotations
-
 import re
 import time
 import warnings

@@ -1,7 +1,5 @@
 """The `lsl:` source."""
 
-from __future__ import annotations
-
 import socket
 from collections.abc import Sequence
 from contextlib import suppress

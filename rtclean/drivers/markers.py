@@ -3,8 +3,6 @@
 Each has a thread, so that a marker is stamped on time whatever the signal's source is doing.
 """
 
-from __future__ import annotations
-
 import re
 import threading
 from collections.abc import Callable, Sequence

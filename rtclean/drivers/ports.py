@@ -1,7 +1,5 @@
 """Serial ports, with their failures put in a source's terms."""
 
-from __future__ import annotations
-
 import time
 from contextlib import suppress
 

@@ -1,7 +1,5 @@
 """The sources that are paced by the clock: `sim` and `file:`."""
 
-from __future__ import annotations
-
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence

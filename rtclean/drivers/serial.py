@@ -1,7 +1,5 @@
 """The `serial:` source: one sample a line, as Arduino-style amplifiers print them."""
 
-from __future__ import annotations
-
 import math
 import re
 

@@ -1,7 +1,5 @@
 """Follows each channel's DC level, for the stages that must work with or without the prefilter."""
 
-from __future__ import annotations
-
 import numpy as np
 from numba import njit
 

@@ -1,7 +1,5 @@
 """IIR filters that carry their state from chunk to chunk."""
 
-from __future__ import annotations
-
 import numpy as np
 from numba import njit
 

@@ -1,7 +1,5 @@
 """Changes the sampling rate."""
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 

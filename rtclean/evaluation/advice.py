@@ -1,7 +1,5 @@
 """Which method to use: one rule, which the page states."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from math import sqrt
 from typing import Any, NamedTuple

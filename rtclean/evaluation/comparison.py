@@ -1,7 +1,5 @@
 """Streams a scene through each method, as the service would, and gathers the results."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from time import process_time

@@ -1,7 +1,5 @@
 """What the figures share: their style, each method's colour, and the way into the page."""
 
-from __future__ import annotations
-
 import io
 import warnings
 from base64 import b64encode

@@ -1,7 +1,5 @@
 """The bars, traces and spectra of the page."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -4,8 +4,6 @@ Powers are averaged over channels and then geometrically over pieces, so that on
 decide the result and yet a kind that a method misses still counts.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

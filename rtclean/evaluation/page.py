@@ -1,7 +1,5 @@
 """The report: one HTML file with no script, which fetches nothing. Functions here return markup."""
 
-from __future__ import annotations
-
 import shlex
 from collections.abc import Iterable, Mapping
 from html import escape

@@ -1,7 +1,5 @@
 """One row of the comparison: a signal's numbers, and what the figures need of it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

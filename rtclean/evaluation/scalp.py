@@ -1,7 +1,5 @@
 """Where the artifacts are, before and after each method."""
 
-from __future__ import annotations
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable

@@ -1,7 +1,5 @@
 """The signal that every method is given, and what is known about it before any of them runs."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

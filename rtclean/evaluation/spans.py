@@ -1,7 +1,5 @@
 """Finds a recording's artifacts without asking any method, so that all are judged on the same moments."""
 
-from __future__ import annotations
-
 from itertools import pairwise
 
 import numpy as np

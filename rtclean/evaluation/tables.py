@@ -1,7 +1,5 @@
 """The comparison's numbers as rows of text, for the page and the terminal alike."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """What the markers say the person was doing, and how well that can be read from a signal."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Text files in the encodings that editors and spreadsheets save."""
 
-from __future__ import annotations
-
 import codecs
 from pathlib import Path
 from typing import TextIO

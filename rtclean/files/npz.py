@@ -1,7 +1,5 @@
 """Reads NumPy archives of `data` (samples, channels) in µV, `sfreq`, `ch_names`, `onsets` and `labels`."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from zipfile import is_zipfile
 

@@ -1,7 +1,5 @@
 """What every reader returns and every writer takes."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator

@@ -1,7 +1,5 @@
 """Turns the codes in a recording's trigger channels into markers."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

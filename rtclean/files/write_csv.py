@@ -1,7 +1,5 @@
 """Writes CSV: `time`, the channels, and `marker` where there are markers that no channel holds."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from pathlib import Path
 

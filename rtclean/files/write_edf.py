@@ -1,7 +1,5 @@
 """Writes EDF+ one record at a time. edfio and MNE would hold the whole recording in memory."""
 
-from __future__ import annotations
-
 import math
 import re
 import tempfile

@@ -1,7 +1,5 @@
 """Writes FIF through MNE, which asks for the samples a buffer at a time."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

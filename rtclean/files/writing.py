@@ -1,7 +1,5 @@
 """Writes a recording so that the file appears whole or not at all."""
 
-from __future__ import annotations
-
 import glob
 import os
 import secrets

@@ -1,7 +1,5 @@
 """The bytes of an XDF 1.0 file, one whole chunk at a time."""
 
-from __future__ import annotations
-
 import re
 import struct
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """A window on the running service, for the terminal and the dashboard."""
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """What the service has done and how late, in constant memory."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """Shows the service's state: a live panel in a terminal, plain log lines anywhere else."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress

@@ -1,7 +1,5 @@
 """The path of a sample through the service: input -> ring buffer -> Cleaner -> outlets."""
 
-from __future__ import annotations
-
 import threading
 import time
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """The service's three LSL streams."""
 
-from __future__ import annotations
-
 import time
 
 import numpy as np

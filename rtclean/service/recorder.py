@@ -1,7 +1,5 @@
 """Writes streams to an XDF file on a thread of its own, so that a slow or full disk never stops cleaning."""
 
-from __future__ import annotations
-
 import os
 import threading
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """Puts the service together, watches its threads and stops it."""
 
-from __future__ import annotations
-
 import math
 import threading
 import time

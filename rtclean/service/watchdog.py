@@ -1,7 +1,5 @@
 """Notices a thread that has stopped, and lets another take over from one that hangs in a stage."""
 
-from __future__ import annotations
-
 import threading
 
 # Looks are counted, not seconds, so that a pause of the whole computer is no hang.

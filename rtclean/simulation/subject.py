@@ -1,7 +1,5 @@
 """A simulated person at an SSVEP experiment, as plain seeded arrays."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

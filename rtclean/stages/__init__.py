@@ -1,7 +1,5 @@
 """The cleaning methods by name. A stage's module is imported only when it is asked for."""
 
-from __future__ import annotations
-
 from importlib import import_module
 
 from rtclean.core.errors import unknown

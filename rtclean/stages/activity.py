@@ -4,8 +4,6 @@ At rest a reference holds only its own noise and some brain signal, so subtracti
 learning from it teaches a filter to remove the brain.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What every stage is given and what it promises."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import ClassVar
 

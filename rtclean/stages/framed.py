@@ -1,7 +1,5 @@
 """A base for stages that clean one hop at a time from a sliding frame."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from rtclean.core.errors import UserError

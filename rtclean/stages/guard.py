@@ -1,7 +1,5 @@
 """Keeps broken samples away from the filters: NaN, infinity, a jump to the rail, a flat channel."""
 
-from __future__ import annotations
-
 import numpy as np
 from numba import njit
 

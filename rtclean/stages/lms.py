@@ -1,7 +1,5 @@
 """Normalised least mean squares on the references."""
 
-from __future__ import annotations
-
 import numpy as np
 from numba import njit
 from pydantic import Field

@@ -1,7 +1,5 @@
 """How much of each channel a chain is removing."""
 
-from __future__ import annotations
-
 import numpy as np
 from numba import njit
 

@@ -1,7 +1,5 @@
 """Causal band-pass and mains notch."""
 
-from __future__ import annotations
-
 import numpy as np
 from pydantic import Field
 from scipy import signal

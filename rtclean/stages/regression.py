@@ -1,7 +1,5 @@
 """Least squares of each EEG channel on the references, window by window."""
 
-from __future__ import annotations
-
 import numpy as np
 from pydantic import Field
 

@@ -1,7 +1,5 @@
 """Recursive least squares on the references, with one gain shared by every EEG channel."""
 
-from __future__ import annotations
-
 import numpy as np
 from numba import njit
 from pydantic import Field

@@ -1,7 +1,5 @@
 """Smoothing over a centred window, which holds back half of it and so shifts nothing."""
 
-from __future__ import annotations
-
 from typing import ClassVar
 
 import numpy as np

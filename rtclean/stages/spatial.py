@@ -1,7 +1,5 @@
 """Fixed spatial filters. Each output keeps the name of the channel that it was derived from."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Literal
 

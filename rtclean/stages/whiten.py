@@ -1,7 +1,5 @@
 """Spatial whitening that follows the stream."""
 
-from __future__ import annotations
-
 import numpy as np
 from pydantic import Field
 

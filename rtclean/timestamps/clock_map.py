@@ -1,7 +1,5 @@
 """The one map from a sender's clock to ours. Samples build it, and markers read it."""
 
-from __future__ import annotations
-
 import math
 from collections import deque
 

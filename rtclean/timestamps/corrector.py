@@ -4,8 +4,6 @@ Good timestamps go through unchanged. The common path is a plain loop, which for
 chunk is several times quicker than numpy.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import Literal

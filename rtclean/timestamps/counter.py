@@ -1,7 +1,5 @@
 """Counts lost samples by a device's own sample counter."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """Gives true stamps to samples that were stamped in bunches, on their arrival at a computer."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -5,8 +5,6 @@ the nominal one. Delays can only lengthen a lag, so the shortest one of each qua
 Drift makes it a ramp. A delay makes it jump, and passes.
 """
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """Puts one stream's markers on the clock that the samples go out on."""
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from statistics import median

@@ -1,7 +1,5 @@
 """Finds out which clock a sender's first timestamps are on."""
 
-from __future__ import annotations
-
 import math
 from statistics import median_low
 from typing import NamedTuple

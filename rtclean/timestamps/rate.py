@@ -1,7 +1,5 @@
 """Measures the true sampling rate, and finds losses in stamps too unsteady to show them one by one."""
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from statistics import median

@@ -1,7 +1,5 @@
 """Writes a trained network as ONNX, and checks that onnxruntime agrees with torch."""
 
-from __future__ import annotations
-
 import io
 import json
 import warnings

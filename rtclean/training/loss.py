@@ -1,7 +1,5 @@
 """The loss that both networks are trained on."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

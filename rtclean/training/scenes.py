@@ -1,7 +1,5 @@
 """Training scenes: a stretch of real EEG, varied, with references and artifacts added."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 

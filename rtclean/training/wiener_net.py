@@ -1,7 +1,5 @@
 """wiener-net in torch: the network, and its loss through the same removal as the live stage."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from scipy import ndimage, signal

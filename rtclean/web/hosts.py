@@ -5,8 +5,6 @@ that name. So only names that no other site controls are accepted. The port is n
 tunnel or a container changes it.
 """
 
-from __future__ import annotations
-
 import ipaddress
 import re
 import socket

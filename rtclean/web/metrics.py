@@ -1,7 +1,5 @@
 """The service's figures for Prometheus. They are read when asked for, so cleaning pays nothing."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What one cell of a table says: a number, a time of day, or markers."""
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The sampling rate that a column of times implies."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from datetime import UTC, datetime
 

@@ -1,7 +1,5 @@
 """What a table's columns are, from their names and from how each program lays out its export."""
 
-from __future__ import annotations
-
 import re
 import warnings
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Puts a table's shape, columns, clock and markers together as a Recording."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Goes through a table's rows in flat memory: once to check and survey them, then for the samples."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Finds a table in a text file: its delimiter, decimal mark, title, header and first row."""
 
-from __future__ import annotations
-
 import csv
 import re
 from collections import Counter

@@ -4,8 +4,6 @@ Each takes z, (components, samples) with the identity as its covariance, and yie
 so far. The same z always takes the same steps, which is what makes a live refit repeatable.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Iterator
 

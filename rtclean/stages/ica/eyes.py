@@ -4,8 +4,6 @@ A map is z-scored, but with its zero at the median of the channels far from the 
 mean is mostly the blink itself. Such caps have nothing below the eyes, so that term of the tests is zero.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

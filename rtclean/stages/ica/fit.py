@@ -1,7 +1,5 @@
 """From a stretch of signal to its artifact components, in slices of work that are each short."""
 
-from __future__ import annotations
-
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeVar

@@ -1,7 +1,5 @@
 """The recent past that a fit learns from."""
 
-from __future__ import annotations
-
 from collections import deque
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """What can be chosen about `ica`, live and in a calibration alike."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Literal
 

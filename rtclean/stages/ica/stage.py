@@ -1,7 +1,5 @@
 """The `ica` stage. Its refits keep time by the sample count, so the output never depends on a clock."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

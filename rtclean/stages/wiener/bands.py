@@ -5,8 +5,6 @@ known (a fixed-lag smoother). Unlike a windowed FFT, that uses every sample of l
 keeps a movement of a millivolt out of the bands above it.
 """
 
-from __future__ import annotations
-
 from functools import lru_cache
 from typing import NamedTuple
 

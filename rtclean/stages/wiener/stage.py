@@ -1,7 +1,5 @@
 """Runs wiener-net hop by hop: analyse, ask the network, subtract."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np
