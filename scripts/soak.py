@@ -37,7 +37,7 @@ class Soak:
         self.memory: list[float] = []
         source = unique_name()
         with ExitStack() as stack, ExitStack() as amplifier:
-            self.producers.append(amplifier.enter_context(producing(shape, source)).producer)
+            self.producers.append(amplifier.enter_context(producing(shape, source)))
             self._service = stack.enter_context(Running(source, seconds, ["--method", method]))
             self._inlet, began = self._service.subscribe(), local_clock()
             # Frozen once it has connected, so that its socket fills, and then the outlet's queue for it.
@@ -49,7 +49,7 @@ class Soak:
                 self.kills.append(local_clock())
                 amplifier.close()
                 self._watch(local_clock() + AWAY_S)
-                self.producers.append(amplifier.enter_context(producing(shape, source)).producer)
+                self.producers.append(amplifier.enter_context(producing(shape, source)))
             self._watch(began + seconds - 3)
             self.timestamps.append(listen(self._inlet, 30)[0])  # until the outlet closes
             self.report = self._service.report()

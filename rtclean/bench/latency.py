@@ -36,12 +36,10 @@ def listen(inlet: pylsl.StreamInlet, seconds: float) -> tuple[np.ndarray, np.nda
     """The stamps and the ages of what arrives in this time, or until the stream closes."""
     pulls = []
     end = lsl.local_clock() + seconds
-    try:
+    with suppress(LostError):
         while (left := end - lsl.local_clock()) > 0:
             _, timestamps = inlet.pull_chunk(min(left, 0.2), min_samples=1, as_numpy=True)
             pulls.append((lsl.local_clock(), timestamps.copy()))
-    except LostError:
-        pass
     return _ages(pulls)
 
 
@@ -64,13 +62,11 @@ def measure_stream(name: str, seconds: float) -> dict[str, Any]:
                     raise
         pulls = []
         start = lsl.local_clock() + CLOCK_S
-        try:
+        with suppress(Lost):
             while lsl.local_clock() < start + seconds:
                 chunk = source.read(0.2, 0.0)
                 if chunk and len(chunk.timestamps) and (now := lsl.local_clock()) >= start:
                     pulls.append((now, chunk.timestamps.copy()))
-        except Lost:
-            pass
     timestamps, ages = _ages(pulls)
     if len(pulls) < 2:
         raise UserError(f"The stream {found.name} sent too little in {seconds:g} s to be measured.")

@@ -7,7 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pylsl
@@ -17,6 +17,13 @@ from rtclean.channels.names import Channel
 
 LOGGED_CHUNKS = 2**21
 _SPAWN = multiprocessing.get_context("spawn")  # liblsl's threads do not survive a fork
+
+
+class Shape(NamedTuple):
+    channels: int  # EEG, beside the references
+    sfreq: float
+    chunk: int
+    refs: int = 5
 
 
 class Peer:
@@ -34,13 +41,11 @@ class Peer:
 class Producer(Peer):
     """Sends `data`, (n, channels), over and over at the real pace, with evenly spaced stamps."""
 
-    def __init__(
-        self, name: str, data: np.ndarray, channels: Sequence[Channel], sfreq: float, chunk: int
-    ) -> None:
-        self._sfreq, self._chunk = sfreq, chunk
+    def __init__(self, name: str, data: np.ndarray, channels: Sequence[Channel], shape: Shape) -> None:
+        self.name, self.shape, chunk = name, shape, shape.chunk
         self._began, self._late = _SPAWN.RawValue("d"), _SPAWN.RawArray("f", LOGGED_CHUNKS)
         whole = data[: len(data) // chunk * chunk].astype(np.float32).reshape(-1, chunk, data.shape[1])
-        super().__init__(_produce, name, whole, channels, sfreq, self._began, self._late)
+        super().__init__(_produce, name, whole, channels, shape.sfreq, self._began, self._late)
 
     @property
     def began(self) -> float:
@@ -49,11 +54,13 @@ class Producer(Peer):
 
     def numbers(self, timestamps: np.ndarray) -> np.ndarray:
         """Which samples these are, counted from the first."""
-        return np.rint((timestamps - self.began) * self._sfreq).astype(int)
+        return np.rint((timestamps - self.began) * self.shape.sfreq).astype(int)
 
     def lateness(self, timestamps: np.ndarray) -> np.ndarray:
         """By how much the producer overslept before sending each sample, which is no fault of LSL's."""
-        return np.frombuffer(self._late, np.float32)[self.numbers(timestamps) // self._chunk % LOGGED_CHUNKS]
+        return np.frombuffer(self._late, np.float32)[
+            self.numbers(timestamps) // self.shape.chunk % LOGGED_CHUNKS
+        ]
 
 
 class Relay(Peer):

@@ -49,10 +49,10 @@ def plan(
 def run(cases: Plan, seconds: float, flags: Sequence[str] = ()) -> Iterator[dict[str, Any]]:
     """One row at a time: for each shape the relay, then each method."""
     for shape, methods in cases.items():
-        with producing(shape) as rig:
-            yield measure_relay(rig, seconds * RELAY_SHARE)
+        with producing(shape) as producer:
+            yield measure_relay(producer, seconds * RELAY_SHARE)
             for method in methods:
-                yield measure_service(rig, method, seconds, flags)
+                yield measure_service(producer, method, seconds, flags)
 
 
 def group_delays(sfreq: float, settings: Mapping[str, Any]) -> dict[str, float]:

@@ -1,8 +1,7 @@
 """Measures one method on one shape of stream."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, closing
 from time import monotonic
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import pylsl
 
 from rtclean.bench.latency import listen, subscribe, summarise
-from rtclean.bench.peers import Producer, Relay
+from rtclean.bench.peers import Producer, Relay, Shape
 from rtclean.bench.running import Running, unique_name, usage
 from rtclean.core.errors import UserError
 from rtclean.simulation.subject import QUIET_S, SimulatedSubject
@@ -22,47 +21,28 @@ SIGNAL_S, SIGNAL_VALUES = 12.0, 8_000_000  # the producer repeats this much
 SLACK_MS = 10.0  # beyond the chunk and the method's delay, p99 counts as late
 
 
-@dataclass(frozen=True)
-class Shape:
-    channels: int  # EEG, beside the references
-    sfreq: float
-    chunk: int
-    refs: int = 5
-
-
-@dataclass(frozen=True)
-class Rig:
-    """A producer that is sending."""
-
-    name: str
-    shape: Shape
-    producer: Producer
-
-
-@contextmanager
-def producing(shape: Shape, name: str | None = None) -> Iterator[Rig]:
+def producing(shape: Shape, name: str | None = None) -> AbstractContextManager[Producer]:
     """The simulated person, clenches and blinks included, as an LSL stream from another process."""
     person, name = SimulatedSubject(shape.sfreq, shape.channels, shape.refs), name or unique_name()
     person.take(round((QUIET_S - 1) * shape.sfreq))
     length = min(round(SIGNAL_S * shape.sfreq), SIGNAL_VALUES // len(person.channels))
     data = person.take(max(length, shape.chunk)).data
-    with closing(Producer(name, data, person.channels, shape.sfreq, shape.chunk)) as producer:
-        yield Rig(name, shape, producer)
+    return closing(Producer(name, data, person.channels, shape))
 
 
-def measure_relay(rig: Rig, seconds: float) -> dict[str, Any]:
+def measure_relay(producer: Producer, seconds: float) -> dict[str, Any]:
     name = unique_name()
-    with closing(Relay(rig.name, name)) as relay:
+    with closing(Relay(producer.name, name)) as relay:
         inlet = subscribe(name, relay.process.is_alive)
         if inlet is None:
             raise UserError("The relay found no stream. Does a firewall block LSL on this computer?")
-        heard = _observe(rig, inlet, relay.process.pid, seconds)
+        heard = _observe(producer, inlet, relay.process.pid, seconds)
         del inlet
-    return summary_row(RELAY, rig.shape, heard, {})
+    return summary_row(RELAY, producer.shape, heard, {})
 
 
 def measure_service(
-    rig: Rig,
+    producer: Producer,
     method: str,
     seconds: float,
     flags: Sequence[str] = (),
@@ -70,24 +50,24 @@ def measure_service(
     spare: float = SPARE_S,
 ) -> dict[str, Any]:
     """Runs `rtclean run` itself, with `flags`. `on_ready` may take `spare` seconds beforehand."""
-    with Running(rig.name, spare + SETTLE_S + seconds, ["--method", method, *flags]) as service:
+    with Running(producer.name, spare + SETTLE_S + seconds, ["--method", method, *flags]) as service:
         inlet = service.subscribe()
         on_ready()
-        heard = _observe(rig, inlet, service.pid, seconds)
+        heard = _observe(producer, inlet, service.pid, seconds)
         del inlet
-        return summary_row(method, rig.shape, heard, service.report())
+        return summary_row(method, producer.shape, heard, service.report())
 
 
-def _observe(rig: Rig, inlet: pylsl.StreamInlet, pid: int | None, seconds: float) -> dict[str, Any]:
+def _observe(producer: Producer, inlet: pylsl.StreamInlet, pid: int | None, seconds: float) -> dict[str, Any]:
     listen(inlet, SETTLE_S / 2)
     began, (cpu_before, _) = monotonic(), usage(pid)
     listen(inlet, SETTLE_S / 2)  # what arrived while the process was looked up
     timestamps, ages = listen(inlet, seconds)
     cpu, memory = usage(pid)
-    numbers = rig.producer.numbers(timestamps)
+    numbers = producer.numbers(timestamps)
     return {
         "samples": len(timestamps),
-        "age_ms": summarise(ages - rig.producer.lateness(timestamps)) if len(timestamps) else None,
+        "age_ms": summarise(ages - producer.lateness(timestamps)) if len(timestamps) else None,
         "dropped": int(np.maximum(np.diff(numbers) - 1, 0).sum()),
         "cpu": round((cpu - cpu_before) / (monotonic() - began), 3) if memory else None,
         "memory_mb": round(memory) or None,
@@ -109,7 +89,7 @@ def summary_row(method: str, shape: Shape, heard: dict[str, Any], report: dict[s
             verdict = "yes" if age["p99"] <= longest_wait + delay + SLACK_MS else "late"
     return {
         "method": method,
-        **vars(shape),
+        **shape._asdict(),
         "delay_ms": delay,
         **heard,
         "mean_ms": split,

@@ -20,9 +20,8 @@ def trace(values: np.ndarray, width: int, height: int, unicode: bool = True) -> 
     """Lines of text that draw `values` from -RANGE_UV to RANGE_UV; NaN leaves a blank."""
     edges = np.arange(2 * width) * len(values) // (2 * width)
     levels = np.clip((1 - values / RANGE_UV) / 2, 0, 1) * (4 * height - 1)
-    joined = np.append(
-        levels[0], levels[:-1]
-    )  # each column reaches back to the last, so the line is unbroken
+    # Each column reaches back to the last, so the line is unbroken.
+    joined = np.append(levels[0], levels[:-1])
     top = np.fmin.reduceat(np.fmin(levels, joined), edges).round()
     bottom = np.fmax.reduceat(np.fmax(levels, joined), edges).round()
     rows = np.arange(4 * height)[:, None]

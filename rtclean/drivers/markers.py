@@ -1,12 +1,12 @@
 """Markers that come by a way of their own: an LSL marker stream, or a trigger box on a serial port.
 
 Each has a thread, so that a marker is stamped on time whatever the signal's source is doing.
+Both try once in `open`, or raise UserError, and wait up to POLL_S in `read`, or raise Lost.
 """
 
 import re
 import threading
 from collections.abc import Callable, Sequence
-from typing import Protocol
 
 import pylsl
 from pylsl.util import LostError
@@ -21,18 +21,6 @@ from rtclean.lsl import Stream, local_clock
 from rtclean.timestamps.markers import MarkerClock
 
 POLL_S = 0.2
-
-
-class MarkerSource(Protocol):
-    title: str
-
-    def open(self) -> None:
-        """Try once, or raise UserError."""
-
-    def read(self) -> list[Marker]:
-        """Wait up to POLL_S, or raise Lost."""
-
-    def close(self) -> None: ...
 
 
 class MarkerStream:
@@ -121,7 +109,7 @@ class Listener:
 
     def __init__(
         self,
-        source: MarkerSource,
+        source: MarkerStream | TriggerBox,
         clock: MarkerClock,
         report: Callable[[Event], None],
         connected: bool,
