@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from rtclean.acquisition.ring_buffer import RingBuffer
+from rtclean.cleaner import Cleaned, Cleaner
 from rtclean.core.chunk import Chunk
 from rtclean.monitoring.display import DisplayBuffer
 from rtclean.monitoring.monitor import Monitor
-
-if TYPE_CHECKING:
-    from rtclean.cleaner import Cleaned, Cleaner
 
 STARTING_S = 0.5
 OLDEST_S = 1000.0  # a stamp further than this from its publication says nothing about latency

@@ -72,9 +72,9 @@ class Loop:
                 n = self.acquire(TURN_S)
                 # Never twice running: the input judges the source's clock by the reads that were prompt.
                 napped = not napped and 0 < n < SMALL_CHUNK_S * self._sfreq and self._nap()
-            for _ in range(LAST_READS):  # what has already arrived must not be left behind
-                if self.ended or self._monitor.lost or not self.acquire(0.0):
-                    break
+            self._read_what_has_come()
+            self._stream.drain()
+            self._read_what_has_come()
         finally:
             self.ring.close()
 
@@ -149,6 +149,12 @@ class Loop:
     @property
     def _resting(self) -> bool:
         return bool(self._failure) and (self._signal <= self._retry_at or self.watchdog.hung)
+
+    def _read_what_has_come(self) -> None:
+        for _ in range(LAST_READS):
+            markers = self._monitor.counts["markers"]
+            if self.ended or not (self.acquire(0.0) or self._monitor.counts["markers"] > markers):
+                break
 
     def _nap(self) -> bool:
         """Let small chunks gather while they could not be published anyway, since each read costs CPU."""

@@ -146,12 +146,17 @@ class Service:
             if message not in ("", monitor.stalled):
                 monitor.log("stalled", message)
             monitor.stalled = message
+            if watchdog.look("stats"):
+                monitor.log(
+                    "fault", "Monitoring has hung, so its figures are old. The signal goes on.", recurs=True
+                )
             self._report_recording()
 
     def _keep_books(self) -> None:
         last = False
         while not last:
             last = self._drained.wait(LOOK_EVERY_S)
+            self._loop.watchdog.beat("stats")
             with self.monitor.contain("Monitoring"):
                 self._stats.update()
 

@@ -9,14 +9,12 @@ import sys
 import threading
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from rtclean.core.errors import UserError
+from rtclean.monitoring.display import DisplayBuffer
 from rtclean.web.hosts import host_allowed, is_loopback
 from rtclean.web.site import PROBES, Reply, Scores, Site, text
-
-if TYPE_CHECKING:
-    from rtclean.monitoring.display import DisplayBuffer
 
 MOST_CONNECTIONS = 64
 IDLE_S = 10.0  # a browser that neither asks nor reads for this long is dropped

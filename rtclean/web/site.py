@@ -8,15 +8,13 @@ import time
 from collections.abc import Callable, Mapping
 from http import HTTPStatus
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rtclean.monitoring.display import DisplayBuffer
 from rtclean.monitoring.monitor import STATES, Monitor
 from rtclean.web.metrics import CONTENT_TYPE, Metrics
-
-if TYPE_CHECKING:
-    from rtclean.monitoring.display import DisplayBuffer
 
 Scores = Callable[[], Mapping[str, Any]]
 

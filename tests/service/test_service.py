@@ -154,6 +154,26 @@ def test_field_report_1_a_stuck_method_loses_the_oldest_samples_and_says_so(rig,
     assert "overflow" in kinds(rig.monitor)
 
 
+def test_a_hang_in_a_stages_constructor_is_bypassed_until_it_returns(rig, monkeypatch):
+    monkeypatch.setattr(watchdog, "PATIENCE", 5)
+    rig()
+    freed, failures, build = threading.Event(), [0], Stage.__init__
+    monkeypatch.setattr(Stage, "__init__", lambda *args: freed.wait(60) and build(*args))
+    monkeypatch.setattr(Stage, "process", lambda self, x: 1 / failures.pop() if failures else -x)
+    clean, data, timestamps = rig.read(), eeg(3000, 4), lsl.local_clock() + np.arange(-3000, 0) / 256
+    rig.amplifier.push_chunk(data[:2000], timestamps[:2000].tolist())
+    clean.take(2000)
+    wait_until(lambda: rig.monitor.snapshot()["state"] == "stalled")
+    freed.set()
+    wait_until(lambda: not rig.monitor.stalled)
+    rig.amplifier.push_chunk(data[2000:], timestamps[2000:].tolist())
+    out, times = clean.take(3000)
+    rig.stop()
+    plain = Cleaner(256, NAMES, ["Jaw"], "none").step(data, bypass=True).data.astype(np.float32)
+    np.testing.assert_array_equal(out, np.vstack((plain[:2000], -plain[2000:])))
+    assert (times.tolist(), rig.counts["samples_bypassed"]) == (timestamps.tolist(), 2000)
+
+
 def test_field_report_10_neither_nan_nor_a_gap_poisons_the_filters(rig):
     rig(method="rls")
     clean, quality = rig.read(), rig.read("-quality")
