@@ -134,14 +134,16 @@ class Cleaner:
         if bypass:
             self._stages, self.ready, self.doubt = None, False, ""
             return self._release(self._waiting)
-        timings, ready, doubt = dict(self.timings), True, ""
+        timings, doubt = dict(self.timings), ""
         with self.watchdog:
             stages = self._stages or self._build()
+            # Ready before and after: a step that ends a warm-up still holds samples that were not cleaned.
+            ready = (self.ready and stages is self._stages) or all(stage.ready for stage in stages)
             for (name, _), stage in zip(self._plan, stages, strict=True):
-                began, was_ready = perf_counter(), stage.ready
+                began = perf_counter()
                 x = stage.process(x)
                 timings[name] = timings.get(name, 0.0) + perf_counter() - began
-                ready, doubt = ready and was_ready and stage.ready, doubt or stage.doubt
+                ready, doubt = ready and stage.ready, doubt or stage.doubt
         self._stages, self.timings, self.ready, self.doubt = stages, timings, bool(ready), doubt
         return self._release(x)
 

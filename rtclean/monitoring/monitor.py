@@ -1,16 +1,17 @@
 """What the service has done and how late, in constant memory."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from itertools import count
 from time import monotonic, time
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from rtclean.core.chunk import Event
 from rtclean.monitoring.histogram import Histogram
+
+T = TypeVar("T")
 
 REPORT_VERSION = 1
 RECENT_S = 5.0  # "recent" figures cover between one and two of these
@@ -87,14 +88,14 @@ class Monitor:
         """The latest events, oldest first."""
         return list(self._entries.copy())
 
-    @contextmanager
-    def contain(self, what: str) -> Iterator[None]:
-        """Log and count an exception, so that the signal goes on."""
+    def contain(self, what: str, work: Callable[..., T], *arguments: Any) -> T | None:
+        """Call `work`. If it raises, log and count that, so that the signal goes on."""
         try:
-            yield
+            return work(*arguments)
         except Exception as error:
             self.counts["monitoring_errors"] += 1
             self.log("fault", f"{what} failed ({error!r}). The signal goes on.", recurs=True)
+            return None
 
     def add_event(self, event: Event) -> None:
         self.counts["gaps"] += event.kind == "gap"

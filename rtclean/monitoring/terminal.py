@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
+from functools import partial
 from time import localtime, monotonic, strftime
 from typing import Any
 
@@ -113,7 +114,10 @@ class Terminal:
     def _run(self) -> None:
         with suppress(OSError):  # nobody reads any more; the stream goes on
             live = Live(console=self._console, auto_refresh=False, transient=True)
-            every = self._status.refresh_s if self.interactive else LOG_EVERY_S
+            draw = partial(self._monitor.contain, "The terminal", self._draw, live)
+            show, every = (
+                (draw, self._status.refresh_s) if self.interactive else (self._summarise, LOG_EVERY_S)
+            )
             with live if self.interactive else nullcontext():
                 shown = monotonic()
                 while not self._closing.wait(0.1):
@@ -122,19 +126,17 @@ class Terminal:
                         shown = monotonic()
                     elif monotonic() >= shown + every:
                         shown = monotonic()
-                        self._show(live if self.interactive else None)
+                        show()
             self._events()
             if self._monitor.phase == "stopped":
-                self._show(None)
+                self._summarise()
 
-    def _show(self, live: Live | None) -> None:
-        lines = []
-        with self._monitor.contain("The terminal"):
-            if live:
-                live.update(self._status.panel(self._monitor.snapshot(), self._console), refresh=True)
-            else:
-                lines = self._status.lines(self._monitor.snapshot())
-        for line in lines:
+    def _draw(self, live: Live) -> None:
+        live.update(self._status.panel(self._monitor.snapshot(), self._console), refresh=True)
+
+    def _summarise(self) -> None:
+        lines = self._monitor.contain("The terminal", lambda: self._status.lines(self._monitor.snapshot()))
+        for line in lines or ():
             self._print(None, plain(line))
 
     def _events(self) -> None:

@@ -100,8 +100,7 @@ class Loop:
             self._mark(stamp, text)
         for event in chunk.events:
             self.ended |= event.kind == "ended"
-            with monitor.contain("Monitoring"):
-                monitor.add_event(event)
+            monitor.contain("Monitoring", monitor.add_event, event)
         return len(chunk.timestamps)
 
     def clean(self, timeout: float) -> bool:
@@ -184,9 +183,9 @@ class Loop:
         chunk, self._held = Chunk(cleaned.data, self._held[:m]), self._held[m:]
         if m:
             state, message = self._judge(m)
-            if state != monitor.output[0]:
+            if (state, message) != monitor.output:
                 self._announce(state, chunk.timestamps.item(0))
-            monitor.set_output(state, message)
+                monitor.set_output(state, message)
             quality = np.maximum(cleaned.removed, DOUBTFUL) if cleaner.doubt else cleaned.removed
             try:
                 self._outlets.push(chunk, quality)
@@ -195,14 +194,14 @@ class Loop:
                 monitor.drop(m, f"The outlet failed ({type(error).__name__}: {error}): dropped its samples")
         self._sent = self._clock()
         self._record(CLEAN, chunk)
-        with monitor.contain("Monitoring"):
-            self._stats.add(self._taken, chunk.timestamps, cleaned, cleaner, self._sent, self._untimed)
+        step = self._taken, chunk.timestamps, cleaned, cleaner, self._sent, self._untimed
+        monitor.contain("Monitoring", self._stats.add, *step)
         self._taken, self._untimed = self._nothing, max(0, self._untimed - m)
 
     def _judge(self, m: int) -> tuple[str, str]:
         """What became of the `m` samples that the cleaner has just returned: a state, and why."""
         cleaner = self._cleaner
-        no_refs = cleaner.needs_refs and cleaner.faulty_refs.all()
+        no_refs = cleaner.needs_refs and cleaner.faulty_refs.item(0) and cleaner.faulty_refs.all()
         self._without_refs = self._without_refs + m / self._sfreq if no_refs else 0.0
         if not cleaner.ready and self._failure:
             return "bypassed", f"NOT CLEANING: {self._failure}. The signal goes out with its artifacts."
@@ -223,15 +222,11 @@ class Loop:
         self._marked = state
 
     def _mark(self, stamp: float, text: str) -> None:
-        with self._monitor.contain("The marker outlet"):
-            self._outlets.mark(stamp, text)
+        self._monitor.contain("The marker outlet", self._outlets.mark, stamp, text)
+        self._monitor.contain("Monitoring", self._stats.view.add_marker, stamp, text)
         if self._recorder:
-            with self._monitor.contain("Recording"):
-                self._recorder.mark(MARKERS, stamp, text)
-        with self._monitor.contain("Monitoring"):
-            self._stats.view.add_marker(stamp, text)
+            self._monitor.contain("Recording", self._recorder.mark, MARKERS, stamp, text)
 
     def _record(self, track: int, chunk: Chunk) -> None:
         if self._recorder:
-            with self._monitor.contain("Recording"):
-                self._recorder.push(track, chunk.data, chunk.timestamps)
+            self._monitor.contain("Recording", self._recorder.push, track, chunk.data, chunk.timestamps)

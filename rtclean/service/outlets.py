@@ -40,9 +40,8 @@ class Outlets:
     def push(self, chunk: Chunk, quality: np.ndarray) -> None:
         times = chunk.timestamps.tolist() if len(chunk.timestamps) > 1 else chunk.timestamps.item()
         self._clean.push_chunk(chunk.data, times)
-        with self._monitor.contain("The quality outlet"):
-            if self._quality.have_consumers():
-                self._quality.push_chunk(quality, times)
+        if self._quality.have_consumers():
+            self._monitor.contain("The quality outlet", self._quality.push_chunk, quality, times)
 
     def mark(self, stamp: float, text: str) -> None:
         self._markers.push_sample([text], stamp)

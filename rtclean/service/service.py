@@ -157,8 +157,7 @@ class Service:
         while not last:
             last = self._drained.wait(LOOK_EVERY_S)
             self._loop.watchdog.beat("stats")
-            with self.monitor.contain("Monitoring"):
-                self._stats.update()
+            self.monitor.contain("Monitoring", self._stats.update)
 
     def _report_recording(self, last: bool = False) -> None:
         if recorder := self._recorder:

@@ -57,9 +57,8 @@ class Site:
 
     def get(self, path: str, query: str) -> Reply:
         monitor = self._view.monitor if self._view else self._idle
-        with monitor.contain("The dashboard"):
-            return self._get(path, query, monitor)
-        return text(HTTPStatus.INTERNAL_SERVER_ERROR, "That failed. The service's log says why.")
+        reply = monitor.contain("The dashboard", self._get, path, query, monitor)
+        return reply or text(HTTPStatus.INTERNAL_SERVER_ERROR, "That failed. The service's log says why.")
 
     def _get(self, path: str, query: str, monitor: Monitor) -> Reply:
         view = self._view

@@ -63,8 +63,7 @@ class Simulation:
             while self.loop.clean(0):
                 self.now += between
                 self.loop.ring.take = take
-            with self.monitor.contain("Monitoring"):
-                self.stats.update()
+            self.monitor.contain("Monitoring", self.stats.update)
             now = self.monitor.snapshot()
             self.states += [now["state"]] * (now["samples_out"] - len(self.states))
             assert now["samples_held"] == len(self.loop._held)
