@@ -1,7 +1,8 @@
 """Follows each channel's DC level, for the stages that must work with or without the prefilter."""
 
 import numpy as np
-from numba import njit
+
+from rtclean.dsp.jit import kernel
 
 MEMORY_S = 5.0  # long, so that a blink keeps its shape
 # EEG crosses its level many times a second. If it stays on one side for this long, the level has moved,
@@ -9,7 +10,7 @@ MEMORY_S = 5.0  # long, so that a blink keeps its shape
 ONE_SIDED_S, CATCH_UP_S = 1.0, 0.07
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _centre(x: np.ndarray, level: np.ndarray, spell: np.ndarray, tick: float) -> np.ndarray:
     """`spell` is the seconds that each channel has been on one side of its level, negative for below."""
     centred = np.empty_like(x)

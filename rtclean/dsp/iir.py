@@ -1,10 +1,11 @@
 """IIR filters that carry their state from chunk to chunk."""
 
 import numpy as np
-from numba import njit
+
+from rtclean.dsp.jit import kernel
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _biquads(y: np.ndarray, sos: np.ndarray, state: np.ndarray) -> None:
     """scipy's sosfilt in place, without the set-up that would cost more than filtering a live chunk."""
     for t in range(y.shape[0]):

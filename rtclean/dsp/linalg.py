@@ -1,14 +1,10 @@
-"""How wiener-net's kernels are compiled, and the small pieces that they share."""
+"""Small pieces of linear algebra for kernels to call."""
 
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
-from numba.extending import register_jitable
 
-kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-# Called by kernels only. With no entry from Python to build, these compile several times faster.
-part = register_jitable(fastmath=True, error_model="numpy")
+from rtclean.dsp.jit import part
 
 
 @part

@@ -7,10 +7,10 @@ learning from it teaches a filter to remove the brain.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from pydantic import Field
 
 from rtclean.dsp.dc import DcRemover
+from rtclean.dsp.jit import kernel
 from rtclean.stages.base import SignalInfo, StageSettings
 
 BAND_EDGES_HZ = (1.0, 20.0)  # watched apart: above the first for eyes, above the second for muscle
@@ -41,7 +41,7 @@ class Activity(NamedTuple):
     returned: np.ndarray  # (n,), true where a reference comes back after a flat spell
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _watch(
     centred: np.ndarray, state: np.ndarray, sfreq: float, threshold: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -80,7 +80,7 @@ def _watch(
     return gate, weight, returned
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def push(recent: np.ndarray, refs: np.ndarray) -> None:
     """Put one sample of the references at the front of a filter's taps."""
     for i in range(len(recent) - 1, len(refs) - 1, -1):

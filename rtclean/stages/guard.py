@@ -1,8 +1,8 @@
 """Keeps broken samples away from the filters: NaN, infinity, a jump to the rail, a flat channel."""
 
 import numpy as np
-from numba import njit
 
+from rtclean.dsp.jit import kernel
 from rtclean.stages.base import SignalInfo
 
 LARGEST_UV = 1e12  # beyond this, squares overflow in float32
@@ -13,7 +13,7 @@ FLAT_S = 0.25
 RAW, OUT, OFFSET, USUAL_STEP, STEPS, SAME, BROKEN, SEEN = range(8)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _guard(
     x: np.ndarray, state: np.ndarray, flat: int, jump: float, rejoin: bool
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -1,9 +1,9 @@
 """Normalised least mean squares on the references."""
 
 import numpy as np
-from numba import njit
 from pydantic import Field
 
+from rtclean.dsp.jit import kernel
 from rtclean.stages.activity import SILENT_UV2, ActivityGate, GateSettings, push
 from rtclean.stages.base import SignalInfo, Stage
 
@@ -25,7 +25,7 @@ class LmsSettings(GateSettings):
     )
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _lms(
     x: np.ndarray,
     centred: np.ndarray,

@@ -1,14 +1,14 @@
 """How much of each channel a chain is removing."""
 
 import numpy as np
-from numba import njit
 
+from rtclean.dsp.jit import kernel
 from rtclean.stages.base import SignalInfo
 
 MEMORY_S = 0.05
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _meter(
     before: np.ndarray,
     after: np.ndarray,

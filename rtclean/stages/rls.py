@@ -1,9 +1,9 @@
 """Recursive least squares on the references, with one gain shared by every EEG channel."""
 
 import numpy as np
-from numba import njit
 from pydantic import Field
 
+from rtclean.dsp.jit import kernel
 from rtclean.stages.activity import SAMPLES_PER_WEIGHT, ActivityGate, GateSettings, push
 from rtclean.stages.base import SignalInfo, Stage
 
@@ -21,7 +21,7 @@ class RlsSettings(GateSettings):
     posterior: bool = Field(True, description="Clean each sample after learning from it, not before")
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _rls(
     x: np.ndarray,
     centred: np.ndarray,
@@ -72,7 +72,7 @@ def _rls(
     return out
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _shrink(p: np.ndarray, k: np.ndarray, growth: float) -> None:
     """P = growth (P - k k'). Written so, P stays symmetric to the last bit, without which RLS diverges."""
     for i in range(len(k)):

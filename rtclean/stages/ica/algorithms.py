@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from numba import njit
 
+from rtclean.dsp.jit import kernel
 from rtclean.stages.ica.settings import Algorithm
 
 ITERATIONS, TOLERANCE = 200, 1e-4
@@ -90,7 +90,7 @@ def _slices(z: np.ndarray, rate: float) -> Iterator[tuple[np.ndarray, float]]:
         yield np.ascontiguousarray(z[:, rows].T), rate * LAST_SHARE ** max(0, (i - HELD) / (SLICES - HELD))
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _infomax_rule(x: np.ndarray, w: np.ndarray, rate: float) -> np.ndarray:
     """dW = rate (I + (1 - 2 sigmoid(u)) u') W, with a shorter step where u is large enough to overshoot."""
     w = w.copy()
@@ -112,7 +112,7 @@ def online_infomax(z: np.ndarray) -> Iterator[np.ndarray]:
         yield w
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _herault_jutten_rule(x: np.ndarray, peaked: np.ndarray, rate: float) -> np.ndarray:
     """The feedback weights of y = x - Wy, learned from zero by dW = rate y³ arctan(y)' off the diagonal.
 

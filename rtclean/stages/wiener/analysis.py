@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.dsp.linalg import blend, inner, kernel, part
+from rtclean.dsp.jit import fast_kernel, part
+from rtclean.dsp.linalg import blend, inner
 from rtclean.stages.wiener.bands import N_BANDS, N_PROBES, Bank
 from rtclean.stages.wiener.rest import (
     MEMORY,
@@ -97,7 +98,7 @@ def _remember(state: Analysis, rest: Rest) -> None:
         levels[PLAIN, b], levels[PLAIN_RECENT, b] = plain / at_rest, plain_recent / at_rest
 
 
-@kernel
+@fast_kernel
 def analyse(state: Analysis, rest: Rest, frame: np.ndarray) -> bool:
     """Take in the next frame (samples, channels). Returns whether the network should look at it."""
     probes, width = state.probes, len(state.baseline)

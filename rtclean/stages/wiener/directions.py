@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.dsp.linalg import inner, kernel, part
+from rtclean.dsp.jit import fast_kernel, part
+from rtclean.dsp.linalg import inner
 from rtclean.stages.wiener.analysis import (
     ABOVE,
     ALONE,
@@ -226,7 +227,7 @@ def _describe(found: Directions, state: Analysis, rest: Rest, b: int, share: flo
             features[i, slot] = band[slot]
 
 
-@kernel
+@fast_kernel
 def follow_directions(found: Directions, state: Analysis, rest: Rest) -> None:
     """Bring `found` up to the frame that was last analysed."""
     size, all_bands = np.empty(N_BANDS), 0.0

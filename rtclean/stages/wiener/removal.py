@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.dsp.linalg import invert, kernel, part
+from rtclean.dsp.jit import fast_kernel, part
+from rtclean.dsp.linalg import invert
 from rtclean.stages.wiener.analysis import N_GUESSES, RECENT
 from rtclean.stages.wiener.bands import N_BANDS, Bank
 from rtclean.stages.wiener.directions import Directions
@@ -84,7 +85,7 @@ def _operator(found: Directions, b: int, verdict: np.ndarray, strength: float, o
     return True
 
 
-@kernel
+@fast_kernel
 def subtract_artifact(removal: Removal, found: Directions, centred: np.ndarray, out: np.ndarray) -> bool:
     """Clean the hop in `out` (hop, channels). Returns whether an artifact is still there."""
     band, artifact, any_active = np.empty(out.shape), np.empty(out.shape), False

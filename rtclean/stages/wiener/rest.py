@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.dsp.linalg import blend, invert, part
+from rtclean.dsp.jit import part
+from rtclean.dsp.linalg import blend, invert
 from rtclean.stages.wiener.bands import HOPS_PER_S, N_BANDS
 
 WARM_UP = 48  # passed through, and all learnt from

@@ -1,0 +1,50 @@
+"""How every numba kernel is compiled and cached."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import re
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+from numba import njit
+from numba.extending import register_jitable
+
+FAST = {"fastmath": True, "error_model": "numpy"}  # for code that never meets a NaN
+ROOT = Path(__file__).parents[2]
+
+
+@cache
+def _sources(path: Path) -> frozenset[bytes]:
+    """The content of a file, and of all that it imports from the package, however indirectly."""
+    content = path.read_bytes()
+    imports = re.findall(r"^from (rtclean\S*) import ([\w, ]*)", content.decode(), re.MULTILINE)
+    modules = ([*package.split("."), name] for package, names in imports for name in ["", *names.split(", ")])
+    files = (ROOT.joinpath(*parts).with_suffix(".py") for parts in modules)
+    return frozenset([content]).union(*(_sources(file) for file in files if file.is_file()))
+
+
+@cache
+def _note_no_cache() -> None:
+    logging.getLogger("rtclean").warning(
+        "No folder can be written to keep the compiled filters in, so every start compiles them again. "
+        "Set NUMBA_CACHE_DIR to one that can."
+    )
+
+
+def kernel(function: Any, **options: Any) -> Any:
+    """numba watches only a kernel's own file, so the name that it is cached under covers the others."""
+    sources = sorted(_sources(Path(function.__code__.co_filename)))
+    function.__qualname__ += "_" + hashlib.sha256(b"".join(sources)).hexdigest()[:10]
+    try:
+        return njit(function, cache=True, nogil=True, **options)
+    except RuntimeError:
+        _note_no_cache()
+        return njit(function, nogil=True, **options)
+
+
+fast_kernel = partial(kernel, **FAST)
+# Called by kernels only. With no entry from Python to build, these compile several times faster.
+part = register_jitable(**FAST)
