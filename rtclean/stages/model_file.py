@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import json
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rtclean.core.errors import UserError
 
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
     from onnxruntime import InferenceSession
 
 FORMAT_VERSION = 1
-METHOD_KEY, VERSION_KEY = "rtclean.method", "rtclean.format"
+METHOD_KEY, VERSION_KEY, SPEC_KEY = "rtclean.method", "rtclean.format", "rtclean.spec"
 
 
 def packaged_models() -> dict[str, Path]:
@@ -22,11 +23,18 @@ def packaged_models() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.onnx"))}
 
 
-def open_model(model: str | Path, method: str) -> InferenceSession:
-    """A one-thread session for a file or a packaged model's name; it must be for `method`."""
+def open_model(model: str | Path, method: str, spec: dict[str, Any] | None = None) -> InferenceSession:
+    """A one-thread session for a file or a packaged model's name; it must be for `method` and `spec`."""
     if (owner := method_of(model)) != method:
         raise UserError(f"{model} is a model for the method {owner}, not for {method}.")
-    return _open(_find(model))
+    session, ours = _open(_find(model)), json.loads(json.dumps(spec or {}))
+    try:  # the first models name no constants, and were trained with ours
+        theirs = dict(json.loads(session.get_modelmeta().custom_metadata_map.get(SPEC_KEY, "{}")))
+    except (ValueError, TypeError):
+        raise UserError(f"{model} is damaged: its {SPEC_KEY} cannot be read.") from None
+    if other := [f"{name} = {value}" for name, value in theirs.items() if ours.get(name) != value]:
+        raise UserError(f"{model} was trained with other constants ({', '.join(other)}). Train it again.")
+    return session
 
 
 def method_of(model: str | Path) -> str:

@@ -12,7 +12,7 @@ import onnx
 import onnxruntime
 import torch
 
-from rtclean.stages.model_file import FORMAT_VERSION, METHOD_KEY, VERSION_KEY
+from rtclean.stages.model_file import FORMAT_VERSION, METHOD_KEY, SPEC_KEY, VERSION_KEY
 
 TOLERANCE = 1e-3
 
@@ -37,7 +37,7 @@ def export(module: Any, method: str, path: Path, about: Mapping[str, Any]) -> fl
         )
     model = onnx.load_from_string(buffer.getvalue())
     metadata = {METHOD_KEY: method, VERSION_KEY: str(FORMAT_VERSION), "rtclean.training": json.dumps(about)}
-    onnx.helper.set_model_props(model, metadata)
+    onnx.helper.set_model_props(model, metadata | {SPEC_KEY: json.dumps(getattr(module, "spec", {}))})
     content = model.SerializeToString()
 
     example = module.example(5)

@@ -6,11 +6,13 @@ from scipy import ndimage, signal
 from torch import Tensor, nn
 
 from rtclean.simulation.artifacts import Rng
-from rtclean.stages.wiener.analysis import N_GUESSES, RECENT, analyse, new_analysis
-from rtclean.stages.wiener.bands import N_BANDS, Bank, design_bank
-from rtclean.stages.wiener.directions import N_FEATURES, follow_directions, new_directions
-from rtclean.stages.wiener.removal import LOADING, fade_in
-from rtclean.stages.wiener.rest import WARM_UP, new_rest
+from rtclean.stages.wiener import spec
+from rtclean.stages.wiener.analysis import analyse, new_analysis
+from rtclean.stages.wiener.bands import FilterBank, design_bank
+from rtclean.stages.wiener.baseline import WARM_UP, new_baseline
+from rtclean.stages.wiener.removal import fade_in
+from rtclean.stages.wiener.spec import N_BANDS, N_CANDIDATES, N_FEATURES, RECENT
+from rtclean.stages.wiener.subspace import new_subspace, track_subspace
 from rtclean.training.corpus import Corpus
 from rtclean.training.loss import block_loss
 from rtclean.training.scenes import make_scene
@@ -46,8 +48,8 @@ class Network(nn.Module):
         self.lstm = nn.LSTM(MEMORY, MEMORY)
         self.scatter = nn.Linear(MEMORY, N_BANDS * WIDTH)
         self.refine = nn.Linear(WIDTH, WIDTH)
-        self.judge = nn.Linear(WIDTH, N_GUESSES)
-        self.weigh = nn.Linear(WIDTH, N_GUESSES)
+        self.judge = nn.Linear(WIDTH, N_CANDIDATES)
+        self.weigh = nn.Linear(WIDTH, N_CANDIDATES)
         nn.init.constant_(self.lstm.get_parameter("bias_hh_l0")[MEMORY : 2 * MEMORY], 1)  # remember at first
         nn.init.constant_(self.weigh.bias, -1.5)
         nn.init.constant_(self.judge.bias, -2)
@@ -60,10 +62,10 @@ class Network(nn.Module):
         return own, torch.relu(self.conv(beside))
 
     def decide(self, own: Tensor, context: Tensor) -> Tensor:
-        """-> (..., bands, entries + 1, N_GUESSES), all logits or logarithms.
+        """-> (..., bands, entries + 1, N_CANDIDATES), all logits or logarithms.
 
         An entry's first two outputs are how sure an artifact is and how much of it lies in that
-        direction alone. The added last row weighs the guesses.
+        direction alone. The added last row weighs the candidates.
         """
         final = torch.relu(self.refine(torch.relu(own + context)))
         return torch.cat([self.judge(final), self.weigh(final.mean(-2, keepdim=True))], -2).clamp(-12, 8)
@@ -84,6 +86,7 @@ class Step(nn.Module):
 
     inputs, outputs = ("features", "hidden", "cell"), ("verdict", "next_hidden", "next_cell")
     free_axes = (("features", 1), ("verdict", 1))
+    spec = spec.CONSTANTS
 
     def __init__(self, network: Network) -> None:
         super().__init__()
@@ -106,53 +109,60 @@ class Step(nn.Module):
 
 
 def analysed(
-    data: np.ndarray, n_eeg: int, bank: Bank, watched: np.ndarray
+    data: np.ndarray, n_eeg: int, bank: FilterBank, watched: np.ndarray
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The hops that the live stage shows to the network, and what it has computed for each: (hops, ...).
 
-    `watched` (samples,) marks where the stage is taken to be busy with an artifact, and so not to doze.
+    `watched` (samples,) marks where the stage is taken to be busy with an artifact, and so not to idle.
     """
-    width, hop, size = data.shape[1], bank.hop, bank.probes.shape[1]
-    state, rest, found = new_analysis(bank, width), new_rest(width, bank.widths), new_directions(width, n_eeg)
+    width, hop, size = data.shape[1], bank.hop, bank.projections.shape[1]
+    state, base, space = (
+        new_analysis(bank, width),
+        new_baseline(width, bank.widths),
+        new_subspace(width, n_eeg),
+    )
     padded = np.vstack([np.repeat(data[:1], bank.past, axis=0), data])
-    count, k = (len(padded) - size) // hop + 1, len(found.seed)
-    live = {name: getattr(found, name) for name in ("features", "power", "scale", "unmix", "mix")}
-    live["bands"], live["guesses"] = np.zeros((N_BANDS, hop, width)), np.zeros((N_BANDS, k * N_GUESSES, k))
-    seen, unmix = found.seen.reshape(N_BANDS, -1, width), found.unmix.transpose(0, 2, 1)
+    count, k = (len(padded) - size) // hop + 1, len(space.seed)
+    live = {name: getattr(space, name) for name in ("features", "power", "scale", "filters", "patterns")}
+    live["bands"], live["candidates"] = (
+        np.zeros((N_BANDS, hop, width)),
+        np.zeros((N_BANDS, k * N_CANDIDATES, k)),
+    )
+    seen, filters = space.seen.reshape(N_BANDS, -1, width), space.filters.transpose(0, 2, 1)
     out = {name: np.empty((count, *value.shape), np.float32) for name, value in live.items()}
     shown: list[int] = []
     for i in range(count):
-        wanted = analyse(state, rest, padded[i * hop : i * hop + size])
-        if wanted or (shown[-1:] == [i - 1] and watched[i * hop] and rest.age[0] > WARM_UP):
-            follow_directions(found, state, rest)
+        wanted = analyse(state, base, padded[i * hop : i * hop + size])
+        if wanted or (shown[-1:] == [i - 1] and watched[i * hop] and base.age[0] > WARM_UP):
+            track_subspace(space, state, base)
             np.matmul(bank.bands, state.centred, out=live["bands"])
-            np.matmul(seen, unmix, out=live["guesses"])
+            np.matmul(seen, filters, out=live["candidates"])
             for name, value in live.items():
                 out[name][len(shown)] = value
             shown.append(i)
     out = {name: value[: len(shown)] for name, value in out.items()}
-    guesses = out["guesses"].reshape(len(shown), N_BANDS, k, N_GUESSES, k).swapaxes(2, 3)
-    return np.array(shown), out | {"guesses": guesses.reshape(len(shown), N_BANDS, N_GUESSES, k * k)}
+    candidates = out["candidates"].reshape(len(shown), N_BANDS, k, N_CANDIDATES, k).swapaxes(2, 3)
+    return np.array(shown), out | {"candidates": candidates.reshape(len(shown), N_BANDS, N_CANDIDATES, k * k)}
 
 
 def removed(verdict: Tensor, batch: dict[str, Tensor]) -> Tensor:
     """The artifact in every hop but the first: (hops - 1, batch, hop, channels)."""
-    unmix, power, bands = batch["unmix"], batch["power"], batch["bands"]
-    k, width = unmix.shape[-2:]
+    filters, power, bands = batch["filters"], batch["power"], batch["bands"]
+    k, width = filters.shape[-2:]
     weight = (verdict[..., -1, :].exp() * batch["scale"]).unsqueeze(-2)
     sure = torch.sigmoid(verdict[..., :-1, 0])
     alone = verdict[..., :-1, 1].exp() * (power[..., RECENT] + 1)
     total = sure**2 * (alone + (weight * power).sum(-1))
-    a = (weight @ batch["guesses"]).unflatten(-1, (k, k))[..., 0, :, :]
+    a = (weight @ batch["candidates"]).unflatten(-1, (k, k))[..., 0, :, :]
     eye = torch.eye(k)
     a = a * (1 - eye) * (sure[..., :k, None] * sure[..., None, :k])
-    kept = torch.linalg.inv_ex(a + torch.diag_embed(1 + (1 + LOADING) * total[..., :k]))[0]
+    kept = torch.linalg.inv_ex(a + torch.diag_embed(1 + (1 + spec.LOADING) * total[..., :k]))[0]
     # A hop's filter fades in over that hop, and out over the next.
     fade = torch.from_numpy(fade_in(bands.shape[-2])).float()[:, None]
     both = torch.cat([fade * bands, (1 - fade) * bands.roll(-1, 0)], -2)
     elsewhere = total[..., k, None, None] / (1 + total[..., k, None, None]) if width > k else torch.zeros(())
-    parts = (both @ unmix.mT) @ (eye * (1 - elsewhere) - kept)
-    artifact = parts.transpose(2, 3).flatten(3) @ batch["mix"].flatten(2, 3)
+    parts = (both @ filters.mT) @ (eye * (1 - elsewhere) - kept)
+    artifact = parts.transpose(2, 3).flatten(3) @ batch["patterns"].flatten(2, 3)
     if width > k:
         artifact = artifact + (elsewhere * both).sum(2)
     now, following = artifact.chunk(2, dim=2)
@@ -182,7 +192,7 @@ class Task:
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
         """Muon for the hidden matrices: it learns a small network in about half the steps."""
-        hidden = {p: p.ndim == 2 and min(p.shape) > N_GUESSES for p in self.network.parameters()}
+        hidden = {p: p.ndim == 2 and min(p.shape) > N_CANDIDATES for p in self.network.parameters()}
         matrices, others = ([p for p in hidden if hidden[p] == kind] for kind in (True, False))
         return [
             torch.optim.Muon(matrices, 4e-3, weight_decay=0.02, adjust_lr_fn="match_rms_adamw"),
@@ -201,7 +211,7 @@ class Task:
         # False alarms too, or being watched would itself pass for a sign of an artifact.
         watched |= ndimage.maximum_filter1d(rng.random(len(watched)) < 0.2 / sfreq, round(0.7 * sfreq))
         shown, example = analysed(scene.data, n_eeg, bank, watched)
-        # The hops dozed through are left out: nothing is removed from them, whatever the network says.
+        # The hops idled through are left out: nothing is removed from them, whatever the network says.
         samples = bank.hop * shown[:, None] + np.arange(bank.hop)
         example["artifact"] = artifact[samples].astype(np.float32)
         example["trusted"] = scene.trusted[samples].all(axis=1).astype(np.float32)

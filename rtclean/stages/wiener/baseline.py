@@ -13,10 +13,10 @@ import numpy as np
 
 from rtclean.dsp.jit import part
 from rtclean.dsp.linalg import blend, invert
-from rtclean.stages.wiener.bands import HOPS_PER_S, N_BANDS
+from rtclean.stages.wiener import spec
+from rtclean.stages.wiener.spec import N_BANDS
 
 WARM_UP = 48  # passed through, and all learnt from
-MEMORY = 30 * HOPS_PER_S
 BLOCK = 48
 LASTING = 9  # loud blocks in a row that make a new level
 SETTLE = 5  # hops not learnt from after a loud one
@@ -27,7 +27,7 @@ ALPHA = 2  # the band that holds it
 FAST_BAND = 4  # a live electrode always has power from here up
 
 
-class Rest(NamedTuple):
+class Baseline(NamedTuple):
     cov: np.ndarray  # (bands, channels, channels), zero for dead channels
     saved: np.ndarray  # `cov` from before a channel died
     block: np.ndarray  # mean covariance over the current block
@@ -44,39 +44,39 @@ class Rest(NamedTuple):
     age: np.ndarray  # (1,) hops since learning began
 
 
-def new_rest(width: int, band_widths: np.ndarray) -> Rest:
+def new_baseline(width: int, band_widths: np.ndarray) -> Baseline:
     cov, saved, block, inverse = np.zeros((4, N_BANDS, width, width))
     learnt, calm, loud_blocks, wait = np.zeros((4, N_BANDS))
-    dof = 2 * band_widths / HOPS_PER_S
+    dof = 2 * band_widths / spec.HOPS_PER_S
     floor, dead, (doubt, age) = np.zeros((N_BANDS, width)), np.zeros(width, bool), np.zeros((2, 1), np.int64)
     stale = np.zeros(N_BANDS, bool)
-    return Rest(
+    return Baseline(
         cov, saved, block, inverse, floor, learnt, calm, loud_blocks, wait, stale, dof, dead, doubt, age
     )
 
 
 @part
-def _invert(rest: Rest, b: int) -> None:
-    cov, inverse, floor, width = rest.cov[b], rest.inverse[b], rest.floor[b], len(rest.dead)
+def _invert(base: Baseline, b: int) -> None:
+    cov, inverse, floor, width = base.cov[b], base.inverse[b], base.floor[b], len(base.dead)
     total = 0.0
     for c in range(width):
         total += cov[c, c]
     # While there are fewer values than channels, lean on the diagonal.
-    share = 1e-4 + 0.3 * (width / (width + rest.dof[b] * rest.learnt[b])) ** 2
+    share = spec.LEAST_SHRINKAGE + spec.SHRINKAGE * (width / (width + base.dof[b] * base.learnt[b])) ** 2
     blend(inverse, cov, 0.0, 1.0)
     for c in range(width):
-        floor[c] = share * cov[c, c] + 1e-6 * total / width + 1e-24
+        floor[c] = share * cov[c, c] + spec.RIDGE * total / width + 1e-24
         inverse[c, c] += floor[c]
     invert(inverse)
-    rest.stale[b] = False
+    base.stale[b] = False
 
 
 @part
-def refresh(rest: Rest) -> None:
+def refresh(base: Baseline) -> None:
     """Bring the inverses up to date."""
     for b in range(N_BANDS):
-        if rest.stale[b]:
-            _invert(rest, b)
+        if base.stale[b]:
+            _invert(base, b)
 
 
 @part
@@ -88,9 +88,9 @@ def _constant(frame: np.ndarray, c: int) -> bool:
 
 
 @part
-def watch_channels(rest: Rest, frame: np.ndarray, probes: np.ndarray) -> None:
-    """Leave flat channels out, and take them back. `probes` is (bands, rows, channels)."""
-    cov, saved, dead = rest.cov, rest.saved, rest.dead
+def watch_channels(base: Baseline, frame: np.ndarray, projections: np.ndarray) -> None:
+    """Leave flat channels out, and take them back. `projections` is (bands, rows, channels)."""
+    cov, saved, dead = base.cov, base.saved, base.dead
     width, changed, any_dead = len(dead), False, False
     for c in range(width):
         any_dead |= dead[c]
@@ -98,9 +98,9 @@ def watch_channels(rest: Rest, frame: np.ndarray, probes: np.ndarray) -> None:
         power, usual = 0.0, 0.0
         for b in range(FAST_BAND, N_BANDS):
             usual += max(saved[b, c, c] * any_dead, cov[b, c, c])
-            for row in range(probes.shape[1]):
-                power += probes[b, row, c] * probes[b, row, c]
-        # With no high-pass in front, a level far from the baseline leaks into the fast bands.
+            for row in range(projections.shape[1]):
+                power += projections[b, row, c] * projections[b, row, c]
+        # With no high-pass in front, a level far from the DC level leaks into the fast bands.
         flat = power <= min(1e-4 * usual, 1e-3) + 1e-20 or _constant(frame, c)
         if flat == dead[c]:
             continue
@@ -110,52 +110,52 @@ def watch_channels(rest: Rest, frame: np.ndarray, probes: np.ndarray) -> None:
         if not flat and saved[-1, c, c] > 0:
             blend(cov, saved, 0.0, 1.0)
         elif not flat:  # never seen alive, so begin again
-            rest.age[0] = 0
-    rest.doubt[0] = BLOCK if changed else max(0, rest.doubt[0] - 1)
+            base.age[0] = 0
+    base.doubt[0] = BLOCK if changed else max(0, base.doubt[0] - 1)
     for b in range(N_BANDS if changed else 0):
         for c in range(width):
             for other in range(width if dead[c] else 0):
                 cov[b, c, other] = cov[b, other, c] = 0.0
-        rest.stale[b] = True
+        base.stale[b] = True
 
 
 @part
-def _review_block(rest: Rest, b: int) -> None:
+def _review_block(base: Baseline, b: int) -> None:
     excess, live = 0.0, 0
-    for c in range(len(rest.dead)):
-        if not rest.dead[c]:
-            excess += rest.cov[b, c, c] / (rest.block[b, c, c] + 1e-30)
+    for c in range(len(base.dead)):
+        if not base.dead[c]:
+            excess += base.cov[b, c, c] / (base.block[b, c, c] + 1e-30)
             live += 1
-    chance = 2.5 + 50 / (rest.dof[b] * BLOCK)  # a narrow band's power wanders further
-    keep = 1.0 if rest.doubt[0] else min(1.0, chance * live / (excess + 1e-30)) ** 2
-    rest.loud_blocks[b] = rest.loud_blocks[b] + 1 if rest.calm[b] < 0.15 * BLOCK else 0
-    if rest.loud_blocks[b] >= LASTING:
-        keep, rest.loud_blocks[b] = 0.0, 0
+    chance = 2.5 + 50 / (base.dof[b] * BLOCK)  # a narrow band's power wanders further
+    keep = 1.0 if base.doubt[0] else min(1.0, chance * live / (excess + 1e-30)) ** 2
+    base.loud_blocks[b] = base.loud_blocks[b] + 1 if base.calm[b] < 0.15 * BLOCK else 0
+    if base.loud_blocks[b] >= LASTING:
+        keep, base.loud_blocks[b] = 0.0, 0
     if keep < 1 and live:
-        blend(rest.cov[b], rest.block[b], keep, 1 - keep)
-        rest.learnt[b] = max(BLOCK, keep * rest.learnt[b])
-        rest.stale[b] = True
-    rest.calm[b] = 0
+        blend(base.cov[b], base.block[b], keep, 1 - keep)
+        base.learnt[b] = max(BLOCK, keep * base.learnt[b])
+        base.stale[b] = True
+    base.calm[b] = 0
 
 
 @part
-def learn_rest(rest: Rest, cov: np.ndarray, levels: np.ndarray) -> None:
+def learn_baseline(base: Baseline, cov: np.ndarray, levels: np.ndarray) -> None:
     """Take in one hop: its covariances, and `levels` (3, bands) of recent power in units of rest."""
-    age, width = rest.age[0], len(rest.dead)
-    rest.age[0] += 1
+    age, width = base.age[0], len(base.dead)
+    base.age[0] += 1
     if age < WARM_UP:
-        blend(rest.cov, cov, age / (age + 1), 1 / (age + 1))
+        blend(base.cov, cov, age / (age + 1), 1 / (age + 1))
         for b in range(N_BANDS):
-            rest.learnt[b], rest.wait[b], rest.calm[b], rest.loud_blocks[b] = age + 1, 0, 0, 0
-            rest.stale[b] = age + 1 == WARM_UP
+            base.learnt[b], base.wait[b], base.calm[b], base.loud_blocks[b] = age + 1, 0, 0, 0
+            base.stale[b] = age + 1 == WARM_UP
         return
     level, overall = levels[WHITENED], 0.0
     for b in range(N_BANDS):
         overall += np.log(level[b] + 1e-9) / N_BANDS
     place = (age - WARM_UP) % BLOCK
-    blend(rest.block, cov, place / (place + 1), 1 / (place + 1))
+    blend(base.block, cov, place / (place + 1), 1 / (place + 1))
     for b in range(N_BANDS):
-        loud = level[b] > 2.2 + 2 / np.sqrt(rest.dof[b] * width) or overall > 0.6 + 0.4 / width
+        loud = level[b] > 2.2 + 2 / np.sqrt(base.dof[b] * width) or overall > 0.6 + 0.4 / width
         # Once learnt, a blink is one direction among many and no longer loud, but it still swings the
         # plain power. So does alpha, which is why its bands go by the one below.
         if b == ALPHA or b == ALPHA + 1:
@@ -163,15 +163,15 @@ def learn_rest(rest: Rest, cov: np.ndarray, levels: np.ndarray) -> None:
         else:
             loud |= levels[PLAIN, b] > SWING
             if levels[PLAIN_RECENT, b] < 0.12:  # rest is too high, so forget faster
-                rest.learnt[b] = max(BLOCK, 0.95 * rest.learnt[b])
-        rest.wait[b] = SETTLE if loud else max(0, rest.wait[b] - 1)
-        if rest.wait[b] == 0:
-            rest.calm[b] += 1
-            rest.learnt[b] = min(rest.learnt[b] + 1, 2 * MEMORY)
-            rate = 2 / rest.learnt[b]  # twice a plain mean's, so that a bad start fades quickly
-            blend(rest.cov[b], cov[b], 1 - rate, rate)
+                base.learnt[b] = max(BLOCK, 0.95 * base.learnt[b])
+        base.wait[b] = SETTLE if loud else max(0, base.wait[b] - 1)
+        if base.wait[b] == 0:
+            base.calm[b] += 1
+            base.learnt[b] = min(base.learnt[b] + 1, 2 * spec.MEMORY)
+            rate = 2 / base.learnt[b]  # twice a plain mean's, so that a bad start fades quickly
+            blend(base.cov[b], cov[b], 1 - rate, rate)
         if place + 1 == BLOCK:
-            _review_block(rest, b)
+            _review_block(base, b)
         # Inverting is cubic in the channel count, so it is done less often as that grows.
         if age % (REFRESH * max(1, width // 64)) == 2 * b:
-            rest.stale[b] = True
+            base.stale[b] = True
