@@ -1,5 +1,7 @@
 """`Cleaner`'s arguments, its errors, and what it says about faults."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -116,6 +118,20 @@ def test_mains_is_detected_and_the_other_notch_is_lifted(mains, sfreq):
     assert rms((out - told)[5 * sfreq :]) < 0.01 * rms(told)
     assert rms((out - told)[sfreq:]) < 0.3 * rms(told)
     np.testing.assert_allclose(out, Cleaner(sfreq, EEG, method="none").process(eeg + hum), atol=1e-9)
+
+
+@pytest.mark.parametrize("told", [True, False])
+@pytest.mark.parametrize(
+    ("sfreq", "mains", "lines"), [(256, 50, [1, 2]), (512, 60, [2]), (1000, 50, [1, 3, 5])]
+)
+def test_harmonics_of_the_mains_are_notched_once_heard(sfreq, mains, lines, told):
+    eeg = clenching(seconds=26, sfreq=sfreq)[1]
+    time = np.arange(len(eeg))[:, None] / sfreq
+    hum = 50 * np.sin(2 * np.pi * mains * time * lines).sum(axis=1, keepdims=True) * (time > 4)
+    make = partial(Cleaner, sfreq, EEG, method="none", mains=mains if told else None)
+    out = stream(make(), eeg + hum, [37])
+    assert rms((out - make().process(eeg))[12 * sfreq :]) < 0.04 * rms(hum)
+    np.testing.assert_allclose(out, make().process(eeg + hum), atol=1e-9)
 
 
 @pytest.mark.parametrize(("hum", "mains"), [(0, None), (2, 60)])

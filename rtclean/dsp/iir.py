@@ -35,5 +35,9 @@ class Biquads:
             _biquads(y, self.sos[sections], self._state[sections])
         return y
 
+    def add(self, sos: np.ndarray) -> None:
+        self.sos = np.vstack([self.sos, sos])
+        self._state = np.pad(self._state, ((0, len(sos)), (0, 0), (0, 0)))
+
     def drop(self, sections: slice) -> None:
         self.sos, self._state = np.delete(self.sos, sections, 0), np.delete(self._state, sections, 0)

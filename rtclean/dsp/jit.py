@@ -45,6 +45,6 @@ def kernel(function: Any, **options: Any) -> Any:
         return njit(function, nogil=True, **options)
 
 
-fast_kernel = partial(kernel, **FAST)
+fast_kernel: Any = partial(kernel, **FAST)
 # Called by kernels only. With no entry from Python to build, these compile several times faster.
 part = register_jitable(**FAST)

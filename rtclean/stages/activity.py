@@ -21,7 +21,7 @@ SILENT_UV2 = 1e-4  # less power than this is a flat channel, which says nothing 
 RISE, FALL = 0.1, 0.4
 SETTLE_S = 0.25  # before this, the resting level is simply the power so far
 HASTE_S = 8.0  # the level moves faster for this long, in case the stream began inside an artifact
-ABSENT_S = 1.0  # a reference that is silent for this long has been away
+ABSENT_S = 0.05  # a reference that is silent for this long is dead
 SAMPLES_PER_WEIGHT = 4  # the shortest memory of a fit: with less, it would explain the brain signal too
 
 LOW, POWER, REST, AGE, SILENCE = range(5)
@@ -38,7 +38,7 @@ class Activity(NamedTuple):
     centred: np.ndarray  # (n, width), the input without its DC level
     gate: np.ndarray  # (n,), 0 at rest to 1 in an artifact: how much of the estimate to subtract
     weight: np.ndarray  # (n,), how much to learn from each sample; no one large artifact outweighs the rest
-    returned: np.ndarray  # (n,), true where a reference comes back after a flat spell
+    absent: np.ndarray  # (n, references), true where one is dead
 
 
 @kernel
@@ -47,20 +47,20 @@ def _watch(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     n, width = centred.shape
     n_refs = state.shape[1]
-    gate, weight, returned = np.zeros(n), np.zeros(n), np.zeros(n, np.bool_)
+    gate, weight, absent = np.zeros(n), np.zeros(n), np.zeros((n, n_refs), np.bool_)
     follow = 1 - np.exp(-2 * np.pi * np.array(BAND_EDGES_HZ) / sfreq)
     smooth = 1 - np.exp(-1 / (np.array(BAND_MEMORY_S) * sfreq))
     tick = 1 / sfreq
     for t in range(n):
         most, total = 0.0, 0.0
         for r in range(n_refs):
-            value = centred[t, width - n_refs + r]
+            value, absent[t, r] = centred[t, width - n_refs + r], state[1, r, SILENCE] > ABSENT_S
             for band in range(2):
                 s = state[band, r]
                 value -= s[LOW]
                 s[LOW] += follow[band] * (value + 1e-30)
                 s[POWER] += smooth[band] * (value * value + 1e-30 - s[POWER])
-                if value * value > SILENT_UV2:
+                if value * value > SILENT_UV2 and not absent[t, r]:
                     s[AGE] += tick
                     if s[AGE] < SETTLE_S + tick:
                         s[REST] += (value * value - s[REST]) * tick / s[AGE]
@@ -71,13 +71,12 @@ def _watch(
                     most = max(most, s[POWER] / s[REST])
             total += state[0, r, POWER]
             s = state[1, r]  # the upper band, in which the prefilter's ringing is soon over
-            returned[t] |= s[SILENCE] > ABSENT_S and s[POWER] > SILENT_UV2
-            s[SILENCE] = 0.0 if s[POWER] > SILENT_UV2 else s[SILENCE] + tick
+            s[SILENCE] = 0.0 if value * value > SILENT_UV2 else s[SILENCE] + tick
         excess = most / threshold**2
         if excess > 1:
             gate[t] = min(1.0, (excess - 1) / 2)
             weight[t] = gate[t] * n_refs / (total + SILENT_UV2)
-    return gate, weight, returned
+    return gate, weight, absent
 
 
 @kernel
@@ -106,6 +105,6 @@ class ActivityGate:
     def __call__(self, x: np.ndarray) -> Activity:
         if not self._settings.gate:
             ones = np.ones(len(x))
-            return Activity(x, ones, ones, np.zeros(len(x), bool))
+            return Activity(x, ones, ones, np.zeros((len(x), self._state.shape[1]), bool))
         centred = self._centre(x)
         return Activity(centred, *_watch(centred, self._state, self._sfreq, self._settings.threshold))

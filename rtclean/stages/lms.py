@@ -4,6 +4,7 @@ import numpy as np
 from pydantic import Field
 
 from rtclean.dsp.jit import kernel
+from rtclean.dsp.linalg import blend
 from rtclean.stages.activity import SILENT_UV2, ActivityGate, GateSettings, push
 from rtclean.stages.base import SignalInfo, Stage
 
@@ -31,22 +32,26 @@ def _lms(
     centred: np.ndarray,
     gate: np.ndarray,
     weight: np.ndarray,
-    returned: np.ndarray,
+    absent: np.ndarray,
     u: np.ndarray,
-    w: np.ndarray,
+    weights: np.ndarray,
+    lacking: np.ndarray,
     power: np.ndarray,
     smooth: float,
     step: float,
     gated: bool,
 ) -> np.ndarray:
-    size, n_eeg = w.shape
+    _, size, n_eeg = weights.shape
     out, y = x.copy(), np.empty(n_eeg)
     for t in range(len(x)):
         push(u, centred[t, n_eeg:])
-        if returned[t]:  # the others have stood in for it, and starting afresh is quicker than undoing that
-            w[:] = 0
+        if int(absent[t].any()) != lacking[0]:
+            lacking[0] = 1 - lacking[0]
+            if lacking[0] or not weights[0].any():
+                blend(weights[lacking[0]], weights[1 - lacking[0]], 0.0, 1.0)
         if gate[t] == 0:
             continue
+        w = weights[lacking[0]]  # what makes up for a dead reference must not outlast it
         y[:], energy = 0, SILENT_UV2
         for i in range(size):
             energy += u[i] ** 2
@@ -81,7 +86,8 @@ class Lms(Stage):
         self._gate, self._gated = ActivityGate(info, settings), settings.gate
         self._step = settings.step * min(1.0, STEP_SFREQ / info.sfreq)
         self._recent = np.zeros(settings.taps * len(info.refs))  # the references, newest sample first
-        self._weights = np.zeros((len(self._recent), info.n_eeg))
+        self._weights = np.zeros((2, len(self._recent), info.n_eeg))  # with all references, and with fewer
+        self._lacking = np.zeros(1, np.int64)
         self._power = np.zeros((2, info.n_eeg))  # of each channel, and of its estimate
         self._smooth = 1 / info.samples(POWER_S)
         self.process(np.empty((0, info.width)))
@@ -91,5 +97,5 @@ class Lms(Stage):
         return self._gate.ready
 
     def process(self, x: np.ndarray) -> np.ndarray:
-        state = self._recent, self._weights, self._power
+        state = self._recent, self._weights, self._lacking, self._power
         return _lms(x, *self._gate(x), *state, self._smooth, self._step, self._gated)

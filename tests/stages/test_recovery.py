@@ -10,7 +10,7 @@ from rtclean.dsp.dc import DcRemover
 from tests.helpers import EEG, REFS, clenching, rms
 
 SFREQ, RAIL = 256, 187_500
-DATA, TRUTH, _ = clenching(seconds=75, first=2)
+DATA, TRUTH, DURING = clenching(seconds=75, first=2)
 NAMES = EEG + REFS
 OPTIONS = {"ica": {"first": 8, "every": 20, "window": 20}}  # so that a long fault outlasts the window
 
@@ -77,6 +77,29 @@ def test_recovers_from_starting_in_a_fault(method, prefilter):
     data = broken("drifts to the rail", "Fp1", samples(0, 20))[: later.stop]
     most = 1.45 if method == "whiten" else 1.1  # its covariance takes `memory` seconds to admit the channel
     assert rms(error(method, data, prefilter)[later]) < most * rms(usual_error(method, prefilter)[later])
+
+
+@pytest.mark.parametrize("method", ["wiener-net", "cnn-lstm", "rls", "lms", "regression", "ica"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_dead_late_or_returning_channel_costs_the_others_little(method, seed):
+    """Against the worse of having the channel and never having it: what a reference saw is lost with it."""
+    rng, prefilter, skip = np.random.default_rng(seed), seed < 2, 12 * (method == "cnn-lstm")
+    channel = rng.integers(len(EEG), len(NAMES)) if seed % 2 else rng.integers(len(EEG))
+    lag = method in ("ica", "lms")  # these miss part of the artifact in which a channel dies
+    others = [c for c in range(len(EEG)) if c != channel]
+
+    local = 4 * DURING[:, None] * rng.standard_normal(DATA.shape)  # muscle that only one electrode sees
+
+    def left(start, stop, blackout=0):
+        data = (DATA + local)[samples(skip, 30)]  # the dearest method has a short memory
+        data[samples(max(0, start - skip), max(0, stop - skip)), channel] = rng.choice([np.nan, 0])
+        data[samples(18.5 - skip, 18.5 - skip + blackout)] = np.nan
+        out = clean(method, data, prefilter) - clean("none", TRUTH[samples(skip, 30)], prefilter)
+        return rms(out[samples(20 + lag - skip, 30), others])
+
+    usual, moment = max(left(0, 0), left(0, 99)), rng.uniform(19, 20.5)
+    for fault in [(moment, 99), (0, moment), (rng.uniform(12, 19), moment), (0, 99, 1)]:
+        assert left(*fault) < 1.1 * usual, fault
 
 
 def test_ica_takes_in_a_channel_that_was_dead_from_the_start():

@@ -32,7 +32,7 @@ class _Remover:
     """Estimates what the artifact components add to the EEG channels."""
 
     def __init__(self, artifacts: Sequence[Artifact], info: SignalInfo, gate: bool) -> None:
-        self._unmixing = np.array([a.unmixing for a in artifacts]).reshape(-1, info.width).T
+        self.fitted = self.unmixing = np.array([a.unmixing for a in artifacts]).reshape(-1, info.width).T
         self._mixing = np.array([a.mixing for a in artifacts]).reshape(-1, info.n_eeg)
         self._gate = gate and bool(artifacts)
         self._level = GATE_POWER * np.array([a.rest for a in artifacts])
@@ -44,9 +44,9 @@ class _Remover:
 
     def __call__(self, centred: np.ndarray, high_passed: np.ndarray) -> np.ndarray:
         """Two (n, width) -> (n, n_eeg)."""
-        courses = centred @ self._unmixing
+        courses = centred @ self.unmixing
         if self._gate:
-            power = (high_passed @ self._unmixing) ** 2
+            power = (high_passed @ self.unmixing) ** 2
             power = np.maximum(*(envelope(power) for envelope in self._envelopes))
             excess = np.maximum(power / self._level, (power @ self._eye_shares)[:, None] * self._eyes)
             courses *= np.clip(excess - 1, 0, 1)
@@ -66,6 +66,7 @@ class Ica(Stage):
         self._centre = DcRemover(info.sfreq, info.width)
         self._powers = [_envelope(ENVELOPES_S[1], info.sfreq, info.n_eeg) for _ in range(2)]
         self._flat: Channels = frozenset()
+        self._left_out = self._flat  # by the fit that is under way
         self._fits: dict[Channels, list[Artifact]] = {}
         self._tick, self._fade = info.samples(TICK_S), info.samples(FADE_S)
         self._count = 0  # samples so far
@@ -91,7 +92,7 @@ class Ica(Stage):
             left, self._count = left[size:], self._count + size
             if size == room:
                 self._advance()
-            if self._history.flat != self._flat and not self._settings.model:
+            if self._history.flat != self._flat:
                 self._change_channels()
         return out
 
@@ -108,11 +109,13 @@ class Ica(Stage):
 
     def _change_channels(self) -> None:
         """A channel has gone flat or come back, and an unmixing holds only for the channels that it saw."""
-        self._flat, self._work = self._history.flat, None
+        self._flat = self._history.flat
         if self._flat in self._fits:
-            self._use(self._fits[self._flat])
-            self._due = self._count + self.info.samples(self._settings.every)
-        else:
+            self._use(self._fits[self._flat], self._flat)
+            self._old = self._new
+            return
+        self._new.unmixing = self._history.stand_in(self._flat) @ self._new.fitted
+        if not self._settings.model:
             self._due = max(self._count + 1, self.info.samples(self._settings.first))
 
     def _advance(self) -> None:
@@ -121,9 +124,9 @@ class Ica(Stage):
             if self._flat not in self._fits:  # a rough fit is better than none
                 least /= 3
             if len(self._history.usable(self._flat)) < least:
-                self._due = self._count + self._history.room
+                self._due = self._count + self.info.samples(1)
                 return
-            self._work = decompose(self._history, self._settings, self._flat)
+            self._work, self._left_out = decompose(self._history, self._settings, self._flat), self._flat
             self._due = self._count + self.info.samples(self._settings.every)
         try:
             next(self._work)
@@ -132,11 +135,13 @@ class Ica(Stage):
             components = stop.value
         self._work, self._due = None, max(self._due, self._count + self._fade)
         if components:  # or else the last fit stays
-            self._use(artifacts_among(components, self.info, self._settings))
+            self._use(artifacts_among(components, self.info, self._settings), self._left_out)
 
-    def _use(self, artifacts: list[Artifact]) -> None:
+    def _use(self, artifacts: list[Artifact], left_out: Channels) -> None:
+        self._fits[left_out] = artifacts
+        artifacts = self._fits.get(self._flat, artifacts)
         self._old, self._new = self._new, _Remover(artifacts, self.info, self._settings.gate)
+        self._new.unmixing = self._history.stand_in(self._flat) @ self._new.fitted
         self._changed = self._count
-        self._fits[self._flat] = artifacts
         if len(self._fits) > FITS_KEPT:  # the one with the fewest flat channels is the one to come back to
             del self._fits[max(self._fits.keys() - {self._flat}, key=lambda flat: (len(flat), sorted(flat)))]

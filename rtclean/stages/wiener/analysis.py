@@ -16,6 +16,7 @@ from rtclean.stages.wiener.bands import FilterBank
 from rtclean.stages.wiener.baseline import (
     PLAIN,
     PLAIN_RECENT,
+    WAKING,
     WARM_UP,
     WHITENED,
     Baseline,
@@ -62,8 +63,11 @@ def _centre(state: Analysis, base: Baseline, frame: np.ndarray) -> None:
         rate = 1.0 if base.age[0] == 0 else 1 / min(base.age[0] + 1, spec.MEMORY) / state.hop
         for t in range(len(newest)):
             for c in range(width):
-                if not base.dead[c]:  # or it would come back with the rail for a DC level
+                if not base.dead[c] or base.age[0] == 0:  # or it would come back with the rail for a DC level
                     dc[c] += rate * (newest[t, c] - dc[c])
+    for c in range(width):
+        if base.age[0] and base.seen[c] <= WAKING:  # a late channel
+            dc[c] = frame[:, c].sum() / size
     for t in range(size):
         for c in range(width):
             centred[t, c] = frame[t, c] - dc[c]
@@ -100,13 +104,17 @@ def analyse(state: Analysis, base: Baseline, frame: np.ndarray) -> bool:
     np.dot(state.projection_rows, state.centred, projections.reshape((len(state.projection_rows), width)))
     watch_channels(base, frame, projections)
     refresh(base)
+    live = width
     for c in range(width):
         if base.dead[c]:
+            live -= 1
             for t in range(len(frame)):
                 state.centred[t, c] = 0.0
             for b in range(N_BANDS):
                 for row in range(2 * N_PROJECTIONS):
                     projections[b, row, c] = 0.0
+    if not live:
+        return False
     for b in range(N_BANDS):
         np.dot(projections[b].T, projections[b], state.cov[b])
 

@@ -17,6 +17,7 @@ from rtclean.stages.wiener import spec
 from rtclean.stages.wiener.spec import N_BANDS
 
 WARM_UP = 48  # passed through, and all learnt from
+WAKING = 16  # of those, a late channel spends these on the step with which it came alive
 BLOCK = 48
 LASTING = 9  # loud blocks in a row that make a new level
 SETTLE = 5  # hops not learnt from after a loud one
@@ -29,7 +30,7 @@ FAST_BAND = 4  # a live electrode always has power from here up
 
 class Baseline(NamedTuple):
     cov: np.ndarray  # (bands, channels, channels), zero for dead channels
-    saved: np.ndarray  # `cov` from before a channel died
+    hidden: np.ndarray  # what `cov` would hold for the dead channels
     block: np.ndarray  # mean covariance over the current block
     inverse: np.ndarray  # of `cov` plus `floor`
     floor: np.ndarray  # (bands, channels) added to the diagonal: bridged channels stay invertible
@@ -40,19 +41,16 @@ class Baseline(NamedTuple):
     stale: np.ndarray  # (bands,) whether `inverse` is due
     dof: np.ndarray  # (bands,) independent values per hop and channel
     dead: np.ndarray  # (channels,)
-    doubt: np.ndarray  # (1,) hops until the blocks are free of a channel that was dead
+    seen: np.ndarray  # (channels,) hops of its warm-up that each has done
+    mixed: np.ndarray  # (1,) hops until the blocks are free of a channel that was dead
     age: np.ndarray  # (1,) hops since learning began
 
 
 def new_baseline(width: int, band_widths: np.ndarray) -> Baseline:
-    cov, saved, block, inverse = np.zeros((4, N_BANDS, width, width))
-    learnt, calm, loud_blocks, wait = np.zeros((4, N_BANDS))
-    dof = 2 * band_widths / spec.HOPS_PER_S
-    floor, dead, (doubt, age) = np.zeros((N_BANDS, width)), np.zeros(width, bool), np.zeros((2, 1), np.int64)
-    stale = np.zeros(N_BANDS, bool)
-    return Baseline(
-        cov, saved, block, inverse, floor, learnt, calm, loud_blocks, wait, stale, dof, dead, doubt, age
-    )
+    matrices, floor = np.zeros((4, N_BANDS, width, width)), np.zeros((N_BANDS, width))
+    bands = *np.zeros((4, N_BANDS)), np.zeros(N_BANDS, bool), 2 * band_widths / spec.HOPS_PER_S
+    channels = np.zeros(width, bool), np.zeros(width)
+    return Baseline._make((*matrices, floor, *bands, *channels, *np.zeros((2, 1), np.int64)))
 
 
 @part
@@ -66,6 +64,8 @@ def _invert(base: Baseline, b: int) -> None:
     blend(inverse, cov, 0.0, 1.0)
     for c in range(width):
         floor[c] = share * cov[c, c] + spec.RIDGE * total / width + 1e-24
+        if base.dead[c]:  # or the memory of it would be infinitely loud
+            floor[c] += base.hidden[b, c, c] if base.seen[c] >= WARM_UP else total / width
         inverse[c, c] += floor[c]
     invert(inverse)
     base.stale[b] = False
@@ -81,42 +81,57 @@ def refresh(base: Baseline) -> None:
 
 @part
 def _constant(frame: np.ndarray, c: int) -> bool:
-    t = len(frame) - 1
-    while t and frame[t, c] == frame[0, c]:
+    """Whether the newest eighth of the frame, about 50 ms, is one value."""
+    t, first = len(frame) - 1, max(0, len(frame) - max(8, len(frame) // 8))
+    while t > first and frame[t, c] == frame[first, c]:
         t -= 1
-    return t == 0
+    return t == first
 
 
 @part
 def watch_channels(base: Baseline, frame: np.ndarray, projections: np.ndarray) -> None:
-    """Leave flat channels out, and take them back. `projections` is (bands, rows, channels)."""
-    cov, saved, dead = base.cov, base.saved, base.dead
-    width, changed, any_dead = len(dead), False, False
+    """Leave flat channels out, and take them back. `projections` is (bands, rows, channels).
+
+    A channel that was never alive warms up alone, and then joins as independent of the others.
+    """
+    cov, hidden, dead, seen = base.cov, base.hidden, base.dead, base.seen
+    width, changed, power = len(dead), False, np.empty(N_BANDS)
     for c in range(width):
-        any_dead |= dead[c]
-    for c in range(width):
-        power, usual = 0.0, 0.0
-        for b in range(FAST_BAND, N_BANDS):
-            usual += max(saved[b, c, c] * any_dead, cov[b, c, c])
+        fast, usual = 0.0, 0.0
+        for b in range(FAST_BAND * (seen[c] >= WARM_UP), N_BANDS):
+            power[b] = 0.0
             for row in range(projections.shape[1]):
-                power += projections[b, row, c] * projections[b, row, c]
+                power[b] += projections[b, row, c] * projections[b, row, c]
+        for b in range(FAST_BAND, N_BANDS):
+            fast, usual = fast + power[b], usual + cov[b, c, c] + hidden[b, c, c]
         # With no high-pass in front, a level far from the DC level leaks into the fast bands.
-        flat = power <= min(1e-4 * usual, 1e-3) + 1e-20 or _constant(frame, c)
-        if flat == dead[c]:
-            continue
-        if not any_dead and not changed:
-            blend(saved, cov, 0.0, 1.0)
-        dead[c], changed = flat, True
-        if not flat and saved[-1, c, c] > 0:
-            blend(cov, saved, 0.0, 1.0)
-        elif not flat:  # never seen alive, so begin again
-            base.age[0] = 0
-    base.doubt[0] = BLOCK if changed else max(0, base.doubt[0] - 1)
+        flat = fast <= min(1e-4 * usual, 1e-3) + 1e-20 or _constant(frame, c)
+        if not flat and base.age[0] == 0:
+            seen[c] = WARM_UP
+        elif not flat and seen[c] < WARM_UP:
+            weight = 1.0 if seen[c] < WAKING or base.wait[FAST_BAND] == 0 else 0.01
+            seen[c] += weight
+            for b in range(N_BANDS if seen[c] > WAKING else 0):
+                hidden[b, c, c] += weight / (seen[c] - WAKING) * (power[b] - hidden[b, c, c])
+        out = flat or seen[c] < WARM_UP
+        changed, dead[c] = changed or out != dead[c], out
+    base.mixed[0] = BLOCK if changed else max(0, base.mixed[0] - 1)
     for b in range(N_BANDS if changed else 0):
         for c in range(width):
-            for other in range(width if dead[c] else 0):
-                cov[b, c, other] = cov[b, other, c] = 0.0
+            for other in range(width):
+                whole, out = cov[b, c, other] + hidden[b, c, other], dead[c] or dead[other]
+                cov[b, c, other], hidden[b, c, other] = whole * (not out), whole * out
         base.stale[b] = True
+
+
+@part
+def _learn(base: Baseline, b: int, new: np.ndarray, rate: float) -> None:
+    """A dead channel keeps its power while its correlations fade, so the whole stays positive definite."""
+    blend(base.cov[b], new, 1 - rate, rate)
+    for c in range(len(base.dead)):
+        for other in range(len(base.dead) if base.dead[c] else 0):
+            if other > c or not base.dead[other]:
+                base.hidden[b, c, other] = base.hidden[b, other, c] = (1 - rate) * base.hidden[b, c, other]
 
 
 @part
@@ -127,12 +142,12 @@ def _review_block(base: Baseline, b: int) -> None:
             excess += base.cov[b, c, c] / (base.block[b, c, c] + 1e-30)
             live += 1
     chance = 2.5 + 50 / (base.dof[b] * BLOCK)  # a narrow band's power wanders further
-    keep = 1.0 if base.doubt[0] else min(1.0, chance * live / (excess + 1e-30)) ** 2
+    keep = 1.0 if base.mixed[0] else min(1.0, chance * live / (excess + 1e-30)) ** 2
     base.loud_blocks[b] = base.loud_blocks[b] + 1 if base.calm[b] < 0.15 * BLOCK else 0
     if base.loud_blocks[b] >= LASTING:
         keep, base.loud_blocks[b] = 0.0, 0
-    if keep < 1 and live:
-        blend(base.cov[b], base.block[b], keep, 1 - keep)
+    if keep < 1:
+        _learn(base, b, base.block[b], 1 - keep)
         base.learnt[b] = max(BLOCK, keep * base.learnt[b])
         base.stale[b] = True
     base.calm[b] = 0
@@ -144,10 +159,9 @@ def learn_baseline(base: Baseline, cov: np.ndarray, levels: np.ndarray) -> None:
     age, width = base.age[0], len(base.dead)
     base.age[0] += 1
     if age < WARM_UP:
-        blend(base.cov, cov, age / (age + 1), 1 / (age + 1))
         for b in range(N_BANDS):
-            base.learnt[b], base.wait[b], base.calm[b], base.loud_blocks[b] = age + 1, 0, 0, 0
-            base.stale[b] = age + 1 == WARM_UP
+            _learn(base, b, cov[b], 1 / (age + 1))
+            base.learnt[b], base.stale[b] = age + 1, age + 1 == WARM_UP
         return
     level, overall = levels[WHITENED], 0.0
     for b in range(N_BANDS):
@@ -169,7 +183,7 @@ def learn_baseline(base: Baseline, cov: np.ndarray, levels: np.ndarray) -> None:
             base.calm[b] += 1
             base.learnt[b] = min(base.learnt[b] + 1, 2 * spec.MEMORY)
             rate = 2 / base.learnt[b]  # twice a plain mean's, so that a bad start fades quickly
-            blend(base.cov[b], cov[b], 1 - rate, rate)
+            _learn(base, b, cov[b], rate)
         if place + 1 == BLOCK:
             _review_block(base, b)
         # Inverting is cubic in the channel count, so it is done less often as that grows.

@@ -84,7 +84,9 @@ def _operator(space: Subspace, b: int, verdict: np.ndarray, strength: float, out
 
 
 @fast_kernel
-def subtract_artifact(removal: Removal, space: Subspace, centred: np.ndarray, out: np.ndarray) -> bool:
+def subtract_artifact(
+    removal: Removal, space: Subspace, centred: np.ndarray, dead: np.ndarray, out: np.ndarray
+) -> bool:
     """Clean the hop in `out` (hop, channels). Returns whether an artifact is still there."""
     band, artifact, any_active = np.empty(out.shape), np.empty(out.shape), False
     for b in range(N_BANDS):
@@ -101,6 +103,6 @@ def subtract_artifact(removal: Removal, space: Subspace, centred: np.ndarray, ou
             for t in range(len(out)):
                 share = removal.fade[t] if new else 1 - removal.fade[t]
                 for c in range(space.n_eeg):
-                    out[t, c] -= share * artifact[t, c]
+                    out[t, c] -= share * artifact[t, c] * (not dead[c])
         any_active |= removal.active[b]
     return any_active

@@ -70,7 +70,9 @@ class WienerNet(FramedStage):
         track_subspace(self._space, self._analysis, self._base)
         self._session.run_with_iobinding(self._bindings[0])
         self._bindings.reverse()
-        self._busy = subtract_artifact(self._removal, self._space, self._analysis.centred, out)
+        self._busy = subtract_artifact(
+            self._removal, self._space, self._analysis.centred, self._base.dead, out
+        )
 
     def clean_hop(self, frame: np.ndarray, out: np.ndarray) -> None:
         if analyse(self._analysis, self._base, frame) or (self._busy and self._base.age[0] > WARM_UP):

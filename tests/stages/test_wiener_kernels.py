@@ -1,0 +1,86 @@
+"""wiener-net's kernels and its torch loss against the plain equations."""
+
+import numpy as np
+import pytest
+
+from rtclean import Cleaner, UserError
+from rtclean.stages.model_file import SPEC_KEY, packaged_models
+from rtclean.stages.wiener import spec
+from rtclean.stages.wiener.analysis import analyse, new_analysis
+from rtclean.stages.wiener.bands import design_bank
+from rtclean.stages.wiener.baseline import WARM_UP, new_baseline
+from rtclean.stages.wiener.removal import new_removal, subtract_artifact
+from rtclean.stages.wiener.subspace import new_subspace, track_subspace
+from tests.helpers import EEG, ROOT, clenching, rms
+from tests.stages.wiener_reference import Reference, regularised
+
+shapes = pytest.mark.parametrize(("sfreq", "n_eeg", "n_refs"), [(256, 1, 0), (160, 5, 2), (500, 18, 2)])
+
+
+def side_by_side(sfreq, n_eeg, n_refs, strength):
+    """For each hop after the warm-up, with random verdicts: the reference, and both sides' results."""
+    data = clenching(4.5, sfreq, n_eeg, n_refs, first=3)[0]
+    rng, width, bank = np.random.default_rng(0), n_eeg + n_refs, design_bank(sfreq, 0.063)
+    state, base = new_analysis(bank, width), new_baseline(width, bank.widths)
+    space, plain = new_subspace(width, n_eeg), Reference(bank, width, n_eeg)
+    removal, old = new_removal(bank, space, strength), np.zeros((spec.N_BANDS, width, width))
+    for hop, frame in enumerate(
+        np.lib.stride_tricks.sliding_window_view(data, bank.bands.shape[2], 0)[:: bank.hop]
+    ):
+        before, due = base.cov.copy(), np.flatnonzero(base.stale)
+        wanted = [regularised(before[b], base.dof[b] * base.learnt[b]) for b in due]
+        analyse(state, base, np.ascontiguousarray(frame.T))
+        if hop < WARM_UP:
+            plain.start(before)
+            continue
+        for b, matrix in zip(due, wanted, strict=True):
+            np.testing.assert_allclose(base.inverse[b] @ matrix, np.eye(width), atol=1e-6)
+        plain.analyse(state.centred, base.inverse)
+        track_subspace(space, state, base)
+        features = plain.features(base.cov, base.inverse, base.floor, base.learnt, base.wait == 0)
+        removal.verdict[:] = rng.normal(-1, 1, removal.verdict.shape)
+        out, new = np.zeros((bank.hop, width)), plain.operator(removal.verdict.astype(float), strength)
+        subtract_artifact(removal, space, state.centred, base.dead, out)
+        yield plain, removal.verdict, (space.features, features), (-out, plain.artifact(old, new))
+        old = new
+
+
+@shapes
+def test_the_kernels_follow_the_equations(sfreq, n_eeg, n_refs):
+    for _, _, features, (got, wanted) in side_by_side(sfreq, n_eeg, n_refs, 1.5):
+        np.testing.assert_allclose(*features, atol=1e-3)
+        assert rms((got - wanted)[:, :n_eeg]) < 1e-4 * rms(wanted)
+
+
+@shapes
+def test_the_loss_follows_the_equations(sfreq, n_eeg, n_refs):
+    torch = pytest.importorskip("torch", reason="training needs the train extra")
+    from rtclean.training.wiener_net import removed
+
+    hops, wanted = [], []
+    for plain, verdict, _, (_, artifact) in side_by_side(sfreq, n_eeg, n_refs, 1.0):
+        hop = {name: getattr(plain, name) for name in ("power", "scale", "filters", "patterns", "bands")}
+        hops.append(
+            hop | {"verdict": verdict.copy(), "candidates": plain.tracked.reshape(*plain.scale.shape, -1)}
+        )
+        wanted.append(artifact)
+    batch = {name: torch.tensor(np.array([hop[name] for hop in hops], "f4"))[:, None] for name in hops[0]}
+    assert rms(removed(batch["verdict"], batch)[:, 0].numpy() - wanted[1:]) < 1e-3 * rms(wanted)
+
+
+@pytest.mark.parametrize(("theirs", "message"), [('{"FAST_RATE": 0.5}', "FAST_RATE = 0.5"), ("[", "damaged")])
+def test_a_model_made_with_other_constants_is_refused(tmp_path, theirs, message):
+    onnx = pytest.importorskip("onnx", reason="training needs the train extra")
+    model = onnx.load(packaged_models()["wiener-net"])
+    metadata = {entry.key: entry.value for entry in model.metadata_props}
+    onnx.helper.set_model_props(model, metadata | {SPEC_KEY: theirs})
+    onnx.save(model, tmp_path / "other.onnx")
+    with pytest.raises(UserError, match=message):
+        Cleaner(256, EEG, model=tmp_path / "other.onnx")
+
+
+def test_the_page_names_every_feature_at_its_place():
+    rows = [line.split("|") for line in (ROOT / "docs/wiener-net.md").read_text("utf-8").splitlines()]
+    table = [(int(row[1]), row[2].strip(" `")) for row in rows if len(row) > 3 and row[1].strip().isdigit()]
+    assert [(getattr(spec, name), name) for _, name in table] == table
+    assert [place for place, _ in table] == list(range(spec.N_FEATURES))
