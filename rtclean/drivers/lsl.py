@@ -35,22 +35,25 @@ class RemoteClock:
         self._offset = None if self._same_host else self._measured or 0.0
         self._heard, self._due = local_clock(), 0.0
 
-    def offset(self, timestamp: float) -> float:
-        """What to add to a timestamp that has just arrived."""
-        now = self._heard = local_clock()
-        if timestamp > UNIX_TIME:  # on nobody's LSL clock
-            return 0.0
+    def settle(self, timestamp: float) -> float:
+        """One computer has one clock, unless two share a name. Waits if the first timestamp hints at that."""
         if self._offset is None:
-            # One computer has one clock, unless two share a name; then the first timestamp shows it.
-            measured = self._measure(CONNECT_S) if abs(now - timestamp) > OTHER_CLOCK_S else None
+            odd = abs(local_clock() - timestamp) > OTHER_CLOCK_S and timestamp < UNIX_TIME
+            measured = self._measure(CONNECT_S) if odd else None
             self._same_host = measured is None or abs(measured) < 0.1
             self._offset = self._measured = 0.0 if self._same_host or measured is None else measured
+        return self._offset
+
+    def offset(self, timestamp: float) -> float:
+        """What to add to a timestamp that has just arrived."""
+        self._offset, now = self.settle(timestamp), local_clock()
+        self._heard = now
         if not self._same_host and now >= self._due:
             before, self._measured, self._due = self._measured, self._measure(0.0), now + 2.0
             # Only drift is followed. A jump is a step that the timestamps have shown already.
             if before is not None and self._measured is not None and abs(self._measured - before) < STEP_S:
                 self._offset += self._measured - before
-        return self._offset
+        return 0.0 if timestamp > UNIX_TIME else self._offset  # Unix time is on nobody's LSL clock
 
     def last_heard(self) -> float:
         """When the newest sample came, on the sender's clock."""
@@ -139,6 +142,7 @@ class LslDriver:
         if not len(timestamps):
             return None
         # Not pylsl's min_samples, which drops the first sample if the stream closes between its two pulls.
+        clock.settle(timestamps.item())  # before the rest is taken, so that the newest sample is new
         pulls = [(data, timestamps)]
         with suppress(LostError):  # the next read says so
             while len(pulls[-1][1]) in (1, MOST) and inlet.samples_available():

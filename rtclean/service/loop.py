@@ -58,6 +58,7 @@ class Loop:
         self._taken = self._nothing = Chunk(np.empty((0, width)), np.empty(0))  # the input of this step
         self._held = np.empty(0)  # timestamps of the samples that the cleaner has not yet returned
         self._untimed = 0  # how many of them waited through a gap or for the end, which is not latency
+        self._backlog = False  # the next step's samples were waiting when the last one ended
         self._failure = ""  # why the stages were bypassed, until they clean again
         self._signal = self._retry_at = self._behind = self._without_refs = 0.0  # seconds
         self._rest, self._marked, self._sent = FIRST_REST_S, "cleaning", clock()
@@ -107,10 +108,9 @@ class Loop:
         """One step, from the ring to the outlets. False if there was nothing to take."""
         # Waking costs more than cleaning a few samples, so sleep until some output is due.
         due = 1 if self._resting else max(1, self._hold + 1 - len(self._held))
-        backlog = len(self.ring) >= due
         if (chunk := self.ring.take(due, self._most, timeout)) is None:
             return False
-        began = self._sent if backlog else self._clock()  # with a backlog, all the time was work
+        began = self._sent if self._backlog else self._clock()  # with a backlog, all the time was work
         if chunk.events:
             self._untimed = len(self._held)
         self._taken, length = chunk, len(chunk.timestamps) / self._sfreq
@@ -121,6 +121,7 @@ class Loop:
         except Exception as error:
             cleaned = self._bypass(f"failed ({type(error).__name__}: {error})")
         self._publish(cleaned)
+        self._backlog = len(self.ring) > max(0, self._hold - len(self._held))
         if self._resting:
             return True
         # A backlog alone proves nothing, since sources send bursts; nor does one pause of the whole

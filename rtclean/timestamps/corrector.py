@@ -26,6 +26,7 @@ INTERVAL_S = 0.5  # timestamps are judged an interval at a time
 EXACT_S = 1e-6  # timestamps this regular were computed, so that any hole in them is a loss
 EXACT_READS = 8
 COUNTED_S = 0.0011  # timestamps this regular may have been counted, and rounded to milliseconds
+EVEN_S = 3.0  # for which they must have been so
 STEP_S, UNSTEADY_STEP_S = 0.012, 0.05  # the smallest step that is told from jitter: at best, and at worst
 LONG_HOLE_S = 2.0  # no buffer holds samples back for this long
 WILD_RUN = 256  # the most samples in a row that are taken for wild, rather than for two steps
@@ -47,6 +48,7 @@ class TimestampCorrector:
         self._number, self._last = -1, 0.0  # of the newest sample; its time is steady time (see ClockMap)
         self._exact = EXACT_READS - 2  # reads since a timestamp was last out of step
         self._interval = self._previous = Interval(0.0)
+        self._uneven_at = -math.inf  # when a hole last showed that the timestamps are not counted
         self._said: set[str] = set()
         self._events: list[tuple[int, Event]] = []
 
@@ -88,7 +90,9 @@ class TimestampCorrector:
                 clock.ours(self._steady(timestamps, arrival, counted, cycle)), latest, self._sfreq
             )
             if not arrival.doubt and self._kind in ("own", "relayed"):
-                regular = max(self._interval.hole, self._previous.hole) < COUNTED_S
+                if self._interval.hole >= COUNTED_S:
+                    self._uneven_at = arrival.now
+                regular = arrival.now - self._uneven_at > EVEN_S
                 free = regular or self._rate.agrees_with_arrival(self._drift.trend)
                 self._warn(self._drift.add(self._last, arrival.now, self._kind == "own", free))
         self._start, clock.latest = None, timestamps.item(-1)

@@ -5,7 +5,6 @@ the nominal one. Delays can only lengthen a lag, so the shortest one of each qua
 Drift makes it a ramp. A delay makes it jump, and passes.
 """
 
-import math
 from collections import deque
 from itertools import pairwise
 from typing import NamedTuple
@@ -14,11 +13,12 @@ from rtclean.timestamps.clock_map import ClockMap
 
 POINT_S = 0.25
 ONSET_S, TRACKING_S = (
-    0.015,
+    0.012,
     0.005,
 )  # the error that is let pass in a clock that has been sound, and in another
 SCALES, COARSER, RAMP_POINTS = 7, 4, 6  # a ramp is sought over 1.5 s, 6 s, 24 s and so on
 STEEPEST = 0.03  # no real clock is this far off; a backlog easily is
+SLOWEST_LINK_S, AHEAD_S = 0.4, 0.15  # how old a punctual sample can be, and how far ahead one sent early
 LASTING_S = 10.0  # a jump that stays for this long is no delay
 
 
@@ -51,8 +51,9 @@ class DriftEstimator:
         return self._usual + self._anchor.lag + self.slope * (time - self._anchor.time)
 
     def least(self, time: float) -> float:
-        """The shortest lag that a sample can be believed to have."""
-        return min(self.expected(time), self._scales[0][-1].lag if self._count else 0.0)
+        """The shortest lag that a sample can be believed to have. A long one may be a backlog's."""
+        expected = self.expected(time) - max(self._usual - SLOWEST_LINK_S, 0.0)
+        return min(expected, self._scales[0][-1].lag if self._count else 0.0)
 
     def add(self, time: float, now: float, doubted: bool, counted: bool) -> str | None:
         """The sample of this steady time has just arrived. Returns anything to tell the user.
@@ -63,10 +64,10 @@ class DriftEstimator:
             self._best = Point(time, now - time)
         if now < self._due:
             return None
-        point, self._best, self._due = self._best, None, now + POINT_S
+        point, self._best, self._due = self._best, None, now + 0.9 * POINT_S
         self._keep(point)
         if self._count <= COARSER and not self.active:  # the first samples may have waited for us
-            floor = min(self._usual, 0.0) if self._count > 1 else -math.inf
+            floor = min(self._usual, 0.0 if self._count > 1 or self._clock.corrects else -AHEAD_S)
             self._usual = max(min(self._usual, point.lag), floor)
         if not (doubted or self._clock.corrects):
             self._usual = min(self._usual, point.lag)

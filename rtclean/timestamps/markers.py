@@ -11,7 +11,7 @@ PROMPT_S = 0.01  # a marker whose lag is this near the usual goes on at once
 # Any other waits for the samples of its moment, which may show a step. If those have stalled, it waits the
 # longer the more is at stake.
 HOLD_S, LONGEST_HOLD_S, HOLD_PER_S = 1.0, 10.0, 20.0
-FUTURE_S, OLDEST_S, LATE_S = 1.0, 10.0, 1.0
+FUTURE_S, OLDEST_S, LATE_S, STALLED_S = 1.0, 10.0, 1.0, 0.15
 SURE = 8.0  # the most log odds that the evidence reaches; one marker gives at most half of it
 UNIX_TIME = 1e9  # no computer has been switched on for this many seconds
 
@@ -28,6 +28,7 @@ class MarkerClock:
         self._prior = self._evidence = 1.0 if companion else -0.5  # log odds of the sender's clock
         self._connection = clock.connection
         self._lags: deque[float] = deque([0.0], maxlen=64)
+        self._behind: deque[float] = deque(maxlen=64)
         self._said: set[str] = set()
         self.waiting: deque[tuple[float, str, float, float]] = deque()
 
@@ -51,17 +52,15 @@ class MarkerClock:
             if self._correct and not (settled or hurry):
                 break
             self.waiting.popleft()
-            time, doubt = self._choose(
-                sender, true, arrival, min(arrival, max(latest, arrival - 3 * OLDEST_S))
-            )
+            time, doubt = self._choose(sender, true, arrival, min(max(arrival - latest, 0.0), 3 * OLDEST_S))
             markers.append((time if self._correct else timestamp, text))
             if doubt and doubt[:20] not in self._said:
                 self._said.add(doubt[:20])
                 events.append(Event("warning", doubt))
         return markers, events
 
-    def _choose(self, sender: float, true: float, arrival: float, heard: float) -> tuple[float, str]:
-        """A marker's time, and what is wrong with it. `heard` is how far the samples had got by then."""
+    def _choose(self, sender: float, true: float, arrival: float, behind: float) -> tuple[float, str]:
+        """A marker's time, and what is wrong with it. The samples were `behind` seconds old by then."""
         usual = median(self._lags)
         spread = 0.01 if len(self._lags) < 4 else median(abs(lag - usual) for lag in self._lags) + 0.002
 
@@ -69,17 +68,18 @@ class MarkerClock:
             early = 3 if time > arrival else 1  # a marker is often late, and seldom early
             return math.log1p((early * min(abs(arrival - usual - time), 1e6) / spread) ** 2)
 
-        possible = [time for time in (sender, true) if heard - OLDEST_S < time < arrival + FUTURE_S]
+        possible = [time for time in (sender, true) if -FUTURE_S < arrival - time < behind + OLDEST_S]
         if not possible:
             return arrival - usual, "Some markers' stamps are on no known clock; they are set by arrival."
-        gain = min(max(surprise(true) - surprise(sender), -SURE / 2), SURE / 2)
-        self._evidence = min(max(self._evidence + gain, -SURE), SURE)
+        # While the samples are held up, markers may be too, and their lag says little.
+        self._behind.append(behind)
+        telling = behind < median(self._behind) + STALLED_S
+        if telling or self._evidence == self._prior:
+            gain = min(max(surprise(true) - surprise(sender), -SURE / 2), SURE / 2)
+            self._evidence = min(max(self._evidence + gain, -SURE), SURE)
         time = possible[0 if self._evidence > 0 else -1]
-        if heard - time > LATE_S:
-            return (
-                time,
-                f"Markers arrive well after their stamps ({arrival - time:.1f} s). Is their clock right?",
-            )
-        if arrival - time < LATE_S:
-            self._lags.append(arrival - time)
+        if (lag := arrival - time) > behind + LATE_S:
+            return time, f"Markers arrive well after their stamps ({lag:.1f} s). Is their clock right?"
+        if telling and lag < LATE_S:
+            self._lags.append(lag)
         return time, ""

@@ -35,49 +35,67 @@ def origin(seconds: np.ndarray, sfreq: float) -> float:
     return median_low(starts[np.abs(starts) < 1e14].tolist() or [math.nan])
 
 
+class Read(NamedTuple):
+    now: float
+    samples: int  # so far
+    lag: float  # of its newest sample
+    lead: float  # by how much its oldest is in the future
+
+
 class Start:
     """Watches the first reads. `relayed` timestamps are another rtclean's, which may truly be late."""
 
     def __init__(self, sfreq: float, relayed: bool) -> None:
         self._sfreq, self._relayed = sfreq, relayed
-        self._reads: list[tuple[float, float]] = []  # the arrival and lag of each
+        self._reads: list[Read] = []
 
     def patience(self, timestamps: np.ndarray, arrival: Arrival) -> float:
         """How long all that has come should wait for more."""
-        lag = self._lag(timestamps / time_scale(timestamps, self._sfreq), arrival)
-        self._reads.append((arrival.now, lag))
         if len(timestamps) < 3:  # too few to outvote a wild one
             return WATCH_S
-        return (
-            LONGEST_WATCH_S if LATE_S + arrival.doubt < lag < 6 * OLDEST_S and self._gain() is None else 0.0
-        )
+        read = self._read(timestamps / time_scale(timestamps, self._sfreq), arrival.now)
+        self._reads.append(read)
+        if self._gain() is not None or self._is_unix(read, arrival):
+            return 0.0
+        if LATE_S < read.lag < 6 * OLDEST_S:
+            return LONGEST_WATCH_S
+        # To set a clock by arrival takes a read that was prompt, as the first seldom is.
+        return 0.0 if -FUTURE_S < read.lag < LATE_S else 2 * WATCH_S
 
     def shift(self, seconds: np.ndarray, scale: float, arrival: Arrival) -> tuple[float, float, str]:
         """What to add to the timestamps, their lag then, and what to tell the user."""
-        now, doubt, unix = arrival
-        first, lag, gain = origin(seconds, self._sfreq), self._lag(seconds, arrival), self._gain()
-        unit = UNIT_NAMES[scale]
-        if first + unix < now + FUTURE_S and lag - unix < 0.5 + doubt and abs(unix) > 1e8:
+        reads, gain = self._reads or [self._read(seconds, arrival.now)], self._gain()
+        lag, unit, unix = reads[-1].lag, UNIT_NAMES[scale], arrival.unix
+        if self._is_unix(reads[-1], arrival):
             text = f"The source stamps its samples in Unix time{unit}; they are moved onto the LSL clock."
             return unix, lag - unix, text
         clearing, steady = gain is not None and gain < -0.2, gain is not None and abs(gain) <= 0.2
         limit = 6 * OLDEST_S if clearing else LATE_S if steady and not self._relayed else OLDEST_S
-        if first > now + FUTURE_S or lag > limit + doubt or unit:
-            shift = min([lag, *(seen for _, seen in self._reads if abs(seen - lag) < LATE_S)])
-            clock = "Unix time" if abs(shift - unix) < 86400 and abs(unix) > 1e8 else f"{-shift:+.3f} s off"
+        # Some programs push a chunk as it begins, so only a read that lies wholly ahead shows a wrong clock.
+        ahead = median_low(read.lead for read in (reads[1:] if steady else reads[:1])) > FUTURE_S
+        if ahead or lag > limit + arrival.doubt or unit:
+            shift = min(read.lag for read in reads if abs(read.lag - lag) < LATE_S)
+            clock = "Unix time" if abs(shift - unix) < 86400 < -shift else f"{-shift:+.3f} s off"
             text = f"The source's stamps are not on the LSL clock ({clock}{unit}); they are set by arrival."
             return shift, 0.0, text
-        if lag > LATE_S + doubt and not clearing:
+        if lag > LATE_S + arrival.doubt and not clearing:
             return 0.0, lag, f"Samples arrive {lag:.1f} s after their stamps. Is the source's clock right?"
         return 0.0, lag, ""
 
-    def _lag(self, seconds: np.ndarray, arrival: Arrival) -> float:
-        """Of the newest sample, as most of the last few have it."""
-        newest = -origin(-seconds[::-1], self._sfreq)
-        return arrival.now - (seconds.item(-1) if abs(seconds.item(-1) - newest) < 0.1 else newest)
+    def _read(self, seconds: np.ndarray, now: float) -> Read:
+        newest = -origin(-seconds[::-1], self._sfreq)  # as most of the last few have it
+        lag = now - (seconds.item(-1) if abs(seconds.item(-1) - newest) < 0.1 else newest)
+        new = len(seconds) - (self._reads[-1].samples if self._reads else 0)
+        return Read(now, len(seconds), 0.0 if math.isnan(lag) else lag, -lag - (new - 1) / self._sfreq)
+
+    @staticmethod
+    def _is_unix(read: Read, arrival: Arrival) -> bool:
+        """Whether the timestamps are this computer's own Unix time."""
+        near = read.lead + arrival.unix < FUTURE_S and abs(read.lag - arrival.unix) < 0.5 + arrival.doubt
+        return near and read.lag < -1e8
 
     def _gain(self) -> float | None:
         """Seconds of lag gained in a second, once that is known. What was waiting for us does not count."""
-        later = [read for read in self._reads if read[0] > self._reads[0][0] + 0.1]
-        span = later[-1][0] - later[0][0] if later else 0.0
-        return (later[-1][1] - later[0][1]) / span if span > WATCH_S else None
+        later = [read for read in self._reads if read.now > self._reads[0].now + 0.1]
+        span = later[-1].now - later[0].now if later else 0.0
+        return (later[-1].lag - later[0].lag) / span if span > WATCH_S else None

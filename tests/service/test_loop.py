@@ -121,6 +121,11 @@ def test_a_slow_method_is_bypassed_before_it_is_a_second_behind(drive):
     assert ended < 4 and not uncleaned[400:].any()
 
 
+def test_an_outage_is_not_work_even_if_the_next_samples_are_there_at_once(drive):
+    sim, uncleaned = drive(lambda second: 0.02, between=5.0)
+    assert not sim.markers and not uncleaned.any()
+
+
 def test_one_pause_of_the_whole_computer_is_no_reason_to_stop_cleaning(drive):
     sim, uncleaned = drive(lambda second: 5 if second < 0.01 else 0.02, sizes=(10, 1, 10))
     assert not sim.markers and not uncleaned.any()
@@ -128,7 +133,7 @@ def test_one_pause_of_the_whole_computer_is_no_reason_to_stop_cleaning(drive):
 
 @pytest.mark.parametrize("backlog", [True, False])
 def test_time_between_steps_counts_only_while_samples_are_waiting(drive, backlog):
-    _, uncleaned = drive(lambda second: 0.06, between=0.06, backlog=backlog)
+    _, uncleaned = drive(lambda second: 0.06, between=0.06, backlog=backlog, sizes=(1000 if backlog else 10,))
     assert uncleaned.any() == backlog
 
 

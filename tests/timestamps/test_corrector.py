@@ -162,6 +162,14 @@ def test_stamps_on_another_clock_are_set_by_arrival(offset):
     assert got.said("not on the LSL clock")
 
 
+@pytest.mark.parametrize("offset", [-5.0, 0.5, 500.0])
+def test_a_first_read_that_comes_late_does_not_set_the_clock_wrong(offset):
+    times = true_times(4, 256)
+    got = deliver(times + offset, np.maximum(times, START + 0.6), 256, 8)
+    settled = 512 if offset == 0.5 else 0  # the oldest samples of that backlog look punctual
+    assert np.abs(got.timestamps - times)[settled:].max() < 0.003
+
+
 @pytest.mark.parametrize("true_rate", [128, 200, 253, 255.9, 256.1, 259, 512])
 def test_stamps_counted_at_the_nominal_rate_are_held_to_the_true_one(true_rate):
     times = true_times(40, true_rate) if abs(true_rate - 256) > 1 else true_times(70, true_rate)
@@ -261,6 +269,18 @@ def test_a_first_burst_that_is_read_in_pieces_is_not_taken_for_a_wrong_clock():
     got = deliver(times, np.maximum(times, START + 3), 256, 8)
     assert np.array_equal(got.timestamps, times)
     assert got.events == []
+
+
+def test_a_hole_in_old_samples_that_come_in_bursts_is_a_gap():
+    times = np.delete(true_times(9, 256), slice(1280, 1344))
+    got = deliver(times, START + 9 + np.minimum(np.arange(len(times)) // 448, 1) * 3.0, 256, 448)
+    assert np.array_equal(got.timestamps, times) and got.missed == [64]
+
+
+def test_a_program_that_pushes_each_chunk_as_it_begins_keeps_its_stamps():
+    times = true_times(8, 256)
+    got = deliver(times, times - 15 / 256, 256, 16)
+    assert np.array_equal(got.timestamps, times) and got.events == []
 
 
 def test_a_backlog_that_clears_changes_no_stamp():

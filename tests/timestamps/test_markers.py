@@ -95,6 +95,14 @@ def test_a_marker_on_the_true_clock_stays_where_it_is(clock):
     assert [time for time, _ in got.markers] == [TIMES[int(text)] for _, text in got.markers]
 
 
+def test_markers_that_are_held_up_by_as_long_as_their_clock_is_ahead_stay_on_that_clock():
+    arrivals = np.maximum.accumulate(TIMES + 0.5 * (abs(TIMES - START - 10) < 3))
+    rows = np.arange(5, len(TIMES) - 8, 101)
+    markers = [(arrivals[row], TIMES[row] + 0.5, "cue") for row in rows]
+    got = deliver(TIMES + 0.5, arrivals, SFREQ, 8, markers=markers)
+    assert [time for time, _ in got.markers] == pytest.approx(got.timestamps[rows], abs=1e-6)
+
+
 @pytest.mark.parametrize("wild", [np.nan, np.inf, 1e300, 0.0, START + 100, START - 100])
 def test_a_marker_with_a_wild_stamp_is_set_by_its_arrival_with_a_warning(wild):
     markers = [(TIMES[row], wild if row == 600 else TIMES[row], "cue") for row in (300, 600, 900)]
