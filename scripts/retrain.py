@@ -10,8 +10,16 @@ from peers import SHARED
 from rtclean.cli import run_command
 
 DATA = SHARED / "data"
-EEG = [str(path) for task in ("ssvep", "mi") for path in sorted(DATA.glob(f"{task}/train/*.npz"))]
-REAL = ["--artifacts", str(DATA / "artifacts/face-train.npz")]
+
+
+def files(*patterns: str) -> list[str]:
+    return [str(path) for pattern in patterns for path in sorted(DATA.glob(pattern))]
+
+
+# Not ssvep-muse: its one person may be the one in p300/score. The cueing task gives artifacts only, since the
+# time between them is not known to be clean.
+EEG = files("ssvep/train/*.npz", "mi/train/*.npz", "rest/train/*.npz", "p300/train/*.npz")
+REAL = ["--artifacts", *files("artifacts/face-train.npz", "artifacts/train/*.npz")]
 RECIPES = {
     "wiener-net": REAL,
     "cnn-lstm": [*REAL, "--method", "cnn-lstm"],

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter, validators
 from rich.console import Console
@@ -13,8 +13,13 @@ from rtclean.cli.options import FILE, with_settings
 from rtclean.cli.outputs import check_outputs, inputs_of, protect_inputs
 from rtclean.config.settings import Settings
 from rtclean.core.errors import UserError
+from rtclean.stages.model_file import find_model, method_of
 
-LOG_EVERY = 200  # steps between lines, where there is no terminal for a bar
+if TYPE_CHECKING:
+    from rtclean.training.corpus import Corpus
+
+LOG_EVERY = 200  # steps
+FINE_TUNING_STEPS, FINE_TUNING_LR_SCALE = 2000, 0.2
 
 
 @with_settings(FILE)
@@ -23,10 +28,13 @@ def command(
     /,
     *,
     output: Annotated[Path, Parameter(name=("--output", "-o"))],
-    method: Literal["wiener-net", "cnn-lstm"] = "wiener-net",
+    method: Literal["wiener-net", "cnn-lstm"] | None = None,
+    start_from: str | None = None,
     artifacts: Annotated[list[Path] | None, Parameter(consume_multiple=True)] = None,
+    hold_out: str = "",
     leave_out: str = "",
     steps: Annotated[int | None, Parameter(validator=validators.Number(gte=1))] = None,
+    lr_scale: Annotated[float | None, Parameter(validator=validators.Number(gt=0, lte=10))] = None,
     seed: Annotated[int, Parameter(validator=validators.Number(gte=0))] = 0,
     overwrite: Annotated[bool, Parameter(negative=())] = False,
     settings: Settings,
@@ -36,10 +44,15 @@ def command(
     Args:
         files: Recordings of EEG with few artifacts, at least 10 s each. Artifacts are added to them.
         output: The ONNX file to write. Its checkpoint lies beside it; the same command resumes from there.
-        method: The network to train.
+        method: The network to train; wiener-net unless told, or that of --start-from.
+        start_from: Fine-tune this model: wiener-net, cnn-lstm or an ONNX file from `rtclean train`.
         artifacts: Recordings to cut real artifacts from. Generated ones are always used too.
+        hold_out: The people whose loss chooses the weights, such as S03,S07, or none. One in five unless
+            told. A file's name up to its first number, or else its first word, names the person.
         leave_out: Kinds of artifact to keep from training, such as motion,pop.
-        steps: How long to train; 32,000 for wiener-net and 22,000 for cnn-lstm unless told.
+        steps: How long to train; 32,000 for wiener-net and 22,000 for cnn-lstm unless told, or 2000 to
+            fine-tune.
+        lr_scale: Multiplies the learning rate; 1 unless told, or 0.2 to fine-tune.
         seed: Of the generator and the first weights.
         overwrite: Replace the output if it exists.
     """
@@ -49,36 +62,93 @@ def command(
         [Path(f"{output}{end}") for end in ("", ".part", ".checkpoint", ".checkpoint.part")], inputs
     )
     try:
+        from rtclean.training.checkpoint import Checkpoint
         from rtclean.training.export import export
-        from rtclean.training.loop import fit, new_task
+        from rtclean.training.loop import Losses, fit, held_out_batches, new_task
+        from rtclean.training.weights import read_weights
     except ImportError as error:
         raise UserError(f'Training needs {error.name}. In a checkout: pip install ".[train]"') from None
     from rtclean.training.corpus import load_corpus
 
-    left_out = [kind.strip() for kind in leave_out.split(",") if kind.strip()]
-    corpus = load_corpus(files, artifacts or (), left_out, settings.input, settings.input.sfreq)
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
-    minutes = sum(len(host.data) / host.sfreq for host in corpus.hosts) / 60
-    console.print(
-        f"Training {method} on {minutes:.1f} minutes of EEG and {len(corpus.epochs)} real artifacts."
-    )
+    name = _method(method, start_from)
+    weights, first = read_weights(find_model(start_from), name) if start_from else None, 0
     checkpoint = output.with_name(f"{output.name}.checkpoint")
     if checkpoint.exists():
+        saved = Checkpoint.read(checkpoint, name)
+        weights, first = saved.network, saved.step
         console.print(f"Resuming from {checkpoint}.")
 
-    task = new_task(method, corpus, seed)
-    total = steps or task.steps
+    left_out = _listed(leave_out)
+    everyone, empty = load_corpus(files, artifacts or (), left_out, settings.input, settings.input.sfreq)
+    corpus, held = everyone.split([] if hold_out == "none" else _listed(hold_out) or None)
+    if empty:
+        console.print(f"Found no artifact in {', '.join(path.name for path in empty)}.")
+    console.print(f"Training {name} on {_described(corpus)}.")
+    if held:
+        console.print(f"Holding out {_described(held)}.")
+    else:
+        console.print("Nobody is held out, so the last weights are kept unchecked.")
+
+    task = new_task(name, corpus, seed, weights, first)
+    total = steps or (FINE_TUNING_STEPS if start_from else task.steps)
+    batches = held_out_batches(task, held, total) if held else []
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     with Progress(*columns, console=console, disable=not console.is_terminal) as bar:
         row = bar.add_task("loss", total=total)
 
-        def report(step: int, loss: float) -> None:
-            bar.update(row, completed=step, description=f"loss {loss:.3f}")
-            if not console.is_terminal and step % LOG_EVERY == 0:
-                console.print(f"step {step} of {total}: loss {loss:.3f}")
+        def report(losses: Losses) -> None:
+            parts = [f"loss {losses.training:.3f}"] if losses.step > first else []
+            bar.update(row, completed=losses.step, description="".join(parts))
+            if losses.held_out is not None:
+                parts.append(f"held-out loss {losses.held_out:.4f}")
+            if parts and (losses.held_out is not None or losses.step % LOG_EVERY == 0):
+                console.print(f"step {losses.step} of {total}: {', '.join(parts)}")
 
-        fit(task, total, checkpoint, report)
-    about = {"steps": total, "seed": seed, "minutes": round(minutes, 1), "left_out": left_out}
-    difference = export(task.exported, method, output, about)
+        scale = lr_scale or (FINE_TUNING_LR_SCALE if start_from else 1.0)
+        kept, loss = fit(task, total, checkpoint, report, batches, scale)
+    if loss is not None:
+        console.print(
+            f"Keeping the weights of step {kept}, whose held-out loss of {loss:.4f} was the lowest."
+        )
+        if kept == 0:
+            console.print(
+                "Training did not help the held-out people: these are the weights that it began with."
+            )
+    about = {
+        "steps": total,
+        "seed": seed,
+        "minutes": round(corpus.minutes, 1),
+        "left_out": left_out,
+        "start_from": start_from and Path(start_from).name,
+        # Counts, not names: a model gets passed on, and a file's name can be a person's.
+        "people": len(corpus.people),
+        "held_out_people": len(held.people) if held else 0,
+        "held_out_loss": loss,
+        "kept_step": kept,
+    }
+    difference = export(task.exported, name, output, about)
     checkpoint.unlink()
     console.print(f"Wrote {output}; onnxruntime and torch differ by {difference:.1g}. Use it with --model.")
+
+
+def _method(method: str | None, start_from: str | None) -> str:
+    if not start_from:
+        return method or "wiener-net"
+    owner = method_of(start_from)
+    if owner == "ica":
+        raise UserError(f"{start_from} is a calibration, not a network, so training cannot start from it.")
+    if method not in (None, owner):
+        raise UserError(f"{start_from} is a model for the method {owner}, not for {method}.")
+    return owner
+
+
+def _listed(text: str) -> list[str]:
+    return [item.strip() for item in text.split(",") if item.strip()]
+
+
+def _described(corpus: Corpus) -> str:
+    return (
+        f"{corpus.minutes:.1f} minutes of EEG and {len(corpus.epochs)} real artifacts, "
+        f"from {', '.join(corpus.people)}"
+    )

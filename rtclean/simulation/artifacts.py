@@ -8,13 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import signal
 
 Rng = np.random.Generator
 ArtifactSource = Callable[[], np.ndarray]  # one more event of the same kind
+MUSCLE_HZ = 20.0  # above this there is little but muscle
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,13 @@ class Epoch:
     data: np.ndarray
     sfreq: float
     kind: str
+    person: str = ""
+
+    @cached_property
+    def muscular(self) -> bool:
+        """Whether a fair share of its power is fast, as in a clench and not in a blink."""
+        fast = filtered(self.data, self.sfreq, "highpass", MUSCLE_HZ, 4)
+        return bool(np.sum(fast**2) > 0.2 * np.sum(self.data**2))
 
 
 @dataclass(frozen=True)
@@ -204,12 +212,16 @@ def sinusoid_clench(rng: Rng, head: Head) -> ArtifactSource:
 
 
 def replayed(rng: Rng, head: Head, epochs: Sequence[Epoch]) -> ArtifactSource:
-    """Recorded artifacts on other electrodes, faster or slower, and perhaps mixed afresh."""
-    width = epochs[int(rng.integers(len(epochs)))].data.shape[1]
+    """One person's recorded artifacts on other electrodes, faster or slower, and perhaps mixed afresh."""
+    widths = np.unique([epoch.data.shape[1] for epoch in epochs])
+    width = rng.choice(widths, p=np.sqrt(widths) / np.sqrt(widths).sum())  # more channels, more to learn
     pool = [epoch for epoch in epochs if epoch.data.shape[1] == width]
-    kinds = sorted({epoch.kind for epoch in pool})
+    if rng.random() < 0.5:  # or blinks, which are far more common, would crowd muscle out
+        pool = [epoch for epoch in pool if epoch.muscular] or pool
+    person = rng.choice(sorted({epoch.person for epoch in pool}))
+    kinds = sorted({epoch.kind for epoch in pool if epoch.person == person})
     kinds = list(rng.choice(kinds, rng.integers(1, len(kinds) + 1), replace=False))
-    pool = [epoch for epoch in pool if epoch.kind in kinds]
+    pool = [epoch for epoch in pool if epoch.person == person and epoch.kind in kinds]
     if head.width <= width and rng.random() < 0.7:
         mixing = np.eye(width)[:, rng.permutation(width)[: head.width]]
     else:
@@ -217,11 +229,20 @@ def replayed(rng: Rng, head: Head, epochs: Sequence[Epoch]) -> ArtifactSource:
         mixing /= np.linalg.norm(mixing, axis=0)
     mixing *= rng.choice([-1, 1]) * rng.lognormal(0, 0.2, head.width) / 50
     speed = 1.0 if rng.random() < 0.5 else log_uniform(rng, 0.7, 2)
+    # Two or four electrodes give as few sources, which a wider cap would simply cancel. Muscle a moment
+    # later has the same envelope and is otherwise unrelated, so it serves as each electrode's local muscle.
+    local = log_uniform(rng, 0.15, 1) * (width < min(8, head.width))
+    lags = rng.permutation(head.width) % 16 * 3 - 22
 
     def event() -> np.ndarray:
         epoch = pool[rng.integers(len(pool))]
-        wave = stretched(epoch.data @ mixing, head.sfreq / epoch.sfreq / speed)
-        return wave * signal.windows.tukey(len(wave), rng.uniform(0.05, 0.5))[:, None]
+        wave = epoch.data @ mixing
+        if local:
+            fast = filtered(wave, epoch.sfreq, "highpass", MUSCLE_HZ)
+            wave += local * np.take_along_axis(fast, (np.arange(len(wave))[:, None] + lags) % len(wave), 0)
+        wave = stretched(wave, head.sfreq / epoch.sfreq / speed)
+        taper = rng.uniform(0.05, 0.5) * min(1, 1.5 * head.sfreq / len(wave))
+        return wave * signal.windows.tukey(len(wave), taper)[:, None]
 
     return event
 
@@ -251,7 +272,7 @@ KINDS: dict[str, tuple[Callable[[Rng, Head], ArtifactSource], float, tuple[float
     "pop": (pop, 0.04, (1.5, 40)),
     "sinusoids": (sinusoid_clench, 0.03, (1.0, 8)),
 }
-RECORDED_SHARE = 0.3
+RECORDED_SHARE = 0.45
 
 
 def artifacts(

@@ -27,7 +27,7 @@ def open_model(model: str | Path, method: str, spec: dict[str, Any] | None = Non
     """A one-thread session for a file or a packaged model's name; it must be for `method` and `spec`."""
     if (owner := method_of(model)) != method:
         raise UserError(f"{model} is a model for the method {owner}, not for {method}.")
-    session, ours = _open(_find(model)), json.loads(json.dumps(spec or {}))
+    session, ours = _open(find_model(model)), json.loads(json.dumps(spec or {}))
     try:  # the first models name no constants, and were trained with ours
         theirs = dict(json.loads(session.get_modelmeta().custom_metadata_map.get(SPEC_KEY, "{}")))
     except (ValueError, TypeError):
@@ -39,14 +39,14 @@ def open_model(model: str | Path, method: str, spec: dict[str, Any] | None = Non
 
 def method_of(model: str | Path) -> str:
     """The method that a model is for. Networks say so; the only JSON models are ica's calibrations."""
-    path = _find(model)
+    path = find_model(model)
     with path.open("rb") as file:
         if file.read(64).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
             return "ica"
     return _open(path).get_modelmeta().custom_metadata_map[METHOD_KEY]
 
 
-def _find(model: str | Path) -> Path:
+def find_model(model: str | Path) -> Path:
     packaged = packaged_models()
     path = packaged.get(str(model), Path(model))
     if not path.is_file():

@@ -123,9 +123,12 @@ class Task:
             self._pool.append((eeg[channel].copy(), refs[0], truth, trusted))
         del self._pool[:-POOL]
 
-    def loss(self) -> Tensor:
+    def batch(self) -> list[Tensor]:
         if len(self._pool) < 10 * PER_SCENE or self._rng.random() < 1.5 * BATCH / PER_SCENE:
             self._add_scene()
         picked = [self._pool[i] for i in self._rng.integers(len(self._pool), size=BATCH)]
-        *inputs, truth, trusted = (torch.from_numpy(np.stack(part)) for part in zip(*picked, strict=True))
+        return [torch.from_numpy(np.stack(part)) for part in zip(*picked, strict=True)]
+
+    def loss(self, batch: list[Tensor]) -> Tensor:
+        *inputs, truth, trusted = batch
         return block_loss((self.exported(*inputs)[0] - truth)[..., None], trusted * BLOCK_WEIGHTS)

@@ -12,7 +12,7 @@ import onnx
 import onnxruntime
 import torch
 
-from rtclean.stages.model_file import FORMAT_VERSION, METHOD_KEY, SPEC_KEY, VERSION_KEY
+from rtclean.stages.model_file import METHOD_KEY, SPEC_KEY, VERSION_KEY
 
 TOLERANCE = 1e-3
 
@@ -21,6 +21,7 @@ def export(module: Any, method: str, path: Path, about: Mapping[str, Any]) -> fl
     """Returns the largest difference from torch, on inputs of another size than the traced ones.
 
     `module` names its `inputs`, `outputs` and `free_axes`, and makes an `example(size)` input.
+    It may name its `format`, if that is not 1, and more `metadata`.
     """
     buffer = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):
@@ -34,10 +35,12 @@ def export(module: Any, method: str, path: Path, about: Mapping[str, Any]) -> fl
             dynamic_axes={name: {axis: f"{name}_size"} for name, axis in module.free_axes},
             opset_version=17,
             dynamo=False,
+            do_constant_folding=False,  # the weights keep their names, to be trained further
         )
     model = onnx.load_from_string(buffer.getvalue())
-    metadata = {METHOD_KEY: method, VERSION_KEY: str(FORMAT_VERSION), "rtclean.training": json.dumps(about)}
-    onnx.helper.set_model_props(model, metadata | {SPEC_KEY: json.dumps(getattr(module, "spec", {}))})
+    metadata = {METHOD_KEY: method, VERSION_KEY: str(getattr(module, "format", 1))}
+    metadata |= {"rtclean.training": json.dumps(about), SPEC_KEY: json.dumps(getattr(module, "spec", {}))}
+    onnx.helper.set_model_props(model, metadata)
     content = model.SerializeToString()
 
     example = module.example(5)

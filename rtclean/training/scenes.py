@@ -29,8 +29,7 @@ class TrainingMixture:
 
 def _excerpt(rng: Rng, corpus: Corpus, n: int, width: int, sfreq: float) -> np.ndarray:
     """(n, width) of one recording, a little faster or slower; short ones are mirrored to length."""
-    wide = [host for host in corpus.hosts if host.data.shape[1] >= width]
-    host = (wide or corpus.hosts)[int(rng.integers(len(wide or corpus.hosts)))]
+    host = corpus.host(rng, width)
     available = host.data.shape[1]
     # Neighbouring electrodes as often as scattered ones.
     closeness = host.correlation[rng.integers(available)] + rng.normal(

@@ -224,7 +224,7 @@ class Task:
         views[1, :n_eeg, :n_eeg] = vectors / np.sqrt(n_eeg * (values + 0.003 * values.mean()))
         return example | {"views": views}
 
-    def loss(self) -> Tensor:
+    def batch(self) -> tuple[float, Tensor, dict[str, Tensor]]:
         rng = self._rng
         shape = rng.choice(len(SHAPES), p=self._shares)
         sfreq, width, _ = SHAPES[shape]
@@ -239,10 +239,13 @@ class Task:
             name: torch.from_numpy(np.stack([scene[name][at : at + CROP] for scene, at in crops], axis=1))
             for name in scenes[0].keys() - {"views"}
         }
-        verdict = self.network(batch.pop("features"))[BURN_IN - 1 :]
+        return sfreq, torch.from_numpy(np.stack([scene["views"] for scene in scenes], axis=1)), batch
+
+    def loss(self, drawn: tuple[float, Tensor, dict[str, Tensor]]) -> Tensor:
+        sfreq, views, batch = drawn
+        verdict = self.network(batch["features"])[BURN_IN - 1 :]
         batch = {name: value[BURN_IN - 1 :] for name, value in batch.items()}
         error = (batch["artifact"][1:] - removed(verdict, batch)).transpose(0, 1).flatten(1, 2)
-        views = torch.from_numpy(np.stack([scene["views"] for scene in scenes], axis=1))
         n = error.shape[1]
         response = torch.from_numpy(np.abs(np.fft.rfft(_rhythm_band(sfreq), n + 64))).float()[:, None]
         rhythms = torch.fft.irfft(torch.fft.rfft(error @ views[1], n + 64, 1) * response, n + 64, 1)[:, :n]

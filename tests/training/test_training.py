@@ -64,22 +64,25 @@ class Line:
     def optimisers(self):
         return [torch.optim.AdamW(self.network.parameters(), 0.05)]
 
-    def loss(self):
+    def batch(self):
+        return 3
+
+    def loss(self, slope):
         x = torch.linspace(-1, 1, 9)[:, None]
-        return (self.network(x) - 3 * x).square().mean()
+        return (self.network(x) - slope * x).square().mean()
 
 
 def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path):
-    def interrupt(step, loss):
-        if step == 230:
+    def interrupt(losses):
+        if losses.step == 230:
             raise KeyboardInterrupt
 
     whole, resumed, seen = Line(), Line(), []
     fit(whole, 300, tmp_path / "a", lambda *_: None)
     with pytest.raises(KeyboardInterrupt):
         fit(Line(), 300, tmp_path / "b", interrupt)
-    fit(resumed, 300, tmp_path / "b", lambda step, loss: seen.append(step))
-    assert seen[0] == 201
+    fit(resumed, 300, tmp_path / "b", lambda losses: seen.append(losses.step))
+    assert seen[:2] == [200, 201]
     assert resumed.network.weight.item() == whole.network.weight.item() == pytest.approx(3, abs=0.05)
     with pytest.raises(UserError, match="checkpoint of line"):
         fit(cnn_lstm.Task(Corpus([Host(TRUTH, 256.0)]), None), 300, tmp_path / "b", interrupt)
