@@ -8,13 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rtclean.batch.decimate import decimated
 from rtclean.batch.plan import Job
 from rtclean.channels.names import Channel, listing
 from rtclean.channels.roles import ChannelMap
 from rtclean.config.settings import Settings
 from rtclean.core.errors import UserError
-from rtclean.files.eeg import open_mapped
 from rtclean.files.recording import Recording
 from rtclean.files.writing import check_output, write_recording
 
@@ -37,9 +35,7 @@ def clean_file(job: Job, settings: Settings, overwrite: bool, progress: Progress
     """A failure is an outcome and not an exception, so that it costs no other file."""
     try:
         check_output(job.target, overwrite)
-        recording, layout = open_mapped(job.source, settings.input, settings.input.sfreq)
-        if (factor := settings.input.decimate or 1) > 1:
-            recording = decimated(recording, layout.signal, factor)
+        recording, layout = settings.recording(job.source)
         cleaner = settings.cleaner(recording.sfreq, layout.ch_names, layout.refs)
         faults = np.zeros(len(cleaner.out_names), int)
         cleaned = replace(

@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-from copy import copy
 from typing import Annotated, Literal
 
 from cyclopts import Parameter, validators
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from rtclean.acquisition.settings import SourceSettings
-from rtclean.cli.options import CLEANING, FILE, with_settings
+from rtclean.cli.options import CLEANING, RECORDING, with_settings
 from rtclean.cli.outputs import inputs_of, protect_inputs
 from rtclean.config.settings import Settings
 from rtclean.core.errors import UserError
 
-_DECIMATE = copy(SourceSettings.model_fields["decimate"])
-_DECIMATE.description = "Divide the rate by this; a file keeps its rate unless told"
 
-
-@with_settings(FILE, (FILE[0], {"decimate": _DECIMATE}), CLEANING)
+@with_settings(RECORDING, CLEANING)
 def command(
     files: list[str],
     /,

@@ -1,8 +1,8 @@
 """The flags that commands share, made from the settings models so that each is written only once.
 
-@with_settings(FILE, CLEANING)
+@with_settings(RECORDING, CLEANING)
 def command(path: Path, *, settings: Settings) -> None:
-    eeg = load_eeg(path, settings.input, settings.input.sfreq)
+    eeg = read_eeg(*settings.recording(path))
     cleaner = settings.cleaner(eeg.sfreq, eeg.ch_names, eeg.refs)
 """
 
@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping
+from copy import copy
 from pathlib import Path
 from typing import Annotated, Any, get_type_hints
 
@@ -26,8 +27,15 @@ Command = Callable[..., int | None]
 
 _INPUT = Group("Input", sort_key=1)
 _FILE_KEYS = (*ChannelSettings.model_fields, "sfreq")
+_LABELS = SourceSettings.model_fields["labels"]
+_DECIMATE = copy(SourceSettings.model_fields["decimate"])
+_DECIMATE.description = "Divide the rate by this; a file keeps its rate unless told"
 
 FILE: Flags = (_INPUT, {key: SourceSettings.model_fields[key] for key in _FILE_KEYS})
+RECORDING: Flags = (
+    _INPUT,
+    {**FILE[1], "labels": SourceSettings.model_fields["labels"], "decimate": _DECIMATE},
+)
 SOURCE: Flags = (_INPUT, SourceSettings.model_fields)
 CLEANING: Flags = (Group("Cleaning", sort_key=2), CleaningSettings.model_fields)
 SERVICE: Flags = (Group("Service", sort_key=3), ServiceSettings.model_fields)

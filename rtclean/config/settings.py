@@ -19,7 +19,9 @@ from rtclean.stages import DEFAULT_METHOD, METHODS, stage_class
 
 if TYPE_CHECKING:
     from rtclean.acquisition.stream import InputStream
+    from rtclean.channels.roles import ChannelMap
     from rtclean.cleaner import Cleaner
+    from rtclean.files.recording import Recording
 
 FORMAT_VERSION = 1
 STAGES = ("prefilter", *METHODS)
@@ -96,6 +98,13 @@ class Settings:
             mains=chosen.mains,
             options=self.stages,
         )
+
+    def recording(self, path: str | Path) -> tuple[Recording, ChannelMap]:
+        """A file and the roles of its columns, with the rate, labels and decimation of these settings."""
+        from rtclean.files.eeg import open_mapped
+
+        given = self.input
+        return open_mapped(path, given, given.sfreq, given.labels, given.decimate or 1)
 
     def feed(self, source: str | None = None) -> InputStream:
         """An unopened InputStream for `source`, or else for the one that the file names."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from rtclean.channels.roles import ChannelMap, ChannelSettings, map_channels
 from rtclean.core.errors import UserError
+from rtclean.files.decimate import decimated
 from rtclean.files.reading import open_recording
 from rtclean.files.recording import Marker, Recording
 from rtclean.files.triggers import trigger_columns, with_triggers
@@ -26,7 +28,10 @@ class Eeg:
 
 def load_eeg(path: str | Path, settings: ChannelSettings | None = None, sfreq: float | None = None) -> Eeg:
     """Read a whole recording, leaving out every channel that is neither EEG nor a reference."""
-    recording, layout = open_mapped(path, settings, sfreq)
+    return read_eeg(*open_mapped(path, settings, sfreq))
+
+
+def read_eeg(recording: Recording, layout: ChannelMap) -> Eeg:
     data, at = np.empty((recording.n_samples, len(layout.ch_names))), 0
     for chunk in recording.chunks():
         data[at : at + len(chunk)] = layout.microvolts(chunk)
@@ -36,14 +41,18 @@ def load_eeg(path: str | Path, settings: ChannelSettings | None = None, sfreq: f
 
 
 def open_mapped(
-    path: str | Path, settings: ChannelSettings | None, sfreq: float | None
+    path: str | Path,
+    settings: ChannelSettings | None,
+    sfreq: float | None,
+    labels: Sequence[str] = (),
+    decimate: int = 1,
 ) -> tuple[Recording, ChannelMap]:
-    """A recording, and what its columns are under these settings."""
-    recording = open_recording(path, sfreq)
+    """A recording, and what its columns are under these settings. `sfreq` is the rate before `decimate`."""
+    recording = open_recording(path, sfreq, labels)
     opening = recording.opening()
     try:
         layout = map_channels(recording.channels, settings, opening)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
     named = set(layout.columns("trigger")) - set(trigger_columns(recording.channels))
-    return with_triggers(recording, sorted(named)), layout
+    return decimated(with_triggers(recording, sorted(named)), layout.signal, decimate), layout

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from rtclean.channels.roles import relabelled
 from rtclean.core.errors import UserError
 from rtclean.core.limits import check_size
 from rtclean.files.recording import Recording
@@ -21,12 +22,13 @@ SUFFIXES = (*MNE_SUFFIXES, ".xdf", ".npz", *TABLE_SUFFIXES)
 _PARTS = {".eeg": ".vhdr", ".dat": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
 
 
-def open_recording(path: str | Path, sfreq: float | None = None) -> Recording:
+def open_recording(path: str | Path, sfreq: float | None = None, labels: Sequence[str] = ()) -> Recording:
     """Open a recording without loading its samples, where the format allows.
 
     Args:
         path: The file. `FILE.xdf#NAME` chooses one of an XDF file's streams.
         sfreq: The sampling rate in Hz, for a file that does not state one or states a wrong one.
+        labels: Names in place of the file's own: for its electrodes, or for every column.
     """
     file, stream = locate(path)
     with _explained(file):
@@ -39,6 +41,8 @@ def open_recording(path: str | Path, sfreq: float | None = None) -> Recording:
         check_size(recording.sfreq, len(recording.channels))
         if not recording.n_samples:
             raise UserError("The file holds no samples.")
+        if labels:
+            recording.channels = relabelled(recording.channels, labels)
 
     def chunks() -> Iterator[np.ndarray]:
         with _explained(file):

@@ -51,8 +51,20 @@ def test_a_csv_has_time_and_then_the_channels(tmp_path):
     np.testing.assert_allclose(table, np.c_[np.arange(1000) / 250, samples.DATA])
 
 
+def test_labels_name_a_files_columns_and_so_their_roles(tmp_path, capsys):
+    data = np.column_stack((samples.DATA, np.arange(len(samples.DATA)) == 50))
+    samples.npz(tmp_path / "a.npz", data, ch_names=None)
+    command = [tmp_path / "a.npz", "-o", tmp_path / "out.edf", "--method", "none", "--labels"]
+    assert clean(*command, "O1,O2") == 2
+    assert "2 names for 4 columns" in capsys.readouterr().err
+    assert clean(*command, "O1,O2,VEOG,Trigger") == 0
+    eeg = load_eeg(tmp_path / "out.edf")
+    assert (eeg.ch_names, eeg.refs) == (("O1", "O2", "VEOG"), ("VEOG",))
+    assert eeg.markers == [(50, "1"), *samples.MARKERS]
+
+
 def test_a_fast_file_can_be_decimated(tmp_path, monkeypatch):
-    monkeypatch.setattr("rtclean.batch.decimate.chunk_rows", lambda width: 333)
+    monkeypatch.setattr("rtclean.files.decimate.chunk_rows", lambda width: 333)
     n = np.arange(5003)
     slow, fast = (20 * np.sin(2 * np.pi * hz * n / 5000) for hz in (10, 990))
     data = np.c_[slow + fast, n % 256, 3 * (n == 1001) + 4 * (abs(n - 2011) < 10)]

@@ -14,6 +14,8 @@ from rtclean.files.recording import Marker, Recording, chunk_rows
 
 def decimated(recording: Recording, signal: Sequence[int], factor: int) -> Recording:
     """Every `factor`th row. Only the `signal` columns are low-passed first, so that codes stay codes."""
+    if factor == 1:
+        return recording
     sfreq, width = recording.sfreq / factor, len(recording.channels)
     check_size(sfreq, width)
     n_samples = -(-recording.n_samples // factor)
