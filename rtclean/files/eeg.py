@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +24,8 @@ class Eeg:
     refs: tuple[str, ...]
     markers: list[Marker]  # (sample, text)
     notes: tuple[str, ...]  # what was decided, and then what looks wrong
+    description: Mapping[str, str] = field(default_factory=dict)  # these two are the Recording's
+    cleaned_streams: tuple[str, ...] = ()
 
 
 def load_eeg(path: str | Path, settings: ChannelSettings | None = None, sfreq: float | None = None) -> Eeg:
@@ -37,7 +39,8 @@ def read_eeg(recording: Recording, layout: ChannelMap) -> Eeg:
         data[at : at + len(chunk)] = layout.microvolts(chunk)
         at += len(chunk)
     notes = (*recording.notes, *layout.notes, *layout.warnings)
-    return Eeg(data, recording.sfreq, layout.ch_names, layout.refs, recording.markers, notes)
+    stated = recording.description, recording.cleaned_streams
+    return Eeg(data, recording.sfreq, layout.ch_names, layout.refs, recording.markers, notes, *stated)
 
 
 def open_mapped(

@@ -112,7 +112,7 @@ def _read(file: Path, stream: str | None, sfreq: float | None) -> Recording:
 
 @contextmanager
 def _explained(file: Path) -> Iterator[None]:
-    """Name the file in every error. MNE and pyxdf raise anything at all on a damaged one."""
+    """Name the file in every error. MNE raises anything at all on a damaged one."""
     try:
         yield
     except UserError as error:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
@@ -31,6 +31,8 @@ class Recording:
         start: When the recording began, if the file says.
         mne_raw: The file as MNE opened it, if it did, for electrode positions and the like.
         triggered: The markers that a trigger channel holds.
+        description: What rtclean stated about this signal when it wrote it, such as its `kind` and `method`.
+        cleaned_streams: The names of an XDF file's streams that rtclean cleaned.
     """
 
     sfreq: float
@@ -43,6 +45,8 @@ class Recording:
     start: datetime | None = None
     mne_raw: Any = None
     triggered: frozenset[Marker] = frozenset()
+    description: Mapping[str, str] = field(default_factory=dict)
+    cleaned_streams: tuple[str, ...] = ()
 
     def blocks(self, size: int) -> Iterator[np.ndarray]:
         """The samples as (size, columns) float64, the last block shorter, without holding the whole file."""
