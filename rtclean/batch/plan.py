@@ -82,5 +82,5 @@ def _names(sources: Sequence[str], kind: str | None) -> list[str]:
 def _ending(file: Path, kind: str | None) -> str:
     """Tables stay CSV and EDF stays EDF. The rest become FIF, which loses nothing."""
     suffix = file.suffix.lower()
-    kind = kind or ("csv" if suffix in TABLE_SUFFIXES else "edf" if suffix == ".edf" else "fif")
+    kind = kind or ("csv" if suffix in (*TABLE_SUFFIXES, ".easy") else "edf" if suffix == ".edf" else "fif")
     return "_raw.fif" if kind == "fif" else f".{kind}"  # MNE warns of any other name

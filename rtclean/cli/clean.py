@@ -29,7 +29,7 @@ def command(
     """Clean files. Markers and the channels that are not EEG are kept.
 
     Args:
-        files: EDF, BDF, GDF, FIF, BrainVision, EEGLAB, XDF, npz or text. FILE.xdf#NAME chooses a stream.
+        files: EDF, FIF, XDF, text and most amplifiers' own formats. FILE.xdf#NAME chooses a stream.
         output: A .csv, .edf or .fif file, or a folder.
         format: Of the files in a folder. Unless told, text gives CSV, EDF gives EDF and the rest FIF.
         jobs: How many files to clean at once; one for each core unless told.

@@ -1,8 +1,10 @@
 """Text files in the encodings that editors and spreadsheets save."""
 
 import codecs
+import gzip
+from io import TextIOWrapper
 from pathlib import Path
-from typing import TextIO
+from typing import IO, TextIO, cast
 
 from rtclean.core.errors import UserError
 
@@ -33,7 +35,7 @@ def open_text(path: str | Path) -> TextIO:
     if encoding is None:
         raise UserError(f"{path} is not a text file.")
     errors = "rtclean-cp1252" if encoding == "utf-8-sig" else "replace"
-    return Path(path).open(encoding=encoding, errors=errors)
+    return TextIOWrapper(_open(path), encoding, errors)
 
 
 def uses_code_page(path: str | Path) -> bool:
@@ -46,12 +48,16 @@ def uses_code_page(path: str | Path) -> bool:
     return False
 
 
+def _open(path: str | Path) -> IO[bytes]:
+    return cast(IO[bytes], gzip.open(path)) if str(path).lower().endswith(".gz") else Path(path).open("rb")
+
+
 def _head(path: str | Path) -> bytes:
     try:
-        with Path(path).open("rb") as file:
+        with _open(path) as file:
             return file.read(_PROBE)
     except OSError as error:
-        raise UserError(f"Cannot read {path}: {error.strerror}.") from None
+        raise UserError(f"Cannot read {path}: {error.strerror or error}.") from None
 
 
 def _encoding(head: bytes) -> str | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,14 +12,26 @@ import numpy as np
 from rtclean.channels.roles import relabelled
 from rtclean.core.errors import UserError
 from rtclean.core.limits import check_size
+from rtclean.files.bci2000 import read_bci2000
+from rtclean.files.neuroelectrics import read_easy
+from rtclean.files.npz import read_npz
+from rtclean.files.openbci_sd import is_sd_card, read_sd_card
 from rtclean.files.recording import Recording
+from rtclean.files.table import read_table
 from rtclean.files.triggers import trigger_columns, with_triggers
+from rtclean.files.xdf import read_xdf
 
-MNE_SUFFIXES = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".set")
+MNE_SUFFIXES = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".ahdr", ".set", ".cnt", ".nedf")
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
-SUFFIXES = (*MNE_SUFFIXES, ".xdf", ".npz", *TABLE_SUFFIXES)
-# Parts of a recording that is opened through another file of the same name.
-_PARTS = {".eeg": ".vhdr", ".dat": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
+SUFFIXES = (*MNE_SUFFIXES, ".xdf", ".npz", ".dat", ".easy", *TABLE_SUFFIXES)
+# The other parts of a recording, which have its name. Each opens the whole.
+_PARTS = {
+    ".vhdr": (".eeg", ".dat", ".vmrk"),
+    ".ahdr": (".eeg", ".dat", ".amrk"),
+    ".set": (".fdt",),
+    ".cnt": (".trg", ".evt", ".seg"),
+    ".easy": (".info",),
+}
 
 
 def open_recording(path: str | Path, sfreq: float | None = None, labels: Sequence[str] = ()) -> Recording:
@@ -63,7 +75,8 @@ def locate(path: str | Path) -> tuple[Path, str | None]:
     if at >= 0 and not Path(text).exists():
         text, stream = text[: at + 4], text[at + 5 :]
     file = Path(text).expanduser()
-    if file.suffix.lower() in _PARTS and (main := file.with_suffix(_PARTS[file.suffix.lower()])).exists():
+    mains = [file.with_suffix(main) for main, others in _PARTS.items() if file.suffix.lower() in others]
+    if (main := next(filter(Path.exists, mains), None)) and not _begins(file, b"HeaderLen", b"BCI2000V"):
         file = main
     return file, stream
 
@@ -72,16 +85,26 @@ def parts(path: str | Path) -> list[Path]:
     """Every file that opening `path` may read: a header may name others, and a long FIF has several."""
     file = locate(path)[0]
     suffix = _suffix(file)
-    found = [file, *(file.with_suffix(part) for part, main in _PARTS.items() if main == suffix)]
-    if suffix in (".vhdr", ".set", ".fif"):
+    plain = file.with_suffix("") if file.suffix.lower() == ".gz" else file
+    found = [file, *(plain.with_suffix(part) for part in _PARTS.get(suffix, ()))]
+    if suffix in (".vhdr", ".ahdr", ".set", ".fif"):
         from rtclean.files.through_mne import named_files
 
         found += named_files(file, suffix)
     return found
 
 
+def _begins(file: Path, *marks: bytes) -> bool:
+    with suppress(OSError), file.open("rb") as opened:
+        return opened.read(16).startswith(marks)
+    return False
+
+
 def _suffix(file: Path) -> str:
-    return ".fif" if file.name.lower().endswith(".fif.gz") else file.suffix.lower()
+    """FIF and text may be compressed."""
+    inner = Path(file.stem).suffix.lower()
+    packed = file.suffix.lower() == ".gz" and inner in (".fif", ".easy", *TABLE_SUFFIXES)
+    return inner if packed else file.suffix.lower()
 
 
 def _read(file: Path, stream: str | None, sfreq: float | None) -> Recording:
@@ -90,23 +113,26 @@ def _read(file: Path, stream: str | None, sfreq: float | None) -> Recording:
     if not file.stat().st_size:
         raise UserError("The file is empty.")
     suffix = _suffix(file)
-    # Each reader is imported when it is needed, because MNE alone takes a second.
+    if suffix == ".cnt" and _begins(file, b"RIFF", b"RF64"):
+        from rtclean.files.ant import read_ant  # not before, since it is also run as a program
+
+        return read_ant(file)
     if suffix in MNE_SUFFIXES:
-        from rtclean.files.through_mne import read_with_mne
+        from rtclean.files.through_mne import read_with_mne  # MNE takes a second to import
 
         return read_with_mne(file, suffix)
     if suffix == ".npz":
-        from rtclean.files.npz import read_npz
-
         return read_npz(file, sfreq)
     if suffix == ".xdf":
-        from rtclean.files.xdf import read_xdf
-
         return read_xdf(file, stream, sfreq)
+    if suffix == ".dat":
+        return read_bci2000(file, sfreq)
+    if suffix == ".easy":
+        return read_easy(file)
     if suffix in TABLE_SUFFIXES:
-        from rtclean.files.table import read_table
-
-        return read_table(file, sfreq)
+        return read_sd_card(file) if is_sd_card(file) else read_table(file, sfreq)
+    if mains := [file.stem + main for main, others in _PARTS.items() if suffix in others]:
+        raise UserError(f"This is one part of a recording, and {' or '.join(mains)} is not beside it.")
     raise UserError(f"Cannot read {suffix or 'nameless'} files. Available: {', '.join(SUFFIXES)}.")
 
 

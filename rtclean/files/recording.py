@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -82,6 +82,14 @@ def chunks_of(data: np.ndarray) -> Callable[[], Iterator[np.ndarray]]:
     """`Recording.chunks` for samples that are already in memory."""
     size = chunk_rows(data.shape[1])
     return lambda: (data[at : at + size] for at in range(0, len(data), size))
+
+
+def stored_rows(file: IO[bytes], start: int, row: np.dtype, count: int) -> Iterator[np.ndarray]:
+    """`count` rows from the byte `start` on, a chunk at a time. Passes may share the file."""
+    size = chunk_rows(row.itemsize // 2)
+    for at in range(0, count, size):
+        file.seek(start + at * row.itemsize)
+        yield np.frombuffer(file.read(min(size, count - at) * row.itemsize), row)
 
 
 def marker_text(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""Reads EDF, BDF, GDF, FIF, BrainVision and EEGLAB files through MNE, a few seconds at a time."""
+"""Reads the formats that MNE has a reader for, a few seconds at a time."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from rtclean.channels.names import Channel
 from rtclean.channels.units import unit_factor
 from rtclean.core.errors import UserError
 from rtclean.core.limits import check_size
+from rtclean.files.neuroscan import open_neuroscan
 from rtclean.files.recording import Recording, chunk_rows
 from rtclean.files.write_edf import PADDING
 
@@ -26,7 +27,7 @@ _KINDS = {"eeg": "EEG", "eog": "EOG", "emg": "EMG", "ecg": "ECG", "stim": "trigg
 _KINDS |= dict.fromkeys(("ecog", "seeg", "dbs"), "EEG")
 # The types that an EDF+ label may begin with, and what rtclean writes as a signal's transducer.
 _EDF_KINDS = {"EEG", "EOG", "EMG", "ECG", "Resp", "Temp", "misc", "trigger"}
-_EDF_FAMILY = (".edf", ".bdf", ".gdf")
+_EDF_FAMILY, _BRAINVISION = (".edf", ".bdf", ".gdf"), (".vhdr", ".ahdr")
 # MNE's warnings that mean something to our users, and how we put them.
 _NOTES = {
     "does not match the file size": "The file's length differs from what its header says; it was read "
@@ -42,7 +43,7 @@ def read_with_mne(path: Path, suffix: str) -> Recording:
     header = _edf_signals(path, suffix, notes) if suffix in (".edf", ".bdf") else None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        raw = _open(path, suffix)
+        raw = open_neuroscan(path, notes) if suffix == ".cnt" else _open(path, suffix)
     said = " ".join(str(warning.message) for warning in caught)
     notes += [note for phrase, note in _NOTES.items() if phrase in said]
 
@@ -66,7 +67,7 @@ def read_with_mne(path: Path, suffix: str) -> Recording:
             n_samples = sample
     # Only the low 16 bits of BioSemi's status channel are triggers.
     status = [i for i, channel in enumerate(channels) if channel.kind == "trigger" and suffix == ".bdf"]
-    size, margin = chunk_rows(len(channels)), 0
+    size, margin = chunk_rows(len(channels)) // 5 * 5, 0  # MNE reads NEDF only from whole blocks of five
     if suffix in _EDF_FAMILY:
         extras = raw._raw_extras[0]
         if len(set(extras["n_samps"][extras["sel"]])) > 1:
@@ -91,7 +92,7 @@ def named_files(path: Path, suffix: str) -> list[Path]:
     """The files that hold its samples and markers. If it is damaged, reading it will say so."""
     found = []
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
-        if suffix == ".vhdr":
+        if suffix in _BRAINVISION:
             names = re.findall(rb"(?im)^(?:Data|Marker)File\s*=\s*(.*\S)", path.read_bytes())
             found += [path.parent / n.decode(code, "replace") for n in names for code in ("utf-8", "cp1252")]
         found += [Path(name) for name in _open(path, suffix).filenames if name]
@@ -105,6 +106,8 @@ def _open(path: Path, suffix: str) -> mne.io.BaseRaw:
         ".gdf": mne.io.read_raw_gdf,
         ".fif": mne.io.read_raw_fif,
         ".vhdr": mne.io.read_raw_brainvision,
+        ".ahdr": mne.io.read_raw_brainvision,
+        ".nedf": mne.io.read_raw_nedf,
         ".set": mne.io.read_raw_eeglab,
     }
     if suffix == ".set" and not find_spec("pymatreader"):
@@ -128,9 +131,9 @@ def _gains_and_units(raw: mne.io.BaseRaw, suffix: str) -> tuple[np.ndarray, list
     if suffix in _EDF_FAMILY:
         gains = np.array(raw._raw_extras[0]["units"], float)
         return gains, [_VOLTS.get(gain, "") for gain in gains]
-    if suffix == ".set":
-        return np.full(len(chs), 1e-6), ["µV"] * len(chs)
-    if suffix == ".vhdr":
+    if suffix in (".set", ".cnt", ".nedf"):
+        return np.where(np.array(raw.get_channel_types()) == "stim", 1, 1e-6), ["µV"] * len(chs)
+    if suffix in _BRAINVISION:
         units = [raw._orig_units.get(name, "") for name in raw.ch_names]
         return np.array([ch["range"] for ch in chs]), [unit.replace("n/a", "") for unit in units]
     return np.ones(len(chs)), ["V" if ch["unit"] == FIFF.FIFF_UNIT_V else "" for ch in chs]
@@ -141,7 +144,7 @@ def _channel(name: str, mne_type: str, transducer: str, unit: str, suffix: str) 
     kind = _KINDS.get(mne_type, mne_type)
     if kind == "trigger":
         return Channel(name, kind)
-    if suffix == ".vhdr" and kind in ("EEG", "misc"):
+    if suffix in _BRAINVISION and kind in ("EEG", "misc"):
         # MNE also says misc of an electrode that has no position.
         kind = "" if unit_factor(unit) else "misc"
     elif kind == "EEG" and suffix != ".fif":
