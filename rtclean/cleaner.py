@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
@@ -12,13 +14,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtclean.channels.names import find_channel
+from rtclean.core.chain import Chain
 from rtclean.core.errors import UserError, unknown, validated
 from rtclean.core.limits import check_size
 from rtclean.stages import DEFAULT_METHOD, METHODS, stage_class
 from rtclean.stages.base import SignalInfo, Stage, StageSettings
 from rtclean.stages.guard import BadSampleHold
 from rtclean.stages.meter import RemovalMeter
-from rtclean.stages.model_file import method_of
+from rtclean.stages.model_file import method_of, packaged_models
 from rtclean.stages.prefilter import Prefilter, PrefilterSettings
 
 Options = Mapping[str, Mapping[str, Any]]
@@ -87,6 +90,7 @@ class Cleaner:
         self.delay = sum(stage.hold for stage in self._stages) / info.sfreq
 
         band = validated(PrefilterSettings, options.get("prefilter", {}), "prefilter setting")
+        self._chain = _chain(self._plan, band if prefilter else None, info.refs)
         self._prefilter = Prefilter(info, band, mains) if prefilter else None
         self._guard = BadSampleHold(info, rejoin=prefilter, hold_jumps=prefilter or self.method != "none")
         self._meter = RemovalMeter(info)
@@ -178,6 +182,23 @@ class Cleaner:
         self.faulty_refs = self._faulty[:m, n:]
         self._waiting, self._faulty = self._waiting[m:], self._faulty[m:]
         return cleaned
+
+
+def chain_of(cleaner: Cleaner) -> Chain:
+    """All that decides what it does to a signal. Not a member, since those are public."""
+    return cleaner._chain
+
+
+def _chain(plan: list[tuple[str, StageSettings]], band: StageSettings | None, refs: Sequence[str]) -> Chain:
+    values, models = {}, []
+    for name, settings in [("prefilter", band), *plan] if band else plan:
+        own = settings.model_dump(mode="json")
+        if model := own.pop("model", None):
+            path = packaged_models().get(model, Path(model))
+            models.append(f"{path.name}@{hashlib.sha256(path.read_bytes()).hexdigest()[:12]}")
+        values |= {f"{name}.{key}": value for key, value in own.items()}
+    method = ",".join(name for name, _ in plan)
+    return Chain(method, "true" if band else "false", ",".join(models), json.dumps(values), ",".join(refs))
 
 
 def _plan(

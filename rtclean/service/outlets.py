@@ -7,7 +7,7 @@ import numpy as np
 from rtclean import lsl
 from rtclean.acquisition.stream import InputInfo
 from rtclean.channels.names import Channel
-from rtclean.cleaner import Cleaner
+from rtclean.cleaner import Cleaner, chain_of
 from rtclean.core.chunk import Chunk
 from rtclean.monitoring.monitor import Monitor
 
@@ -22,10 +22,9 @@ class Outlets:
     def __init__(self, name: str, info: InputInfo, cleaner: Cleaner, monitor: Monitor) -> None:
         sfreq, origin, self._monitor = info.sfreq, info.source_id, monitor
         self.meta = meta = {
-            "method": cleaner.method,
+            **chain_of(cleaner).description(),
             "delay_ms": round(1000 * cleaner.delay, 3),
             "source": info.name,
-            "refs": ",".join(info.refs),
         }
         self.channels = [Channel(label, "EEG", "microvolts") for label in cleaner.out_names]
         shares = [Channel(label, "Quality", "fraction") for label in cleaner.out_names]

@@ -1,0 +1,45 @@
+"""Two cleaners state the same chain exactly when they would do the same to a signal."""
+
+import shutil
+
+import pytest
+
+from rtclean.cleaner import Cleaner, chain_of
+from rtclean.core.chain import Chain
+from rtclean.stages.model_file import packaged_models
+
+
+def chain(method="rls", refs=("Jaw",), **choices):
+    made = chain_of(Cleaner(256, ["C3", "C4", "Jaw", "Neck"], refs, method, **choices))
+    return Chain.stated_in(made.description())
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"method": "rls,car"}, "method (rls,car, not rls)"),
+        ({"prefilter": False}, "prefilter (false, not true)"),
+        ({"options": {"prefilter": {"low": 4}}}, "prefilter.low (4.0, not 1.0)"),
+        ({"options": {"rls": {"taps": 7}}}, "rls.taps (7, not "),
+        ({"refs": ["Neck"]}, "refs (Neck, not Jaw)"),
+    ],
+)
+def test_each_difference_is_named(change, named):
+    (found,) = chain(**change).differences(chain())
+    assert found.startswith(named)
+
+
+def test_what_changes_nothing_is_no_difference():
+    idle = {"prefilter": {"low": 1}, "lms": {}}
+    assert not chain(refs=["Jaw", "Neck"]).differences(chain(refs=["Neck", "Jaw"], mains=50, options=idle))
+    assert not Chain.stated_in({"kind": "clean", "method": "rls", "refs": "Jaw"}).differences(chain())
+    assert Chain.stated_in({"kind": "raw"}) is None
+
+
+def test_a_model_is_known_by_its_content(tmp_path):
+    copy = shutil.copy(packaged_models()["cnn-lstm"], tmp_path / "mine.onnx")
+    packaged = chain("cnn-lstm")
+    assert not chain("cnn-lstm", model=copy).differences(packaged)
+    with copy.open("ab") as file:
+        file.write(b"\x32\x01x")  # a doc string, in protobuf
+    assert chain("cnn-lstm", model=copy).differences(packaged)[0].startswith("model (mine.onnx@")
