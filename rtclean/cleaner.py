@@ -189,6 +189,10 @@ def chain_of(cleaner: Cleaner) -> Chain:
     return cleaner._chain
 
 
+def prefilter_of(cleaner: Cleaner) -> Prefilter | None:
+    return cleaner._prefilter
+
+
 def _chain(plan: list[tuple[str, StageSettings]], band: StageSettings | None, refs: Sequence[str]) -> Chain:
     values, models = {}, []
     for name, settings in [("prefilter", band), *plan] if band else plan:

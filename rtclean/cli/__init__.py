@@ -32,22 +32,15 @@ NO_LIBLSL = (
 )
 
 
-def _version() -> str:
-    from importlib.metadata import PackageNotFoundError, version
-
-    try:
-        return version("rtclean")
-    except PackageNotFoundError:
-        return "unknown (not installed)"
-
-
 def build_app() -> App:
     from cyclopts import App, Parameter
+
+    from rtclean.core.version import installed_version
 
     app = App(
         name="rtclean",
         help="Removes muscle and eye artifacts from live EEG. Start with `rtclean demo`.",
-        version=_version,
+        version=installed_version,
         default_parameter=Parameter(negative_iterable=(), negative_none=()),
         result_action="return_value",
     )

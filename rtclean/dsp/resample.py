@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 HIGHEST_KEPT, TARGET = 2400.0, 1200.0  # Hz
+CUTOFF = 0.4  # of the new rate, where the decimator is 6 dB down
 REACH = 8  # output samples on each side of the filter's centre, which is also its delay
 
 
@@ -25,7 +26,7 @@ class Decimator:
 
     def __init__(self, factor: int) -> None:
         self._factor, self._half = factor, REACH * factor
-        taps = np.sinc(0.8 / factor * np.arange(-self._half, self._half + 1))
+        taps = np.sinc(2 * CUTOFF / factor * np.arange(-self._half, self._half + 1))
         taps *= np.kaiser(len(taps), 6.5)
         self._taps = taps / taps.sum()
         self._data: np.ndarray | None = None

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from rtclean.core.limits import check_size
-from rtclean.dsp.resample import Decimator
-from rtclean.files.recording import Marker, Recording, chunk_rows
+from rtclean.dsp.resample import CUTOFF, Decimator
+from rtclean.files.recording import Marker, Recording, Timing, chunk_rows
 
 
 def decimated(recording: Recording, signal: Sequence[int], factor: int) -> Recording:
@@ -35,6 +35,7 @@ def decimated(recording: Recording, signal: Sequence[int], factor: int) -> Recor
         """To the next row that is kept, which is where a trigger channel now shows it."""
         return min(-(-marker[0] // factor), n_samples - 1), marker[1]
 
+    gaps = recording.timing.gaps if recording.timing else {}
     return replace(
         recording,
         sfreq=sfreq,
@@ -43,5 +44,8 @@ def decimated(recording: Recording, signal: Sequence[int], factor: int) -> Recor
         markers=[moved(marker) for marker in recording.markers],
         durations={moved(marker): seconds for marker, seconds in recording.durations.items()},
         notes=[*recording.notes, f"{recording.sfreq:g} Hz is decimated by {factor} to {sfreq:g} Hz."],
+        timestamps=None,
+        timing=Timing({-(-row // factor): -(-lost // factor) for row, lost in gaps.items()}, []),
+        history=recording.history.filtered(0, CUTOFF * sfreq),
         triggered=frozenset(),  # a short pulse may have fallen between the rows
     )

@@ -13,6 +13,7 @@ from rtclean.core.errors import UserError
 from rtclean.files.decimate import decimated
 from rtclean.files.reading import open_recording
 from rtclean.files.recording import Marker, Recording
+from rtclean.files.timing import with_timing
 from rtclean.files.triggers import trigger_columns, with_triggers
 
 
@@ -57,5 +58,6 @@ def open_mapped(
         layout = map_channels(recording.channels, settings, opening)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
+    recording = with_timing(recording, layout.counter)
     named = set(layout.columns("trigger")) - set(trigger_columns(recording.channels))
     return decimated(with_triggers(recording, sorted(named)), layout.signal, decimate), layout

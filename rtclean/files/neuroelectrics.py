@@ -70,7 +70,11 @@ def read_easy(path: Path) -> Recording:
         Channel("Timestamp", "time", "ms"),
     )
     sfreq = float(_stated(info, "EEG sampling rate") or _SFREQ)
-    return Recording(sfreq, channels, n_samples, chunks, notes=notes, start=start)
+
+    def timestamps() -> Iterator[np.ndarray]:
+        return (chunk[:, -1] / 1000 for chunk in chunks())
+
+    return Recording(sfreq, channels, n_samples, chunks, notes=notes, start=start, timestamps=timestamps)
 
 
 def _row(line: str, width: int) -> list[float] | None:

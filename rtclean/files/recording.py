@@ -2,18 +2,24 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from rtclean.channels.names import Channel
+from rtclean.files.history import SPAN, History
 
 Marker = tuple[int, str]
 MAX_MARKERS = 500_000  # from one column; any more and it is a signal
 _VALUES_PER_CHUNK = 250_000
+
+
+class Timing(NamedTuple):
+    gaps: dict[int, int]  # how many samples were lost before each of these rows, in order
+    warnings: list[str]
 
 
 @dataclass
@@ -33,6 +39,9 @@ class Recording:
         triggered: The markers that a trigger channel holds.
         description: What rtclean stated about this signal when it wrote it, such as its `kind` and `method`.
         cleaned_streams: The names of an XDF file's streams that rtclean cleaned.
+        history: How the EEG was filtered and cleaned.
+        timestamps: Starts a pass through each sample's own time in seconds, if the file has them.
+        timing: What those times and the sample counter show, once they have been checked.
     """
 
     sfreq: float
@@ -45,20 +54,21 @@ class Recording:
     start: datetime | None = None
     mne_raw: Any = None
     triggered: frozenset[Marker] = frozenset()
-    description: Mapping[str, str] = field(default_factory=dict)
+    description: dict[str, str] = field(default_factory=dict)
     cleaned_streams: tuple[str, ...] = ()
+    history: History = field(default_factory=History)
+    timestamps: Callable[[], Iterable[np.ndarray]] | None = None
+    timing: Timing | None = None
 
     def blocks(self, size: int) -> Iterator[np.ndarray]:
         """The samples as (size, columns) float64, the last block shorter, without holding the whole file."""
-        rest = np.empty((0, len(self.channels)))
-        for chunk in self.chunks():
-            rest = np.concatenate((rest, chunk), dtype=float)
-            whole = len(rest) - len(rest) % size
-            for at in range(0, whole, size):
-                yield rest[at : at + size]
-            rest = rest[whole:]
-        if len(rest):
-            yield rest
+        return regrouped(self.chunks(), size)
+
+    def annotations(self) -> list[tuple[float, float, str]]:
+        """The markers and the cleaned spans in order of time, as (onset, duration, text) in seconds."""
+        markers = [(m[0] / self.sfreq, self.durations.get(m, 0.0), m[1]) for m in self.markers]
+        spans = [(start, stop - start, SPAN) for start, stop in self.history.spans]
+        return sorted(markers + spans, key=lambda annotation: annotation[0])
 
     def opening(self) -> np.ndarray:
         """The first seconds, from which units are judged."""
@@ -71,6 +81,19 @@ class Recording:
             data[at : at + len(chunk)] = chunk
             at += len(chunk)
         return data
+
+
+def regrouped(arrays: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
+    """The same rows as float64, `size` at a time but for the last."""
+    rest = None
+    for array in arrays:
+        rest = np.concatenate((array,) if rest is None else (rest, array), dtype=float)
+        whole = len(rest) - len(rest) % size
+        for at in range(0, whole, size):
+            yield rest[at : at + size]
+        rest = rest[whole:]
+    if rest is not None and len(rest):
+        yield rest
 
 
 def chunk_rows(width: int) -> int:

@@ -18,6 +18,7 @@ from rtclean.channels.names import Channel
 from rtclean.channels.units import unit_factor
 from rtclean.core.errors import UserError
 from rtclean.core.limits import check_size
+from rtclean.files.history import SPAN, STATEMENT, History, stated_in
 from rtclean.files.neuroscan import open_neuroscan
 from rtclean.files.recording import Recording, chunk_rows
 from rtclean.files.write_edf import PADDING
@@ -54,7 +55,8 @@ def read_with_mne(path: Path, suffix: str) -> Recording:
         for name, mne_type, rest in zip(raw.ch_names, raw.get_channel_types(), described, strict=True)
     )
     sfreq, n_samples = float(raw.info["sfreq"]), int(raw.n_times)
-    found = raw.annotations
+    found = raw.annotations.copy()
+    found.delete([i for i, text in enumerate(found.description) if text.startswith((SPAN, STATEMENT))])
     samples = np.rint((found.onset - raw.first_time) * sfreq).astype(int).tolist()
     texts = [str(text) for text in found.description]
     if suffix == ".fif":  # MNE writes a letter beyond Latin-1 as &#24038; and does not turn it back
@@ -84,8 +86,29 @@ def read_with_mne(path: Path, suffix: str) -> Recording:
             block[:, status] %= 2**16
             yield block
 
-    start = raw.info["meas_date"]
-    return Recording(sfreq, channels, n_samples, chunks, markers, durations, notes, start, raw)
+    recording = Recording(
+        sfreq, channels, n_samples, chunks, markers, durations, notes, raw.info["meas_date"], raw
+    )
+    recording.description = stated_in(
+        [*(raw.info["description"] or "").splitlines(), *raw.annotations.description]
+    )
+    recording.history = _history(raw, suffix)
+    return recording
+
+
+def _history(raw: mne.io.BaseRaw, suffix: str) -> History:
+    """The filters that the file states, and the spans of an earlier cleaning."""
+    low, high = raw.info["highpass"], raw.info["lowpass"]
+    if suffix in (".edf", ".bdf"):
+        # MNE reports the narrowest of the signals' bands, which may be that of the EMG. The widest is safe.
+        stated = [map(str, raw._raw_extras[0].get(key, ())) for key in ("highpass", "lowpass")]
+        lows, highs = ([float(v) for v in values if re.fullmatch(r"\d+\.?\d*|\.\d+", v)] for values in stated)
+        low, high = min(lows, default=0.0), max(highs, default=0.0)
+    band = (low, high if 0 < high < raw.info["sfreq"] / 2 else np.inf)
+    found = raw.annotations
+    starts = found.onset - raw.first_time
+    spans = np.c_[starts, starts + found.duration][found.description == SPAN].tolist()
+    return History(band if 0 <= band[0] < band[1] else History.band, spans=spans)
 
 
 def named_files(path: Path, suffix: str) -> list[Path]:

@@ -2,15 +2,15 @@
 
 import math
 import re
-import tempfile
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
 from rtclean.channels.names import Channel
+from rtclean.core.chain import Chain
+from rtclean.files.history import statement
 from rtclean.files.recording import Recording, as_ascii, chunk_rows, numbered
 
 PADDING = "BAD_ACQ_SKIP"  # MNE's name for the samples that fill the last record
@@ -20,24 +20,22 @@ _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT",
 
 
 def write_edf(path: Path, recording: Recording) -> list[str]:
-    # The header holds each channel's range, which is known only at the end, so samples wait on disk.
-    with tempfile.TemporaryFile(dir=path.parent) as spool, path.open("wb") as file:
-        low, high, whole, holes = _spool(recording, spool)
-        kept = np.flatnonzero(np.maximum(-low, high) <= _LARGEST)
-        channels = [recording.channels[i] for i in kept]
-        labels = numbered((as_ascii(channel.name) for channel in channels), 16)
-        ranges = [_range(low[i], high[i], whole[i]) for i in kept]
-        bottom, top = np.array(ranges, float).reshape(-1, 2).T
-        step = (top - bottom) / _STEPS
+    low, high, whole, holes = _extents(recording)
+    kept = np.flatnonzero(np.maximum(-low, high) <= _LARGEST)
+    channels = [recording.channels[i] for i in kept]
+    labels = numbered((as_ascii(channel.name) for channel in channels), 16)
+    ranges = [_range(low[i], high[i], whole[i]) for i in kept]
+    bottom, top = np.array(ranges, float).reshape(-1, 2).T
+    step = (top - bottom) / _STEPS
 
-        size, seconds = _record(recording.sfreq, recording.n_samples)
-        count = math.ceil(recording.n_samples / size)
-        events, room = _annotations(recording, count, count * size - recording.n_samples)
-        file.write(_header(recording.start, count, seconds, channels, labels, ranges, size, room))
-        spool.seek(0)
-        width, batch = len(recording.channels), max(1, chunk_rows(len(recording.channels)) // size)
-        for first in range(0, count, batch):
-            x = np.frombuffer(spool.read(batch * size * width * 8)).reshape(-1, width)[:, kept]
+    size, seconds = _record(recording.sfreq, recording.n_samples)
+    count = math.ceil(recording.n_samples / size)
+    events, room = _annotations(recording, count, count * size - recording.n_samples)
+    batch = max(1, chunk_rows(len(recording.channels)) // size)
+    with path.open("wb") as file:
+        file.write(_header(recording, count, seconds, channels, labels, ranges, size, room))
+        for first, block in zip(range(0, count, batch), recording.blocks(batch * size), strict=True):
+            x = block[:, kept]
             x = np.pad(np.where(np.isfinite(x), x, 0), ((0, -len(x) % size), (0, 0)), "edge")
             digits = (np.rint((x - bottom) / step).clip(0, _STEPS) + _LOWEST).astype("<i2")
             for n, record in enumerate(np.split(digits, len(x) // size), first):
@@ -58,13 +56,12 @@ def write_edf(path: Path, recording: Recording) -> list[str]:
     return [f"{what}: {', '.join(which)}. CSV keeps them." for what, which in losses.items() if which]
 
 
-def _spool(recording: Recording, spool: IO[bytes]) -> tuple[np.ndarray, ...]:
+def _extents(recording: Recording) -> tuple[np.ndarray, ...]:
     """For each channel: its least and greatest value, whether all are whole, and whether any is missing."""
     width = len(recording.channels)
     low, high = np.full(width, np.inf), np.full(width, -np.inf)
     whole, holes = np.ones(width, bool), np.zeros(width, bool)
     for block in recording.blocks(chunk_rows(width)):
-        spool.write(block.tobytes())
         finite = np.isfinite(block)
         x = np.where(finite, block, 0)
         low, high = np.minimum(low, x.min(axis=0)), np.maximum(high, x.max(axis=0))
@@ -100,14 +97,17 @@ def _annotations(recording: Recording, count: int, padding: int) -> tuple[dict[i
 
     Every record gets the room of the fullest, so they are dealt out evenly. Each has its own time.
     """
-    timed = [(*marker, recording.durations.get(marker, 0.0)) for marker in recording.markers]
+    timed = recording.annotations()
+    about = recording.description
+    if "version" in about and about["method"] != "none":  # the header has room for the prefilter alone
+        timed.insert(0, (0.0, 0.0, statement(about)))
     if padding:
-        timed.append((recording.n_samples, PADDING, padding / recording.sfreq))
+        timed.append((recording.n_samples / recording.sfreq, padding / recording.sfreq, PADDING))
     events: dict[int, bytes] = {}
-    for n, (sample, text, seconds) in enumerate(timed):
+    for n, (onset, seconds, text) in enumerate(timed):
         duration = f"\x15{_decimal(seconds)}" if seconds > 0 else ""
         text = re.sub(r"[\0-\x1f]", " ", text) or " "
-        entry = f"+{_decimal(sample / recording.sfreq)}{duration}\x14{text}\x14\0".encode(errors="replace")
+        entry = f"+{_decimal(onset)}{duration}\x14{text}\x14\0".encode(errors="replace")
         record = n * count // len(timed)
         events[record] = events.get(record, b"") + entry
     room = 20 + max(map(len, events.values()), default=0)
@@ -115,7 +115,7 @@ def _annotations(recording: Recording, count: int, padding: int) -> tuple[dict[i
 
 
 def _header(
-    start: datetime | None,
+    recording: Recording,
     count: int,
     seconds: str,
     channels: Sequence[Channel],
@@ -124,17 +124,21 @@ def _header(
     size: int,
     room: int,
 ) -> bytes:
+    start, about, filters = recording.start, recording.description, _filters(recording)
+    program = "rtclean_{version} method={method}".format_map(about) if "version" in about else "rtclean"
+    refs = about.get("refs", "").split(",")
     known = start if start and 1985 <= start.year <= 2084 else None
     date = f"{known.day:02}-{_MONTHS[known.month - 1]}-{known.year}" if known else "X"
+    cleaned = {c: filters for c in channels if c.kind == "EEG" and c.name not in refs}
     signals = [
-        (label, channel.kind, channel.unit, *bounds, _LOWEST, _LOWEST + _STEPS, "", size, "")
-        for label, channel, bounds in zip(labels, channels, ranges, strict=True)
+        (label, c.kind, c.unit, *bounds, _LOWEST, _LOWEST + _STEPS, cleaned.get(c, ""), size, "")
+        for label, c, bounds in zip(labels, channels, ranges, strict=True)
     ]
     signals.append(("EDF Annotations", "", "", "-1", "1", _LOWEST, _LOWEST + _STEPS, "", room // 2, ""))
     fields: list[tuple[object, int]] = [
         (0, 8),
         ("X X X X", 80),
-        (f"Startdate {date} X X rtclean", 80),
+        (f"Startdate {date} X X {program}", 80),
         (f"{known or datetime(1985, 1, 1):%d.%m.%y%H.%M.%S}", 16),
         (256 * (len(signals) + 1), 8),
         ("EDF+C", 44),
@@ -145,6 +149,19 @@ def _header(
     for values, width in zip(zip(*signals, strict=True), (16, 80, 8, 8, 8, 8, 8, 80, 8, 32), strict=True):
         fields += [(value, width) for value in values]
     return "".join(as_ascii(str(value))[:width].ljust(width) for value, width in fields).encode()
+
+
+def _filters(recording: Recording) -> str:
+    """The prefiltering field, such as HP:1Hz LP:100Hz N:50/100Hz, and then the prefilter's other settings."""
+    low, high = recording.history.band
+    words = [f"HP:{_decimal(low)}Hz"] * (low > 0) + [f"LP:{_decimal(high)}Hz"] * (high < math.inf)
+    if notches := recording.history.notches:
+        words.append(f"N:{'/'.join(map(str, notches))}Hz")
+    chain = Chain.stated_in(recording.description)
+    for name, value in chain.values.items() if chain else ():
+        stage, _, key = name.partition(".")
+        words += [f"{key}={value}"] * (stage == "prefilter" and key not in ("low", "high"))
+    return " ".join(words)
 
 
 def _decimal(seconds: float) -> str:

@@ -9,6 +9,7 @@ from mne.io.constants import FIFF
 
 from rtclean.channels.names import Channel
 from rtclean.channels.units import unit_factor
+from rtclean.files.history import STATEMENT, statement
 from rtclean.files.recording import Recording, as_ascii, chunk_rows, numbered
 
 _TYPES = {"eeg": "eeg", "eog": "eog", "emg": "emg", "ecg": "ecg", "trigger": "stim"}
@@ -73,13 +74,8 @@ def write_fif(path: Path, recording: Recording) -> list[str]:
             raw_extras=[{"tape": _Tape(recording, first, factors)}],
         )
         raw.rename_channels(renamed)
-        raw.set_annotations(
-            mne.Annotations(
-                [sample / recording.sfreq for sample, _ in recording.markers],
-                [recording.durations.get(marker, 0.0) for marker in recording.markers],
-                [text for _, text in recording.markers],
-            )
-        )
+        if annotations := recording.annotations():
+            raw.set_annotations(mne.Annotations(*zip(*annotations, strict=True)))
         # Single precision would round a Unix time to two minutes.
         precise = any(channel.kind == "time" for channel in recording.channels)
         lower = path.with_suffix(".fif")  # MNE refuses .FIF
@@ -114,6 +110,14 @@ def _info(recording: Recording, source: mne.io.BaseRaw | None, factors: list[flo
         ch["cal"] = ch["range"] = 1.0
         if factor:
             ch["unit"] = FIFF.FIFF_UNIT_V
+    history = recording.history
+    with info._unlock():  # as MNE's own filters do
+        info["highpass"], info["lowpass"] = history.band[0], min(history.band[1], recording.sfreq / 2)
+    if history.notches and not any(f % history.notches[0] for f in history.notches):
+        info["line_freq"] = history.notches[0]
+    if "version" in recording.description:
+        lines = [line for line in (info["description"] or "").splitlines() if not line.startswith(STATEMENT)]
+        info["description"] = "\n".join([*lines, statement(recording.description)])
     return info
 
 

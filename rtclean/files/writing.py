@@ -4,11 +4,15 @@ import glob
 import os
 import secrets
 import shutil
+import tempfile
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from rtclean.core.errors import UserError
 from rtclean.files import reading
-from rtclean.files.recording import Recording
+from rtclean.files.recording import Recording, stored_rows
 
 FORMATS = ("csv", "edf", "fif")
 
@@ -61,10 +65,16 @@ def _write(path: Path, recording: Recording) -> list[str]:
         from rtclean.files.write_csv import write_csv
 
         return write_csv(path, recording)
-    if path.suffix.lower() == ".edf":
-        from rtclean.files.write_edf import write_edf
+    # These begin with what is known only at the end, such as ranges and spans, so the samples wait on disk.
+    with tempfile.TemporaryFile(dir=path.parent) as spool:
+        for chunk in recording.chunks():
+            spool.write(chunk.astype(float, copy=False).tobytes())
+        row, count = np.dtype((float, (len(recording.channels),))), recording.n_samples
+        recording = replace(recording, chunks=lambda: stored_rows(spool, 0, row, count))
+        if path.suffix.lower() == ".edf":
+            from rtclean.files.write_edf import write_edf
 
-        return write_edf(path, recording)
-    from rtclean.files.write_fif import write_fif
+            return write_edf(path, recording)
+        from rtclean.files.write_fif import write_fif
 
-    return write_fif(path, recording)
+        return write_fif(path, recording)

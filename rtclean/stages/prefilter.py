@@ -69,7 +69,8 @@ class Prefilter(Stage):
             if half and f + half < sfreq / 2:
                 notch = _notch(f, settings, sfreq)
                 self._notches[f], sos = slice(len(sos), len(sos) + len(notch)), np.vstack([sos, notch])
-        self.mains, self._settings = mains, settings
+        self.mains, self.band, self._settings = mains, (settings.low, high), settings
+        self._harmonics: list[int] = []
         self._fading = False
         top = min(HARMONIC_REACH * high, sfreq / 2 - half - 1) if half else 0
         self._votes = {line: 0 for f in self._notches for line in range(2 * f, int(top) + 1, f)}
@@ -78,6 +79,10 @@ class Prefilter(Stage):
         self._columns = slice(0, info.n_eeg, -(-info.n_eeg // 8))  # a few are enough to listen to
         self._heard = np.empty((info.samples(LISTEN_S), info.n_eeg))[:, self._columns].copy()
         self._at = self._spells = 0  # place in the current spell, and how many came before it
+
+    @property
+    def notches(self) -> list[int]:
+        return [f for f in self._notches if self.mains in (None, f)] + sorted(self._harmonics)
 
     def process(self, x: np.ndarray) -> np.ndarray:
         done = []
@@ -121,6 +126,7 @@ class Prefilter(Stage):
                     self._votes = {f: votes for f, votes in self._votes.items() if f % line == 0}
                 else:
                     self._filter.add(_notch(line, self._settings, self.info.sfreq))
+                    self._harmonics.append(line)
 
     def _fade(self, x: np.ndarray) -> np.ndarray:
         notches = list(self._notches.values())

@@ -148,7 +148,7 @@ class TimestampCorrector:
                 text = (
                     "Samples come in bursts that share a stamp; their stamps are spread at the sampling rate."
                 )
-                self._warn(text, once="bursts")
+                self._warn(text if self._kind != "recorded" else None, once="bursts")
         if not self._dejitter:
             return np.array(steady)
         numbers = np.arange(len(steady))
@@ -238,8 +238,9 @@ class TimestampCorrector:
         missed = self._rate.measure(interval, cycle, (self._drift.slope, self._drift.trend))
         self._number += self._lose(0, missed, " about a second ago")
         if rate := self._rate.other_rate():
-            text = f"The measured rate is {rate:.1f} Hz, not the stated {self._sfreq:g} Hz."
-            if abs(rate / self._sfreq - 1) > 0.03:
+            wrong = abs(rate / self._sfreq - 1) > 0.03
+            text = f"The measured rate is {rate:.{0 if wrong else 1}f} Hz, not the stated {self._sfreq:g} Hz."
+            if wrong:
                 text += f" Filters and frequencies are off until you restart with --sfreq {rate:.0f}."
             self._warn(text, once="rate")
         if self._dejitter:

@@ -148,14 +148,14 @@ def test_a_marker_that_looks_like_a_comment_keeps_its_row(saved):
 
 def test_times_that_say_more_than_the_rate_are_kept(saved):
     times = np.arange(400) / 250 + 3 * (np.arange(400) >= 200)
-    recording = open_recording(saved("time,C3\n" + "".join(f"{t:.3f},1.5\n" for t in times)))
+    recording = open_recording(path := saved("time,C3\n" + "".join(f"{t:.3f},1.5\n" for t in times)))
     assert (recording.sfreq, [c.name for c in recording.channels]) == (250, ["C3", "timestamp"])
     np.testing.assert_allclose(recording.read()[:, 1], times)
-    assert any("jumps 1 time" in note for note in recording.notes)
+    assert any("1 gap with 750 lost" in note for note in load_eeg(path).notes)
 
 
 def test_a_given_rate_that_the_times_contradict_is_pointed_out(saved):
-    assert "suggests 250 Hz, not 128" in open_recording(saved(CLEAN), 128).notes[0]
+    assert "is 250 Hz, not the stated 128" in load_eeg(saved(CLEAN), sfreq=128).notes[0]
 
 
 @given(

@@ -21,7 +21,7 @@ class Clock:
     doubt: str = ""  # why not, or what was assumed
     step: float = np.nan  # between two rows, in the column's own unit
     even: bool = False  # whether the times say nothing more than the rate and the first of them
-    jumps: int = 0
+    unit: float | None = None  # in seconds, if the times are good enough to be checked
     start: datetime | None = None
 
 
@@ -56,8 +56,8 @@ def read_clock(stamps: np.ndarray, unit: str) -> Clock:
             return Clock(None, f"the time column rises by {step:.6g} a row, in an unknown unit", step, even)
     sfreq = _rounded(1 / (step * (seconds or 1.0)), error, even)
     if not MIN_SFREQ <= sfreq <= MAX_SFREQ:
-        return Clock(None, f"the time column gives {sfreq:g} Hz", step, even, jumps, start)
-    return Clock(sfreq, doubt, step, even, jumps, start)
+        return Clock(None, f"the time column gives {sfreq:g} Hz", step, even, start=start)
+    return Clock(sfreq, doubt, step, even, seconds or 1.0, start)
 
 
 def _step(times: np.ndarray) -> tuple[float, int, float]:

@@ -44,7 +44,7 @@ def read_table(path: Path, sfreq: float | None) -> Recording:
                 columns[:width], stated, note = board
                 notes.append(note)
                 break
-    sfreq = _rate(stated, sfreq, clock, notes)
+    given, sfreq = sfreq, _rate(stated, sfreq, clock, notes)
 
     kept = list(numeric)
     markers: list[Marker] = []
@@ -80,11 +80,15 @@ def read_table(path: Path, sfreq: float | None) -> Recording:
         raise UserError("Found times but no column of samples.")
 
     channels = _channels([columns[i] for i in kept])
-    notes += _remarks(path, rows, found, clock, dict(zip(kept, channels, strict=True)))
+    notes += _remarks(path, rows, found, dict(zip(kept, channels, strict=True)))
     lasting = {marker: seconds for marker, seconds in durations.items() if seconds}
-    return Recording(
+    recording = Recording(
         sfreq, channels, found.n_samples, lambda: rows.samples(kept), markers, lasting, notes, clock.start
     )
+    implied = clock_column in numeric and clock_column not in kept and clock.sfreq == (given or sfreq)
+    if clock_column is not None and (unit := clock.unit) and not implied:
+        recording.timestamps = lambda: (unit * times for times in rows.times(clock_column))
+    return recording
 
 
 def _rate(stated: float | None, given: float | None, clock: Clock, notes: list[str]) -> float:
@@ -95,8 +99,6 @@ def _rate(stated: float | None, given: float | None, clock: Clock, notes: list[s
         notes.append(
             f"{sfreq:g} Hz, going by the time column" + (f"; {clock.doubt}." if clock.doubt else ".")
         )
-    elif clock.sfreq and abs(clock.sfreq / (given or sfreq) - 1) > 0.02:
-        notes.append(f"The time column suggests {clock.sfreq:g} Hz, not {given or sfreq:g}. See --sfreq.")
     return sfreq
 
 
@@ -141,12 +143,10 @@ def _channels(columns: list[Channel]) -> tuple[Channel, ...]:
     return tuple(replace(column, name=name) for column, name in zip(columns, names, strict=True))
 
 
-def _remarks(path: Path, rows: Rows, found: Survey, clock: Clock, channels: dict[int, Channel]) -> list[str]:
+def _remarks(path: Path, rows: Rows, found: Survey, channels: dict[int, Channel]) -> list[str]:
     notes = []
     if rows.cut_line:
         notes.append(f"Left out line {rows.cut_line}, the last, which is incomplete.")
-    if clock.jumps:
-        notes.append(f"The time column jumps {clock.jumps} time(s); the rows were taken as continuous.")
     signals = {i: channel.name for i, channel in channels.items() if channel.kind in ("", "EEG")}
     if holes := [f"{name} ({found.missing[i]})" for i, name in signals.items() if found.missing.get(i)]:
         notes.append(f"Values are missing in {', '.join(holes)}.")

@@ -12,6 +12,7 @@ from rtclean.files.table.cells import is_missing, is_number, number, numbers, ti
 from rtclean.files.table.shape import Row, Shape, is_comment, lines_of, split
 
 _STAMPS_KEPT = 200_000
+_DAY_S = 86400
 _CELLS_PER_BATCH = 50_000
 
 
@@ -69,6 +70,18 @@ class Rows:
                     where = f"Line {line}, column {column + 1}" + (f" ({name})" if name else "")
                     raise UserError(f"{where}: {cell.strip()[:40]!r} {error}.") from None
             raise
+
+    def times(self, column: int) -> Iterator[np.ndarray]:
+        """In the column's own unit; times of day are seconds that go on counting at midnight."""
+        last = np.nan
+        for lines, cells in self.batches():
+            if column in self._shape.numeric:
+                yield self.values(lines, cells[column], column)
+            else:
+                times = np.array([time_of_day(cell) for cell in cells[column]])
+                times += _DAY_S * np.cumsum(np.nan_to_num(np.diff(times, prepend=last) / -_DAY_S).round())
+                last = times[-1]
+                yield times
 
     def samples(self, columns: Sequence[int]) -> Iterator[np.ndarray]:
         for lines, cells in self.batches():

@@ -11,14 +11,15 @@ from rtclean.channels.description import described_channels
 from rtclean.channels.names import listing
 from rtclean.core.errors import UserError
 from rtclean.core.limits import check_size
-from rtclean.files.recording import Marker, Recording
+from rtclean.files.recording import Marker, Recording, Timing
+from rtclean.files.timing import check_timing
 from rtclean.files.xdf.chunks import Stream, XdfFile
 from rtclean.files.xdf.clocks import as_stamped, dejittered, nearest_samples, synchronised
 from rtclean.files.xdf.markers import holds_markers, merged, read_events, tie_clocks
 from rtclean.files.xdf_writer import VERSION
 
 _CUES = ("", "markers", "play")  # kinds of stream; a decoder's decisions, above all, are no cues
-_GAP = 0.25
+_SURE_GAP_S = 0.25
 
 
 def read_xdf(path: Path, wanted: str | None, sfreq: float | None) -> Recording:
@@ -41,19 +42,14 @@ def read_xdf(path: Path, wanted: str | None, sfreq: float | None) -> Recording:
     def chunks() -> Iterator[np.ndarray]:
         return (batch.values for batch in synchronised(file, [chosen]))
 
+    def timestamps() -> Iterator[np.ndarray]:
+        return (batch.timestamps for batch in synchronised(file, [chosen]))
+
+    n_samples = sum(map(len, timestamps()))
+    timing = check_timing(timestamps(), None, asked or sfreq, n_samples)
     notes: list[str] = []
-    n_samples, last, breaks = 0, np.nan, []
-    for batch in synchronised(file, [chosen]):
-        breaks += (
-            n_samples + np.flatnonzero(np.abs(np.diff(batch.timestamps, prepend=last)) > _GAP)
-        ).tolist()
-        n_samples, last = n_samples + len(batch.values), batch.timestamps[-1]
-    if breaks:
-        notes.append(
-            f"The stream has {len(breaks)} gap(s); its parts were joined, and markers keep their samples."
-        )
     cues = [s for s in filled if s is not chosen and holds_markers(s) and s.kind in _CUES]
-    markers = _markers(file, chosen, cues, n_samples, asked or sfreq, breaks, notes) if n_samples else []
+    markers = _markers(file, chosen, cues, n_samples, asked or sfreq, timing, notes) if n_samples else []
     if file.damaged:
         notes.insert(0, "The file is cut short or damaged; what could be read was kept.")
     if len(signals) > 1:
@@ -67,6 +63,8 @@ def read_xdf(path: Path, wanted: str | None, sfreq: float | None) -> Recording:
         notes=notes,
         description=chosen.own,
         cleaned_streams=tuple(stream.name for stream in signals if stream.kind == "clean"),
+        timestamps=timestamps,
+        timing=timing,
     )
 
 
@@ -95,7 +93,7 @@ def _markers(
     streams: list[Stream],
     n_samples: int,
     sfreq: float,
-    breaks: list[int],
+    timing: Timing,
     notes: list[str],
 ) -> list[Marker]:
     found = read_events(file, streams, n_samples / sfreq, notes)
@@ -109,5 +107,7 @@ def _markers(
     uneven = signal.info.findtext("desc/synchronization/can_drop_samples", "").strip().lower() == "true"
     # rtclean's own stamps are true already, and a line through them would hide their gaps.
     if signal.sfreq and not uneven and signal.kind not in ("raw", "clean"):
-        knots = dejittered(knots, breaks)
+        # A sender that cannot keep its rate also makes short holes, and loses nothing in them.
+        shortest = _SURE_GAP_S * sfreq if timing.warnings else 0
+        knots = dejittered(knots, [row for row, missed in timing.gaps.items() if missed >= shortest])
     return list(zip(nearest_samples(times, knots, sfreq).tolist(), texts, strict=True))

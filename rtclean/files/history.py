@@ -1,0 +1,41 @@
+"""What has been done to a recording's EEG, as EDF and FIF files state it."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+FORMAT_VERSION = 1
+# The texts of two annotations. MNE drops epochs only under those that begin with BAD or EDGE.
+SPAN, STATEMENT = "rtclean:cleaned", "rtclean:settings "
+
+
+@dataclass(frozen=True)
+class History:
+    """While a recording is being cleaned, its lists are complete only once its samples have been read."""
+
+    band: tuple[float, float] = (0.0, math.inf)  # Hz
+    notches: list[int] = field(default_factory=list)  # Hz
+    spans: list[list[float]] = field(default_factory=list)  # [start, stop] in seconds, where rtclean removed
+
+    def filtered(self, low: float, high: float) -> History:
+        return replace(self, band=(max(low, self.band[0]), min(high, self.band[1])))
+
+
+def statement(description: dict[str, str]) -> str:
+    """A cleaned recording's description as one line of JSON, behind the words that mark it."""
+    about = {"format": FORMAT_VERSION, **description, "settings": json.loads(description["settings"])}
+    return STATEMENT + json.dumps(about, separators=(",", ":"))
+
+
+def stated_in(texts: Iterable[str]) -> dict[str, str]:
+    """The description in the first of these that is a `statement`."""
+    for text in texts:
+        with suppress(ValueError, AttributeError, RecursionError):
+            if text.startswith(STATEMENT):
+                about = json.loads(text.removeprefix(STATEMENT)).items()
+                return {k: v if isinstance(v, str) else json.dumps(v) for k, v in about if k != "format"}
+    return {}

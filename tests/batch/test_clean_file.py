@@ -1,0 +1,95 @@
+"""A cleaned file says what was done."""
+
+import hashlib
+import json
+from importlib.metadata import version
+
+import edfio
+import mne
+import numpy as np
+import pytest
+
+from rtclean.cli import run_command
+from rtclean.files import load_eeg, open_recording
+from tests.files import samples
+from tests.helpers import EEG, ROOT, clenching
+
+DATA, _, DURING = clenching(16, 250, n_refs=0)
+DATA += 30 * np.sin(2 * np.pi * 60 * np.arange(len(DATA)) / 250)[:, None]
+MARKERS = [(1000, "1"), (1300, "2"), (2100, "1")]
+
+
+def clean(source, target, *flags):
+    assert run_command(["clean", str(source), "-o", str(target), *flags]) == 0
+    return mne.io.read_raw(target, verbose="error") if target.suffix != ".csv" else None
+
+
+@pytest.fixture
+def source(tmp_path):
+    samples.npz(tmp_path / "in.npz", DATA, ch_names=EEG, onsets=[1000, 1300, 2100], labels=[1, 2, 1])
+    return tmp_path / "in.npz"
+
+
+def stated(raw):
+    texts = [*raw.annotations.description, raw.info["description"] or ""]
+    (text,) = [text for text in texts if text.startswith("rtclean:settings ")]
+    return json.loads(text.partition(" ")[2])
+
+
+def spans(raw):
+    marked = np.zeros(raw.n_times, bool)
+    for span in raw.annotations:
+        if span["description"] == "rtclean:cleaned":
+            marked[slice(*raw.time_as_index([span["onset"], span["onset"] + span["duration"]]))] = True
+    return marked
+
+
+@pytest.mark.parametrize("suffix", ["edf", "fif"])
+def test_mne_reads_the_band_the_cleaning_and_its_spans_and_drops_no_epoch(source, suffix):
+    out = source.with_name(f"out.{suffix}")
+    raw = clean(source, out, "--set", "prefilter.low=0.5", "--set", "wiener-net.strength=1.5")
+    assert (raw.info["highpass"], raw.info["lowpass"]) == (0.5, 100)
+    about = stated(raw)
+    digest = hashlib.sha256((ROOT / "models" / "wiener-net.onnx").read_bytes()).hexdigest()[:12]
+    assert (about["version"], about["method"]) == (version("rtclean"), "wiener-net")
+    assert (about["model"], about["settings"]["wiener-net.strength"]) == (f"wiener-net.onnx@{digest}", 1.5)
+    assert spans(raw)[DURING].mean() > 0.9 and spans(raw)[~DURING].mean() < 0.3
+    events, _ = mne.events_from_annotations(raw, {"1": 1, "2": 2}, verbose="error")
+    assert len(mne.Epochs(raw, events, verbose="error").drop_bad(verbose="error")) == 3
+
+    back = load_eeg(out)
+    assert (back.markers, back.description["method"]) == (MARKERS, "wiener-net")
+    again = clean(out, source.with_name(f"again.{suffix}"), "--method", "none", "--set", "prefilter.high=40")
+    assert (again.info["highpass"], again.info["lowpass"]) == (1, 40)
+    assert (stated(again)["method"], stated(again)["model"]) == ("wiener-net,none", about["model"])
+    assert np.mean(spans(again) != spans(raw)) < 0.01
+    clean(out, source.with_name("out.csv"), "--method", "none")
+    assert open_recording(source.with_name("out.csv")).markers == MARKERS
+
+
+def test_an_edf_header_states_the_filters_of_the_channels_that_got_them(source):
+    out = source.with_name("out.edf")
+    raw = clean(source, out, "--method", "none", "--refs", "Fp1", "--set", "prefilter.high=200")
+    edf = edfio.read_edf(out)
+    assert edf.local_recording_identification.endswith(f"rtclean_{version('rtclean')} method=none")
+    assert edf.get_signal("Fp1").prefiltering == ""
+    assert edf.get_signal("Oz").prefiltering.startswith("HP:1Hz LP:112.5Hz N:60Hz order=2 ")
+    assert list(raw.annotations.description) == ["1", "2", "1"]
+
+
+@pytest.mark.parametrize(("flags", "band"), [([], (0.1, 70)), (["--decimate", "2"], (0.1, 50))])
+def test_with_no_prefilter_the_band_is_the_sources_own_or_the_decimators(tmp_path, flags, band):
+    filters = {"C3": "HP:0.1Hz LP:70Hz", "EMG": "HP:10Hz LP:70Hz"}
+    signals = [edfio.EdfSignal(DATA[:, 0], 250, label=name, prefiltering=f) for name, f in filters.items()]
+    edfio.Edf(signals).write(tmp_path / "in.edf")
+    raw = clean(tmp_path / "in.edf", tmp_path / "out.fif", "--method", "none", "--no-prefilter", *flags)
+    assert (raw.info["highpass"], raw.info["lowpass"]) == pytest.approx(band)
+    assert (stated(raw)["prefilter"], len(raw.annotations)) == ("false", 0)
+
+
+def test_a_change_of_level_across_a_gap_does_not_ring(tmp_path):
+    rows = np.delete(np.arange(4000), np.r_[2048:2100])
+    data = np.c_[np.random.default_rng(0).normal(0, 5, len(rows)) + 300 * (rows > 2048), rows % 256]
+    samples.npz(tmp_path / "in.npz", data, ch_names=["Cz", "Counter"])
+    clean(tmp_path / "in.npz", tmp_path / "out.csv", "--method", "none")
+    assert np.abs(load_eeg(tmp_path / "out.csv").data).max() < 40
