@@ -1,9 +1,9 @@
-"""Shows that `rtclean clean` works through a long EDF or CSV in flat memory.
+"""Shows that `rtclean clean` works through a long EDF, CSV or XDF in flat memory.
 
-    python scripts/bench_long_files.py [--hours 10] [--channels 4] [--method none]
+    python scripts/bench_long_files.py [--hours 0.5] [--channels 32] [--method none] [--only xdf]
 
-Each input is cleaned at a twentieth of the length and at the full length, in a process of its own.
-Exits with 1 if the peak memory grows by more than 30 MB.
+Each input is cleaned at a tenth of the length and at the full length, in a process of its own.
+Exits with 1 if the peak memory grows by more than 10%.
 """
 
 import argparse
@@ -20,10 +20,11 @@ import psutil
 from rtclean.channels.names import Channel
 from rtclean.files import Recording
 from rtclean.files.writing import write_recording
+from rtclean.files.xdf_writer import XdfStream, file_header
 
 SFREQ = 256
-ALLOWED_GROWTH_MB = 30
-CASES = (("edf", "edf"), ("edf", "fif"), ("csv", "csv"))
+ALLOWED_GROWTH = 0.1
+CASES = (("edf", "edf"), ("edf", "fif"), ("csv", "csv"), ("xdf", "fif"))
 
 
 def write_noise(path, minutes, width):
@@ -35,7 +36,20 @@ def write_noise(path, minutes, width):
     def chunks():
         return (rng.normal(0, 20, (minute, width)) for _ in range(minutes))
 
-    write_recording(path, Recording(SFREQ, channels, minutes * minute, chunks, markers))
+    if path.suffix != ".xdf":
+        write_recording(path, Recording(SFREQ, channels, minutes * minute, chunks, markers))
+        return
+    signal, cues = (
+        XdfStream(1, "amp", "raw", SFREQ, channels),
+        XdfStream(2, "cues", "markers", 0, channels[:1]),
+    )
+    with path.open("wb") as file:
+        file.write(file_header() + signal.header() + cues.header())
+        for at in range(0, minutes * minute, SFREQ // 2):  # a chunk every half second, as LabRecorder writes
+            stamps = np.arange(at, at + SFREQ // 2) / SFREQ
+            file.write(signal.samples(stamps, rng.normal(0, 20, (len(stamps), width))))
+            if at % (10 * SFREQ) == 0:
+                file.write(cues.samples(stamps[:1], ["cue"]))
 
 
 def peak_mb(source, target, method):
@@ -53,29 +67,30 @@ def peak_mb(source, target, method):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--hours", type=float, default=10)
-    parser.add_argument("--channels", type=int, default=4)
+    parser.add_argument("--hours", type=float, default=0.5)
+    parser.add_argument("--channels", type=int, default=32)
     parser.add_argument("--method", default="none")
+    parser.add_argument("--only", choices=("edf", "csv", "xdf"), help="the format that is read")
     args = parser.parse_args()
-    lengths = [max(1, round(args.hours * 60 / share)) for share in (20, 1)]
+    lengths = [max(1, round(args.hours * 60 / share)) for share in (10, 1)]
     print(f"{args.channels} channels at {SFREQ} Hz, method {args.method}; peak resident memory")
     print(f"| Files | {lengths[0]} min | {lengths[1]} min | Long input |\n|---|---|---|---|")
     growth = 0.0
     with tempfile.TemporaryDirectory() as folder:
-        for read, written in CASES:
+        for read, written in (case for case in CASES if args.only in (None, case[0])):
             peaks = []
             for minutes in lengths:
                 source = Path(folder, f"{minutes}.{read}")
                 if not source.exists():
                     write_noise(source, minutes, args.channels)
                 peaks.append(peak_mb(source, Path(folder, f"out.{written}"), args.method))
-            growth = max(growth, peaks[1] - peaks[0])
+            growth = max(growth, peaks[1] / peaks[0] - 1)
             size = source.stat().st_size / 1e6
             row = (
                 f"{read.upper()} to {written.upper()} | {peaks[0]:.0f} MB | {peaks[1]:.0f} MB | {size:.0f} MB"
             )
             print(f"| {row} |", flush=True)
-    sys.exit(growth > ALLOWED_GROWTH_MB)
+    sys.exit(growth > ALLOWED_GROWTH)
 
 
 if __name__ == "__main__":

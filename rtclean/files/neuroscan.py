@@ -6,6 +6,7 @@ import shutil
 import struct
 import tempfile
 import weakref
+from contextlib import ExitStack
 from pathlib import Path
 from typing import IO
 
@@ -45,15 +46,16 @@ def open_neuroscan(path: Path, notes: list[str]) -> mne.io.BaseRaw:
 
     # MNE needs an event table, which is written last, so it gets a copy that ends in an empty one.
     notes.append("The file is cut short or damaged: its samples were read, but its markers are lost.")
-    folder = tempfile.TemporaryDirectory(prefix="rtclean-", ignore_cleanup_errors=True)
-    copy = Path(shutil.copyfile(path, Path(folder.name, "mended.cnt")))
-    with copy.open("r+b") as file:
-        file.seek(_EVENTS_AT)
-        file.write(struct.pack("<I", start + room * row))
-        file.seek(start + room * row)
-        file.write(struct.pack("<Bii", 1, 0, 0))
-    raw = mne.io.read_raw_cnt(copy, **options)
-    weakref.finalize(raw, folder.cleanup)
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+        copy = shutil.copyfile(path, Path(folder, "mended.cnt"))
+        with copy.open("r+b") as file:
+            file.seek(_EVENTS_AT)
+            file.write(struct.pack("<I", start + room * row))
+            file.seek(start + room * row)
+            file.write(struct.pack("<Bii", 1, 0, 0))
+        raw = mne.io.read_raw_cnt(copy, **options)
+        weakref.finalize(raw, stack.pop_all().close)
     return raw
 
 

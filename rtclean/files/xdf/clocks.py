@@ -68,7 +68,9 @@ def _fitted(times: np.ndarray, offsets: np.ndarray) -> _Epoch:
         weights = 1 / np.maximum(np.abs(offsets - offset - slope * t), _OUTLIER_S)
         centre, level = (np.average(x, weights=weights) for x in (t, offsets))
         slope = np.sum(weights * (t - centre) * (offsets - level)) / np.sum(weights * (t - centre) ** 2)
-        offset = level - slope * centre
+        before, offset = offset, level - slope * centre
+        if abs(offset - before) < 1e-9:
+            break
     return _Epoch(times[0], times[-1], offset, slope)
 
 

@@ -33,6 +33,10 @@ def read_xdf(path: Path, wanted: str | None, sfreq: float | None) -> Recording:
         )
     filled = [stream for stream in file.streams.values() if stream.count]
     signals = [s for s in filled if not s.is_text and (s.sfreq or not holds_markers(s))]
+    if not signals:
+        raise UserError(
+            "No stream in the file holds a signal." + " It is cut short or damaged." * file.damaged
+        )
     chosen = _choose(path, signals, wanted)
     asked, sfreq = sfreq, chosen.sfreq or sfreq
     if not sfreq:
@@ -78,8 +82,6 @@ def _choose(path: Path, signals: list[Stream], wanted: str | None) -> Stream:
         found = found or [stream for stream in signals if str(stream.number) == wanted]
     if len(found) == 1:
         return found[0]
-    if not signals:
-        raise UserError("No stream in the file holds a signal.")
     problem = "Several streams fit" if found else f"There is no signal stream {wanted!r}"
     raise UserError(
         f"{problem}. Add a name or number to the path, as in {path.name}#{(found or signals)[0].number}. "
