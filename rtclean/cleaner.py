@@ -194,7 +194,8 @@ def prefilter_of(cleaner: Cleaner) -> Prefilter | None:
 
 
 def _chain(plan: list[tuple[str, StageSettings]], band: StageSettings | None, refs: Sequence[str]) -> Chain:
-    values, models = {}, []
+    values: dict[str, Any] = {}
+    models = []
     for name, settings in [("prefilter", band), *plan] if band else plan:
         own = settings.model_dump(mode="json")
         if model := own.pop("model", None):

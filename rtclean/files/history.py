@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 FORMAT_VERSION = 1
-# The texts of two annotations. MNE drops epochs only under those that begin with BAD or EDGE.
+# The texts of two annotations. MNE drops epochs only under those that begin with BAD.
 SPAN, STATEMENT = "rtclean:cleaned", "rtclean:settings "
 
 

@@ -7,6 +7,7 @@ import struct
 import tempfile
 import weakref
 from contextlib import ExitStack
+from itertools import pairwise
 from pathlib import Path
 from typing import IO
 
@@ -85,6 +86,6 @@ def _bytes_per_value(file: IO[bytes], start: int, end: int, width: int, count: i
 
 def _ends_at(file: IO[bytes], start: int, count: int, room: int, width: int, n_bytes: int) -> bool:
     """Whether what follows the counted samples is something else, rather than more of the same signal."""
-    places = [start + rows * width * n_bytes for rows in (max(0, count - 1000), count, room)]
-    before, after = (np.median(_changes(file, *places[i : i + 2], f"<i{n_bytes}", width)) for i in (0, 1))
+    places = pairwise(start + rows * width * n_bytes for rows in (max(0, count - 1000), count, room))
+    before, after = (np.median(_changes(file, a, b, f"<i{n_bytes}", width)) for a, b in places)
     return count == room or not before / 20 <= after <= 20 * before

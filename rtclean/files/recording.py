@@ -64,11 +64,18 @@ class Recording:
         """The samples as (size, columns) float64, the last block shorter, without holding the whole file."""
         return regrouped(self.chunks(), size)
 
-    def annotations(self) -> list[tuple[float, float, str]]:
-        """The markers and the cleaned spans in order of time, as (onset, duration, text) in seconds."""
-        markers = [(m[0] / self.sfreq, self.durations.get(m, 0.0), m[1]) for m in self.markers]
-        spans = [(start, stop - start, SPAN) for start, stop in self.history.spans]
-        return sorted(markers + spans, key=lambda annotation: annotation[0])
+    def annotations(self, *notes: str) -> list[tuple[float, float, str]]:
+        """The markers, the cleaned spans and, at the start, `notes`: (onset, duration, text) in seconds."""
+        found = [(m[0] / self.sfreq, self.durations.get(m, 0.0), m[1]) for m in self.markers]
+        taken = {sample for sample, _ in self.markers}
+        own = [(0.0, 0.0, note) for note in notes] + [(a, b, SPAN) for a, b in self.history.spans]
+        for start, stop, text in own:
+            sample = round(start * self.sfreq)
+            while sample in taken and sample < self.n_samples - 1:  # MNE's Epochs refuses two on one sample
+                sample += 1
+            taken.add(sample)
+            found.append((sample / self.sfreq, max(0.0, stop - sample / self.sfreq), text))
+        return sorted(found, key=lambda annotation: annotation[0])
 
     def opening(self) -> np.ndarray:
         """The first seconds, from which units are judged."""

@@ -97,10 +97,9 @@ def _annotations(recording: Recording, count: int, padding: int) -> tuple[dict[i
 
     Every record gets the room of the fullest, so they are dealt out evenly. Each has its own time.
     """
-    timed = recording.annotations()
     about = recording.description
-    if "version" in about and about["method"] != "none":  # the header has room for the prefilter alone
-        timed.insert(0, (0.0, 0.0, statement(about)))
+    stated = "version" in about and about["method"] != "none"  # the header has room for the prefilter alone
+    timed = recording.annotations(statement(about)) if stated else recording.annotations()
     if padding:
         timed.append((recording.n_samples / recording.sfreq, padding / recording.sfreq, PADDING))
     events: dict[int, bytes] = {}

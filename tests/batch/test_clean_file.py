@@ -16,7 +16,7 @@ from tests.helpers import EEG, ROOT, clenching
 
 DATA, _, DURING = clenching(16, 250, n_refs=0)
 DATA += 30 * np.sin(2 * np.pi * 60 * np.arange(len(DATA)) / 250)[:, None]
-MARKERS = [(1000, "1"), (1300, "2"), (2100, "1")]
+MARKERS = [(0, "2"), (1000, "1"), (1300, "2"), (2100, "1")]
 
 
 def clean(source, target, *flags):
@@ -26,7 +26,7 @@ def clean(source, target, *flags):
 
 @pytest.fixture
 def source(tmp_path):
-    samples.npz(tmp_path / "in.npz", DATA, ch_names=EEG, onsets=[1000, 1300, 2100], labels=[1, 2, 1])
+    samples.npz(tmp_path / "in.npz", DATA, ch_names=EEG, onsets=[0, 1000, 1300, 2100], labels=[2, 1, 2, 1])
     return tmp_path / "in.npz"
 
 
@@ -54,8 +54,8 @@ def test_mne_reads_the_band_the_cleaning_and_its_spans_and_drops_no_epoch(source
     assert (about["version"], about["method"]) == (version("rtclean"), "wiener-net")
     assert (about["model"], about["settings"]["wiener-net.strength"]) == (f"wiener-net.onnx@{digest}", 1.5)
     assert spans(raw)[DURING].mean() > 0.9 and spans(raw)[~DURING].mean() < 0.3
-    events, _ = mne.events_from_annotations(raw, {"1": 1, "2": 2}, verbose="error")
-    assert len(mne.Epochs(raw, events, verbose="error").drop_bad(verbose="error")) == 3
+    epochs = mne.Epochs(raw, tmin=0, tmax=0.2, baseline=None, verbose="error").drop_bad(verbose="error")
+    assert not any(epochs.drop_log) and len(epochs[["1", "2"]]) == 4
 
     back = load_eeg(out)
     assert (back.markers, back.description["method"]) == (MARKERS, "wiener-net")
@@ -74,7 +74,7 @@ def test_an_edf_header_states_the_filters_of_the_channels_that_got_them(source):
     assert edf.local_recording_identification.endswith(f"rtclean_{version('rtclean')} method=none")
     assert edf.get_signal("Fp1").prefiltering == ""
     assert edf.get_signal("Oz").prefiltering.startswith("HP:1Hz LP:112.5Hz N:60Hz order=2 ")
-    assert list(raw.annotations.description) == ["1", "2", "1"]
+    assert list(raw.annotations.description) == ["2", "1", "2", "1"]
 
 
 @pytest.mark.parametrize(("flags", "band"), [([], (0.1, 70)), (["--decimate", "2"], (0.1, 50))])

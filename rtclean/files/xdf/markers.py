@@ -100,9 +100,8 @@ def merged(found: Sequence[Events]) -> tuple[np.ndarray, list[str]]:
     ordered = {text: np.sort(times) for text, times in originals.items()}
 
     def is_copy(time: float, text: str) -> bool:
-        return (
-            text in ordered and np.ptp(np.searchsorted(ordered[text], [time - _SAME_S, time + _SAME_S])) > 0
-        )
+        first, last = np.searchsorted(ordered.get(text, ()), [time - _SAME_S, time + _SAME_S])
+        return first < last
 
     kept = [
         (time, text)
