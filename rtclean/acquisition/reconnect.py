@@ -6,12 +6,13 @@ from collections.abc import Callable
 from rtclean.acquisition.settings import SourceSettings
 from rtclean.core.chunk import Event
 from rtclean.core.errors import UserError, unknown
-from rtclean.drivers.base import DeviceInfo, Driver, Unavailable
+from rtclean.drivers.base import DeviceInfo, Driver, Pending, Unavailable
 from rtclean.lsl import local_clock
 
-FORMS = ("lsl:NAME", "brainflow:BOARD", "serial:PORT", "file:PATH", "sim")
+FORMS = ("lsl:NAME", "brainflow:BOARD", "serial:PORT", "cortex:", "file:PATH", "sim")
 RETRY_S = 0.4  # the least from one attempt to the next
 SAY_AFTER_S = 1.1
+CORTEX_WAIT_S = 60.0  # a scan for the headset, or an approval, outlasts the usual wait
 
 
 def make_driver(text: str, settings: SourceSettings) -> Driver:
@@ -31,6 +32,10 @@ def make_driver(text: str, settings: SourceSettings) -> Driver:
         from rtclean.drivers.brainflow import BrainFlowDriver
 
         return BrainFlowDriver(rest, settings.board, bool(settings.labels))
+    if kind == "cortex":
+        from rtclean.drivers.cortex.driver import CortexDriver
+
+        return CortexDriver(rest, settings.cortex_port, settings.cortex_ca)
     if kind == "serial" and rest:
         from rtclean.drivers.serial import SerialDriver
 
@@ -41,24 +46,34 @@ def make_driver(text: str, settings: SourceSettings) -> Driver:
 
 
 def wait_for(
-    driver: Driver, title: str, wait: float, say: Callable[[str], object], cancel: threading.Event
+    driver: Driver,
+    title: str,
+    settings: SourceSettings,
+    say: Callable[[str], object],
+    cancel: threading.Event,
 ) -> DeviceInfo:
-    """Open `source`, trying for `wait` seconds if it is not there yet."""
-    if title.partition(":")[0].strip().lower() in ("sim", "file"):  # these can be slow, but never late
+    """Open `driver`, trying for as long as the settings say if it is not there yet."""
+    kind = title.partition(":")[0].strip().lower()
+    wait = CORTEX_WAIT_S if kind == "cortex" and "wait" not in settings.model_fields_set else settings.wait
+    if kind in ("sim", "file"):  # these can be slow, but never late
         return driver.open()
     deadline = local_clock() + wait
     limit = f"up to {wait:g} s (--wait)" if wait < float("inf") else "until it appears"
     # A timer, because one attempt at a serial or Bluetooth device can take many seconds.
     notice = threading.Timer(SAY_AFTER_S, say, [f"Waiting for {title}, {limit}."])
     notice.start()
+    said = set()
     try:
         while True:
             began = local_clock()
             try:
                 return driver.open()
-            except Unavailable:
+            except Unavailable as error:
                 if local_clock() >= deadline or cancel.wait(max(0.0, began + RETRY_S - local_clock())):
                     raise
+                if isinstance(error, Pending) and str(error) not in said:
+                    said.add(str(error))
+                    say(str(error))
     finally:
         notice.cancel()
 
@@ -81,7 +96,7 @@ class Reconnection:
             self._driver.close()
 
     def _run(self) -> None:
-        said = ""
+        said, awaited = "", set()
         self._driver.close()
         while not self._stop.is_set():
             began = local_clock()
@@ -90,8 +105,11 @@ class Reconnection:
                 if not problem and not self._stop.is_set():
                     self.done.set()
                     return
-            except Unavailable:
+            except Unavailable as error:
                 problem = ""
+                if isinstance(error, Pending) and str(error) not in awaited:
+                    awaited.add(str(error))
+                    self._report(Event("warning", str(error)))
             except Exception as error:  # whatever goes wrong, the experiment is better off if we try on
                 problem = str(error)
             self._driver.close()

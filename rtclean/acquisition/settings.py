@@ -1,5 +1,7 @@
 """The settings of the input."""
 
+from pathlib import Path
+
 from pydantic import Field
 
 from rtclean.channels.roles import ChannelSettings, Names
@@ -16,7 +18,7 @@ class SourceSettings(ChannelSettings):
         default=10.0,
         ge=0,
         allow_inf_nan=True,
-        description="Seconds to wait for a late source; inf waits for ever",
+        description="Seconds to wait for a late source, or 60 for cortex: unless told; inf waits for ever",
     )
     stall: float = Field(
         default=1.25, gt=0, description="Seconds without a sample before the source counts as lost"
@@ -40,6 +42,12 @@ class SourceSettings(ChannelSettings):
     baud: int = Field(default=115200, gt=0, description="Baud rate of a serial: source")
     board: dict[str, str | int] = Field(
         default_factory=dict, description="BrainFlow's connection settings, such as serial_port"
+    )
+    cortex_port: int = Field(
+        default=6868, ge=1, le=65535, description="Emotiv Cortex's port on this computer"
+    )
+    cortex_ca: Path | None = Field(
+        default=None, description="A PEM file of the only roots to trust for Cortex's certificate"
     )
     loop: bool = Field(default=False, description="Start a file: source again when it ends")
     chunk: int | None = Field(

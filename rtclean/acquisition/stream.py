@@ -81,7 +81,7 @@ class InputStream:
         Raises UserError if it does not turn up within the `wait` setting, or before `cancel` is set.
         """
         settings = self._settings
-        self._found = wait_for(self._driver, self._title, settings.wait, say, cancel or threading.Event())
+        self._found = wait_for(self._driver, self._title, settings, say, cancel or threading.Event())
         try:
             info = self._plan(self._found)
             self._connected.set()

@@ -33,8 +33,15 @@ def command(*, wait: float = 1.0) -> None:
         "BrainFlow boards, as brainflow:NAME or brainflow:ID (supported, not detected)",
         textwrap.wrap(boards, max(width, 40), break_on_hyphens=False),
     )
-    _section("Also", ["sim (a simulated person)", "file:PATH (a recording, at its real pace)"])
-    print("g.USBamp and Emotiv have no BrainFlow driver: start the maker's LSL program.")
+    _section(
+        "Also",
+        [
+            "cortex: (an Emotiv headset, through EMOTIV Launcher)",
+            "sim (a simulated person)",
+            "file:PATH (a recording, at its real pace)",
+        ],
+    )
+    print("g.USBamp and Emotiv have no BrainFlow driver: start the maker's LSL program, or use cortex:.")
 
 
 def _section(title: str, lines: list[str]) -> None:

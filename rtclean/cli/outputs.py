@@ -22,6 +22,7 @@ def inputs_of(
 ) -> Iterator[Input]:
     """What a command reads: its settings, its recordings, its live source and, if it cleans, the models."""
     yield "the settings file", settings.file
+    yield "Cortex's root certificate", settings.input.cortex_ca
     yield "LSL's settings file", os.environ.get("LSLAPICFG")
     yield from (("one of the recordings", path) for path in recordings)
     kind, _, place = (source or "").partition(":")

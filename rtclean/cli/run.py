@@ -34,7 +34,7 @@ def command(source: str | None = None, /, *, settings: Settings) -> int:
     """Clean a live source and publish the result on LSL.
 
     Args:
-        source: lsl:NAME, brainflow:BOARD, serial:PORT, file:PATH or sim. `rtclean list` shows what is there.
+        source: lsl:NAME, brainflow:BOARD, serial:PORT, cortex:, file:PATH or sim. See `rtclean list`.
     """
     feed = settings.feed(source)
     return serve(replace(settings, source=source or settings.source), Status(), lambda: feed)

@@ -113,7 +113,7 @@ class Settings:
         source = source or self.source
         if not source:
             raise UserError(
-                "Name a source: lsl:NAME, brainflow:BOARD, serial:PORT, file:PATH or sim. "
+                "Name a source: lsl:NAME, brainflow:BOARD, serial:PORT, cortex:, file:PATH or sim. "
                 "`rtclean list` shows what is there."
             )
         return InputStream(source, self.input)

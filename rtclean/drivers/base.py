@@ -47,6 +47,10 @@ class Unavailable(UserError):
     """The source is not there, but may turn up."""
 
 
+class Pending(Unavailable):
+    """The same, and the message names what is awaited, so it is worth saying during the wait."""
+
+
 class Lost(Exception):
     """The connection is of no more use. The message says why."""
 

@@ -50,7 +50,8 @@ def find_board(wanted: str) -> tuple[str, int]:
             return name, number
     if re.search(r"emotiv|epoc|usbamp", wanted, re.IGNORECASE):
         raise UserError(
-            "BrainFlow has no driver for Emotiv or g.USBamp. Start the maker's LSL program and use lsl:NAME."
+            "BrainFlow has no driver for Emotiv or g.USBamp. Start the maker's LSL program and use "
+            "lsl:NAME, or for Emotiv use cortex:."
         )
     raise unknown("BrainFlow board", wanted, boards)
 

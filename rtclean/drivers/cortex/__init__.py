@@ -1,0 +1,1 @@
+"""The `cortex:` source: an Emotiv headset, through the Cortex service of EMOTIV Launcher."""
