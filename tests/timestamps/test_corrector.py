@@ -307,9 +307,52 @@ def test_a_loss_across_the_wrap_is_counted_even_at_the_first(at, lost):
 
 
 @pytest.mark.parametrize(
-    "counts", [np.zeros(99), np.arange(99) // 2, np.full(99, np.nan), np.random.default_rng(0).random(99)]
+    "counts",
+    [
+        np.zeros(99),
+        np.arange(99) * 2 // 3,
+        np.arange(2000) // 128,
+        np.full(99, np.nan),
+        np.random.default_rng(0).random(99),
+    ],
 )
 def test_a_column_that_does_not_count_is_not_believed(counts):
     counter = SampleCounter()
     assert counter.missed(counts.tolist()) == {}
     assert counter.cycle is None
+
+
+PACKET_NUMBERS = {
+    "muse": np.repeat(np.arange(65536), 12),
+    "ganglion": np.repeat(np.arange(100), 2),
+    "ganglion, 19 bits": np.repeat(np.arange(100, 200), 2),
+    "old ganglion": np.r_[0, np.repeat(np.arange(1, 101), 2)],
+    "old ganglion, 19 bits": np.r_[0, np.repeat(np.arange(101, 201), 2)],
+}
+
+
+@pytest.mark.parametrize("device", PACKET_NUMBERS)
+@pytest.mark.parametrize("before", [7, 60, 131])
+def test_a_counter_of_packets_counts_their_samples(device, before):
+    turn = PACKET_NUMBERS[device]
+    counts = turn[(np.arange(1800) - before) % len(turn)].astype(float)
+    starts = np.flatnonzero(np.diff(counts)) + 1
+    wraps = np.flatnonzero(np.diff(counts[starts]) < 0)
+    middle = wraps[4] if len(wraps) > 4 else 100
+    spans = [(starts[a], starts[b]) for a, b in ((middle - 40, middle - 36), (middle - 2, middle + 4))]
+    counter, found = SampleCounter(), {}
+    for row, count in enumerate(np.delete(counts, np.r_[slice(*spans[0]), slice(*spans[1])]).tolist()):
+        found |= dict.fromkeys([row] * len(lost := counter.missed([count])), lost.get(0))
+    (a, b), (c, d) = spans
+    assert found == {a: b - a, c - (b - a): d - c}
+    assert counter.cycle == (len(turn) if device != "muse" or before > 120 else np.inf)
+
+
+def test_a_muses_losses_are_counted_though_its_stamps_are_stretched_over_them():
+    packets = np.delete(np.arange(400), np.r_[100:104, 250:256])
+    times = (START + (12 * packets[:, None] + np.arange(12)) / 256).ravel()
+    arrivals = times[11::12] + np.random.default_rng(0).exponential(0.004, len(packets))
+    stamps = np.interp(np.arange(len(times)), np.arange(-1, len(times), 12), np.r_[START - 1 / 256, arrivals])
+    got = deliver(stamps, arrivals.repeat(12), 256, 12, counts=packets.repeat(12), kind="arrival")
+    assert (got.missed, got.gap_rows) == ([48, 72], [1200, 2952])
+    assert np.abs(got.timestamps - times)[256:].max() < 0.005
