@@ -16,6 +16,7 @@ from rtclean.core.errors import UserError, unknown
 from rtclean.drivers.base import DeviceInfo, Ended, Lost, Unavailable
 from rtclean.drivers.ports import find_ports
 from rtclean.lsl import BUFFER_S, local_clock, unix_offset
+from rtclean.timestamps.corrector import StampKind
 
 POLL_S = 0.002  # BrainFlow has no call that waits for data
 GIVE_UP_S, GIVE_UP_AT_START_S = 2.0, 8.0  # a board that is switched off raises nothing
@@ -88,7 +89,9 @@ class BrainFlowDriver:
             board.prepare_session()
             if self._config:
                 board.config_board(self._config)
-            board.start_stream(BUFFER_S * facts["sampling_rate"])
+            # A setting may have changed the rate.
+            sfreq = int(board.get_board_sampling_rate()) if self._config else facts["sampling_rate"]
+            board.start_stream(BUFFER_S * sfreq)
         except BrainFlowError as error:
             self.close()
             raise self._explain(error) from None
@@ -96,8 +99,9 @@ class BrainFlowDriver:
         params = self._params
         place = params.serial_number or params.mac_address or params.ip_address or params.serial_port
         source_id = ":".join(filter(None, ("brainflow", self._name, place)))
-        sfreq = float(facts["sampling_rate"])
-        return DeviceInfo(self._name, source_id, sfreq, tuple(channels.values()), self._notes)
+        # A Muse's stamps are stretched from one packet's arrival to the next, even over a loss.
+        kind: StampKind = "arrival" if facts["name"].startswith("Muse") else "own"
+        return DeviceInfo(self._name, source_id, float(sfreq), tuple(channels.values()), self._notes, kind)
 
     def read(self, timeout: float, silent: float = 0.0) -> Chunk | None:
         assert self._board is not None
@@ -155,11 +159,16 @@ def _channels(facts: dict[str, Any]) -> dict[int, Channel]:
     """The rows that matter. Most boards list their EEG rows as EMG and EOG too, which makes no references."""
     names = iter(facts.get("eeg_names", "").split(","))
     channels: dict[int, Channel] = {}
+    ant = facts["name"].startswith(
+        "AntNeuro"
+    )  # BrainFlow passes its volts and its trigger lines on as they are
     for kind in ("EEG", "EOG", "EMG"):
         rows = [row for row in facts.get(f"{kind.lower()}_channels", []) if row not in channels]
         for i, row in enumerate(rows):
             name = next(names, "") if kind == "EEG" else ""
-            channels[row] = Channel(name or f"{kind}{i + 1}", kind, "microvolts")
+            channels[row] = Channel(name or f"{kind}{i + 1}", kind, "volts" if ant else "microvolts")
+    if ant:
+        channels[facts["other_channels"][0]] = Channel("Trigger", "trigger")
     for key, name in (("package_num_channel", "Counter"), ("marker_channel", "Marker")):
         if key in facts:
             channels.setdefault(facts[key], Channel(name))

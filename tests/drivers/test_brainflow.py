@@ -109,3 +109,26 @@ def test_a_boards_stamps_follow_the_wall_clock_as_it_is_at_each_read(stack, monk
     offset = boards.unix_offset()
     monkeypatch.setattr(boards, "unix_offset", lambda: offset + 1000)  # the wall clock has been set back
     assert driver.read(60).timestamps[-1] - local_clock() == pytest.approx(1000, abs=60)
+
+
+def test_ant_boards_give_volts_and_their_own_triggers(open_input, tmp_path):
+    from brainflow.data_filter import DataFilter
+
+    rows = np.zeros((34, 400))
+    rows[0], rows[32] = np.arange(400), 1.7e9 + np.arange(400) / 4096
+    rows[1:29] = 1e-6 * np.random.default_rng(0).integers(-30, 30, (28, 400))
+    rows[31, 200:220] = 5
+    DataFilter.write_file(rows, path := str(tmp_path / "ant.tsv"), "w")
+    feed, _ = open_input(
+        "brainflow:playback-file", board={"file": path, "master-board": "ant-neuro-ee-511"}, decimate=1
+    )
+    heard = hear(feed, 400)
+    assert heard.data == pytest.approx(1e6 * rows[1:29].T) and [text for _, text in heard.markers] == ["5"]
+
+
+def test_the_rate_is_the_one_that_the_boards_settings_leave(open_input, stack, tmp_path):
+    terminal = stack.enter_context(closing(Terminal(tmp_path / "cyton")))
+    with closing(Cyton(terminal)):
+        feed, info = open_input("brainflow:cyton", board={"serial_port": terminal.port, "config": "~5"})
+        feed.close()
+    assert info.sfreq == 500
