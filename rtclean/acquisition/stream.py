@@ -18,7 +18,7 @@ from rtclean.core.errors import UserError
 from rtclean.core.limits import check_size
 from rtclean.drivers.base import DeviceInfo, Driver, Ended, Lost, Unavailable
 from rtclean.drivers.lsl import LslDriver
-from rtclean.drivers.markers import Listener, MarkerStream, TriggerBox, companion_names
+from rtclean.drivers.markers import Listener, MarkerStream, TriggerBox, companion_names, expects_markers
 from rtclean.dsp.resample import REACH, default_factor
 from rtclean.lsl import local_clock
 from rtclean.timestamps.markers import MarkerClock
@@ -159,8 +159,7 @@ class InputStream:
             markers = MarkerStream([settings.markers.removeprefix("lsl:")], None, seen)
         elif stream and not settings.markers:
             markers = MarkerStream(companion_names(stream.name), stream, seen)
-            # These programs may open their marker stream a moment after the signal's.
-            if not (markers.among(seen) or stream.name.startswith("g.USBamp") or stream.kind == lsl.PLAY):
+            if not (markers.among(seen) or expects_markers(stream)):
                 markers = None
         report = self._inbox.append
         if markers:

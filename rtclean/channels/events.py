@@ -1,12 +1,18 @@
 """What one sample of a marker stream says, live or in a file."""
 
-from __future__ import annotations
-
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 _OLDEST_S = 60.0  # float32 rounds Unix times to 128 s, so that their difference means nothing
+# The marker streams of g.tec's and ANT's programs, which send every change of their trigger lines.
+_TRIGGER_LINES = re.compile(r"(g\.?(USB|HI)amp|eegoSports).*Markers")
+
+
+def ends_pulse(stream_name: str, text: str) -> bool:
+    """Whether a marker only says that a trigger is over. In other programs' streams, 0 may be a class."""
+    return text.strip() == "0" and bool(_TRIGGER_LINES.fullmatch(stream_name))
 
 
 def marker_event(labels: Sequence[str], values: Sequence[Any]) -> tuple[Sequence[Any], float]:

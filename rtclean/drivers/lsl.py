@@ -3,6 +3,7 @@
 import socket
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pylsl
@@ -10,6 +11,7 @@ from pylsl.util import LostError
 from pylsl.util import TimeoutError as LslTimeout
 
 from rtclean import lsl
+from rtclean.channels.names import Channel
 from rtclean.core.chunk import Chunk
 from rtclean.core.errors import UserError, unknown
 from rtclean.core.limits import MAX_CHANNELS, MAX_SFREQ, check_size
@@ -22,6 +24,7 @@ MOST = 4096  # samples in one pull
 CONNECT_S = 2.0
 RENEW_S = 5.0  # how often a silent stream gets a new inlet
 OTHER_CLOCK_S = 10.0
+LIKE_EEG = ("EXG", "SIGNAL")  # the types that Mentalab's and OpenViBE's programs give
 # liblsl asks its KnownPeers only 0.5 s into a search, so quick searches alone might never find them.
 SEARCHES_S = (0.7, 0.25, 0.25)
 
@@ -76,16 +79,22 @@ def connect(stream: Stream, timeout: float = CONNECT_S) -> pylsl.StreamInlet:
     return inlet
 
 
+def stream_channels(stream: Stream) -> tuple[Channel, ...]:
+    try:
+        return lsl.read_channels(pylsl.StreamInlet(stream.handle, 1, recover=False).info(CONNECT_S))
+    except (LslTimeout, LostError):
+        raise Unavailable(f"The LSL stream {stream} does not answer. Is a firewall in the way?") from None
+
+
 def describe(stream: Stream) -> DeviceInfo:
     """What a stream says of itself. It is not subscribed to."""
     if not stream.numeric:
         raise UserError(f"The LSL stream {stream} carries text, not a signal.")
     if stream.n_channels > MAX_CHANNELS or stream.sfreq > MAX_SFREQ:
         check_size(stream.sfreq, stream.n_channels)  # before liblsl sets memory aside for it
-    try:
-        channels = lsl.read_channels(pylsl.StreamInlet(stream.handle, 1, recover=False).info(CONNECT_S))
-    except (LslTimeout, LostError):
-        raise Unavailable(f"The LSL stream {stream} does not answer. Is a firewall in the way?") from None
+    channels = stream_channels(stream)
+    if stream.name.startswith("eegoSports ") and not stream.kind:  # it may call volts microvolts
+        channels = tuple(replace(c, unit="") if c.unit == "microvolts" else c for c in channels)
     usbamp = stream.name.startswith("g.USBamp") and not stream.kind
     notes = ("Recognised the g.USBamp layout.",) if usbamp else ()
     kind: StampKind = "relayed" if stream.kind else "own"
@@ -95,7 +104,9 @@ def describe(stream: Stream) -> DeviceInfo:
 def matching(wanted: str, streams: Sequence[Stream]) -> list[Stream]:
     """The streams that `wanted` means: a name, a source id or NAME@HOST; if empty, any amplifier's EEG."""
     if not wanted:
-        return [s for s in streams if s.type.upper() == "EEG" and s.numeric and s.kind in ("", lsl.PLAY)]
+        raw = [s for s in streams if s.numeric and s.kind in ("", lsl.PLAY)]
+        typed = [s for s in raw if s.type.strip().upper() == "EEG"]
+        return typed or [s for s in raw if s.type.strip().upper() in LIKE_EEG]
     named = [s for s in streams if s.name == wanted]
     return named or [s for s in streams if wanted in (s.source_id, f"{s.name}@{s.host}")]
 
@@ -186,7 +197,8 @@ class LslDriver:
             names = dict.fromkeys(stream.name for stream in self.neighbours)
             if self._wanted:
                 raise Unavailable(str(unknown("LSL stream", self._wanted, names)))
-            raise Unavailable(f"No LSL stream carries raw EEG. Available: {', '.join(names) or 'none'}.")
+            listed = f"Name one with lsl:NAME. Available: {', '.join(names)}" if names else "None was found"
+            raise Unavailable(f"No LSL stream carries raw EEG, going by its type. {listed}.")
         if self._first:
             fitting = [s for s in found if self._fits(s)]
             if not fitting:

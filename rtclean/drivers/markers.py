@@ -4,6 +4,7 @@ Each has a thread, so that a marker is stamped on time whatever the signal's sou
 Both try once in `open`, or raise UserError, and wait up to POLL_S in `read`, or raise Lost.
 """
 
+import math
 import re
 import threading
 from collections.abc import Callable, Sequence
@@ -12,15 +13,17 @@ import pylsl
 from pylsl.util import LostError
 
 from rtclean import lsl
+from rtclean.channels.events import ends_pulse, marker_event
 from rtclean.core.chunk import Event, Marker
 from rtclean.core.errors import UserError
 from rtclean.drivers.base import Lost, Unavailable
-from rtclean.drivers.lsl import RemoteClock, connect, matching
+from rtclean.drivers.lsl import RemoteClock, connect, matching, stream_channels
 from rtclean.drivers.ports import Port
 from rtclean.lsl import Stream, local_clock
 from rtclean.timestamps.markers import MarkerClock
 
 POLL_S = 0.2
+EXPECT_S = 5.0  # for a program to open its marker stream after its signal's
 
 
 class MarkerStream:
@@ -30,7 +33,8 @@ class MarkerStream:
     """
 
     def __init__(self, names: Sequence[str], signal: Stream | None, seen: Sequence[Stream]) -> None:
-        self.title = f"the marker stream {names[0]!r}"
+        self.title, self._name = f"the marker stream {names[0]!r}", ""
+        self._labels: list[str] = []
         self._names, self.signal, self.seen = names, signal, seen
         self._published = len(lsl.published_ids())
         self._link: tuple[pylsl.StreamInlet, RemoteClock] | None = None
@@ -56,8 +60,9 @@ class MarkerStream:
             raise UserError(f"Several streams match: {'; '.join(map(str, found))}. Choose with --markers.")
         if not found:
             raise Unavailable(f"Available: {', '.join(s.name for s in streams) or 'none'}.")
-        inlet = connect(found[0])
-        self.title = f"the marker stream {found[0].name!r}"
+        self._labels = [c.name for c in stream_channels(found[0])] if found[0].n_channels > 1 else []
+        inlet, self._name = connect(found[0]), found[0].name
+        self.title = f"the marker stream {self._name!r}"
         self._link = inlet, RemoteClock(inlet, found[0].host)
         self._level = [] if found[0].numeric and found[0].sfreq else None
 
@@ -74,8 +79,9 @@ class MarkerStream:
             before, self._level = self._level, list(sample)
             if self._level == before or not any(self._level):
                 return []
-        words = (v.decode(errors="replace") if isinstance(v, bytes) else f"{v:.10g}" for v in sample)
-        return [(stamp + clock.offset(stamp), ",".join(words))]
+        cells, age = marker_event(self._labels, sample)
+        text = ",".join(v.decode(errors="replace") if isinstance(v, bytes) else f"{v:.10g}" for v in cells)
+        return [] if ends_pulse(self._name, text) else [(stamp + clock.offset(stamp) - age, text)]
 
     def close(self) -> None:
         self._link, self.seen = None, ()
@@ -83,8 +89,17 @@ class MarkerStream:
 
 def companion_names(name: str) -> list[str]:
     """What the program behind the stream `name` would call its marker stream."""
-    older = re.fullmatch(r"g\.USBamp-(\d+)", name)
-    return [f"gUSBamp-{older[1]}Markers"] if older else [f"{name}-Markers", f"{name}-markers"]
+    names = [f"{name}-Markers", f"{name}-markers"]
+    if gtec := re.fullmatch(r"g\.USBamp-(.+)", name):  # g.HIamp's program calls its signal that too
+        return [f"gUSBamp-{gtec[1]}Markers", f"gHIamp-{gtec[1]}Markers", *names]
+    if eego := re.fullmatch(r"eegoSports (.+)", name):
+        return [f"eegoSports-{eego[1]}_markersMarkers", *names]
+    return names
+
+
+def expects_markers(stream: Stream) -> bool:
+    """Whether its program is known to have a marker stream, which it may open a moment after the signal's."""
+    return stream.kind == lsl.PLAY if stream.kind else stream.name.startswith(("g.USBamp", "eegoSports "))
 
 
 class TriggerBox:
@@ -104,7 +119,7 @@ class TriggerBox:
 class Listener:
     """Keeps a marker source connected, gives its markers to `clock` and any trouble to `report`.
 
-    With a `permit`, it makes a new connection only while that is set.
+    With a `permit`, it makes a new connection only while that is set: the markers are the signal's own.
     """
 
     def __init__(
@@ -125,17 +140,21 @@ class Listener:
         self._thread.join(3.0)
 
     def _run(self, connected: bool) -> None:
-        source = self._source
+        source, overdue = self._source, local_clock() + EXPECT_S if self._permit else math.inf
         while not self._stop.is_set():
             try:
                 if connected := connected or self._connect():
+                    overdue = math.inf
                     for timestamp, text in source.read():
                         self._clock.add(timestamp, text, local_clock())
             except Lost as reason:
                 connected = False
                 source.close()
                 self._report(Event("warning", f"Lost {source.title}: {reason}. Waiting for it."))
-            except UserError:
+            except UserError as error:
+                if local_clock() > overdue:
+                    overdue, text = math.inf, f"No triggers can come, since {source.title} has not appeared."
+                    self._report(Event("warning", f"{text} {error} Name another with --markers, or none."))
                 self._stop.wait(0.3)
         source.close()
 

@@ -4,7 +4,10 @@ import numpy as np
 import pylsl
 import pytest
 
+from rtclean import lsl
 from rtclean.core.errors import UserError
+from rtclean.drivers import markers as marker_sources
+from rtclean.drivers.lsl import matching
 from tests.drivers.emulators import (
     EPOC,
     USBAMP,
@@ -20,18 +23,26 @@ from tests.drivers.emulators import (
 )
 
 
-@pytest.mark.parametrize("older", [False, True])
-def test_usbamp_and_its_separate_marker_stream(open_input, older):
-    number = int(unique()[-6:], 16)
-    name = f"g.USBamp-{number}" if older else unique("g.USBamp")
+@pytest.mark.parametrize(
+    ("signal", "markers"),
+    [
+        ("g.USBamp-{}", "g.USBamp-{}-Markers"),
+        ("g.USBamp-{}", "gUSBamp-{}Markers"),
+        ("g.USBamp-UB-2016.05.{}", "gUSBamp-UB-2016.05.{}Markers"),
+        ("g.USBamp-{}", "gHIamp-{}Markers"),
+    ],
+)
+def test_usbamp_and_its_separate_marker_stream(open_input, signal, markers):
+    name = signal.format(number := int(unique()[-6:], 16))
     amp = outlet(name, USBAMP, 512, source_id=f"UB-{number}")
     feed, info = open_input(f"lsl:{name}")
     assert (info.ch_names, info.refs, info.sfreq) == (tuple(USBAMP), (), 512)
     assert "g.USBamp" in info.notes[0]
-    triggers = string_outlet(f"gUSBamp-{number}Markers" if older else f"{name}-Markers")  # a moment later
+    triggers = string_outlet(markers.format(number))  # a moment later
     wait_until(triggers.have_consumers)
     data, now = eeg(16, 16), pylsl.local_clock()
     amp.push_chunk(data, now)
+    triggers.push_sample(["0"], now - 0.02)  # the end of a pulse
     triggers.push_sample(["3"], now - 0.01)
     heard = hear(feed, 16, lambda heard: heard.markers)
     assert np.array_equal(heard.data, data)
@@ -109,7 +120,8 @@ def test_a_named_marker_stream_is_passed_on_and_a_text_stream_is_no_signal(open_
     feed, _ = open_input(f"lsl:{name}", markers=other)
     wait_until(cues.have_consumers)
     cues.push_sample(["<left> & é"], now := pylsl.local_clock())
-    assert hear(feed, until=lambda heard: heard.markers).markers == [(now, "<left> & é")]
+    cues.push_sample(["0"], now)
+    assert hear(feed, until=lambda heard: heard.markers[1:]).markers == [(now, "<left> & é"), (now, "0")]
     assert amp.have_consumers()
 
 
@@ -120,3 +132,43 @@ def test_a_sampled_trigger_line_gives_a_marker_only_where_it_changes(open_input)
     timestamps = push_past(line, np.array([[0], [0], [4], [4], [0], [4], [9]], np.float32))
     heard = hear(feed, until=lambda heard: "9" in dict(heard.markers).values())
     assert heard.markers == [(timestamps[2], "4"), (timestamps[5], "4"), (timestamps[6], "9")]
+
+
+@pytest.mark.parametrize("scale", [1, 1e-6])
+def test_eego_may_call_volts_microvolts_and_its_absent_marker_stream_is_named(open_input, monkeypatch, scale):
+    monkeypatch.setattr(marker_sources, "EXPECT_S", 0)
+    amp = outlet(name := f"eegoSports {(serial := unique())}")
+    feed, _ = open_input(f"lsl:{name}")
+    push_past(amp, scale * (data := eeg(128, 2)))
+    heard = hear(
+        feed, 128, lambda heard: heard.said(f"'eegoSports-{serial}_markersMarkers' has not appeared")
+    )
+    assert heard.data == pytest.approx(data, rel=1e-5)
+    triggers = string_outlet(f"eegoSports-{serial}_markersMarkers")
+    wait_until(triggers.have_consumers)
+    for code in "3050":
+        triggers.push_sample([code])
+    assert [text for _, text in hear(feed, until=lambda heard: heard.markers[1:]).markers] == ["3", "5"]
+
+
+@pytest.mark.parametrize(("form", "last"), [("double64", "CurrentTime"), ("string", "TimeSent")])
+def test_an_emotiv_marker_is_its_value_at_the_time_that_it_happened(open_input, form, last):
+    amp = outlet(name := unique())
+    cues = outlet(other := unique("cues"), ["MarkerTime", "MarkerValue", last], 0, "", form=form)
+    feed, _ = open_input(f"lsl:{name}", markers=other)
+    wait_until(lambda: amp.have_consumers() and cues.have_consumers())
+    values = [1798101894.5, 7, 1798101894.75]
+    cues.push_sample([str(v) for v in values] if form == "string" else values, now := pylsl.local_clock())
+    assert hear(feed, until=lambda heard: heard.markers).markers == [
+        (pytest.approx(now - 0.25, abs=1e-6), "7")
+    ]
+
+
+def test_with_no_name_a_stream_of_exg_is_taken_unless_there_is_one_of_eeg():
+    exg, motion, typed = lsl.as_streams(
+        [
+            pylsl.StreamInfo(name, kind, 8, 250, "float32", name)
+            for name, kind in (("a", "ExG"), ("b", "ORN"), ("c", "eeg"))
+        ]
+    )
+    assert matching("", [exg, motion]) == [exg] and matching("", [exg, motion, typed]) == [typed]
