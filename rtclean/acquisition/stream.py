@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from rtclean import lsl
@@ -26,6 +26,7 @@ from rtclean.timestamps.origin import Arrival
 
 TURN_S = 0.1  # the longest wait between looks at the clock and at markers
 PROMPT_S = 0.005  # a caller that is back this soon has left no sample waiting for long
+Sink = Callable[[float, str], object]
 log = logging.getLogger("rtclean")
 
 
@@ -64,7 +65,7 @@ class InputStream:
         self._title, self._settings, self._now = source, settings or SourceSettings(), clock
         self._driver = driver or make_driver(source, self._settings)
         self._inbox: deque[Event] = deque(maxlen=1000)  # filled by other threads
-        self._marker_clocks: list[MarkerClock] = []
+        self._marker_clocks: list[tuple[MarkerClock, Sink | None]] = []
         self._unix, self._unix_due = 0.0, 0.0
         self._listeners: list[Listener] = []
         self._markers: MarkerStream | None = None
@@ -105,11 +106,19 @@ class InputStream:
                 break
         return chunks.popleft() if chunks else self._conditioner.empty
 
-    def marker_clock(self, companion: bool = False) -> MarkerClock:
-        """For one more stream of markers: what is added to it comes out of `read`, on the samples' clock."""
+    def marker_clock(self, companion: bool = False, sink: Sink | None = None) -> MarkerClock:
+        """For one more stream of markers: what is added to it comes out of `read`, on the samples' clock.
+
+        With a `sink`, `read` gives each timestamp and text to that instead.
+        """
         clock = MarkerClock(self._conditioner.clock, companion, correct=not self._settings.keep_stamps)
-        self._marker_clocks = [*self._marker_clocks, clock]
+        self._marker_clocks = [*self._marker_clocks, (clock, sink)]
         return clock
+
+    def passed_on(self, streams: Sequence[lsl.Stream]) -> list[lsl.Stream]:
+        """Those of `streams` whose markers come out of `read`, or will once it has connected."""
+        found = self._markers.among(streams) if self._markers else []
+        return found if len(found) == 1 else []
 
     def drain(self) -> None:
         """Hold nothing back any longer, since the next reads are the last."""
@@ -233,10 +242,12 @@ class InputStream:
         """Pass on what other threads have brought, markers after the samples that settle their time."""
         markers: list[Marker] = []
         events = [self._inbox.popleft() for _ in range(len(self._inbox))]
-        for clock in self._marker_clocks:
+        for clock, sink in self._marker_clocks:
             if clock.waiting:
                 settled, warnings = clock.release(now, self._unix_offset(now), hurry)
-                markers, events = markers + settled, events + warnings
+                events += warnings
+                for marker in settled:
+                    sink(*marker) if sink else markers.append(marker)
         if markers or events:
             self._conditioner.chunks.append(self._conditioner.empty._replace(markers=markers, events=events))
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 COMMANDS = {
     "demo": "Watch a simulated person's EEG being cleaned. Needs no hardware.",
+    "check": "Judge each electrode before a session.",
     "run": "Clean a live source and publish the result on LSL.",
     "list": "List LSL streams, BrainFlow boards and serial ports.",
     "play": "Publish a recording as an LSL stream.",

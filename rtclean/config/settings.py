@@ -53,7 +53,12 @@ class ServiceSettings(BaseModel):
     )
     duration: float | None = Field(None, gt=0, description="Stop after this many seconds")
     report: Path | None = Field(None, description="Write counts and latencies to this JSON file at the end")
-    record: Path | None = Field(None, description="Record raw, cleaned and marker streams to this XDF file")
+    record: Path | None = Field(None, description="Record the whole experiment to this XDF file")
+    record_only: tuple[str, ...] | None = Field(
+        None,
+        description="Beside the raw, cleaned and passed-on marker streams, record only these: LSL streams, "
+        "`quality` or `none`; every marker stream, decoder and the quality unless told",
+    )
     overwrite: bool = Field(False, description="Replace the report and the recording if they exist")
     dashboard: int | None = Field(
         None, ge=0, le=65535, description="Serve the dashboard, /metrics and /healthz on this port; 0 for any"

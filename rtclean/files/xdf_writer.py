@@ -15,12 +15,20 @@ VERSION = 1  # of what rtclean puts in an XDF file
 MAGIC = b"XDF:"
 FILE_HEADER, STREAM_HEADER, SAMPLES, CLOCK_OFFSET, BOUNDARY, STREAM_FOOTER = range(1, 7)
 BOUNDARY_BYTES = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
+FORMS = {  # each role's stream type and value format
+    "raw": ("EEG", "double64"),  # every digit, so that cleaning it again gives the same result
+    "clean": ("EEG", "float32"),
+    "quality": ("Quality", "float32"),
+    "markers": ("Markers", "string"),
+    "decisions": ("Markers", "string"),
+    "scores": ("Scores", "float32"),
+}
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
 @dataclass
 class XdfStream:
-    """One stream of a file. `role` is raw, clean or markers; the last holds text."""
+    """One stream of a file. `role` is a key of `FORMS`."""
 
     number: int
     name: str
@@ -35,14 +43,13 @@ class XdfStream:
 
     @property
     def format(self) -> str:
-        # Raw samples keep every digit, so that cleaning them again gives the same result.
-        return {"raw": "double64", "markers": "string"}.get(self.role, "float32")
+        return FORMS[self.role][1]
 
     def header(self) -> bytes:
         info = _element(
             "info",
             name=self.name,
-            type="Markers" if self.role == "markers" else "EEG",
+            type=FORMS[self.role][0],
             channel_count=len(self.channels),
             nominal_srate=float(self.sfreq),
             channel_format=self.format,
@@ -53,9 +60,8 @@ class XdfStream:
         for channel in self.channels:
             unit = "microvolts" if channel.unit == "µV" else channel.unit
             listed.append(_element("channel", label=channel.name, type=channel.kind, unit=unit))
-        desc.append(_element("rtclean", kind=self.role, **self.details))
-        # The stamps are already true. Without this, readers fit a line through them and hide gaps.
-        desc.append(_element("synchronization", can_drop_samples="true"))
+        desc.append(_element("rtclean", **{**self.details, "kind": self.role}))
+        # Not `can_drop_samples`, which would keep gaps visible but makes MATLAB's reader take hours.
         return self._chunk(STREAM_HEADER, _xml(info))
 
     def samples(self, stamps: np.ndarray, values: np.ndarray) -> bytes:
@@ -77,7 +83,7 @@ class XdfStream:
         if not self.count:
             self.first = float(stamps[0])
             # Readers want a clock offset. The stamps are on this computer's clock, so it is always 0.
-            offset = self._chunk(CLOCK_OFFSET, struct.pack("<dd", self.first, 0))
+            offset = self._chunk(CLOCK_OFFSET, struct.pack("<dd", np.nan_to_num(self.first), 0))
         self.count, self.last = self.count + len(stamps), float(stamps[-1])
         return offset + self._chunk(SAMPLES, _length(len(stamps)) + body)
 
@@ -116,4 +122,5 @@ def _element(tag: str, /, **children: object) -> Element:
 
 
 def _xml(element: Element) -> bytes:
-    return ('<?xml version="1.0"?>' + tostring(element, encoding="unicode")).encode()
+    """In ASCII, since MATLAB's reader counts characters where the file counts bytes."""
+    return b'<?xml version="1.0"?>' + tostring(element, encoding="us-ascii")

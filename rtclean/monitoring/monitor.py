@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from rtclean.channels.names import listing
 from rtclean.core.chunk import Event
 from rtclean.monitoring.histogram import Histogram
 
@@ -53,6 +54,7 @@ class Monitor:
         about: Facts that the report starts with, such as the outlet's name.
         phase: "waiting" for the source, "running" or "stopped".
         output: The state of the samples that last went out, and its reason.
+        recording: The file and its streams, if there is one.
         lost, stalled, recording_error: While that trouble stands, its message; otherwise empty.
     """
 
@@ -61,6 +63,9 @@ class Monitor:
         self.counts = dict.fromkeys(COUNTERS, 0)
         self.phase, self.output, self._clock = "waiting", ("waiting", "Waiting for the source."), clock
         self.lost = self.stalled = self.recording_error = ""
+        self.recording: dict[str, Any] | None = None
+        self._electrodes: dict[str, dict[str, Any]] = {}
+        self._cap_advice = ""
         self.buffer_fill = self.buffer_fill_max = 0.0
         self.latency = Histogram()
         self._budget, self._over_budget = budget_ms, ""
@@ -161,9 +166,26 @@ class Monitor:
         self._faulty_until = until | dict.fromkeys(found, signal_s + WHOLE_S)
         self._faults = self._faults | {name: self._faults.get(name, 0) + n for name, n in found.items()}
         if broken := [name for name in found if name not in before]:
-            self.log("faulty", f"Faulty (not a number, railed or flat): {_some(broken)}. The rest carry on.")
+            self.log(
+                "faulty", f"Faulty (not a number, railed or flat): {listing(broken)}. The rest carry on."
+            )
         if sound := [name for name in before if name not in self._faulty_until]:
-            self.log("mended", f"Sound again: {_some(sound)}.")
+            self.log("mended", f"Sound again: {listing(sound)}.")
+
+    def set_electrodes(self, electrodes: dict[str, dict[str, Any]], cap_advice: str) -> None:
+        """The electrode check's latest, by channel. Flat and railed ones are logged as faulty, and sooner."""
+        changes: dict[tuple[str, str], list[str]] = {}
+        for name, found in electrodes.items():
+            verdict, before = found["verdict"], self._electrodes.get(name, {"verdict": "ok"})["verdict"]
+            unsaid = name not in self._faults or not {verdict, before} <= {"ok", "flat", "railed"}
+            if verdict != before and unsaid:
+                changes.setdefault((verdict, found["advice"]), []).append(name)
+        for (verdict, advice), names in changes.items():
+            kind = "mended" if verdict == "ok" else "electrode"
+            self.log(kind, f"Electrode check, {listing(names)}: {verdict}. {advice}".strip())
+        if cap_advice and not self._cap_advice:
+            self.log("electrode", cap_advice, recurs=True)
+        self._electrodes, self._cap_advice = electrodes, cap_advice
 
     def tick(self) -> None:
         """Age the recent figures and check the budget. Call it often, data or not."""
@@ -218,6 +240,9 @@ class Monitor:
             "buffer_fill_max": round(self.buffer_fill_max, 4),
             "faulty_channels": list(self._faulty_until),
             "faulty_samples": self._faults,
+            "channels": self._electrodes,
+            "cap_advice": self._cap_advice,
+            "recording": self.recording,
             "recording_error": self.recording_error or None,
             "events": [{"time": e.time, "kind": e.kind, "message": e.message} for e in self.entries()],
         }
@@ -225,7 +250,3 @@ class Monitor:
     def _recent_latency(self) -> dict[str, float | None]:
         older, newer = self._recent
         return (older + newer).summary()
-
-
-def _some(names: Sequence[str], most: int = 12) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from rtclean.acquisition.ring_buffer import RingBuffer
+from rtclean.acquisition.stream import InputInfo
 from rtclean.cleaner import Cleaned, Cleaner
 from rtclean.core.chunk import Chunk
 from rtclean.monitoring.display import DisplayBuffer
+from rtclean.monitoring.electrodes import ElectrodeCheck, cap_advice
 from rtclean.monitoring.monitor import Monitor
 
 STARTING_S = 0.5
@@ -26,7 +28,9 @@ class StatsCollector:
         self._steps: deque[tuple[Any, ...]] = deque()
         self._queued = self._entered = 0  # samples
 
-    def begin(self, ring: RingBuffer, now: float) -> None:
+    def begin(self, info: InputInfo, ring: RingBuffer, now: float) -> None:
+        self._check = ElectrodeCheck(info.sfreq, info.ch_names, self._names[len(self.view.ch_names) :])
+        self._judged = 0
         self._ring, self._began, self._mains = ring, now, self.monitor.about["mains"]
         self.monitor.about["buffer_s"] = round(ring.capacity / self.view.sfreq, 3)
 
@@ -55,6 +59,10 @@ class StatsCollector:
             either = np.hstack((faulty, np.concatenate(faulty_refs)))
             monitor.add_faults(self._names, either, self._entered / self.view.sfreq)
             self.view.add(timestamps, filtered, data, removed, faulty)
+            self._check.add(np.concatenate(raws))
+        if self._check.seconds != self._judged and (verdicts := self._check.verdicts):
+            self._judged = self._check.seconds
+            monitor.set_electrodes({name: e.as_json() for name, e in verdicts.items()}, cap_advice(verdicts))
         monitor.tick()
 
     def _time(self, stamps: Sequence[np.ndarray], times: Sequence[tuple[float, ...]]) -> np.ndarray:

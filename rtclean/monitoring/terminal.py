@@ -13,13 +13,14 @@ from rich.panel import Panel
 from rich.table import Table
 from rich.text import Text
 
+from rtclean.channels.names import listing
 from rtclean.monitoring.monitor import STATES, Monitor
 
 Snapshot = Mapping[str, Any]
 
 LOG_EVERY_S = 5.0
 ERRORS = {"lost", "mismatch", "bypass", "overflow", "recording", "stalled", "fault"}
-WARNINGS = {"warning", "gap", "faulty", "over_budget", "degraded"}
+WARNINGS = {"warning", "gap", "faulty", "over_budget", "degraded", "electrode"}
 COLOURS = {"good": "green", "idle": "yellow", "warn": "yellow", "bad": "red"}
 ASIDES = {
     "bypassed": "not cleaned",
@@ -46,6 +47,13 @@ def samples(now: Snapshot) -> str:
     return counts + "".join(asides)
 
 
+def electrodes(verdicts: Mapping[str, str]) -> str:
+    """Such as "14 ok; hum: C3; flat: O1"."""
+    kinds = {kind: [name for name in verdicts if verdicts[name] == kind] for kind in verdicts.values()}
+    sound = len(kinds.pop("ok", ()))
+    return "; ".join([f"{sound} ok", *(f"{kind}: {listing(names, 8)}" for kind, names in kinds.items())])
+
+
 class Status:
     """What is shown. The demo shows more."""
 
@@ -62,6 +70,7 @@ class Status:
     def body(self, now: Snapshot, console: Console) -> RenderableType:
         compute = (f"{name} {times['p50']:.2f}" for name, times in now["compute_ms"].items())
         budget = f"; budget {now['latency_budget_ms']:g} ms" if now["latency_budget_ms"] else ""
+        verdicts = {name: found["verdict"] for name, found in now["channels"].items()}
         rows = {
             "Samples": samples(now).replace(" samples", ""),
             "Latency": percentiles(now["recent_latency_ms"]),
@@ -71,7 +80,11 @@ class Status:
             "Source": f"{now['gaps']:,} gaps ({now['samples_missed']:,} samples), "
             f"{now['reconnects']:,} reconnects, {now['markers']:,} markers",
             "Faulty": ", ".join(now["faulty_channels"]) or "no channel",
+            "Contact": electrodes(verdicts) if verdicts else "listening",
         }
+        if recording := now["recording"]:
+            counts = (f"{stream['name']} {stream['samples']:,}" for stream in recording["streams"])
+            rows["Recording"] = f"{recording['path']}: {', '.join(counts)}"
         table = Table.grid(padding=(0, 2))
         table.add_column(style="dim", no_wrap=True)
         for label, value in rows.items():

@@ -62,7 +62,7 @@ class Loop:
         self._failure = ""  # why the stages were bypassed, until they clean again
         self._signal = self._retry_at = self._behind = self._without_refs = 0.0  # seconds
         self._rest, self._marked, self._sent = FIRST_REST_S, "cleaning", clock()
-        stats.begin(self.ring, self._sent)
+        stats.begin(info, self.ring, self._sent)
 
     def run_acquisition(self, stopping: threading.Event) -> None:
         """Read until the source ends or `stopping` is set."""
@@ -195,6 +195,8 @@ class Loop:
                 monitor.drop(m, f"The outlet failed ({type(error).__name__}: {error}): dropped its samples")
         self._sent = self._clock()
         self._record(CLEAN, chunk)
+        if m and self._recorder and self._recorder.quality:
+            self._record(self._recorder.quality, Chunk(quality, chunk.timestamps))
         step = self._taken, chunk.timestamps, cleaned, cleaner, self._sent, self._untimed
         monitor.contain("Monitoring", self._stats.add, *step)
         self._taken, self._untimed = self._nothing, max(0, self._untimed - m)

@@ -27,13 +27,15 @@ class Outlets:
             "source": info.name,
         }
         self.channels = [Channel(label, "EEG", "microvolts") for label in cleaner.out_names]
-        shares = [Channel(label, "Quality", "fraction") for label in cleaner.out_names]
+        self.shares = [Channel(label, "Quality", "fraction") for label in cleaner.out_names]
         # The cleaned stream comes last, so that whoever finds it can find the others.
         self._markers = lsl.marker_outlet(f"{name}-markers", origin=origin)
         self._quality = lsl.signal_outlet(
-            f"{name}-quality", "quality", sfreq, shares, type="Quality", origin=origin, meta=meta
+            f"{name}-quality", "quality", sfreq, self.shares, type="Quality", origin=origin, meta=meta
         )
         self._clean = lsl.signal_outlet(name, "clean", sfreq, self.channels, origin=origin, meta=meta)
+        outlets = self._clean, self._quality, self._markers
+        self.uids = {outlet.get_info().uid() for outlet in outlets}
         self.source_id: str = self._clean.get_info().source_id()
 
     def push(self, chunk: Chunk, quality: np.ndarray) -> None:

@@ -2,10 +2,12 @@
 
 import os
 import threading
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from time import monotonic
+from typing import Any
 
 import numpy as np
 
@@ -26,13 +28,14 @@ class Recorder:
 
     Attributes:
         error: Why the recording has stopped, as a message for the user; None while it runs.
+        quality: The number of the quality stream, or 0 if there is none.
         dropped: Samples that were given and will never be in the file.
     """
 
     def __init__(self, path: str | Path, overwrite: bool = False) -> None:
         self.path = Path(path)
         self.error: str | None = None
-        self.dropped = 0
+        self.dropped = self.quality = 0
         if self.path.suffix.lower() != ".xdf":
             raise UserError(f"Recordings are XDF files, so {self.path} must end in .xdf.")
         try:
@@ -44,6 +47,7 @@ class Recorder:
             raise UserError(f"Cannot record to {self.path}: {error.strerror}.") from None
         self._size = 0  # of the whole chunks in the file
         self._streams: list[XdfStream] = []
+        self._written: Counter[int] = Counter()  # samples, by stream
         self._described = 0  # streams whose header is in the file
         self._waiting: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
         self._waiting_bytes = self._unwritten = 0  # the second counts samples
@@ -64,12 +68,13 @@ class Recorder:
     ) -> int:
         """Add a stream, at any time, and return its number for `push` or `mark`.
 
-        `role` is "raw", "clean" or "markers", which needs no rate or channels. A reference
+        `role` is one of `xdf_writer.FORMS`; a stream of text needs no rate or channels. A reference
         channel's kind is "EMG" or "EOG". `details`, such as the method, go into the description.
         """
         with self._lock:
             number = len(self._streams) + 1
             self._streams.append(XdfStream(number, name, role, sfreq, channels, source_id, details or {}))
+        self.quality = number if role == "quality" else self.quality
         return number
 
     def push(self, stream: int, data: np.ndarray, timestamps: np.ndarray) -> None:
@@ -88,6 +93,13 @@ class Recorder:
             return (self.error or "The disk is too slow.") + loss
         stalled = self._thread.is_alive() and monotonic() - self._answered > STALLED_S
         return f"The disk does not answer. Samples for {self.path} wait in memory." if stalled else ""
+
+    def contents(self) -> dict[str, Any]:
+        """What the file holds so far, ready for JSON."""
+        streams = [
+            {"name": s.name, "kind": s.role, "samples": self._written[s.number]} for s in self._streams.copy()
+        ]
+        return {"path": str(self.path), "streams": sorted(streams, key=lambda s: s["kind"] != "clean")}
 
     def close(self) -> None:
         """Write what is waiting and end the file, however long the disk takes."""
@@ -110,7 +122,9 @@ class Recorder:
         # Markers are few and cannot be rebuilt, so they get room that samples may not take.
         limit = MAX_WAITING * (2 if values.dtype == object else 1)
         with self._lock:
-            if self.error or self._closing.is_set() or self._waiting_bytes + size > limit:
+            if self._closing.is_set():
+                return
+            if self.error or self._waiting_bytes + size > limit:
                 self.dropped += len(timestamps)
                 return
             self._waiting.setdefault(stream, []).append((timestamps, values))
@@ -142,12 +156,15 @@ class Recorder:
         with self._lock:
             waiting, self._waiting, self._waiting_bytes = self._waiting, {}, 0
             streams = list(self._streams)
-        for stream in streams[self._described :]:
-            self._write(stream.header())
-            self._described += 1
+        if waiting or self._closing.is_set():
+            # EEGLAB opens the first EEG stream that is described, so that is the cleaned one.
+            for stream in sorted(streams[self._described :], key=lambda stream: stream.role != "clean"):
+                self._write(stream.header())
+            self._described = len(streams)
         for number, items in waiting.items():
             timestamps, values = (np.concatenate(parts) for parts in zip(*items, strict=True))
             self._write(streams[number - 1].samples(timestamps, values))
+            self._written[number] += len(timestamps)
             with self._lock:
                 self._unwritten = max(0, self._unwritten - len(timestamps))
 

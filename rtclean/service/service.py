@@ -12,6 +12,7 @@ from rtclean.config.settings import Settings
 from rtclean.monitoring.display import DisplayBuffer
 from rtclean.monitoring.monitor import Monitor
 from rtclean.monitoring.stats import StatsCollector
+from rtclean.service.followers import Followers
 from rtclean.service.loop import Loop
 from rtclean.service.outlets import Outlets
 from rtclean.service.recorder import Recorder
@@ -21,6 +22,10 @@ from rtclean.service.watchdog import LOOK_EVERY_S
 STOP_S = 30.0  # for a backlog or a slow disk, when nobody has asked for haste
 CLOSE_S = 1.1  # past the deadline, for the recording, the source and the outlets
 TWIN_SEARCH_S = 0.7
+GAPS = (
+    "The recording has gaps, which readers smooth over by default. Its stamps are true, so load it with "
+    "dejitter_timestamps=False in pyxdf, or 'HandleJitterRemoval', false in MATLAB."
+)
 STUCK = {"acquisition": "Reading the source has hung", "cleaning": "Publishing has hung"}
 
 
@@ -42,10 +47,14 @@ class Service:
         )  # one cleaning thread's end is not seen before the next one's start
         self._failure: Exception | None = None
         self._recorder: Recorder | None = None
+        self._followers: Followers | None = None
 
     def prepare(self) -> None:
         """Compile, wait for the source and build the cleaner. Safe to interrupt."""
         log = self.monitor.log
+        if self._settings.service.record:  # the search goes on meanwhile, so that it delays no sample
+            only = self._settings.service.record_only
+            self._followers = Followers(self._stream, self.monitor, only, self._drained)
         warm_up(self._settings, log)
         self._info = info = self._stream.open(partial(log, "waiting"), self._stopping)
         log("note", f"Reading {info.name}: {len(info.ch_names)} channels at {info.sfreq:g} Hz.")
@@ -64,6 +73,10 @@ class Service:
             recorder.declare(info.name, "raw", info.sfreq, info.channels, info.source_id)
             recorder.declare(name, "clean", info.sfreq, outlets.channels, outlets.source_id, outlets.meta)
             recorder.declare(f"{name}-markers", "markers")
+            if chosen.record_only is None or {"quality", f"{name}-quality"} & set(chosen.record_only):
+                recorder.declare(f"{name}-quality", "quality", info.sfreq, outlets.shares, "", outlets.meta)
+        if recorder and self._followers:
+            self._followers.record(recorder, info.name, outlets.uids)
         self._stats = StatsCollector(monitor, self.view, info.refs)
         self._loop = loop = Loop(self._stream, info, cleaner, outlets, self._stats, recorder)
         monitor.about |= outlets.meta | {"refs": list(info.refs), "mains": cleaner.mains}
@@ -99,9 +112,9 @@ class Service:
             wait("acquisition")
             self._loop.ring.close()
             wait("cleaning")
-            self._drained.set()
-            if not self._alive("cleaning"):
-                self._spawn("outlets", self.outlets.close)
+        self._drained.set()
+        if started and not self._alive("cleaning"):
+            self._spawn("outlets", self.outlets.close)
         if not self._alive("acquisition"):
             self._spawn("source", self._stream.close)
         if self._recorder:
@@ -110,6 +123,8 @@ class Service:
         if self._recorder:
             self._recorder.give_up()
             self._report_recording(last=True)
+            if self.monitor.counts["gaps"]:
+                self.monitor.log("note", GAPS)
         if started:
             self.monitor.stop()
         if self._failure:
@@ -162,7 +177,7 @@ class Service:
     def _report_recording(self, last: bool = False) -> None:
         if recorder := self._recorder:
             monitor, trouble = self.monitor, recorder.trouble
-            monitor.counts["samples_unrecorded"] = recorder.dropped
+            monitor.counts["samples_unrecorded"], monitor.recording = recorder.dropped, recorder.contents()
             news = trouble.partition(".")[0] != monitor.recording_error.partition(".")[0]
             if trouble and (news or last):
                 monitor.log("recording", trouble)
@@ -177,7 +192,12 @@ class Service:
         else:
             log("Notching 50 and 60 Hz until mains hum is heard at one of them (--mains overrides this).")
         if self._recorder:
-            log(f"Recording to {self._recorder.path}.")
+            streams = ", ".join(f"{s['name']} ({s['kind']})" for s in self._recorder.contents()["streams"])
+            later = self._settings.service.record_only is None
+            log(
+                f"Recording to {self._recorder.path}: {streams}."
+                + " Marker streams and decoders that appear later join it." * later
+            )
         self.monitor.log(
             "ready",
             f"Ready: publishing {name} ({len(cleaner.out_names)} channels, {cleaner.method}, delay "

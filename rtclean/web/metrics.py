@@ -6,6 +6,7 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, core,
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
+from rtclean.monitoring.electrodes import ADVICE
 from rtclean.monitoring.monitor import COUNTERS, STATES, Monitor
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -52,6 +53,11 @@ class Metrics(Collector):
         yield _gauge("load_ratio", "Recent seconds of computing for each second of signal", status["load"])
         yield _gauge("samples_held", "Samples read and not yet published", status["samples_held"])
         yield _gauge("buffer_fill_ratio", "How full the ring buffer is", status["buffer_fill"])
+        verdicts = [found["verdict"] for found in status["channels"].values()]
+        judged = core.GaugeMetricFamily("rtclean_electrodes", "Electrodes by verdict", labels=["verdict"])
+        for verdict in ADVICE:
+            judged.add_metric([verdict], verdicts.count(verdict))
+        yield judged
         yield _gauge("faulty_channels", "NaN, railed or flat channels", len(status["faulty_channels"]))
 
 

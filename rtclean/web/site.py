@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtclean.monitoring.display import DisplayBuffer
+from rtclean.monitoring.electrodes import map_places
 from rtclean.monitoring.monitor import STATES, Monitor
 from rtclean.web.metrics import CONTENT_TYPE, Metrics
 
@@ -53,6 +54,7 @@ class Site:
         self._files["/"] = self._files.pop("/index.html")
 
     def show(self, view: DisplayBuffer, scores: Scores | None) -> None:
+        self._places = map_places(view.ch_names)
         self._scores, self._view, self._metrics.monitor = scores, view, view.monitor
 
     def get(self, path: str, query: str) -> Reply:
@@ -82,6 +84,7 @@ class Site:
             return status
         return status | {
             "run": self._run,
+            "places": self._places,
             "events": status["events"][-SHOWN_EVENTS:],
             "recent_markers": [(stamp, label[:40]) for stamp, label in view.markers()[-SHOWN_MARKERS:]],
             "scores": self._scores() if self._scores else None,

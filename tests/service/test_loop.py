@@ -35,7 +35,7 @@ class Simulation:
             StatsCollector(self.monitor, view, refs),
             SimpleNamespace(sfreq=sfreq, ch_names=names),
         )
-        self.recorder = SimpleNamespace(push=lambda *_: None, mark=lambda *_: None)
+        self.recorder = SimpleNamespace(push=lambda *_: None, mark=lambda *_: None, quality=0)
         self.loop = Loop(self, info, cleaner, self, self.stats, self.recorder, lambda: self.now)
         self.monitor.phase = "running"
 
@@ -167,6 +167,16 @@ def test_faulty_references_are_named_and_a_method_with_none_left_says_so():
     again = sim.states.index("cleaning", 2048)
     assert sim.markers == [(degraded[0] / 256, "rtclean:degraded"), (again / 256, "rtclean:cleaning")]
     assert "no sound reference" in sim.logged("degraded")[0]
+
+
+def test_the_service_names_a_humming_electrode_once_and_says_when_it_is_mended():
+    data = clenching(24, 256, 6, 0)[0]
+    data[:2560, 2] += 800 * np.sin(2 * np.pi * 60 / 256 * np.arange(2560))
+    sim = Simulation(data, 256, prefilter=True)
+    report = sim.run(sizes=(64,))
+    ((found,), (mended,)) = sim.logged("electrode"), sim.logged("mended")
+    assert "E2: hum. Poor contact" in found and "E2: ok" in mended
+    assert [electrode["verdict"] for electrode in report["channels"].values()] == ["ok"] * 6
 
 
 def test_a_stages_doubt_reaches_the_status_and_the_quality_stream(monkeypatch):

@@ -34,7 +34,7 @@ def wait_for(condition):
 def load(caplog):
     def load(path):
         with caplog.at_level(logging.WARNING):
-            streams, _ = pyxdf.load_xdf(path)
+            streams, _ = pyxdf.load_xdf(path, dejitter_timestamps=False)
         assert not caplog.records
         return streams
 
@@ -59,7 +59,7 @@ def session(tmp_path):
 
 
 def test_pyxdf_reads_every_sample_stamp_and_name_with_no_warning(session, load):
-    clean, raw, unused, markers = load(session)
+    clean, unused, raw, markers = load(session)
     np.testing.assert_array_equal(raw["time_series"], DATA)
     np.testing.assert_array_equal(raw["time_stamps"], STAMPS)
     np.testing.assert_array_equal(clean["time_series"], (DATA[:, :1] - 60_000).astype("f4"))

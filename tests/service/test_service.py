@@ -7,13 +7,16 @@ from contextlib import ExitStack, closing
 import numpy as np
 import pylsl
 import pytest
+import pyxdf
 
 from rtclean import Cleaner, lsl
+from rtclean.channels.names import Channel
 from rtclean.drivers import lsl as lsl_driver
+from rtclean.files import load_eeg
 from rtclean.service import loop, outlets, watchdog
 from rtclean.service import service as service_module
 from rtclean.stages.base import Stage
-from tests.drivers.emulators import Sender, eeg, outlet, push_past, unique, wait_until
+from tests.drivers.emulators import Sender, eeg, outlet, push_past, string_outlet, unique, wait_until
 from tests.helpers import clenching, rms, stream
 from tests.service.running import Reader, kinds, serving
 
@@ -215,6 +218,70 @@ def test_the_outlet_stays_up_while_the_source_restarts(rig):
     assert clean.take(128)[1].tolist() == [*first, *second]
     assert (rig.counts["reconnects"], rig.counts["gaps"]) == (1, 1)
     assert rig.counts["samples_missed"] == round((second[0] - first[-1]) * 256) - 1
+
+
+def test_one_file_holds_the_cues_of_every_program_the_quality_and_a_decoders_output(rig, tmp_path):
+    def streams():
+        return {s["name"]: s["samples"] for s in (rig.monitor.recording or {"streams": []})["streams"]}
+
+    def send(stream, sample, at):
+        assert stream.wait_for_consumers(60)
+        stream.push_sample(sample, stamp := lsl.local_clock() + at)
+        return stamp
+
+    early, passed, late, decoder = (unique(stem) for stem in ("early", "passed", "late", "decoder"))
+    cues, own, other = string_outlet(early), string_outlet(passed), outlet(unique())
+    rig(record=tmp_path / "s.xdf", markers=passed)
+    (start,) = (entry.message for entry in rig.monitor.entries() if "Recording to" in entry.message)
+    assert f"{early} (markers)" in start and "-quality (quality)" in start and passed not in start
+    with Sender(rig.amplifier, eeg(60_000, 4), 256):
+        wait_until(lambda: rig.counts["samples_out"] > 64)
+        sent = [send(cues, ["<left> ü"], -0.02)]
+        send(own, ["passed on"], 0)
+        codes = pylsl.StreamOutlet(pylsl.StreamInfo(late, "Markers", 1, 0, "int32", late))
+        labels = lsl.marker_outlet(decoder, "decisions", meta={"threshold": 0.3})
+        scores = lsl.signal_outlet(
+            f"{decoder}-scores", "scores", 4, [Channel("13"), Channel("17")], type="Scores"
+        )
+        sent += [send(codes, [7], 0), send(labels, ["17"], -2), send(scores, [0.25, 0.5], -2)]
+        wait_until(lambda: streams().get(early))
+        del cues  # its program is restarted
+        wait_until(lambda: any(f"{early} has closed" in entry.message for entry in rig.monitor.entries()))
+        cues = string_outlet(early)
+        sent.append(send(cues, ["right"], 0))
+        wait_until(lambda: streams()[early] == 2 and len(streams()) == 8 and all(streams().values()))
+        before = rig.counts["samples_out"]
+        wait_until(lambda: rig.counts["samples_out"] > before + 64)
+        rig.stop()
+    assert not other.have_consumers() and rig.counts["markers"] == 1 and rig.counts["samples_unrecorded"] == 0
+
+    assert b"can_drop_samples" not in (tmp_path / "s.xdf").read_bytes()
+    loaded = pyxdf.load_xdf(tmp_path / "s.xdf")[0]
+    held = {stream["info"]["name"][0]: stream for stream in loaded}
+    assert list(held)[:2] == [f"{rig.name}-clean", rig.name] and len(loaded) == 8
+    assert held[f"{rig.name}-clean-quality"]["time_series"].shape == (rig.counts["samples_out"], 3)
+    texts = [held[name]["time_series"] for name in (early, late, decoder, f"{rig.name}-clean-markers")]
+    assert texts == [[["<left> ü"], ["right"]], [["7"]], [["17"]], [["passed on"]]]
+    assert held[f"{decoder}-scores"]["time_series"].tolist() == [[0.25, 0.5]]
+    stamps = np.concatenate(
+        [held[name]["time_stamps"] for name in (early, late, decoder, f"{decoder}-scores")]
+    )
+    np.testing.assert_allclose(stamps[[0, 2, 3, 4, 1]], sent, rtol=0, atol=0.002)
+    assert {"<left> ü", "7", "right", "passed on"} <= {
+        text for _, text in load_eeg(tmp_path / "s.xdf").markers
+    }
+
+
+def test_a_flag_narrows_the_recording_and_what_is_left_out_is_named(rig, tmp_path):
+    wanted, unwanted = unique("wanted"), unique("unwanted")
+    streams = string_outlet(wanted), string_outlet(unwanted)
+    rig(record=tmp_path / "s.xdf", record_only=f"{wanted},absent")
+    wait_until(lambda: streams[0].have_consumers() and wanted in str(rig.monitor.recording))
+    rig.stop()
+    names = [stream["info"]["name"][0] for stream in pyxdf.load_xdf(tmp_path / "s.xdf")[0]]
+    assert names == [f"{rig.name}-clean", rig.name, f"{rig.name}-clean-markers", wanted]
+    log = " ".join(entry.message for entry in rig.monitor.entries())
+    assert f"{unwanted} is left out" in log and "No stream 'absent'" in log
 
 
 def test_another_stream_of_the_outlets_name_is_warned_of(rig, monkeypatch):

@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 
 from rtclean.monitoring import monitor
+from rtclean.monitoring.electrodes import ElectrodeCheck
 from tests.decoding.running import rtclean, said, unique, until
+from tests.helpers import clenching
 
 playwright = pytest.importorskip("playwright.sync_api")
 expect = playwright.expect
@@ -62,7 +64,7 @@ def test_traces_spectra_shading_and_figures(page, watched):
     watched.start(budget=20, scores=lambda: {"raw": 0.61, "cleaned": 0.94, "decisions": 50, "chance": 1 / 3})
     watched.feed(2000)
     page.goto(watched.url)
-    expect(page.locator("#channel-summary")).to_have_text("4 ok · 0 artifact · 0 faulty")
+    expect(page.locator("#channel-summary")).to_have_text("4 ok · 0 artifact · checking contact")
     until(lambda: all(pixels(page, p, c) > 100 for p in ("traces", "spectrum") for c in ("raw", "cleaned")))
     assert pixels(page, "traces", "shade") == pixels(page, "traces", "fault") == 0
     expect(page.locator("#banner")).to_be_hidden()
@@ -70,7 +72,7 @@ def test_traces_spectra_shading_and_figures(page, watched):
 
     watched.feed(256, removed=np.array([0.8, 0, 0, 1]), faulty=np.array([0, 0, 0, 1]), age=0.030)
     watched.monitor.counts |= {"samples_dropped": 1234, "reconnects": 2}
-    expect(page.locator("#channel-summary")).to_have_text("2 ok · 1 artifact · 1 faulty")
+    expect(page.locator("#channel-summary")).to_have_text("2 ok · 1 artifact · 1 faulty · checking contact")
     expect(page.locator('#channels [data-state="faulty"]')).to_have_text("Cz")
     until(lambda: pixels(page, "traces", "shade") > 3000 and pixels(page, "traces", "fault") > 3000)
     expect(page.locator("#latency output")).to_have_text(["12.0 ms", "30.0 ms", "30.0 ms"])
@@ -80,7 +82,7 @@ def test_traces_spectra_shading_and_figures(page, watched):
     page.click("#freeze")
     shaded = pixels(page, "traces", "shade")
     watched.feed(2560)
-    expect(page.locator("#channel-summary")).to_have_text("4 ok · 0 artifact · 0 faulty")
+    expect(page.locator("#channel-summary")).to_have_text("4 ok · 0 artifact · checking contact")
     assert pixels(page, "traces", "shade") == pytest.approx(shaded, rel=0.2)
     page.click("#freeze")
     until(lambda: pixels(page, "traces", "shade") == 0)
@@ -128,10 +130,10 @@ def test_names_and_messages_stay_text(page, watched):
 
 
 def test_64_channels_fit_on_the_screen_and_any_can_be_drawn(page, watched):
-    watched.start([f"CP{i}" for i in range(64)], sfreq=1000)
+    watched.start([f"E{i}" for i in range(64)], sfreq=1000)
     watched.feed(3000, removed=np.arange(64) == 63)
     page.goto(watched.url)
-    expect(page.locator("#channel-summary")).to_have_text("63 ok · 1 artifact · 0 faulty")
+    expect(page.locator("#channel-summary")).to_have_text("63 ok · 1 artifact · checking contact")
     expect(page.locator('#channels [aria-pressed="true"]')).to_have_count(8)
     last = page.locator("#channels button").last
     for part in (last, page.locator("#traces"), page.locator("#spectrum"), page.locator("#log")):
@@ -139,6 +141,33 @@ def test_64_channels_fit_on_the_screen_and_any_can_be_drawn(page, watched):
     assert pixels(page, "traces", "shade") == 0
     last.click()
     until(lambda: pixels(page, "traces", "shade") > 3000)
+
+
+def test_verdicts_stand_on_a_head_with_their_advice_and_both_sides_are_drawn(page, watched):
+    names = [f"{row}{side}" for row in ("Fp", "AF", "F", "FC", "C", "CP", "P", "O") for side in (1, 2)]
+    names[8:10], names[16:] = ("C3", "C4"), ["Aux"]
+    data = clenching(7, 256, 17, 0, first=9)[0]
+    data[:, 8] += 800 * np.sin(2 * np.pi * 60 / 256 * np.arange(len(data)))
+    check = ElectrodeCheck(256, names)
+    check.add(data)
+    watched.start(names)
+    watched.feed(256)
+    watched.monitor.set_electrodes({name: found.as_json() for name, found in check.verdicts.items()}, "")
+    watched.monitor.recording = {
+        "path": "s.xdf",
+        "streams": [{"name": "cues", "kind": "markers", "samples": 18}],
+    }
+    page.goto(watched.url)
+    expect(page.locator("#channel-summary")).to_have_text("16 ok · 0 artifact · 1 hum")
+    expect(page.locator('#head [data-state="hum"]')).to_have_text("C3")
+    expect(page.locator("#faults")).to_contain_text("C3: hum. Poor contact")
+    expect(page.locator("#others button")).to_have_text(["Aux"])
+    expect(page.locator("#recording")).to_have_text("Recording · 18 markers")
+    expect(page.locator("#latency .limit").first).to_be_hidden()
+    fp1, o2 = (page.locator("#head").get_by_text(name).bounding_box() for name in ("Fp1", "O2"))
+    assert fp1["x"] < o2["x"] and fp1["y"] < o2["y"]
+    drawn = page.locator('#channels [aria-pressed="true"]').all_inner_texts()
+    assert sorted(int(name[-1]) % 2 for name in drawn) == [0] * 4 + [1] * 4
 
 
 def status_of(url):

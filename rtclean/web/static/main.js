@@ -45,7 +45,7 @@ async function pollStatus() {
   showFigures(status);
   if (restarted) {
     history = new History(status.ch_names.length);
-    channels = new Channels(status.ch_names, layOutTraces);
+    channels = new Channels(status.ch_names, status.places, layOutTraces);
     freeze(false);
     layOutTraces();
   }
@@ -55,7 +55,7 @@ async function pollStatus() {
 
 async function pollSignal() {
   const fresh = history.add(await ask(`page/signal?since=${history.since}`, "arrayBuffer"));
-  channels.update(history, status.faulty_channels);
+  channels.update(history, status);
   if (fresh && !frozen) drawTraces();
 }
 

@@ -19,7 +19,7 @@ const MESSAGES = {
   unreachable: "rtclean does not answer. It has stopped or cannot be reached; the figures below are old.",
 };
 const TROUBLE = new Set([
-  "lost", "mismatch", "gap", "overflow", "bypass", "faulty", "over_budget", "recording", "warning", "stalled", "degraded", "fault",
+  "lost", "mismatch", "gap", "overflow", "bypass", "faulty", "over_budget", "recording", "warning", "stalled", "degraded", "fault", "electrode",
 ]);
 
 const count = (n) => n.toLocaleString("en");
@@ -55,19 +55,30 @@ export function showFigures(status) {
   }
   write("load", status.load > 0 && status.load < 0.005 ? "<1%" : percent(status.load));
   $("load").classList.toggle("over", status.load > 0.8);
+  write("markers", count(status.markers));
+  showRecording(status);
   showLatency(status);
   showAccuracy(status.scores);
   showEvents(status.events);
 }
 
+function showRecording({ recording, recording_error: trouble }) {
+  $("recording").hidden = !recording;
+  if (!recording) return;
+  const cues = recording.streams.filter(({ kind }) => kind === "markers").reduce((n, { samples }) => n + samples, 0);
+  write("recording", `${trouble ? "Recording in trouble" : "Recording"} · ${count(cues)} markers`);
+  $("recording").className = `pill ${trouble ? "bad" : "good"}`;
+  $("recording").title = [recording.path, ...recording.streams.map((s) => `${s.name}: ${count(s.samples)}`)].join("\n");
+}
+
 function showLatency({ recent_latency_ms: recent, latency_budget_ms: budget, delay_ms: delay }) {
   const limit = budget ?? delay;
   const delayed = `method's delay ${Math.round(delay)} ms`;
-  write("budget", budget ? `line: budget ${budget} ms · ${delayed}` : `line: ${delayed} · no budget set`);
+  write("budget", budget ? `line: budget ${budget} ms · ${delayed}` : `${delayed} · no budget set`);
   const full = Math.max(1.25 * limit, 1.05 * (recent.p99 ?? 0), 2);
   for (const key of ["p50", "p95", "p99"]) {
     write(key, milliseconds(recent[key]));
-    setBar(key, (recent[key] ?? 0) / full, limit / full);
+    setBar(key, (recent[key] ?? 0) / full, budget && budget / full);
     $(`${key}-bar`).classList.toggle("over", Boolean(budget) && recent[key] > budget);
   }
 }
@@ -84,6 +95,7 @@ function showAccuracy(scores) {
 
 function setBar(key, share, limit) {
   $(`${key}-bar`).style.width = `${100 * Math.max(0, share)}%`;
+  $(`${key}-bar`).nextElementSibling.hidden = !limit;
   $(`${key}-bar`).nextElementSibling.style.left = `${100 * limit}%`;
 }
 

@@ -1,0 +1,110 @@
+"""Counts the electrode check's alarms on real recordings, and how many planted faults it names.
+
+python scripts/score_check.py [../shared/data] [--list]
+
+The recordings have no labels for bad electrodes, so every alarm on them counts as false. Each is cut into
+the windows that a live check would see. One fault of each kind is then planted on a channel that was ok.
+"""
+
+import argparse
+from collections import Counter, defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from rtclean import UserError
+from rtclean.files import load_eeg
+from rtclean.monitoring.electrodes import ADVICE, WINDOW_S, ElectrodeCheck
+from rtclean.service.check import check_recording, overall
+
+
+def recordings(folder):
+    for path in sorted(folder.rglob("*")):
+        if (
+            path.suffix not in (".npz", ".csv", ".txt", ".edf", ".fif", ".vhdr", ".xdf")
+            or "licences" in path.parts
+        ):
+            continue
+        name = path.relative_to(folder)
+        group = name.parts[0] if name.parts[0] not in ("files", "artifacts") else path.name.split("-")[0]
+        try:
+            if path.name.startswith("face"):  # epochs of 1.5 s, joined here
+                file = np.load(path)
+                yield group, name, np.vstack(file["data"]), float(file["sfreq"]), list(file["ch_names"]), ()
+            else:
+                eeg = load_eeg(path)
+                yield (
+                    path.name if name.parts[0] == "files" else group,
+                    name,
+                    eeg.data,
+                    eeg.sfreq,
+                    eeg.ch_names,
+                    eeg.refs,
+                )
+        except UserError as error:
+            print(f"Left out {name}: {error}")
+
+
+def planted(x, other, sfreq, rng):
+    time, white = np.arange(len(x)) / sfreq, rng.standard_normal(len(x))
+    hum = np.sin(2 * np.pi * rng.choice([50, 60]) * time)
+    return {
+        ("flat", "0 µV"): 0 * x,
+        ("railed", "187.5 mV"): 0 * x + 187_500,
+        ("railed", "clipped a third of the time"): np.minimum(x, np.quantile(x, 2 / 3)),
+        ("hum", "800 µV peak"): x + 800 * hum,
+        ("hum", "150 µV peak"): x + 150 * hum,
+        ("noisy", "white, 100 µV"): x + 100 * white,
+        ("noisy", "white, 50 µV"): x + 50 * white,
+        ("noisy", "1 mV jumps each 1.5 s"): x + 1000 * (time // 1.5 % 2),
+        ("bridged", "0.5 µV apart"): other + 0.5 * white,
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("data", nargs="?", type=Path, default=Path(__file__).parents[2] / "shared/data")
+    parser.add_argument(
+        "--list", action="store_true", help="name each channel that a whole file's check flags"
+    )
+    arguments, rng = parser.parse_args(), np.random.default_rng(0)
+    windows, files, found = defaultdict(Counter), defaultdict(Counter), defaultdict(Counter)
+    for group, name, data, sfreq, names, refs in recordings(arguments.data):
+
+        def judge(x, sfreq=sfreq, names=names, refs=refs):
+            return check_recording([x], ElectrodeCheck(sfreq, names, refs))
+
+        size = WINDOW_S * round(sfreq)
+        if len(data) < size:
+            print(f"Left out {name}: under {WINDOW_S} s.")
+            continue
+        pieces = [judge(data[at : at + size]) for at in range(0, len(data) - size + 1, size)]
+        faults = [
+            channel for channel in names if overall([piece[channel] for piece in pieces]).verdict != "ok"
+        ]
+        files[group].update(["files", *["flagged"] * bool(faults)])
+        if arguments.list and faults:
+            print(name, *faults)
+        windows[group].update(e.verdict for piece in pieces for e in piece.values())
+        sound = [i for i, e in enumerate(pieces[0].values()) if e.verdict == "ok" and names[i] not in refs]
+        if len(sound) >= 4:
+            i, j = rng.choice(sound, 2, replace=False)
+            for fault, column in planted(data[:size, i], data[:size, j], sfreq, rng).items():
+                x = data[:size].copy()
+                x[:, i] = column
+                found[fault][judge(x)[names[i]].verdict] += 1
+
+    kinds = [kind for kind in ADVICE if kind != "ok"]
+    print(f"\n| Recordings | Files flagged | Channel windows | Alarms | {' | '.join(kinds)} |\n{'|---' * 9}|")
+    windows["all"], files["all"] = sum(windows.values(), Counter()), sum(files.values(), Counter())
+    for group, counts in windows.items():
+        cells = f"{files[group]['flagged']} of {files[group]['files']} | {counts.total()}"
+        alarms = " | ".join(str(counts[kind]) for kind in kinds)
+        print(f"| {group} | {cells} | {1 - counts['ok'] / counts.total():.2%} | {alarms} |")
+    print("\n| Planted | Named rightly | Missed |\n|---|---|---|")
+    for (kind, how), counts in found.items():
+        print(f"| {kind}: {how} | {counts[kind]} of {counts.total()} | {counts['ok']} |")
+
+
+if __name__ == "__main__":
+    main()
