@@ -72,7 +72,7 @@ def command(
         selector: How to choose among the features (default: none).
         keep: How many features the selector keeps (default: 10).
         project: Project onto the LDA axes before classifying.
-        classifier: (default: lda for imagery, dense for state, svm for ssvep).
+        classifier: (default: svm for ssvep, else lda).
         neighbours: k of knn (default: 10).
         overwrite: Replace the output if it exists.
     """

@@ -10,6 +10,9 @@ from scipy import fft, signal
 from rtclean.channels.names import find_channel
 from rtclean.decoding.settings import THRESHOLD
 
+Arrays = dict[str, np.ndarray]
+Split = tuple[np.ndarray, np.ndarray]  # masks of the windows to fit on, and of those to test on
+
 UNSURE = "none"
 MOST_MISSING = 0.25  # the share of a window that may be missing for it still to be decided
 TINY = 1e-12
@@ -76,6 +79,6 @@ def spectrum(x: np.ndarray, count: int, weights: np.ndarray | None = None) -> np
     return (fft.rfft(x, axis=0)[:count] - fft.rfft(line, axis=0)[:count] @ trend) / size
 
 
-def softmax(x: np.ndarray) -> np.ndarray:
-    e = np.exp(x - x.max(axis=-1, keepdims=True))
-    return e / e.sum(axis=-1, keepdims=True)
+def softmax(x: np.ndarray, axis: int = -1) -> np.ndarray:
+    e = np.exp(x - x.max(axis=axis, keepdims=True))
+    return e / e.sum(axis=axis, keepdims=True)

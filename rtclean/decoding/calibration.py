@@ -98,7 +98,7 @@ class CalibratedDecoder:
                 "Set the amplifier to the same rate, or calibrate again."
             )
         self.labels, self.channels = calibration.labels, calibration.channels
-        self.size = round(calibration.pipeline.settings.window * calibration.sfreq)
+        self.size = calibration.pipeline.settings.size(calibration.sfreq)
         self._calibration = calibration
         self._columns = columns_of(calibration.channels, ch_names)
 

@@ -9,9 +9,10 @@ import warnings
 import numpy as np
 
 from rtclean.decoding import networks
-from rtclean.decoding.base import TINY, softmax
-from rtclean.decoding.networks import Arrays
+from rtclean.decoding.base import TINY, Arrays, softmax
 from rtclean.decoding.settings import PipelineSettings
+
+POLYNOMIALS = {"linear": 1, "poly2": 2, "poly3": 3}  # the degree of (u·v / features + 1)
 
 
 def fit_classifier(settings: PipelineSettings, x: np.ndarray, y: np.ndarray, trials: np.ndarray) -> Arrays:
@@ -21,7 +22,12 @@ def fit_classifier(settings: PipelineSettings, x: np.ndarray, y: np.ndarray, tri
         return networks.fit_network(name, x, y, trials)
     if name == "knn":
         return {"points": x[:, 0], "classes": np.eye(y.max() + 1)[y]}
-    return {"lda": _fit_lda, "qda": _fit_qda, "svm": _fit_svm, "mlp": _fit_mlp}[name](x[:, 0], y)
+    if name == "svm":
+        return _fit_svm(x[:, 0], y, settings.kernel)
+    a = {"lda": _fit_lda, "qda": _fit_qda, "logistic": _fit_logistic, "mlp": _fit_mlp}[name](x[:, 0], y)
+    if settings.kind == "p300" and name != "mlp":  # targets are rare by design, and will be so in use
+        a["bias"] = a["bias"] + np.log(np.bincount(y) / len(y))
+    return a
 
 
 def classify(settings: PipelineSettings, a: Arrays, x: np.ndarray) -> np.ndarray:
@@ -30,17 +36,20 @@ def classify(settings: PipelineSettings, a: Arrays, x: np.ndarray) -> np.ndarray
     if name in networks.NETWORKS:
         return softmax(networks.NETWORKS[name].forward(a, x)[0])
     x = x[:, 0]
-    if name == "lda":
+    if name in ("lda", "logistic"):
         return softmax(x @ a["weights"] + a["bias"])
     if name == "qda":
         whitened = (x - a["means"][:, None]) @ a["whiteners"]
         return softmax(a["bias"] - 0.5 * (whitened**2).sum(axis=2).T)
     if name == "mlp":
         return softmax(np.tanh(x @ a["hidden"] + a["hidden_bias"]) @ a["weights"] + a["bias"])
-    distances = (x**2).sum(axis=1)[:, None] - 2 * x @ a["points"].T + (a["points"] ** 2).sum(axis=1)
+    products = x @ a["points"].T
+    distances = (x**2).sum(axis=1)[:, None] - 2 * products + (a["points"] ** 2).sum(axis=1)
     if name == "svm":
+        degree = POLYNOMIALS.get(settings.kernel)
+        kernel = (a["gamma"] * products + 1) ** degree if degree else np.exp(-a["gamma"] * distances)
         # Margins are not probabilities; this makes a window on the margin score about 0.9.
-        return softmax(np.exp(-a["gamma"] * distances) @ a["weights"] + a["bias"])
+        return softmax(kernel @ a["weights"] + a["bias"])
     return a["classes"][np.argsort(distances, axis=1)[:, : settings.neighbours]].mean(axis=1)
 
 
@@ -82,14 +91,29 @@ def _fit_qda(x: np.ndarray, y: np.ndarray) -> Arrays:
     return {"means": means, "whiteners": axes / np.sqrt(power)[:, None], "bias": -0.5 * np.log(power).sum(1)}
 
 
-def _fit_svm(x: np.ndarray, y: np.ndarray) -> Arrays:
-    """One RBF machine for each class against the rest, with C = 1 and scikit-learn's "scale" gamma."""
+def _fit_logistic(x: np.ndarray, y: np.ndarray) -> Arrays:
+    from sklearn.linear_model import LogisticRegression
+
+    model = LogisticRegression(C=0.1, class_weight="balanced", max_iter=1000).fit(x, y)
+    return _for_each_class(model.coef_.T, model.intercept_)
+
+
+def _for_each_class(weights: np.ndarray, bias: np.ndarray) -> Arrays:
+    """scikit-learn gives two classes a single logistic output."""
+    if len(bias) == 1:
+        weights, bias = np.hstack((0 * weights, weights)), np.append(0, bias)
+    return {"weights": weights, "bias": bias}
+
+
+def _fit_svm(x: np.ndarray, y: np.ndarray, kernel: str) -> Arrays:
+    """One machine for each class against the rest, with C = 1 and scikit-learn's "scale" gamma."""
     from sklearn.svm import SVC
 
     gamma = 1 / (x.shape[1] * x.var() + TINY)
+    form = {"kernel": "poly", "degree": POLYNOMIALS[kernel], "coef0": 1} if kernel in POLYNOMIALS else {}
     weights, bias = np.zeros((len(x), y.max() + 1)), np.zeros(y.max() + 1)
     for k in range(len(bias)):
-        machine = SVC(C=1.0, gamma=gamma, class_weight="balanced").fit(x, y == k)
+        machine = SVC(C=1.0, gamma=gamma, class_weight="balanced", **form).fit(x, y == k)
         weights[machine.support_, k], bias[k] = machine.dual_coef_[0], machine.intercept_[0]
     used = weights.any(axis=1)
     return {"points": x[used], "weights": weights[used], "bias": bias, "gamma": np.array(gamma)}
@@ -102,7 +126,5 @@ def _fit_mlp(x: np.ndarray, y: np.ndarray) -> Arrays:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # stopping early is part of the regularisation
         net = MLPClassifier((30,), "tanh", solver="lbfgs", alpha=5.0, max_iter=100, random_state=0).fit(x, y)
-    weights, bias = net.coefs_[1], net.intercepts_[1]
-    if len(bias) == 1:  # two classes share one logistic output
-        weights, bias = np.hstack((0 * weights, weights)), np.append(0, bias)
-    return {"hidden": net.coefs_[0], "hidden_bias": net.intercepts_[0], "weights": weights, "bias": bias}
+    output = _for_each_class(net.coefs_[1], net.intercepts_[1])
+    return {"hidden": net.coefs_[0], "hidden_bias": net.intercepts_[0], **output}

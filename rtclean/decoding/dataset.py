@@ -11,12 +11,23 @@ from rtclean.core.errors import UserError
 from rtclean.decoding.base import UNSURE, alive, columns_of, mended
 from rtclean.decoding.features import measure
 from rtclean.decoding.settings import PipelineSettings
+from rtclean.decoding.speller import LABELS, SYMBOL, Flash, Grid, find_flashes, flash_classes
 from rtclean.decoding.ssvep import visual_channels
-from rtclean.decoding.trials import Markers, Trial, describe_markers, find_trials, frequency_labels
+from rtclean.decoding.trials import (
+    REST,
+    Markers,
+    Trial,
+    cues,
+    default_classes,
+    describe_markers,
+    find_trials,
+    frequency_labels,
+)
 
 HOP_S = 0.25
 MOST_WINDOWS = 2000  # the hop grows to keep within this, which bounds memory and the time of a decision
 MOST_CLASSES = 40
+LEAST_FLASHES = 10  # of each class
 PIECES = 5  # that a class's only trial is cut into, for want of anything better to hold out
 
 
@@ -39,6 +50,8 @@ class Dataset:
     classes: np.ndarray  # indices into labels
     trials: np.ndarray
     runs: np.ndarray
+    starts: np.ndarray  # the first sample, in its run
+    flashes: tuple[Flash, ...]  # empty but for p300
     pieced: bool  # whether a single long trial had to stand in for several
     notes: tuple[str, ...]
 
@@ -54,13 +67,30 @@ def collect(
     settings: PipelineSettings,
     labels: Mapping[str, str] | None = None,
     channels: Sequence[str] = (),
+    to_rest: bool = False,
 ) -> Dataset:
-    """`labels` maps the text of each marker to use to its label; by default every text is a class."""
+    """`labels` maps the text of each marker to use to its label; by default every text is a class.
+
+    For `to_rest`, see `find_trials`.
+    """
     top = max(settings.freqs) if settings.features == "snr" else settings.band[1]
     if top >= sfreq / 2:
         raise UserError(f"{top:g} Hz cannot be seen at a rate of {sfreq:g} Hz; it must be below half of it.")
-    size = round(settings.window * sfreq)
-    found = _trials(runs, sfreq, settings, labels, size)
+    size, markers = settings.size(sfreq), [marker for run in runs for marker in run.markers]
+    for text in set(labels or ()) - {text.strip() for _, text in markers}:
+        raise UserError(f"No marker reads {text!r}. Markers found: {describe_markers(markers)}.")
+    flashes: list[Flash] = []
+    notes: list[str] = []
+    if settings.kind == "p300":
+        found, flashes, notes = _flashes(runs, sfreq, settings, labels)
+    else:
+        found = _trials(runs, sfreq, settings, labels, to_rest)
+        if (
+            not labels
+            and not settings.freqs
+            and {text for _, text in cues(markers)} > {*default_classes(markers)}
+        ):
+            notes.append(f"{REST!r} only ends a trial. To make it a class, name it in --classes.")
     counts = Counter(trial.label for _, trial in found)
     names = tuple(sorted(counts, key=lambda label: (len(label), label) if settings.freqs else label))
     single = {label for label, count in counts.items() if count == 1}
@@ -73,24 +103,27 @@ def collect(
     columns = [c for c in columns if c not in dead]
     if not columns:
         raise UserError("Every channel is flat, so there is nothing to calibrate on.")
-    notes = [f"Left out because flat: {', '.join(ch_names[c] for c in dead)}."] if dead else []
+    notes += [f"Left out because flat: {', '.join(ch_names[c] for c in dead)}."] if dead else []
 
     room = sum(trial.stop - trial.start - size for _, trial in found)
     hop = max(round(HOP_S * sfreq), room // MOST_WINDOWS)
     measures, rows = [], []
     for number, (r, trial) in enumerate(found):
         for start in window_starts(trial, size, hop):
-            window = mended(runs[r].data[start : start + size, columns])
+            # An early flash's lead-in repeats the first sample.
+            window = mended(runs[r].data[np.arange(start, start + size).clip(0)][:, columns])
             if alive(window).all():
                 measures.append(measure(window, sfreq, settings))
-                rows.append((names.index(trial.label), number, r))
-    classes, trials, run_numbers = np.array(rows, int).reshape(-1, 3).T
+                rows.append((names.index(trial.label), number, r, start))
+    classes, trials, run_numbers, starts = np.array(rows, int).reshape(-1, 4).T
     for k, label in enumerate(names):
         if len(set(trials[classes == k])) < 2:
             raise UserError(
                 f"Too little signal is marked {label!r}: it needs two trials, or one that holds two windows, "
                 "with no channel flat or missing. Choose the classes with --classes."
             )
+    if lost := len(found) - len(set(trials)):
+        notes.append(f"Left out {lost} of {len(found)} trials, in which a channel is flat or missing.")
     used = tuple(ch_names[c] for c in columns)
     return Dataset(
         settings,
@@ -101,26 +134,62 @@ def collect(
         classes,
         trials,
         run_numbers,
+        starts,
+        tuple(flashes[number] for number in trials) if flashes else (),
         bool(single),
         tuple(notes),
     )
 
 
+def flash_trial(at: int, sfreq: float, settings: PipelineSettings, label: str = "") -> Trial:
+    """The window of a flash at sample `at`, with its lead-in."""
+    stop = at + round(settings.start * sfreq) + round(settings.window * sfreq)
+    return Trial(stop - settings.size(sfreq), stop, label)
+
+
+def _flashes(
+    runs: Sequence[Run], sfreq: float, settings: PipelineSettings, labels: Mapping[str, str] | None
+) -> tuple[list[tuple[int, Trial]], list[Flash], list[str]]:
+    """Each whole flash as a trial with the number of its run, the same as a `Flash`, and notes."""
+    classes = flash_classes([marker for run in runs for marker in run.markers], labels)
+    found, flashes = [], []
+    for r, run in enumerate(runs):
+        for flash in find_flashes(run.markers, classes, Grid(settings.grid)):
+            if (trial := flash_trial(flash.at, sfreq, settings, flash.label)).stop <= len(run.data):
+                found.append((r, trial))
+                flashes.append(flash)
+    for label in LABELS:
+        if (count := sum(flash.label == label for flash in flashes)) < LEAST_FLASHES:
+            hint = (
+                ""
+                if classes
+                else f" A speller's flash counts only after `{SYMBOL} K` names a symbol to copy."
+            )
+            raise UserError(f"p300 needs {LEAST_FLASHES} flashes of {label!r} or more, not {count}.{hint}")
+    renamed = [f"{text!r} as {label}" for text, label in classes.items() if text != label]
+    return found, flashes, [f"Taking {', '.join(renamed)}."] if renamed else []
+
+
 def _trials(
-    runs: Sequence[Run], sfreq: float, settings: PipelineSettings, labels: Mapping[str, str] | None, size: int
+    runs: Sequence[Run],
+    sfreq: float,
+    settings: PipelineSettings,
+    labels: Mapping[str, str] | None,
+    to_rest: bool,
 ) -> list[tuple[int, Trial]]:
     """The trials that hold a window, each with the number of its run."""
     markers = [marker for run in runs for marker in run.markers]
     seen = f"Markers found: {describe_markers(markers)}."
-    if not labels:
-        labels = frequency_labels(markers, settings.freqs) if settings.kind == "ssvep" else None
-    for text in set(labels or ()) - {text.strip() for _, text in markers}:
-        raise UserError(f"No marker reads {text!r}. {seen}")
+    if not labels and settings.kind == "ssvep":
+        labels = frequency_labels(markers, settings.freqs)
+    chosen = labels if labels or settings.kind == "ssvep" else default_classes(markers)
     found = [
         (r, trial)
         for r, run in enumerate(runs)
-        for trial in find_trials(run.markers, len(run.data), sfreq, settings.start, settings.end, labels)
-        if trial.stop - trial.start >= size
+        for trial in find_trials(
+            run.markers, len(run.data), sfreq, settings.start, settings.end, chosen, to_rest
+        )
+        if trial.stop - trial.start >= settings.size(sfreq)
     ]
     classes = {trial.label for _, trial in found}
     long_enough = f"{settings.start + settings.window:g} s or more"

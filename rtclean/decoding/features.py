@@ -1,30 +1,27 @@
 """What is measured on a window. Nothing here is fitted, so it may run before the folds are cut."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
-from scipy import fft
+import pywt
+from scipy import fft, signal
 
 from rtclean.decoding.base import TINY, spectrum
-from rtclean.decoding.settings import PipelineSettings
+from rtclean.decoding.settings import LEAD_S, PipelineSettings
 from rtclean.decoding.ssvep import snr_ssvep
 
 AR_ORDER = 16
 WAVELET_LEVELS = 3
-# Daubechies' scaling filter with four vanishing moments.
-DB4 = np.array(
-    [
-        *(0.2303778133088964, 0.7148465705529154, 0.6308807679298587, -0.0279837694168599),
-        *(-0.1870348117190931, 0.0308413818355607, 0.0328830116668852, -0.0105974017850690),
-    ]
-)
+DWT_LEVELS = 7
 
 
 class Piece:
     """A stretch of signal as its spectrum, from which any band is cut at a cost that ignores the rate."""
 
     def __init__(self, x: np.ndarray, sfreq: float, band: tuple[float, ...]) -> None:
+        self.samples = x
         self.low, self.high = band
         self.step = sfreq / len(x)
         self.bins = spectrum(x, int(self.high / self.step) + 2)
@@ -55,14 +52,15 @@ def shape(x: np.ndarray) -> np.ndarray:
     return np.stack((np.log(variance), (squares * x).mean(axis=0) / variance**1.5, np.log(kurtosis + TINY)))
 
 
-def wavelet_details(x: np.ndarray, levels: int) -> list[np.ndarray]:
-    """The periodic db4 transform of (samples, channels), finest level first."""
-    wavelet = DB4[::-1] * (-1) ** np.arange(len(DB4))
+def wavelet_details(x: np.ndarray, levels: int, periodic: bool = False) -> list[np.ndarray]:
+    """The db4 transform of (samples, channels), finest level first, with mirrored or periodic edges."""
     details = []
     for _ in range(levels):
-        spans = x[(np.arange(0, len(x), 2)[:, None] + np.arange(len(DB4))) % len(x)]
-        details.append(wavelet @ spans)
-        x = DB4 @ spans
+        if periodic:  # stored calibrations count on a filter that begins at the first sample
+            x, detail = pywt.dwt(np.roll(x, -3, axis=0), "db4", "periodization", axis=0)
+        else:
+            x, detail = pywt.dwt(x, "db4", "symmetric", axis=0)
+        details.append(detail)
     return details
 
 
@@ -95,16 +93,35 @@ def _moments(p: Piece) -> np.ndarray:
     return np.vstack((np.log(np.abs(x).mean(axis=0) + TINY), shape(x)))
 
 
-# Each gives (values, channels), but for the two CSPs, which give (bands, channels, channels).
+@lru_cache(maxsize=4)
+def _band_pass(sfreq: float, low: float, high: float) -> np.ndarray:
+    edges = ((2, low, "highpass"), (4, high, "lowpass"))
+    return np.vstack([signal.butter(*edge, fs=sfreq, output="sos") for edge in edges])
+
+
+def epoch(window: np.ndarray, sfreq: float, band: tuple[float, ...]) -> np.ndarray:
+    """A flash's window -> (times, channels): what follows the lead-in, band-passed with no shift in time."""
+    lead = round(LEAD_S * sfreq)
+    x = signal.sosfiltfilt(_band_pass(sfreq, *band), window, axis=0, padtype="even", padlen=lead)
+    return x[lead :: max(1, int(sfreq / band[1] / 3))]
+
+
+COVARIANCES = (
+    "csp",
+    "fbcsp",
+    "riemann",
+)  # these give (bands, channels, channels), the rest (values, channels)
 MEASURES: dict[str, Callable[[Piece], np.ndarray]] = {
     "csp": lambda p: _covariance(p.between(p.low, p.high))[None],
     "fbcsp": lambda p: np.stack([_covariance(p.between(*band)) for band in p.rhythms()]),
+    "riemann": lambda p: _covariance(p.between(p.low, p.high))[None],
     "fft": _magnitudes,
     "variance": lambda p: np.sqrt(_power(p.between(p.low, p.high)))[None],
     "bandpower": lambda p: np.log(np.stack([_power(p.between(*band)) for band in p.rhythms()]) + TINY),
     "wavelet": lambda p: np.vstack(
-        [shape(d) for d in wavelet_details(p.series(1, 2 * p.high), WAVELET_LEVELS)]
+        [shape(d) for d in wavelet_details(p.series(1, 2 * p.high), WAVELET_LEVELS, periodic=True)]
     ),
+    "dwt": lambda p: np.vstack([shape(d) for d in wavelet_details(p.samples - p.samples[0], DWT_LEVELS)]),
     "ar": lambda p: ar_coefficients(p.series(1, 2 * p.high), AR_ORDER),
     "moments": _moments,
 }
@@ -115,5 +132,7 @@ def measure(window: np.ndarray, sfreq: float, settings: PipelineSettings) -> np.
     if settings.features == "snr":
         tones = [h * freq for h in (1, 2) for freq in settings.freqs if h * freq < sfreq / 2]
         return snr_ssvep(window[-(len(window) // round(sfreq)) * round(sfreq) :], sfreq, tones)[None]
+    if settings.features == "xdawn":
+        return epoch(window, sfreq, settings.band)[None]
     pieces = np.split(window[len(window) % settings.steps :], settings.steps)
     return np.stack([MEASURES[settings.features](Piece(x, sfreq, settings.band)) for x in pieces])

@@ -4,24 +4,34 @@ from itertools import combinations
 
 import numpy as np
 
-from rtclean.decoding.base import TINY, softmax
+from rtclean.decoding.base import TINY, Split, softmax
+from rtclean.decoding.genetic import genetic_search
+from rtclean.decoding.settings import PipelineSettings
 
-INNER_FOLDS = 3
+FORWARD_FOLDS, GENETIC_FOLDS = 3, 5
 
 
-def select(selector: str, x: np.ndarray, y: np.ndarray, trials: np.ndarray, keep: int) -> np.ndarray:
+def select(settings: PipelineSettings, x: np.ndarray, y: np.ndarray, trials: np.ndarray) -> np.ndarray:
     """The columns to keep, best first."""
-    keep = min(keep, x.shape[1])
-    if selector == "forward":
-        return _forward(x, y, trials, keep)
-    merit = np.zeros(x.shape[1])
+    keep = min(settings.keep, x.shape[1])
+    if settings.selector == "forward":
+        return _forward(x, y, _splits(y, trials, FORWARD_FOLDS), keep)
+    if settings.selector == "genetic":
+        splits = _splits(y, trials, GENETIC_FOLDS)
+        return genetic_search(x, y, splits, keep, settings.population, settings.generations)
+    return np.argsort(-merit(x, y, settings.selector), kind="stable")[:keep]
+
+
+def merit(x: np.ndarray, y: np.ndarray, statistic: str) -> np.ndarray:
+    """Each column's `t` (Welch's) or `fisher` score, summed over the pairs of classes."""
+    total = np.zeros(x.shape[1:])
     for a, b in combinations([x[y == k] for k in range(y.max() + 1)], 2):
-        if selector == "t":
+        if statistic == "t":
             spread = np.sqrt(a.var(axis=0) / len(a) + b.var(axis=0) / len(b))
         else:
             spread = a.std(axis=0) + b.std(axis=0)
-        merit += np.abs(a.mean(axis=0) - b.mean(axis=0)) / (spread + TINY)
-    return np.argsort(-merit, kind="stable")[:keep]
+        total += np.abs(a.mean(axis=0) - b.mean(axis=0)) / (spread + TINY)
+    return total
 
 
 def trial_folds(y: np.ndarray, trials: np.ndarray, count: int, seed: int = 0) -> np.ndarray:
@@ -34,11 +44,14 @@ def trial_folds(y: np.ndarray, trials: np.ndarray, count: int, seed: int = 0) ->
     return folds
 
 
-def _forward(x: np.ndarray, y: np.ndarray, trials: np.ndarray, keep: int) -> np.ndarray:
-    """Greedily add the feature with which an LDA errs least on trials that it has not seen."""
-    folds = trial_folds(y, trials, INNER_FOLDS)
+def _splits(y: np.ndarray, trials: np.ndarray, count: int) -> list[Split]:
+    folds = trial_folds(y, trials, count)
     splits = [(folds != f, folds == f) for f in np.unique(folds) if set(y[folds != f]) == set(y)]
-    splits = splits or [(folds >= 0, folds >= 0)]  # a single trial of some class: nothing to hold out
+    return splits or [(folds >= 0, folds >= 0)]  # a single trial of some class: nothing to hold out
+
+
+def _forward(x: np.ndarray, y: np.ndarray, splits: list[Split], keep: int) -> np.ndarray:
+    """Greedily add the feature with which an LDA errs least on trials that it has not seen."""
     chosen: list[int] = []
     for _ in range(keep):
         errors = sum(_errors_with_each(x[fit], y[fit], x[test], y[test], chosen) for fit, test in splits)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 Markers = Sequence[tuple[int, str]]  # (sample, text)
 OWN_MARKERS = "rtclean:"  # how the service's notes in a recording begin; they are no cues
+REST = "rest"  # ends a trial
 
 
 class Trial(NamedTuple):
@@ -17,6 +18,13 @@ class Trial(NamedTuple):
 
 def cues(markers: Markers) -> Markers:
     return [(int(at), text.strip()) for at, text in markers if not text.startswith(OWN_MARKERS)]
+
+
+def default_classes(markers: Markers) -> list[str]:
+    """Every cue's text. `rest` is among them only where there would otherwise be no second class."""
+    texts = list(dict.fromkeys(text for _, text in cues(markers)))
+    tasks = [text for text in texts if text != REST]
+    return tasks if len(tasks) >= 2 else texts
 
 
 def frequency_of(text: str) -> float | None:
@@ -50,23 +58,26 @@ def find_trials(
     start: float,
     end: float | None,
     labels: Mapping[str, str] | Sequence[str] | None = None,
+    to_rest: bool = False,
 ) -> list[Trial]:
     """The stretch from `start` to `end` seconds after each marker, cut short by the next marker.
 
     `labels` chooses the markers by their text, and renames them if it is a mapping. With an `end`, only
-    chosen markers cut a trial short, so a stray key press does not. Without one, any marker ends it.
+    `rest` and chosen markers cut a trial short, so a stray key press does not. Without one, any marker
+    ends it. With `to_rest`, a trial that `rest` ends runs on to it, past `end`.
     """
     ordered = sorted(cues(markers), key=lambda marker: marker[0])
     if not isinstance(labels, Mapping):
-        labels = {text: text for text in ([text for _, text in ordered] if labels is None else labels)}
-    stops = [at for at, text in ordered if end is None or text in labels]
+        labels = {text: text for text in (default_classes(ordered) if labels is None else labels)}
+    stops = [(at, text) for at, text in ordered if end is None or text in labels or text == REST]
     trials, following = [], 0
-    for at, text in dict.fromkeys(ordered):
-        while following < len(stops) and stops[following] <= at:
+    for at, text in ordered:
+        while following < len(stops) and stops[following][0] <= at:
             following += 1
-        stop = min([*stops[following : following + 1], n_samples])
-        stop = stop if end is None else min(stop, at + round(end * sfreq))
-        first = max(0, at + round(start * sfreq))
+        stop, ended_by = stops[following] if following < len(stops) else (n_samples, "")
+        if end is not None and not (to_rest and ended_by == REST):
+            stop = min(stop, at + round(end * sfreq))
+        first, stop = max(0, at + round(start * sfreq)), min(stop, n_samples)
         if text in labels and first < stop:
             trials.append(Trial(first, stop, labels[text]))
-    return trials
+    return list(dict.fromkeys(trials))  # a cue that was marked twice is one trial

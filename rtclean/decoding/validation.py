@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from rtclean.core.errors import UserError, validated
 from rtclean.decoding.dataset import Dataset, Run, collect, window_starts
-from rtclean.decoding.pipeline import fit_pipeline
-from rtclean.decoding.selection import trial_folds
+from rtclean.decoding.folds import Folds, make_folds
+from rtclean.decoding.pipeline import Pipeline, fit_pipeline
+from rtclean.decoding.scores import Accuracy, FlashAccuracy
 from rtclean.decoding.settings import SsvepSettings, pipeline_settings
 from rtclean.decoding.ssvep import SsvepDecoder
 from rtclean.decoding.trials import (
@@ -22,46 +22,41 @@ from rtclean.decoding.trials import (
     marked_frequencies,
 )
 
-FOLDS = 5
+Labels = Mapping[str, str] | Sequence[str] | None
 
 
-class Accuracy(NamedTuple):
-    """The share of windows whose highest score is the right label's."""
+def fit_folds(data: Dataset, folds: Folds) -> list[Pipeline]:
+    """The whole pipeline, fitted anew on each fold's training windows."""
+    return [
+        fit_pipeline(data.settings, data.measures[fit], data.classes[fit], data.trials[fit])
+        for fit, _ in folds.splits
+    ]
 
-    percent: float
-    chance: float  # percent, by always naming the commonest class
-    trials: int
-    windows: int
-    decoder: str
-    scheme: str
 
-    @property
-    def chance_threshold(self) -> float:
-        """The percentage that guessing exceeds one time in twenty, with this many trials."""
-        from scipy.stats import binom
+def held_out(data: Dataset, folds: Folds, scores: Iterable[np.ndarray]) -> Accuracy:
+    """From the scores of each fold's test windows. With one repeat, the rows are those of `data`."""
+    rows = np.concatenate([np.flatnonzero(test) for _, test in folds.splits])
+    order = np.argsort(rows, kind="stable")
+    return (FlashAccuracy if data.flashes else Accuracy)(
+        data.labels,
+        f"{data.settings.features} + {data.settings.classifier}",
+        folds.scheme,
+        folds.independent,
+        data.classes[rows[order]],
+        np.concatenate([*scores])[order],
+        data.trials[rows[order]],
+        folds.repeats,
+    )
 
-        return float(100 * binom.ppf(0.95, self.trials, self.chance / 100) / self.trials)
 
-    def __str__(self) -> str:
-        return f"{self.percent:.1f}% (chance {self.chance:.1f}%; {self.trials} trials; {self.scheme})"
+def score_folds(data: Dataset, folds: Folds, pipelines: Sequence[Pipeline]) -> Accuracy:
+    tests = zip(pipelines, folds.splits, strict=True)
+    return held_out(data, folds, (pipeline.scores(data.measures[test]) for pipeline, (_, test) in tests))
 
 
 def cross_validate(data: Dataset, repeats: int = 1, by_run: bool = True) -> Accuracy:
-    """Fit the whole pipeline anew in each fold. Holds out whole runs if they allow it, else whole trials."""
-    y, runs = data.classes, np.unique(data.runs)
-    if by_run and all(set(y[data.runs != run]) == set(y) for run in runs):
-        splits, scheme = [data.runs], "whole runs held out"
-    else:
-        splits = [trial_folds(y, data.trials, FOLDS, seed) for seed in range(repeats)]
-        scheme = "stretches of one trial held out, which flatters" if data.pieced else "whole trials held out"
-    hits = []
-    for folds in splits:
-        for fold in np.unique(folds):
-            test = folds == fold
-            fitted = fit_pipeline(data.settings, data.measures[~test], y[~test], data.trials[~test])
-            hits.append(fitted.scores(data.measures[test]).argmax(axis=1) == y[test])
-    name = f"{data.settings.features} + {data.settings.classifier}"
-    return _accuracy(np.concatenate(hits), y, len(set(data.trials)), name, scheme)
+    folds = make_folds(data, repeats, by_run)
+    return score_folds(data, folds, fit_folds(data, folds))
 
 
 def ssvep_accuracy(
@@ -72,17 +67,32 @@ def ssvep_accuracy(
     removed: np.ndarray | None = None,
 ) -> Accuracy:
     """Every `hop` samples through each trial. There is nothing to fit, so there are no folds."""
-    hits, truth, used = [], [], set()
-    for trial in trials:
+    scores, rows = [], []
+    for number, trial in enumerate(trials):
         for start in window_starts(trial, decoder.size, hop):
             span = slice(start, start + decoder.size)
-            scores = decoder.scores(data[span], None if removed is None else removed[span])
-            truth.append(decoder.labels.index(trial.label))
-            hits.append(scores.any() and scores.argmax() == truth[-1])
-            used.add(trial)
+            scores.append(decoder.scores(data[span], None if removed is None else removed[span]))
+            rows.append((decoder.labels.index(trial.label), number))
+    truth, numbers = np.array(rows, int).reshape(-1, 2).T
     if len(set(truth)) < 2:
         raise UserError("Fewer than two flicker frequencies have a marked trial that holds a whole window.")
-    return _accuracy(np.array(hits), np.array(truth), len(used), decoder.algorithm, "no training")
+    count = len(set(numbers))
+    return Accuracy(decoder.labels, decoder.algorithm, "no training", count, truth, np.array(scores), numbers)
+
+
+def marked_trials(
+    n_samples: int,
+    sfreq: float,
+    markers: Markers,
+    freqs: Sequence[float] | None = None,
+    labels: Labels = None,
+) -> list[Trial]:
+    """The trials that `marked_accuracy` reads: each to its `rest` marker, or else for the usual time."""
+    timing = pipeline_settings("ssvep", freqs=freqs) if freqs else pipeline_settings("imagery")
+    labels = labels or (frequency_labels(markers, freqs) if freqs else None)
+    trials = find_trials(markers, n_samples, sfreq, timing.start, timing.end, labels, to_rest=True)
+    wanted = {f"{freq:g}" for freq in freqs or ()}
+    return [t for t in trials if t.stop - t.start >= timing.size(sfreq) and (not freqs or t.label in wanted)]
 
 
 def marked_accuracy(
@@ -91,26 +101,36 @@ def marked_accuracy(
     ch_names: Sequence[str],
     markers: Markers,
     freqs: Sequence[float] | None = None,
-    labels: Mapping[str, str] | Sequence[str] | None = None,
+    labels: Labels = None,
 ) -> Accuracy:
     """The default decoder's accuracy on (samples, channels): SSVEP if there are frequencies, else imagery."""
     if not freqs and not labels and len(named := marked_frequencies(markers)) >= 2:
         freqs = named
-    chosen = labels if isinstance(labels, Mapping) else {text: text for text in labels or ()}
     if not freqs:
-        dataset = collect([Run(data, markers)], sfreq, ch_names, pipeline_settings("imagery"), chosen)
-        return cross_validate(dataset, repeats=3)
+        chosen = labels if isinstance(labels, Mapping) else {text: text for text in labels or ()}
+        settings = pipeline_settings("imagery")
+        return cross_validate(
+            collect([Run(data, markers)], sfreq, ch_names, settings, chosen, to_rest=True), 3
+        )
     decoder = SsvepDecoder(sfreq, ch_names, validated(SsvepSettings, {"freqs": freqs}))
-    timing = pipeline_settings("ssvep", freqs=freqs)
-    chosen = chosen or frequency_labels(markers, freqs)
-    trials = find_trials(markers, len(data), sfreq, timing.start, timing.end, chosen)
-    trials = [trial for trial in trials if trial.label in decoder.labels]
-    if not trials:
-        listed = ", ".join(decoder.labels)
-        raise UserError(f"No marker names one of {listed} Hz. Markers found: {describe_markers(markers)}.")
+    if not (trials := marked_trials(len(data), sfreq, markers, freqs, labels)):
+        raise UserError(
+            f"No marker names one of {', '.join(decoder.labels)} Hz and starts a trial that holds a whole "
+            f"window. Markers found: {describe_markers(markers)}."
+        )
     return ssvep_accuracy(decoder, data, trials, round(sfreq / 2))
 
 
-def _accuracy(hits: np.ndarray, truth: np.ndarray, trials: int, decoder: str, scheme: str) -> Accuracy:
-    chance = 100 * np.bincount(truth).max() / len(truth)
-    return Accuracy(100 * float(hits.mean()), float(chance), trials, len(truth), decoder, scheme)
+def flash_accuracy(
+    data: np.ndarray,
+    sfreq: float,
+    ch_names: Sequence[str],
+    markers: Markers,
+    labels: Mapping[str, str] | None = None,
+) -> FlashAccuracy:
+    """The default P300 decoder's held-out score for each flash in (samples, channels)."""
+    accuracy = cross_validate(
+        collect([Run(data, markers)], sfreq, ch_names, pipeline_settings("p300"), labels)
+    )
+    assert isinstance(accuracy, FlashAccuracy)
+    return accuracy

@@ -58,7 +58,7 @@ def test_unmarked_files_are_one_state_each(calibrate):
     save("relaxed.npz", Run(imagery("left", 16), []), MOTOR)
     save("focused.npz", Run(imagery("right", 16, 1), []), MOTOR)
     status, output = calibrate("state relaxed.npz focused.npz -o c.json")
-    assert status == 0 and "moments + dense" in output and "flatters" in output and percent(output) > 80
+    assert status == 0 and "moments + lda" in output and "flatters" in output and percent(output) > 80
     assert Calibration.load("c.json").labels == ("focused", "relaxed")
 
 

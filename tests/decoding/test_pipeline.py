@@ -22,7 +22,8 @@ LIMBS = ("feet", "left", "right")
 CHOICES = [
     *({"features": name} for name in features.MEASURES),
     *({"classifier": name} for name in get_args(Classifier)),
-    *({"features": "fft", "selector": name} for name in ("t", "fisher", "forward")),
+    *({"features": "fft", "selector": name} for name in ("t", "fisher", "forward", "genetic")),
+    *({"classifier": "svm", "kernel": name} for name in ("linear", "poly2", "poly3")),
     {"features": "fft", "project": True, "classifier": "knn", "window": 1},
 ]
 
@@ -86,9 +87,11 @@ def test_moments_agree_with_scipy():
 
 def test_the_wavelet_is_orthonormal_with_four_vanishing_moments():
     cubic = (np.arange(64.0)[:, None] / 10) ** 3
-    assert features.wavelet_details(cubic, 1)[0][:-3] == pytest.approx(0, abs=1e-9)  # the last wrap around
+    assert features.wavelet_details(cubic, 1, periodic=True)[0][:-3] == pytest.approx(
+        0, abs=1e-9
+    )  # the last wrap around
     alternating = (-1.0) ** np.arange(64)[:, None]
-    energies = [np.sum(d**2) for d in features.wavelet_details(alternating, 3)]
+    energies = [np.sum(d**2) for d in features.wavelet_details(alternating, 3, periodic=True)]
     assert energies == pytest.approx([64, 0, 0], abs=1e-9)
 
 
@@ -127,13 +130,17 @@ def test_the_projection_points_from_one_class_to_the_other(blobs):
     assert abs(axis @ [1, 0, 0.5, 0]) / np.linalg.norm(axis) / np.hypot(1, 0.5) > 0.9
 
 
+def selected(selector, x, y, trials, keep):
+    return select(pipeline_settings("imagery", selector=selector, keep=keep), x, y, trials)
+
+
 def test_forward_search_skips_the_copy_that_the_rankings_take():
     rng, y = np.random.default_rng(0), np.arange(600) % 2
     x = rng.normal(size=(600, 6)) + np.outer(y, [0, 0, 1.5, 0, 1, 0])
     x[:, 0] = x[:, 2] + 0.01 * x[:, 0]
     x, trials = (x - x.mean(axis=0)) / x.std(axis=0), np.arange(600)
-    assert set(select("t", x, y, trials, 2)) == set(select("fisher", x, y, trials, 2)) == {0, 2}
-    first, second = select("forward", x, y, trials, 2)
+    assert set(selected("t", x, y, trials, 2)) == set(selected("fisher", x, y, trials, 2)) == {0, 2}
+    first, second = selected("forward", x, y, trials, 2)
     assert first in (0, 2) and second == 4
 
 
@@ -146,8 +153,8 @@ def test_forward_search_ranks_the_electrodes():
 @pytest.mark.parametrize("name", NETWORKS)
 def test_a_networks_gradient_is_the_numerical_one(name):
     net, rng = NETWORKS[name], np.random.default_rng(0)
-    weights, x, d = net.start(rng, 5, 3), rng.normal(size=(4, 3, 5)), rng.normal(size=(4, 3))
-    grads = net.backward(weights, net.forward(weights, x)[1], d)
+    weights, x, d = net.start(rng, (3, 5), 3), rng.normal(size=(4, 3, 5)), rng.normal(size=(4, 3))
+    grads = net.forward(weights, x)[1](d)
     assert grads.keys() == weights.keys()
     for key, grad in grads.items():
         step = 1e-7 * rng.normal(size=grad.shape)

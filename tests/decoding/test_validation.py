@@ -82,7 +82,8 @@ def test_frequencies_are_read_from_markers():
 
 def test_the_markers_choose_the_default_decoder():
     data, markers = flicker_run(6)
-    assert marked_accuracy(data, SFREQ, VISUAL, markers)[2:] == (6, 30, "local", "no training")
+    found = marked_accuracy(data, SFREQ, VISUAL, markers)
+    assert (found.trials, found.windows, found.decoder, found.scheme) == (6, 30, "local", "no training")
     data, markers = imagery_run()
     accuracy = marked_accuracy(data, SFREQ, MOTOR, markers)
     assert accuracy.decoder == "csp + lda" and accuracy.percent > 95
