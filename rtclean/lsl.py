@@ -67,8 +67,11 @@ class Stream:
     @property
     def kind(self) -> str:
         """The kind of one of rtclean's own streams, and empty for any other."""
-        parts = self.source_id.split(":")
-        return parts[1] if len(parts) > 2 and parts[0] == ID_PREFIX else ""
+        return kind_of(self.source_id)
+
+    def is_cleaned(self, origin: str) -> bool:
+        """Whether it is what the service makes of the input whose source id is `origin`."""
+        return self.source_id == _source_id("clean", self.name, origin)
 
     def __str__(self) -> str:
         rate = f"{self.sfreq:g} Hz" if self.sfreq else "irregular"
@@ -79,6 +82,11 @@ class Stream:
 def unix_offset() -> float:
     """The local LSL clock minus Unix time. The least of three, as a pause between two readings adds to it."""
     return min(-time.time() + local_clock() for _ in range(3))
+
+
+def kind_of(source_id: str) -> str:
+    parts = source_id.split(":")
+    return parts[1] if len(parts) > 2 and parts[0] == ID_PREFIX else ""
 
 
 def find_streams(wait: float = 1.0) -> list[Stream]:
@@ -113,6 +121,14 @@ def read_channels(info: pylsl.StreamInfo) -> tuple[Channel, ...]:
         channels.append(Channel(label.strip(), node.child_value("type"), node.child_value("unit")))
         node = node if node.empty() else node.next_sibling("channel")
     return tuple(channels)
+
+
+def read_meta(info: pylsl.StreamInfo) -> dict[str, str]:
+    """What rtclean put in `desc/rtclean` of an inlet's full info."""
+    meta, node = {}, info.desc().child("rtclean").first_child()
+    while not node.empty():
+        meta[node.name()], node = node.child_value(), node.next_sibling()
+    return meta
 
 
 def signal_outlet(
@@ -182,13 +198,16 @@ def _describe(
 ) -> pylsl.StreamInfo:
     if not name.strip() or _xml_text(name) != name:
         raise UserError(f"{name!r} cannot name a stream: it is empty or holds a control character.")
-    # liblsl puts the id between single quotes in the query by which a consumer recovers a stream.
-    source_id = _xml_text(":".join(filter(None, (ID_PREFIX, kind, name, origin)))).replace("'", "_")
-    info = pylsl.StreamInfo(name, type, n_channels, sfreq, form, source_id)
+    info = pylsl.StreamInfo(name, type, n_channels, sfreq, form, _source_id(kind, name, origin))
     own = info.desc().append_child("rtclean")
     for key, value in {"kind": kind, **(meta or {})}.items():
         own.append_child_value(key, _xml_text(str(value)))
     return info
+
+
+def _source_id(kind: str, name: str, origin: str) -> str:
+    # liblsl puts the id between single quotes in the query by which a consumer recovers a stream.
+    return _xml_text(":".join(filter(None, (ID_PREFIX, kind, name, origin)))).replace("'", "_")
 
 
 def _publish(info: pylsl.StreamInfo) -> pylsl.StreamOutlet:

@@ -1,6 +1,6 @@
 """Accuracy and time per decision of the decoders, as Markdown tables.
 
-    python scripts/bench_decoders.py [ssvep discount imagery runs state time] [--split train]
+    python scripts/bench_decoders.py [ssvep discount methods textbook dead p300 time] [--split train]
 
 Defaults are chosen with --split train. The recordings and the scorecard, whose decoders run beside ours
 on the same trials, are expected in ../shared.
@@ -13,15 +13,19 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
+from scipy import signal
 
 from rtclean import Cleaner
 from rtclean.decoding.base import UNSURE, label_of
 from rtclean.decoding.calibration import CalibratedDecoder, Calibration
 from rtclean.decoding.dataset import Run, collect
+from rtclean.decoding.dead_channels import fit_imputer
+from rtclean.decoding.folds import make_folds
+from rtclean.decoding.networks import NETWORKS
 from rtclean.decoding.settings import SsvepSettings, pipeline_settings
 from rtclean.decoding.ssvep import SsvepDecoder
 from rtclean.decoding.trials import find_trials
-from rtclean.decoding.validation import cross_validate, ssvep_accuracy
+from rtclean.decoding.validation import cross_validate, fit_folds, ssvep_accuracy
 from rtclean.files import load_eeg
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -29,19 +33,17 @@ FREQS = (13, 17, 21)
 MOTOR = ["FC3", "FCz", "FC4", "C5", "C3", "C1", "Cz", "C2", "C4", "C6", "CP3", "CPz", "CP4", "Pz"]
 STATE = ["F3", "F4", "C3", "C4", "P3", "P4"]
 IMAGERY = [
-    {"features": "fbcsp"},
-    {"features": "fbcsp", "classifier": "svm"},
-    {"features": "fbcsp", "selector": "fisher", "keep": 6},
-    {"features": "csp"},
-    {"features": "csp", "classifier": "qda"},
-    {"features": "csp", "classifier": "mlp"},
+    {"classifier": "lda"},
+    *({"features": name} for name in ("fbcsp", "riemann")),
+    {"features": "riemann", "classifier": "logistic"},
+    *({"classifier": name} for name in ("qda", "mlp")),
+    *({"classifier": "svm", "kernel": name} for name in ("linear", "poly2", "poly3", "rbf")),
+    *({"classifier": name} for name in NETWORKS),
+    *({"features": name} for name in ("bandpower", "variance", "fft", "wavelet", "dwt", "ar")),
+    *({"features": "fft", "selector": name} for name in ("t", "forward", "genetic")),
+    {"features": "dwt", "selector": "genetic"},
     {"features": "fft", "project": True, "classifier": "knn"},
-    {"features": "fft", "selector": "t", "classifier": "svm"},
-    {"features": "bandpower"},
-    {"features": "bandpower", "selector": "forward"},
-    {"features": "variance"},
-    {"features": "wavelet"},
-    {"features": "ar"},
+    {"features": "fft", "classifier": "knn", "neighbours": 1},
 ]
 
 
@@ -158,53 +160,105 @@ def discount(split):
         row(name, f"`{method}`", *np.mean(results, axis=0))
 
 
-def imagery(split):
-    recordings = imagery_recordings(split)
-    table("Imagery, two classes", "Choices", "3 s, %", "2 s, %", "1 s, %", "Chance, %")
-    for choices in IMAGERY:
-        results = [
-            means(
-                [
-                    fitted(rec, pipeline_settings("imagery", **choices, **timing), repeats)
-                    for rec in recordings
-                ]
-            )
-            for timing, repeats in (({"window": 3, "end": 3.5}, 10), ({"window": 2}, 1), ({"window": 1}, 1))
-        ]
-        row(flags(choices), *(percent for percent, _ in results), results[0][1])
-    theirs = np.mean([scorecard()[1].mi_accuracy(rec.data, rec) for rec in recordings])
-    row("the scorecard's CSP + LDA", theirs, "", "", "")
-
-
-def runs(split):
-    """As `rtclean calibrate` is given them: unfiltered, one file for each run."""
-    table("Imagery, whole runs held out", "Choices", "2 s, %", "Chance, %")
+def imagery_tasks(split):
+    """Each person's runs of each task, unfiltered, as `rtclean calibrate` is given them."""
     found = defaultdict(list)
     for path in sorted(SHARED.glob(f"data/mi/{split}/*.npz")):
         if (number := int(path.stem[-2:])) >= 4:  # the two tasks take turns
-            found[path.stem[:4], number % 4].append(load_eeg(path))
-    for choices in ({"features": "fbcsp"}, {"features": "csp"}):
-        settings = pipeline_settings("imagery", **choices)
-        datasets = [
-            collect([Run(f.data, f.markers) for f in files], 160, files[0].ch_names, settings, None, MOTOR)
-            for files in found.values()
-        ]
-        row(flags(choices), *means(list(map(cross_validate, datasets))))
+            found[path.stem[:4], number % 4].append(
+                Run(columns(np.load(path), MOTOR), load_eeg(path).markers)
+            )
+    return [(runs, 160, MOTOR) for runs in found.values()]
 
 
-def state(split):
-    """Each person has one minute of each state, so only another person is wholly unseen."""
+def state_task(split):
+    """A run for each person. There is one minute of each state, so only another person is wholly unseen."""
     people = []
     for first in sorted(SHARED.glob(f"data/mi/{split}/*R01.npz")):
         opened, closed = (columns(np.load(str(first).replace("R01", run)), STATE) for run in ("R01", "R02"))
         people.append(Run(np.vstack((opened, closed)), [(0, "open"), (len(opened), "closed")]))
-    table("Eyes open against closed", "Choices", "Same person, %", "Another person, %", "Chance, %")
-    for features in ("moments", "bandpower"):
-        for classifier in ("dense", "gru", "lda"):
-            choices = {"features": features, "classifier": classifier}
-            settings = pipeline_settings("state", **choices)
-            same, chance = means([cross_validate(collect([run], 160, STATE, settings)) for run in people])
-            row(flags(choices), same, cross_validate(collect(people, 160, STATE, settings)).percent, chance)
+    return people, 160, STATE
+
+
+def methods(split):
+    """The folds depend on the trials alone, so each column has the same in every row."""
+    tasks, (people, *montage) = imagery_tasks(split), state_task(split)
+    kinds = (
+        "Imagery, runs held out",
+        "Imagery, trials held out",
+        "State, same person",
+        "State, other person",
+    )
+    table("Accuracy on 2 s windows, %", "Choices", *kinds)
+    for choices in IMAGERY:
+        datasets = [collect(*task, pipeline_settings("imagery", **choices)) for task in tasks]
+        results = [[cross_validate(data, by_run=by_run) for data in datasets] for by_run in (True, False)]
+        settings = pipeline_settings("state", **choices)
+        results.append([cross_validate(collect([run], *montage, settings)) for run in people])
+        results.append([cross_validate(collect(people, *montage, settings))])
+        row(flags(choices), *(means(found)[0] for found in results))
+    row("chance", *(means(found)[1] for found in results))
+
+
+def textbook(split):
+    recordings, settings = imagery_recordings(split), pipeline_settings("imagery", window=3, end=3.5)
+    table("Imagery, one 3 s window a trial", "Decoder", "Accuracy, %")
+    row("the default", means([fitted(rec, settings, 10) for rec in recordings])[0])
+    row(
+        "the scorecard's CSP + LDA",
+        np.mean([scorecard()[1].mi_accuracy(rec.data, rec) for rec in recordings]),
+    )
+
+
+def dead(split):
+    """Each channel in turn is flat in the held-out run."""
+    table(
+        "Imagery with one dead channel, runs held out", "Choices", "Intact, %", "Mean, %", "Worst channel, %"
+    )
+    for choices in ({"features": "csp"}, {"features": "riemann"}, {"features": "bandpower"}):
+        found = []
+        for task in imagery_tasks(split):
+            data = collect(*task, pipeline_settings("imagery", **choices))
+            imputer = fit_imputer(data, folds := make_folds(data), fit_folds(data, folds))
+            found.append((imputer.intact, np.mean(imputer.without), min(imputer.without)))
+        row(flags(choices), *np.mean(found, axis=0))
+
+
+def pyriemann_auc(runs, data, folds):
+    """pyRiemann's usual pipeline on the flashes and folds of `data`, after a zero-phase 1-24 Hz."""
+    from pyriemann.estimation import XdawnCovariances
+    from pyriemann.tangentspace import TangentSpace
+    from sklearn.linear_model import LogisticRegression
+    from sklearn.metrics import roc_auc_score
+    from sklearn.pipeline import make_pipeline
+
+    band = signal.butter(4, (1, 24), "bandpass", fs=data.sfreq, output="sos")
+    filtered, size = [signal.sosfiltfilt(band, run.data, axis=0) for run in runs], round(0.8 * data.sfreq)
+    epochs = np.array(
+        [filtered[r][f.at : f.at + size].T for r, f in zip(data.runs, data.flashes, strict=True)]
+    )
+    odds = np.zeros(len(epochs))
+    for fit, test in folds.splits:
+        model = make_pipeline(XdawnCovariances(4, estimator="oas"), TangentSpace(), LogisticRegression())
+        odds[test] = model.fit(epochs[fit], data.classes[fit]).decision_function(epochs[test])
+    return roc_auc_score(data.classes, odds)
+
+
+def p300(split):
+    """One row for each person and day. Cleaned is by the default method."""
+    sessions = defaultdict(list)
+    for path in sorted(SHARED.glob(f"data/p300/{split}/*.npz")):
+        sessions[path.stem.rstrip("abcdef")].append(load_eeg(path))
+    table("P300, AUC", "Session", "Flashes", "Raw", "Raw, pyRiemann", "Cleaned", "Cleaned, pyRiemann")
+    for name, files in sessions.items():
+        sfreq, names, cells = files[0].sfreq, files[0].ch_names, []
+        cleaners = [Cleaner(sfreq, names) for _ in files]
+        cleaned = [np.vstack((c.process(f.data), c.flush())) for c, f in zip(cleaners, files, strict=True)]
+        for signals in ([f.data for f in files], cleaned):
+            runs = [Run(x, f.markers) for x, f in zip(signals, files, strict=True)]
+            data = collect(runs, sfreq, names, pipeline_settings("p300"))
+            cells += [cross_validate(data).auc, pyriemann_auc(runs, data, make_folds(data))]
+        row(name, str(len(data.classes)), *(f"{auc:.3f}" for auc in cells))
 
 
 def timing(_):
@@ -213,7 +267,7 @@ def timing(_):
         "ms per decision, median (99th percentile)", "Decoder", *(f"{n} channels, {r} Hz" for n, r in sizes)
     )
     fitted_ones = [("ssvep", {"freqs": FREQS}), *(("imagery", choices) for choices in IMAGERY)]
-    fitted_ones += [("state", {"classifier": name}) for name in ("dense", "gru")]
+    fitted_ones += [("state", {"classifier": "lda"}), ("p300", {"classifier": "lda"})]
     for kind, choices in [*((name, {}) for name in ("local", "local, discounting", "fbcca")), *fitted_ones]:
         cells = []
         for width, sfreq in sizes:
@@ -222,6 +276,8 @@ def timing(_):
             removed = np.full((2 * sfreq, width), 0.5) if "discounting" in kind else None
             if choices:
                 run = Run(data, [(5 * sfreq * i, str(FREQS[i % 3])) for i in range(12)])
+                if kind == "p300":
+                    run = Run(data, [(sfreq * i, "other" if i % 4 else "target") for i in range(55)])
                 dataset = collect([run], sfreq, names, pipeline_settings(kind, **choices))
                 decoder = CalibratedDecoder(sfreq, names, Calibration.fit(dataset))
             else:  # a cap has about 8 occipital channels
@@ -239,9 +295,10 @@ def timing(_):
 PARTS = {
     "ssvep": ssvep,
     "discount": discount,
-    "imagery": imagery,
-    "runs": runs,
-    "state": state,
+    "methods": methods,
+    "textbook": textbook,
+    "dead": dead,
+    "p300": p300,
     "time": timing,
 }
 

@@ -18,7 +18,10 @@ class Player:
         self._feed, self._sfreq = feed, info.sfreq
         # Markers first, so that whoever finds the signal finds them too.
         self._markers = lsl.marker_outlet(f"{name}-markers", lsl.PLAY, origin=info.source_id)
-        self._signal = lsl.signal_outlet(name, lsl.PLAY, info.sfreq, info.channels, origin=info.source_id)
+        meta = info.chain.description() if info.chain else {}
+        self._signal = lsl.signal_outlet(
+            name, lsl.PLAY, info.sfreq, info.channels, origin=info.source_id, meta=meta
+        )
         self.sent = 0
 
     def wait_for_reader(self, stopped: Callable[[], object]) -> None:

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable
 
 from rtclean.acquisition.settings import SourceSettings
+from rtclean.core.chain import mismatch
 from rtclean.core.chunk import Event
 from rtclean.core.errors import UserError, unknown
 from rtclean.drivers.base import DeviceInfo, Driver, Pending, Unavailable
@@ -101,8 +102,10 @@ class Reconnection:
         while not self._stop.is_set():
             began = local_clock()
             try:
-                problem = self._expected.difference(self._driver.open())
+                problem = self._expected.difference(new := self._driver.open())
                 if not problem and not self._stop.is_set():
+                    if change := mismatch(new.name, new.chain, "its first signal", self._expected.chain):
+                        self._report(Event("warning", f"Warning: {change}"))
                     self.done.set()
                     return
             except Unavailable as error:

@@ -13,6 +13,7 @@ from rtclean.acquisition.reconnect import Reconnection, make_driver, wait_for
 from rtclean.acquisition.settings import SourceSettings
 from rtclean.channels.names import Channel
 from rtclean.channels.roles import map_channels, relabelled
+from rtclean.core.chain import Chain
 from rtclean.core.chunk import Chunk, Event, Marker
 from rtclean.core.errors import UserError
 from rtclean.core.limits import check_size
@@ -39,6 +40,8 @@ class InputInfo:
     refs: tuple[str, ...]
     kinds: tuple[str, ...]  # EEG, EMG or EOG for each of ch_names
     notes: tuple[str, ...]  # what was decided, to be shown to the user
+    chain: Chain | None = None  # these two are the DeviceInfo's
+    cleaned_streams: tuple[str, ...] = ()
 
     @property
     def channels(self) -> list[Channel]:
@@ -156,9 +159,8 @@ class InputStream:
             )
         self._conditioner = Conditioner(found, layout, sfreq, factor, correct=not settings.keep_stamps)
         self._inbox.extend(Event("warning", text) for text in layout.warnings)
-        return InputInfo(
-            found.name, found.source_id, rate, layout.ch_names, layout.refs, layout.kinds, tuple(notes)
-        )
+        roles, cleaning = (layout.ch_names, layout.refs, layout.kinds), (found.chain, found.cleaned_streams)
+        return InputInfo(found.name, found.source_id, rate, *roles, tuple(notes), *cleaning)
 
     def _listen_for_markers(self) -> list[str]:
         settings, source, notes = self._settings, self._driver, []

@@ -2,43 +2,42 @@
 
 from __future__ import annotations
 
+import json
+import shlex
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Literal
 
-import numpy as np
 from cyclopts import Parameter
 
-from rtclean.channels.names import listing, name_key
-from rtclean.cli.options import CLEANING, FILE, with_settings
-from rtclean.cli.outputs import check_outputs, inputs_of, write_text
-from rtclean.config.settings import Settings
+from rtclean.cli.options import CLEANING, RECORDING, with_settings
+from rtclean.cli.outputs import check_outputs, inputs_of, write_json, write_text
+from rtclean.config.settings import STAGES, Settings, stage_settings
+from rtclean.core.chain import Chain
 from rtclean.core.errors import UserError
 from rtclean.decoding.settings import (
     Classifier,
     Features,
+    Kernel,
     Selector,
     given,
     marker_classes,
-    pipeline_settings,
     split,
 )
-from rtclean.files import Eeg, load_eeg
-
-if TYPE_CHECKING:
-    from rtclean.decoding.dataset import Run
+from rtclean.files.eeg import Eeg, read_eeg
 
 say = partial(print, flush=True)
 
 
-@with_settings(FILE, CLEANING)
+@with_settings(RECORDING, CLEANING)
 def command(
-    kind: Literal["ssvep", "imagery", "state", "ica"],
+    kind: Literal["ssvep", "imagery", "state", "p300", "ica"],
     files: list[Path],
     /,
     *,
     output: Annotated[Path, Parameter(alias="-o")],
+    report: Path | None = None,
     classes: str | None = None,
     start: float | None = None,
     end: float | None = None,
@@ -49,9 +48,14 @@ def command(
     features: Features | None = None,
     selector: Selector | None = None,
     keep: int | None = None,
+    population: int | None = None,
+    generations: int | None = None,
     project: Annotated[bool | None, Parameter(negative=())] = None,
     classifier: Classifier | None = None,
+    kernel: Kernel | None = None,
     neighbours: int | None = None,
+    grid: str | None = None,
+    electrodes: bool | None = None,
     overwrite: Annotated[bool, Parameter(negative=())] = False,
     settings: Settings,
 ) -> None:
@@ -61,35 +65,50 @@ def command(
         kind: What to fit.
         files: Recordings of one person with one montage. They are cleaned first only if --method is given.
         output: The calibration file to write, such as left-right.json.
+        report: Write a decoder's held-out scores to this JSON file.
         classes: The markers that start a trial, each perhaps renamed: T1=left,T2=right. All unless told.
-        start: Seconds from a marker to the start of its trial (default: 0.5 for imagery, else 1).
+        start: Seconds from a marker to the start of its trial (default: 0.5 for imagery, 0 for p300, else 1).
         end: Seconds to its end (default: 4 for imagery, 5 for ssvep, the next marker for state).
-        window: Seconds of signal behind each decision (default: 2).
+        window: Seconds of signal behind each decision (default: 0.8 for p300, else 2).
         channels: The channels to use; all unless told, or the occipital ones for ssvep.
         freqs: For ssvep: the flicker frequencies; those that the markers name unless told.
-        band: Hz (default: 8,30 for imagery, 4,40 for state).
-        features: What is measured (default: csp for imagery, moments for state, snr for ssvep).
+        band: Hz (default: 8,30 for imagery, 4,40 for state, 1,20 for p300).
+        features: (default: csp for imagery, moments for state, snr for ssvep, xdawn for p300).
         selector: How to choose among the features (default: none).
         keep: How many features the selector keeps (default: 10).
+        population: Individuals in the genetic search (default: 100).
+        generations: Its generations (default: 30).
         project: Project onto the LDA axes before classifying.
         classifier: (default: svm for ssvep, else lda).
+        kernel: That of svm (default: rbf).
         neighbours: k of knn (default: 10).
-        overwrite: Replace the output if it exists.
+        grid: For p300: the speller's rows (default: ABCDEF,GHIJKL,MNOPQR,STUVWX,YZ1234,56789_).
+        electrodes: Score the best 1, 2, 4, 8 and 16 electrodes too (the default), which takes longer.
+        overwrite: Replace the outputs if they exist.
     """
     choices = given(start=start, end=end, window=window, freqs=freqs, band=band, features=features)
     choices |= given(
         selector=selector, keep=keep, project=project, classifier=classifier, neighbours=neighbours
     )
-    check_outputs([output], overwrite, inputs_of(settings, files))
+    choices |= given(population=population, generations=generations, kernel=kernel, grid=grid)
+    check_outputs([output, report], overwrite, inputs_of(settings, files))
     if kind == "ica":
-        for flag in choices | given(classes=classes, channels=channels):
+        for flag in choices | given(classes=classes, channels=channels, report=report, electrodes=electrodes):
             raise UserError(f"--{flag} is for the decoders. ica takes its settings as --set ica.NAME=VALUE.")
-        text, use = _fit_ica(files, settings), f"rtclean run SOURCE --method ica --model {output}"
+        text, use = _fit_ica(files, settings), f" rtclean run SOURCE --method ica --model {output}"
     else:
-        text = _fit_decoder(kind, files, choices, marker_classes(classes), split(channels or ""), settings)
-        use = f"rtclean decode {kind} SOURCE --calibration {output}"
+        from rtclean.decoding.fitting import calibrate
+        from rtclean.decoding.recordings import load_recordings
+
+        chosen, recordings = marker_classes(classes), load_recordings(files, settings, say)
+        fitted, scores = calibrate(
+            kind, recordings, choices, chosen, split(channels or ""), electrodes is not False, say
+        )
+        text, use = fitted.to_json(), _usage(kind, output, fitted.chain, settings)
     write_text(output, text)
-    say(f"Wrote {output}. Use it with: {use}")
+    if report:
+        write_json(report, scores)
+    say(f"Wrote {output}. Use it with:{use}")
 
 
 def _fit_ica(files: Sequence[Path], settings: Settings) -> str:
@@ -111,77 +130,25 @@ def _fit_ica(files: Sequence[Path], settings: Settings) -> str:
     return fitted.to_json()
 
 
-def _fit_decoder(
-    kind: str,
-    files: Sequence[Path],
-    choices: dict[str, Any],
-    classes: dict[str, str],
-    channels: Sequence[str],
-    settings: Settings,
-) -> str:
-    from rtclean.decoding.calibration import Calibration
-    from rtclean.decoding.dataset import collect
-    from rtclean.decoding.trials import cues, describe_markers, marked_frequencies
-    from rtclean.decoding.validation import cross_validate
-
-    runs, sfreq, ch_names = _load_runs(files, settings)
-    if kind == "state" and not any(cues(run.markers) for run in runs):
-        say("There are no markers, so each file is one state, named after the file.")
-        runs = [run._replace(markers=[(0, path.stem)]) for run, path in zip(runs, files, strict=True)]
-    if kind == "ssvep" and "freqs" not in choices:
-        markers = [marker for run in runs for marker in run.markers]
-        choices["freqs"] = marked_frequencies([(0, label) for label in classes.values()] or markers)
-        if not choices["freqs"]:
-            raise UserError(
-                f"No marker names a flicker frequency. Markers found: {describe_markers(markers)}. "
-                "Say what each stands for, such as --classes left=13,right=17."
-            )
-    data = collect(runs, sfreq, ch_names, pipeline_settings(kind, **choices), classes, channels)
-    counts = [f"{label} ({len(set(data.trials[data.classes == k]))})" for k, label in enumerate(data.labels)]
-    say(*data.notes, f"Classes and their trials: {', '.join(counts)}.", sep="\n")
-    say(
-        f"Fitting on {len(data.classes)} windows of {data.settings.window:g} s from {listing(data.channels)}."
+def _usage(kind: str, output: Path, chain: Chain | None, settings: Settings) -> str:
+    """The commands that give the decoder the signal that it was calibrated on."""
+    rate = f" --decimate {settings.input.decimate}" if settings.input.decimate else ""
+    if chain is None:
+        return f" rtclean decode {kind} SOURCE --calibration {output}{rate}, where SOURCE is the raw signal"
+    flags = [f"--method {chain.method}", *["--no-prefilter"] * (chain.prefilter == "false")]
+    flags += [f"--refs {chain.refs}"] * bool(chain.refs)
+    flags += [f"--model {settings.cleaning.model}"] * bool(settings.cleaning.model)
+    for name, value in chain.values.items():
+        stage, _, key = name.partition(".")
+        if stage in STAGES and stage_settings(stage)().model_dump(mode="json").get(key, value) != value:
+            flags.append(f"--set {shlex.quote(f'{name}={json.dumps(value)}')}")
+    return (
+        f"\n  rtclean run SOURCE {' '.join(flags)}{rate} --name cleaned"
+        f"\n  rtclean decode {kind} lsl:cleaned --calibration {output}"
     )
-    accuracy = cross_validate(data)
-    say(f"Accuracy of {accuracy.decoder}: {accuracy}.")
-    if accuracy.percent <= accuracy.chance_threshold:
-        say(f"Warning: with so few trials, guessing can score up to {accuracy.chance_threshold:.0f}%.")
-    calibration = Calibration.fit(data)
-    if ranked := calibration.ranked_channels():
-        say(f"Electrodes, best first: {', '.join(ranked)}.")
-    return calibration.to_json()
 
 
 def _load(path: Path, settings: Settings) -> Eeg:
-    eeg = load_eeg(path, settings.input, settings.input.sfreq)
+    eeg = read_eeg(*settings.recording(path))
     say(f"{path}: {len(eeg.data) / eeg.sfreq:.0f} s at {eeg.sfreq:g} Hz. {' '.join(eeg.notes)}")
     return eeg
-
-
-def _load_runs(files: Sequence[Path], settings: Settings) -> tuple[list[Run], float, list[str]]:
-    """Each file's EEG without its references, in the first file's order of channels."""
-    from rtclean.decoding.base import columns_of
-    from rtclean.decoding.dataset import Run
-
-    if len({path.resolve() for path in files}) < len(files):
-        raise UserError("A recording is named twice, so it would be tested against itself.")
-    runs: list[Run] = []
-    for path in files:
-        eeg = _load(path, settings)
-        names = [name for name in eeg.ch_names if name not in eeg.refs]
-        if not runs:
-            sfreq, ch_names = eeg.sfreq, names
-        if abs(eeg.sfreq / sfreq - 1) > 0.01 or {*map(name_key, names)} != {*map(name_key, ch_names)}:
-            raise UserError(
-                f"{path} ({eeg.sfreq:g} Hz; {listing(names)}) does not match {files[0]} ({sfreq:g} Hz; "
-                f"{listing(ch_names)}). Choose channels that they share with --eeg."
-            )
-        if settings.cleaning.method or settings.cleaning.model:
-            cleaner = settings.cleaner(eeg.sfreq, eeg.ch_names, eeg.refs)
-            say(f"Cleaning it with {cleaner.method}.")
-            chunks = np.array_split(eeg.data, len(eeg.data) // 4096 + 1)
-            data = np.vstack([*map(cleaner.process, chunks), cleaner.flush()])[:, columns_of(ch_names, names)]
-        else:
-            data = eeg.data[:, [eeg.ch_names.index(names[c]) for c in columns_of(ch_names, names)]]
-        runs.append(Run(data, eeg.markers))
-    return runs, sfreq, ch_names

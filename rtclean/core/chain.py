@@ -72,5 +72,22 @@ class Chain:
         return self.method + (" with no prefilter" if self.prefilter == "false" else "")
 
 
+def cleaned_how(chain: Chain | None) -> str:
+    """Raw is all that states no cleaning."""
+    return f"cleaned by {chain}" if chain else "raw"
+
+
+def mismatch(name: str, chain: Chain | None, other_name: str, other: Chain | None) -> str:
+    """A sentence on how two signals were cleaned differently; empty if they were not."""
+    if chain and other and chain.method == other.method:
+        found = chain.differences(other)
+        return f"{name} is cleaned otherwise than {other_name}: {'; '.join(found)}." if found else ""
+    return (
+        f"{name} is {cleaned_how(chain)}, but {other_name} was {cleaned_how(other)}."
+        if chain != other
+        else ""
+    )
+
+
 def _digests(models: str | None) -> list[str]:
     return [model.rpartition("@")[2] for model in (models or "").split(",")]

@@ -11,7 +11,7 @@ from rtclean.core.errors import UserError
 def read_calibration(
     path: Path, kind: str, version: int, what: str, largest: float = math.inf
 ) -> dict[str, Any]:
-    """The file's fields, if its format is `kind` at `version`. `what` names such a file, with its article."""
+    """The fields of a file of format `kind`, up to `version`. `what` names such a file, with its article."""
     try:
         with path.open("rb") as file:
             start = file.read(64)
@@ -25,9 +25,9 @@ def read_calibration(
         fields = None
     if not isinstance(fields, dict) or fields.get("format") != kind:
         raise UserError(f"{path} is not {what}. `rtclean calibrate` makes one.")
-    if fields.get("version") != version:
+    if fields.get("version") not in range(1, version + 1):
         raise UserError(
-            f"{path} is a calibration of version {fields.get('version')}, and this rtclean reads version "
-            f"{version}. Upgrade rtclean, or calibrate again."
+            f"{path} is a calibration of version {fields.get('version')}, and this rtclean reads up to "
+            f"version {version}. Upgrade rtclean, or calibrate again."
         )
     return fields

@@ -1,17 +1,19 @@
 """What every decoder promises, and the steps that they all take with a window."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import fft, signal
 
-from rtclean.channels.names import find_channel
+from rtclean.channels.names import find_channel, listing
+from rtclean.core.chunk import Marker
 from rtclean.decoding.settings import THRESHOLD
 
 Arrays = dict[str, np.ndarray]
 Split = tuple[np.ndarray, np.ndarray]  # masks of the windows to fit on, and of those to test on
+Removed = Callable[[np.ndarray], np.ndarray]  # a window's stamps -> the share that a cleaner took out
 
 UNSURE = "none"
 MOST_MISSING = 0.25  # the share of a window that may be missing for it still to be decided
@@ -33,6 +35,40 @@ class Decoder(Protocol):
         `removed`, of the same shape, is the share that a cleaner took out.
         """
         ...
+
+    def trouble(self, window: np.ndarray, removed: np.ndarray | None = None) -> str:
+        """Which channels are dead in the same window, and what comes of it. Empty if none is."""
+        ...
+
+
+class Decision(NamedTuple):
+    """What a live decoder has to say. It may have a label, scores, both or neither."""
+
+    label: str | None
+    scores: np.ndarray | None
+    stamp: float  # to publish it under
+    due: float  # the earliest that it could be made, from which its age counts
+    trouble: str | None = None  # see `Decoder.trouble`; None where a gap hides the answer
+    notice: str = ""
+
+
+class Reader(Protocol):
+    """Turns a stream into decisions, however it is chunked. It knows no clock and no socket."""
+
+    labels: tuple[str, ...]  # all that it can say but `none`
+    scored: tuple[str, ...]  # those that its scores are for
+    rate: float  # of the scores, in Hz; 0 if irregular
+
+    def skip(self, missed: int) -> None:
+        """This many samples are missing before the next."""
+
+    def push(
+        self, data: np.ndarray, timestamps: np.ndarray, markers: Sequence[Marker] = ()
+    ) -> Iterator[Decision]:
+        """(n, channels) in µV with their (n,) stamps, and any markers, earlier or later."""
+
+    def finish(self) -> Iterator[Decision]:
+        """What is left when the source has ended."""
 
 
 def label_of(scores: np.ndarray, labels: Sequence[str], threshold: float = THRESHOLD) -> str:
@@ -60,6 +96,20 @@ def alive(x: np.ndarray) -> np.ndarray:
     """(channels,), False where flat. A filter upstream makes a dead channel fade but never reach zero."""
     spans = np.ptp(x, axis=0)
     return spans > max(1e-9, 1e-4 * np.median(spans))
+
+
+def dying(x: np.ndarray) -> np.ndarray:
+    """(channels,), True where a quarter of the window is flat, beside the rest and beside other channels."""
+    sizes = np.array([part.std(axis=0) for part in np.array_split(np.diff(x, axis=0), 4)])
+    return (sizes < 0.01 * np.minimum(sizes.max(axis=0), np.median(sizes, axis=1)[:, None])).any(axis=0)
+
+
+def name_dead(channels: Sequence[str], dead: np.ndarray, outcome: str) -> str:
+    """For `Decoder.trouble`."""
+    names = [name for name, gone in zip(channels, dead, strict=True) if gone]
+    return (
+        f"{listing(names)} {'is' if len(names) == 1 else 'are'} flat or missing. {outcome}" if names else ""
+    )
 
 
 @lru_cache(maxsize=16)

@@ -6,20 +6,32 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from rtclean.channels.names import name_key
+from rtclean.core.chain import Chain
 from rtclean.core.errors import UserError
 from rtclean.core.limits import check_size
 from rtclean.core.versioned_json import read_calibration
-from rtclean.decoding.base import UNSURE, alive, columns_of, mended
+from rtclean.decoding.base import MOST_MISSING, UNSURE, Arrays, alive, columns_of, dying, mended, name_dead
 from rtclean.decoding.dataset import Dataset
+from rtclean.decoding.dead_channels import Imputer, imputed
 from rtclean.decoding.features import measure
 from rtclean.decoding.pipeline import Pipeline, fit_pipeline
 from rtclean.decoding.settings import PipelineSettings
+from rtclean.decoding.speller import LABELS
 
-FORMAT, VERSION = "rtclean-decoder", 1
+FORMAT, VERSION = "rtclean-decoder", 2
+
+
+def _lists(arrays: Arrays) -> dict[str, Any]:
+    return {name: a.tolist() for name, a in arrays.items()}
+
+
+def _arrays(lists: dict[str, Any]) -> Arrays:
+    return {name: np.array(values, float) for name, values in lists.items()}
 
 
 @dataclass(frozen=True)
@@ -28,57 +40,81 @@ class Calibration:
     channels: tuple[str, ...]
     labels: tuple[str, ...]
     pipeline: Pipeline
+    flash_markers: tuple[str, ...] = ()
+    chain: Chain | None = None  # how its signal was cleaned; None for raw
+    states_chain: bool = True  # version 1 did not
+    imputer: Imputer | None = None
+    odds_scale: float = 1.0  # see `FlashAccuracy`
 
     @classmethod
     def fit(cls, data: Dataset) -> Calibration:
+        """The decoder alone. `fitting.calibrate` also checks and scores it, and adds the rest."""
         pipeline = fit_pipeline(data.settings, data.measures, data.classes, data.trials)
-        return cls(data.sfreq, data.channels, data.labels, pipeline)
-
-    def ranked_channels(self) -> list[str]:
-        """In the order that the selector first took a feature of theirs; empty if it cannot tell."""
-        t = self.pipeline.transforms
-        kept = t["kept"] if "kept" in t and "filters" not in t else ()
-        return list(dict.fromkeys(self.channels[int(i) % len(self.channels)] for i in kept))
+        return cls(data.sfreq, data.channels, data.labels, pipeline, data.flash_markers)
 
     def to_json(self) -> str:
-        return json.dumps(
-            {
-                "format": FORMAT,
-                "version": VERSION,
-                "sfreq": self.sfreq,
-                "channels": self.channels,
-                "labels": self.labels,
-                "settings": self.pipeline.settings.model_dump(),
-                "transforms": {name: a.tolist() for name, a in self.pipeline.transforms.items()},
-                "classifier": {name: a.tolist() for name, a in self.pipeline.classifier.items()},
-            },
-            allow_nan=False,
-        )
+        fields = {
+            "format": FORMAT,
+            "version": VERSION,
+            "sfreq": self.sfreq,
+            "channels": self.channels,
+            "labels": self.labels,
+            "flash_markers": self.flash_markers,
+            "odds_scale": self.odds_scale,
+            **({"cleaning": self.chain and self.chain.description()} if self.states_chain else {}),
+            "settings": self.pipeline.settings.model_dump(),
+            "transforms": _lists(self.pipeline.transforms),
+            "classifier": _lists(self.pipeline.classifier),
+            "dead_channels": self.imputer and vars(self.imputer) | {"usual": _lists(self.imputer.usual)},
+        }
+        return json.dumps(fields, allow_nan=False)
 
     @classmethod
     def load(cls, path: str | Path) -> Calibration:
         stored = read_calibration(Path(path), FORMAT, VERSION, "a decoder's calibration")
         try:
-            transforms, classifier = (
-                {name: np.array(values, float) for name, values in stored[part].items()}
-                for part in ("transforms", "classifier")
-            )
-            pipeline = Pipeline(PipelineSettings.model_validate(stored["settings"]), transforms, classifier)
+            settings = PipelineSettings.model_validate(stored["settings"])
+            pipeline = Pipeline(settings, _arrays(stored["transforms"]), _arrays(stored["classifier"]))
             channels, labels = (tuple(map(str, stored[part])) for part in ("channels", "labels"))
             check_size(stored["sfreq"], len(channels))
             if len({*labels, UNSURE}) <= len(labels):
                 raise ValueError(f"its labels must differ from each other and from {UNSURE!r}")
-            calibration = cls(float(stored["sfreq"]), channels, labels, pipeline)
-            # One trial decision finds any array that is missing or misshapen now, and not mid-session.
-            decoder = CalibratedDecoder(calibration.sfreq, channels, calibration)
-            with np.errstate(all="ignore"):
-                scores = decoder.scores(np.random.default_rng(0).normal(0, 10, (decoder.size, len(channels))))
-            if scores.shape != (len(labels),) or not np.isclose(scores.sum(), 1):
-                raise ValueError("its weights do not give one score for each label")
+            if settings.kind == "p300" and labels != LABELS:
+                raise ValueError(f"the labels of p300 must be {', '.join(LABELS)}")
+            if not 0 < stored.get("odds_scale", 1) <= 1:
+                raise ValueError("odds_scale must be above 0, and at most 1")
+            if imputer := stored.get("dead_channels") or None:
+                figures = float(imputer["chance"]), float(imputer["intact"])
+                imputer = Imputer(_arrays(imputer["usual"]), *figures, tuple(map(float, imputer["without"])))
+            calibration = cls(
+                float(stored["sfreq"]),
+                channels,
+                labels,
+                pipeline,
+                tuple(map(str, stored.get("flash_markers", ()))),
+                Chain.stated_in(stored.get("cleaning") or {}),
+                "cleaning" in stored,
+                imputer,
+                float(stored.get("odds_scale", 1)),
+            )
+            calibration._try_out()
         except (AttributeError, LookupError, TypeError, ValueError, OverflowError) as error:
             reason = f"{error} is missing" if isinstance(error, KeyError) else str(error).splitlines()[0]
             raise UserError(f"The calibration {path} is damaged ({reason}). Calibrate again.") from None
         return calibration
+
+    def _try_out(self) -> None:
+        """Trial decisions find any array that is missing or misshapen now, and not mid-session."""
+        settings, n = self.pipeline.settings, len(self.channels)
+        with np.errstate(all="ignore"):
+            window = np.random.default_rng(0).normal(0, 10, (settings.size(self.sfreq), n))
+            tries = [measure(window, self.sfreq, settings)[None]]
+            if self.imputer:
+                self.imputer.expected(dead := np.arange(n) == 0)
+                tries.append(imputed(self.imputer.usual, tries[0], dead))
+            for scores in map(self.pipeline.scores, tries):
+                if scores.shape != (1, len(self.labels)) or not np.isclose(scores.sum(), 1):
+                    raise ValueError("its weights do not give one score for each label")
 
 
 class CalibratedDecoder:
@@ -99,12 +135,43 @@ class CalibratedDecoder:
             )
         self.labels, self.channels = calibration.labels, calibration.channels
         self.size = calibration.pipeline.settings.size(calibration.sfreq)
-        self._calibration = calibration
+        self.calibration = calibration
         self._columns = columns_of(calibration.channels, ch_names)
 
     def scores(self, window: np.ndarray, removed: np.ndarray | None = None) -> np.ndarray:
-        """See `Decoder`. With a flat channel the classifier would be confidently wrong, so all are 0."""
-        x, pipeline = mended(window.take(self._columns, axis=1)), self._calibration.pipeline
-        if not alive(x).all():
+        """See `Decoder`. With a dead channel that cannot be spared they would be wrong, so all are 0."""
+        pipeline, imputer = self.calibration.pipeline, self.calibration.imputer
+        x = mended(window.take(self._columns, axis=1))
+        dead = self._dead(x, removed)
+        if dead.any() and not (imputer and imputer.can_spare(dead)):
             return np.zeros(len(self.labels))
-        return pipeline.scores(measure(x, self._calibration.sfreq, pipeline.settings)[None])[0]
+        measures = measure(x, self.calibration.sfreq, pipeline.settings)[None]
+        return pipeline.scores(
+            imputed(imputer.usual, measures, dead) if imputer and dead.any() else measures
+        )[0]
+
+    def trouble(self, window: np.ndarray, removed: np.ndarray | None = None) -> str:
+        """See `Decoder`."""
+        dead, imputer = (
+            self._dead(mended(window.take(self._columns, axis=1)), removed),
+            self.calibration.imputer,
+        )
+        if imputer and imputer.can_spare(dead):
+            figure = "AUC" if self.calibration.pipeline.settings.kind == "p300" else "accuracy"
+            outcome = (
+                f"Decisions go on from the other channels; expect an {figure} near "
+                f"{imputer.expected(dead):.0f}% in place of {imputer.intact:.0f}%."
+            )
+        else:
+            outcome = "Every decision is none until that is mended, or you calibrate again with --channels."
+        return name_dead(self.channels, dead, outcome)
+
+    def _dead(self, x: np.ndarray, removed: np.ndarray | None) -> np.ndarray:
+        dead = ~alive(x)
+        if self.calibration.imputer:  # one without decides as it always has
+            dead |= dying(x)
+            if (
+                removed is not None
+            ):  # a cleaner flags a faulty channel with 1, even one that it fills from others
+                dead |= (removed[:, self._columns] >= 1).mean(axis=0) > MOST_MISSING
+        return dead

@@ -52,6 +52,7 @@ class Dataset:
     runs: np.ndarray
     starts: np.ndarray  # the first sample, in its run
     flashes: tuple[Flash, ...]  # empty but for p300
+    flash_markers: tuple[str, ...]  # the texts that marked them, unless the speller's did
     pieced: bool  # whether a single long trial had to stand in for several
     notes: tuple[str, ...]
 
@@ -82,14 +83,14 @@ def collect(
     flashes: list[Flash] = []
     notes: list[str] = []
     if settings.kind == "p300":
-        found, flashes, notes = _flashes(runs, sfreq, settings, labels)
+        labels = flash_classes(markers, labels)
+        found, flashes = _flashes(runs, sfreq, settings, labels)
+        if renamed := [f"{text!r} as {label}" for text, label in labels.items() if text != label]:
+            notes.append(f"Taking {', '.join(renamed)}.")
     else:
         found = _trials(runs, sfreq, settings, labels, to_rest)
-        if (
-            not labels
-            and not settings.freqs
-            and {text for _, text in cues(markers)} > {*default_classes(markers)}
-        ):
+        unused = {text for _, text in cues(markers)} - {*default_classes(markers)}
+        if unused and not labels and settings.kind != "ssvep":
             notes.append(f"{REST!r} only ends a trial. To make it a class, name it in --classes.")
     counts = Counter(trial.label for _, trial in found)
     names = tuple(sorted(counts, key=lambda label: (len(label), label) if settings.freqs else label))
@@ -136,6 +137,7 @@ def collect(
         run_numbers,
         starts,
         tuple(flashes[number] for number in trials) if flashes else (),
+        tuple(labels or ()) if flashes else (),
         bool(single),
         tuple(notes),
     )
@@ -148,10 +150,9 @@ def flash_trial(at: int, sfreq: float, settings: PipelineSettings, label: str = 
 
 
 def _flashes(
-    runs: Sequence[Run], sfreq: float, settings: PipelineSettings, labels: Mapping[str, str] | None
-) -> tuple[list[tuple[int, Trial]], list[Flash], list[str]]:
-    """Each whole flash as a trial with the number of its run, the same as a `Flash`, and notes."""
-    classes = flash_classes([marker for run in runs for marker in run.markers], labels)
+    runs: Sequence[Run], sfreq: float, settings: PipelineSettings, classes: Mapping[str, str]
+) -> tuple[list[tuple[int, Trial]], list[Flash]]:
+    """Each flash whose response is whole: as a trial with the number of its run, and as it was marked."""
     found, flashes = [], []
     for r, run in enumerate(runs):
         for flash in find_flashes(run.markers, classes, Grid(settings.grid)):
@@ -160,14 +161,9 @@ def _flashes(
                 flashes.append(flash)
     for label in LABELS:
         if (count := sum(flash.label == label for flash in flashes)) < LEAST_FLASHES:
-            hint = (
-                ""
-                if classes
-                else f" A speller's flash counts only after `{SYMBOL} K` names a symbol to copy."
-            )
+            hint = f" A speller's flash counts only after `{SYMBOL} K` names a symbol." * (not classes)
             raise UserError(f"p300 needs {LEAST_FLASHES} flashes of {label!r} or more, not {count}.{hint}")
-    renamed = [f"{text!r} as {label}" for text, label in classes.items() if text != label]
-    return found, flashes, [f"Taking {', '.join(renamed)}."] if renamed else []
+    return found, flashes
 
 
 def _trials(

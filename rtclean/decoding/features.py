@@ -106,11 +106,8 @@ def epoch(window: np.ndarray, sfreq: float, band: tuple[float, ...]) -> np.ndarr
     return x[lead :: max(1, int(sfreq / band[1] / 3))]
 
 
-COVARIANCES = (
-    "csp",
-    "fbcsp",
-    "riemann",
-)  # these give (bands, channels, channels), the rest (values, channels)
+# These give (bands, channels, channels), and the rest (values, channels).
+COVARIANCES = ("csp", "fbcsp", "riemann")
 MEASURES: dict[str, Callable[[Piece], np.ndarray]] = {
     "csp": lambda p: _covariance(p.between(p.low, p.high))[None],
     "fbcsp": lambda p: np.stack([_covariance(p.between(*band)) for band in p.rhythms()]),

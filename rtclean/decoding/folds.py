@@ -1,7 +1,5 @@
 """What is held out together, and when the order of the trials makes any held-out score doubtful."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

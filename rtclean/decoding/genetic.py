@@ -1,7 +1,5 @@
 """Kołodziej's genetic search for features (2011, §7.4). An individual is a row of column numbers."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -5,8 +5,6 @@ takes the loss's gradient by that output, puts those by its weights in `grads`, 
 `rng` is given only while the network learns.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

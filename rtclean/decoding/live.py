@@ -1,16 +1,25 @@
 """Runs a decoder on a live source and publishes what it decides."""
 
+import itertools
+import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from rtclean import lsl
 from rtclean.acquisition.stream import InputInfo, InputStream
 from rtclean.channels.names import Channel
-from rtclean.decoding.base import UNSURE, Decoder, label_of
+from rtclean.core.chunk import Marker
+from rtclean.core.errors import UserError
+from rtclean.decoding.base import UNSURE, Decision, Decoder, Reader, Removed, label_of
+from rtclean.decoding.calibration import CalibratedDecoder, Calibration
+from rtclean.decoding.flashes import FlashReader
 from rtclean.decoding.quality import Quality
 from rtclean.decoding.serial_out import SerialOut
+from rtclean.decoding.settings import THRESHOLD, SsvepSettings
+from rtclean.decoding.ssvep import SsvepDecoder
 
 EVERY_S = 0.125
 
@@ -46,63 +55,123 @@ class Windows:
         return np.concatenate(self._parts)[-self._size :]
 
 
+class WindowReader:
+    """A `Reader` that decides every 125 ms of signal."""
+
+    rate = 1 / EVERY_S
+
+    def __init__(
+        self,
+        decoder: Decoder,
+        sfreq: float,
+        width: int,
+        threshold: float = THRESHOLD,
+        removed: Removed | None = None,
+    ) -> None:
+        self._decoder, self._threshold, self._removed = decoder, threshold, removed
+        self._windows = Windows(sfreq, decoder.size, width)
+        self.labels = self.scored = decoder.labels
+
+    def skip(self, missed: int) -> None:
+        self._windows.skip(missed)
+
+    def push(
+        self, data: np.ndarray, timestamps: np.ndarray, markers: Sequence[Marker] = ()
+    ) -> Iterator[Decision]:
+        for window, stamps in self._windows.push(data, timestamps):
+            removed, end = self._removed(stamps) if self._removed else None, float(stamps[-1])
+            scores = self._decoder.scores(window, removed)
+            label = label_of(scores, self.labels, self._threshold)
+            trouble = None if np.isnan(stamps).any() else self._decoder.trouble(window, removed)
+            yield Decision(label, scores, end, end, trouble)
+
+    def finish(self) -> Iterator[Decision]:
+        return iter(())
+
+
 class Decisions:
     """The label stream and the score stream."""
 
-    def __init__(self, name: str, origin: str, labels: Sequence[str], threshold: float) -> None:
-        self.counts = Counter(dict.fromkeys((*labels, UNSURE), 0))
-        self._labels, self._threshold = tuple(labels), threshold
-        channels = [Channel(label, "Score") for label in labels]
+    def __init__(self, name: str, origin: str, reader: Reader, threshold: float) -> None:
+        self.counts = Counter(dict.fromkeys((*reader.scored, UNSURE) if reader.rate else (), 0))
+        channels = [Channel(label, "Score") for label in reader.scored]
         self._scores = lsl.signal_outlet(
-            f"{name}-scores", "scores", 1 / EVERY_S, channels, type="Scores", origin=origin
+            f"{name}-scores", "scores", reader.rate, channels, type="Scores", origin=origin
         )
         self._markers = lsl.marker_outlet(name, "decisions", origin=origin, meta={"threshold": threshold})
 
-    def publish(self, scores: np.ndarray, stamp: float) -> str:
-        label = label_of(scores, self._labels, self._threshold)
-        self._markers.push_sample([label], stamp)
-        self._scores.push_sample(scores.tolist(), stamp)
-        self.counts[label] += 1
-        return label
+    def publish(self, decision: Decision) -> None:
+        if decision.label is not None:
+            self._markers.push_sample([decision.label], decision.stamp)
+            self.counts[decision.label] += 1
+        if decision.scores is not None:
+            self._scores.push_sample(decision.scores.tolist(), decision.stamp)
 
 
 def eeg_columns(info: InputInfo) -> list[int]:
     return [i for i, name in enumerate(info.ch_names) if name not in info.refs]
 
 
+def make_reader(
+    info: InputInfo,
+    fitted: Calibration | SsvepSettings,
+    threshold: float = THRESHOLD,
+    discount: bool = False,
+    rounds: int | None = None,
+    grid: Sequence[str] | None = None,
+) -> tuple[Reader, Decoder]:
+    """For the `eeg_columns` of an open source. `rounds` and `grid` are the speller's."""
+    eeg = [info.ch_names[i] for i in eeg_columns(info)]
+    if isinstance(fitted, SsvepSettings):
+        untrained = SsvepDecoder(info.sfreq, eeg, fitted)
+        removed = Quality(info.name, eeg).at if discount else None
+        return WindowReader(untrained, info.sfreq, len(eeg), threshold, removed), untrained
+    decoder, removed = CalibratedDecoder(info.sfreq, eeg, fitted), None
+    # Only the service knows of a dead channel that its method has filled from the others.
+    if fitted.imputer and lsl.kind_of(info.source_id) == "clean":
+        with suppress(UserError):
+            removed = Quality(info.name, eeg).at
+    if fitted.pipeline.settings.kind == "p300":
+        return FlashReader(decoder, info.sfreq, threshold, removed, rounds, grid), decoder
+    return WindowReader(decoder, info.sfreq, len(eeg), threshold, removed), decoder
+
+
 def run_decoder(
     feed: InputStream,
     info: InputInfo,
-    decoder: Decoder,
-    decisions: Decisions,
+    reader: Reader,
+    publish: Callable[[Decision], object],
     port: SerialOut | None,
-    quality: Quality | None,
     say: Callable[[str], object],
     stop: Callable[[], bool],
 ) -> None:
-    """Until `stop()` or the source's end. The decoder is one for the source's `eeg_columns`."""
-    columns = eeg_columns(info)
-    windows = Windows(info.sfreq, decoder.size, len(columns))
-    last, ended = None, False
-    newest: tuple[int, float] | None = None  # the byte and the stamp of a decision, until it is sent
+    """Until `stop()` or the source's end. The reader is one for the source's `eeg_columns`."""
+    columns, last, trouble, ended = eeg_columns(info), None, "", False
+    newest: tuple[int, float] | None = None  # the byte of a decision and when it was due, until it is sent
     while not ended and not stop():
-        block = feed.read(0.0 if newest else 0.1)
+        chunk = feed.read(0.0 if newest else 0.1)
         caught_up = True
-        for event in block.events:
+        for event in chunk.events:
             if port and event.kind == "lost":
                 port.halt()
                 newest = None
             say(event.message)
             ended |= event.kind == "ended"
             if event.kind in ("gap", "reconnected"):
-                windows.skip(event.missed if event.kind == "gap" else decoder.size)
-        for window, timestamps in windows.push(block.data[:, columns], block.timestamps):
-            scores = decoder.scores(window, quality.at(timestamps) if quality else None)
-            label = decisions.publish(scores, float(timestamps[-1]))
-            newest, caught_up = ((UNSURE, *decoder.labels).index(label), float(timestamps[-1])), False
-            if label != last:
-                say(f"-> {label}")
-                last = label
+                reader.skip(event.missed if event.kind == "gap" else sys.maxsize)
+        decisions = reader.push(chunk.data[:, columns], chunk.timestamps, chunk.markers)
+        for decision in itertools.chain(decisions, reader.finish() if ended else ()):
+            publish(decision)
+            if decision.notice:
+                say(f"Warning: {decision.notice}")
+            if decision.trouble not in (None, trouble):
+                trouble = decision.trouble or ""
+                say(f"Warning: {trouble}" if trouble else "Every channel has signal again.")
+            if decision.label is not None:
+                newest, caught_up = ((UNSURE, *reader.labels).index(decision.label), decision.due), False
+                if decision.label != last or decision.scores is None:  # a symbol may be spelt twice
+                    say(f"-> {decision.label}")
+                last = decision.label
         if newest and caught_up:  # of a backlog, only the last decision is a command
             if port:
                 port.send(newest[0], lsl.local_clock() - newest[1])

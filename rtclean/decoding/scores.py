@@ -1,7 +1,5 @@
 """What held-out predictions say about a decoder, beside what guessing would score."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 
@@ -65,6 +63,10 @@ class Accuracy:
         from scipy.stats import binom
 
         return float(100 * binom.ppf(0.95, self.independent, self.chance / 100) / self.independent)
+
+    @property
+    def beats_guessing(self) -> bool:
+        return self.percent > self.chance_threshold
 
     @property
     def confusion(self) -> np.ndarray:
@@ -133,10 +135,21 @@ class FlashAccuracy(Accuracy):
         return float(wins / max(1, n * (len(self.truth) - n)))
 
     @property
+    def odds_scale(self) -> float:
+        """What turns the log odds into true ones, if they are normal. A fit is too sure on new flashes."""
+        rare, common = self.odds[self.targets], self.odds[~self.targets]
+        spread = (len(rare) * rare.var() + len(common) * common.var()) / len(self.truth)
+        return float(np.clip((rare.mean() - common.mean()) / (spread + 1e-9), 1e-3, 1))
+
+    @property
     def auc_threshold(self) -> float:
         """The area that guessing exceeds one time in twenty."""
         targets, others = self.targets.sum(), (~self.targets).sum()
         return min(1.0, 0.5 + 1.645 * math.sqrt((targets + others + 1) / (12 * targets * others)))
+
+    @property
+    def beats_guessing(self) -> bool:
+        return self.auc > self.auc_threshold
 
     @property
     def merit(self) -> float:

@@ -55,6 +55,14 @@ def marker_classes(text: str | None) -> dict[str, str]:
     return classes
 
 
+def grid_rows(value: Any) -> tuple[str, ...]:
+    rows = tuple(map(str, split(value))) if isinstance(value, str | list | tuple) else ()
+    symbols = "".join(rows)
+    if len({*map(len, rows)}) != 1 or not 2 <= len(set(symbols)) == len(symbols) <= 250:
+        raise UserError("--grid takes rows of one length, such as ABC,DEF, with 2 to 250 different symbols.")
+    return rows
+
+
 def given(**choices: Any) -> dict[str, Any]:
     return {name: value for name, value in choices.items() if value is not None}
 
@@ -97,15 +105,9 @@ class PipelineSettings(BaseModel):
     freqs: Numbers = Field((), description="Flicker frequencies for the snr features, Hz")
     start: float = Field(ge=0, description="Seconds from a marker to the start of its trial")
     end: float | None = Field(None, description="Seconds to its end; by default the next marker")
-    grid: Annotated[tuple[str, ...], BeforeValidator(split)] = Field(GRID, description="The speller's rows")
-
-    @field_validator("grid")
-    @classmethod
-    def _rectangle(cls, rows: tuple[str, ...]) -> tuple[str, ...]:
-        symbols = "".join(rows)
-        if len({*map(len, rows)}) != 1 or not 2 <= len(set(symbols)) == len(symbols) <= 250:
-            raise ValueError("give rows of one length, such as ABC,DEF, with 2 to 250 different symbols")
-        return rows
+    grid: Annotated[tuple[str, ...], BeforeValidator(grid_rows)] = Field(
+        GRID, description="The speller's rows"
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> PipelineSettings:

@@ -4,8 +4,6 @@ pyRiemann fits the last two and numpy runs them, so a live decoder does not wait
 Measures are (windows, steps, ...), as `features.measure` gives them.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The P300's markers, and the speller that sums the scores of its rows and columns into symbols."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -32,7 +30,7 @@ class Grid:
 
     def __init__(self, rows: Sequence[str]) -> None:
         self.symbols, self.rows, self.columns = "".join(rows), len(rows), len(rows[0])
-        self._advice = f"the grid {','.join(rows)}. Give the speller's rows to `calibrate p300` with --grid"
+        self._advice = f"the grid {','.join(rows)}. Give the speller's rows with --grid"
 
     def line(self, marker: str) -> int | None:
         """The line that a marker flashes; None if it is no flash."""
@@ -55,7 +53,7 @@ class Grid:
         row, column = divmod(self.symbols.index(symbol), self.columns)
         return row, self.rows + column
 
-    def scores(self, lines: Sequence[int] | np.ndarray, odds: np.ndarray) -> np.ndarray:
+    def scores(self, lines: np.ndarray, odds: np.ndarray) -> np.ndarray:
         """Each flash's line and log odds of being a target -> a score for each symbol, adding up to 1."""
         # Less their mean, or a line that lost a flash would gain by it.
         sums = np.bincount(lines, odds - odds.mean(), self.rows + self.columns)
@@ -64,6 +62,11 @@ class Grid:
 
 def ends_symbol(marker: str) -> bool:
     return marker.startswith(SYMBOL) or marker.strip() == REST
+
+
+def marker_order(marker: tuple[float, str]) -> tuple[float, bool, bool]:
+    """At one moment, `rest` ends the old symbol before the next is named and its first flash comes."""
+    return marker[0], marker[1].startswith(FLASH), marker[1] != REST
 
 
 def log_odds(scores: np.ndarray) -> np.ndarray:
@@ -103,8 +106,7 @@ def flash_classes(markers: Markers, chosen: Mapping[str, str] | None = None) -> 
 
 def find_flashes(markers: Markers, classes: Mapping[str, str], grid: Grid) -> list[Flash]:
     """The flashes whose class is known, in order. `classes` is what `flash_classes` gave."""
-    # A symbol's marker may share its sample with its first flash.
-    ordered = sorted(dict.fromkeys(markers), key=lambda m: (m[0], m[1].startswith(FLASH), m[1] != REST))
+    ordered = sorted(dict.fromkeys(markers), key=marker_order)
     if classes:
         return list(dict.fromkeys(Flash(at, classes[text]) for at, text in cues(ordered) if text in classes))
     flashes, cue, symbol = [], -1, ""

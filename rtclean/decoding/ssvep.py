@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 
 from rtclean.channels.names import name_key
 from rtclean.core.errors import UserError
-from rtclean.decoding.base import TINY, alive, columns_of, mended, softmax, spectrum, taper
+from rtclean.decoding.base import TINY, alive, columns_of, mended, name_dead, softmax, spectrum, taper
 from rtclean.decoding.flicker import Cca, LocalNoise, clear_of_mains
 from rtclean.decoding.settings import SsvepSettings
 
@@ -100,3 +100,9 @@ class SsvepDecoder:
             return np.zeros(len(self.labels))
         evidence = self._test.evidence(tones.levelled(bins), references)
         return softmax(SHARPNESS * np.append(evidence, NO_FLICKER))[:-1]
+
+    def trouble(self, window: np.ndarray, removed: np.ndarray | None = None) -> str:
+        """See `Decoder`."""
+        dead = ~alive(mended(window[:, self._columns]))
+        outcome = "Every decision is none." if dead.all() else "Decisions go on from the other channels."
+        return name_dead(self.channels, dead, outcome)

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from rtclean.channels.names import Channel, listing
+from rtclean.core.chain import Chain
 from rtclean.core.chunk import Chunk
 from rtclean.core.errors import UserError
 from rtclean.timestamps.corrector import StampKind
@@ -23,6 +24,8 @@ class DeviceInfo:
     stamp_kind: StampKind = "own"
     own_markers: bool = False  # its chunks carry every marker, those of its trigger columns included
     sample: np.ndarray | None = None  # the first seconds, where they are known in advance
+    chain: Chain | None = None  # how rtclean has cleaned it already
+    cleaned_streams: tuple[str, ...] = ()  # those in the same file
 
     def difference(self, new: DeviceInfo) -> str:
         """Why `new` cannot carry on from this; empty if it can."""

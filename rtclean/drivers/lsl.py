@@ -11,7 +11,7 @@ from pylsl.util import LostError
 from pylsl.util import TimeoutError as LslTimeout
 
 from rtclean import lsl
-from rtclean.channels.names import Channel
+from rtclean.core.chain import Chain
 from rtclean.core.chunk import Chunk
 from rtclean.core.errors import UserError, unknown
 from rtclean.core.limits import MAX_CHANNELS, MAX_SFREQ, check_size
@@ -79,9 +79,9 @@ def connect(stream: Stream, timeout: float = CONNECT_S) -> pylsl.StreamInlet:
     return inlet
 
 
-def stream_channels(stream: Stream) -> tuple[Channel, ...]:
+def full_info(stream: Stream) -> pylsl.StreamInfo:
     try:
-        return lsl.read_channels(pylsl.StreamInlet(stream.handle, 1, recover=False).info(CONNECT_S))
+        return pylsl.StreamInlet(stream.handle, 1, recover=False).info(CONNECT_S)
     except (LslTimeout, LostError):
         raise Unavailable(f"The LSL stream {stream} does not answer. Is a firewall in the way?") from None
 
@@ -92,13 +92,15 @@ def describe(stream: Stream) -> DeviceInfo:
         raise UserError(f"The LSL stream {stream} carries text, not a signal.")
     if stream.n_channels > MAX_CHANNELS or stream.sfreq > MAX_SFREQ:
         check_size(stream.sfreq, stream.n_channels)  # before liblsl sets memory aside for it
-    channels = stream_channels(stream)
+    full = full_info(stream)
+    channels = lsl.read_channels(full)
     if stream.name.startswith("eegoSports ") and not stream.kind:  # it may call volts microvolts
         channels = tuple(replace(c, unit="") if c.unit == "microvolts" else c for c in channels)
     usbamp = stream.name.startswith("g.USBamp") and not stream.kind
     notes = ("Recognised the g.USBamp layout.",) if usbamp else ()
     kind: StampKind = "relayed" if stream.kind else "own"
-    return DeviceInfo(stream.name, stream.source_id, stream.sfreq, channels, notes, kind)
+    chain = Chain.stated_in(lsl.read_meta(full))
+    return DeviceInfo(stream.name, stream.source_id, stream.sfreq, channels, notes, kind, chain=chain)
 
 
 def matching(wanted: str, streams: Sequence[Stream]) -> list[Stream]:

@@ -17,7 +17,7 @@ from rtclean.channels.events import ends_pulse, marker_event
 from rtclean.core.chunk import Event, Marker
 from rtclean.core.errors import UserError
 from rtclean.drivers.base import Lost, Unavailable
-from rtclean.drivers.lsl import RemoteClock, connect, matching, stream_channels
+from rtclean.drivers.lsl import RemoteClock, connect, full_info, matching
 from rtclean.drivers.ports import Port
 from rtclean.lsl import Stream, local_clock
 from rtclean.timestamps.markers import MarkerClock
@@ -60,7 +60,8 @@ class MarkerStream:
             raise UserError(f"Several streams match: {'; '.join(map(str, found))}. Choose with --markers.")
         if not found:
             raise Unavailable(f"Available: {', '.join(s.name for s in streams) or 'none'}.")
-        self._labels = [c.name for c in stream_channels(found[0])] if found[0].n_channels > 1 else []
+        columns = lsl.read_channels(full_info(found[0])) if found[0].n_channels > 1 else ()
+        self._labels = [column.name for column in columns]
         inlet, self._name = connect(found[0]), found[0].name
         self.title = f"the marker stream {self._name!r}"
         self._link = inlet, RemoteClock(inlet, found[0].host)

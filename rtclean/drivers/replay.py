@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from rtclean.channels.roles import ChannelSettings
+from rtclean.core.chain import Chain
 from rtclean.core.chunk import Chunk, Marker
 from rtclean.core.errors import UserError, unknown
 from rtclean.drivers.base import DeviceInfo, Ended
@@ -143,4 +144,6 @@ class FileDriver(Replay):
             stamp_kind="true",
             own_markers=True,
             sample=recording.opening(),
+            chain=Chain.stated_in(recording.description),
+            cleaned_streams=recording.cleaned_streams,
         )

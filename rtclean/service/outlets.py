@@ -22,7 +22,7 @@ class Outlets:
     def __init__(self, name: str, info: InputInfo, cleaner: Cleaner, monitor: Monitor) -> None:
         sfreq, origin, self._monitor = info.sfreq, info.source_id, monitor
         self.meta = meta = {
-            **chain_of(cleaner).description(),
+            **chain_of(cleaner).after(info.chain).description(),
             "delay_ms": round(1000 * cleaner.delay, 3),
             "source": info.name,
         }

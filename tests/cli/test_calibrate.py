@@ -1,5 +1,6 @@
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +9,17 @@ from rtclean import Cleaner
 from rtclean.cli import run_command
 from rtclean.decoding.calibration import Calibration
 from rtclean.decoding.dataset import Run
-from tests.decoding.signals import MOTOR, SFREQ, VISUAL, flicker_run, imagery, imagery_run, save
+from tests.decoding.signals import (
+    MOTOR,
+    SFREQ,
+    VISUAL,
+    flicker_run,
+    imagery,
+    imagery_run,
+    oddball_run,
+    save,
+    session,
+)
 from tests.helpers import EEG, REFS, clenching
 
 
@@ -62,9 +73,68 @@ def test_unmarked_files_are_one_state_each(calibrate):
     assert Calibration.load("c.json").labels == ("focused", "relaxed")
 
 
+def test_the_report_holds_what_is_printed(calibrate):
+    status, output = calibrate("imagery a.npz -o c.json --report r.json --decimate 2 --band 8,20")
+    report = json.loads(Path("r.json").read_text())
+    assert status == 0 and "Warning" not in output and Calibration.load("c.json").sfreq == SFREQ / 2
+    confusion = np.array(report["confusion"])
+    assert (
+        report["accuracy"] == pytest.approx(100 * confusion.trace() / confusion.sum())
+        and report["chance"] == 50
+    )
+    assert re.search(rf"left +{confusion[0, 0]} +{confusion[0, 1]} +{report['recall'][0]:.2f}\n", output)
+    assert f"ITR: {report['itr_bits_per_min']:.1f} bit/min (an upper bound" in output
+    assert 20 < report["itr_bits_per_min"] <= 30  # at most a bit every 2 s
+    assert [row["count"] for row in report["electrodes"]] == [1, 2, 4, 5]
+    assert f"--channels {','.join(report['enough_channels'])}\n" in output
+
+
+def test_p300_reports_its_auc_and_remembers_its_markers(calibrate):
+    save("p.npz", oddball_run(names=("7", "9")), MOTOR)
+    status, output = calibrate("p300 p.npz -o c.json --report r.json --no-electrodes")
+    report = json.loads(Path("r.json").read_text())
+    assert status == 0 and "'9' as target" in output and f"AUC of xdawn + lda: {report['auc']:.3f}" in output
+    assert 0.85 < report["auc"] <= 1 and report["chance"] == 80 and len(report["electrodes"]) == 1
+    assert set(Calibration.load("c.json").flash_markers) == {"7", "9"}
+
+
+def test_the_cleaning_is_stored_and_the_hint_repeats_it(calibrate):
+    _, output = calibrate(
+        "imagery a.npz -o c.json --method rls,car --refs F3 --set rls.taps=3 --no-prefilter"
+    )
+    assert "rtclean run SOURCE --method rls,car --no-prefilter --refs F3 --set rls.taps=3 --name" in output
+    chain = Calibration.load("c.json").chain
+    assert (chain.method, chain.prefilter, chain.values["rls.taps"]) == ("rls,car", "false", 3)
+
+
+def test_a_sessions_raw_and_cleaned_streams_are_told_apart(calibrate):
+    session("s.xdf", imagery_run(), MOTOR, {"method": "car", "prefilter": "true"})
+    _, output = calibrate("imagery s.xdf -o raw.json")
+    assert "Hz, raw." in output and re.search("Warning: The raw signal .* s.xdf#amp-clean", output)
+    assert Calibration.load("raw.json").chain is None
+    _, output = calibrate("imagery s.xdf#amp-clean -o c.json")
+    assert "cleaned by car." in output and "Warning" not in output
+    assert Calibration.load("c.json").chain.method == "car"
+    assert "cleaned again" in calibrate("imagery s.xdf#amp-clean -o twice.json --method savgol")[1]
+    assert Calibration.load("twice.json").chain.method == "car,savgol"
+    assert "given twice" in calibrate("imagery s.xdf s.xdf#amp-clean -o both.json")[1]
+    save("b.npz", imagery_run(seed=1), MOTOR)
+    assert (
+        "Warning: b.npz is raw, but s.xdf#amp-clean was"
+        in calibrate("imagery s.xdf#amp-clean b.npz -o m.json")[1]
+    )
+
+
+def test_a_dead_channel_is_left_out_even_where_cleaning_fills_it(calibrate):
+    data, markers = imagery_run()
+    data[:, 0] = 12.0
+    save("dead.npz", Run(data, markers), MOTOR)
+    assert "Left out because flat: F3." in calibrate("imagery dead.npz -o c.json --method car")[1]
+
+
 def test_an_accuracy_within_luck_is_warned_of(calibrate):
     status, output = calibrate("imagery a.npz -o c.json --channels F3,Pz")
-    assert status == 0 and "guessing can score up to 75%" in output
+    assert status == 0 and "guessing can score up to 75%" in output and "standard error" not in output
 
 
 def test_ica_is_fitted_for_the_cleaner(calibrate):
@@ -81,7 +151,7 @@ def test_nothing_is_overwritten_unasked(calibrate, tmp_path):
     status, output = calibrate("imagery a.npz -o c.json")
     assert status == 2 and "--overwrite" in output and (tmp_path / "c.json").read_text() == "mine"
     assert calibrate("imagery a.npz -o c.json --overwrite")[0] == 0
-    assert json.loads((tmp_path / "c.json").read_text())["version"] == 1
+    assert json.loads((tmp_path / "c.json").read_text())["version"] == 2
     assert "one of the recordings" in calibrate("imagery a.npz -o a.npz --overwrite")[1]
 
 
@@ -99,10 +169,20 @@ def test_nothing_is_overwritten_unasked(calibrate, tmp_path):
         ("imagery a.npz --features snr", "give --freqs"),
         ("imagery a.npz --classifier forest", "lda"),
         ("ssvep a.npz", "--classes left=13,right=17"),
+        ("imagery a.npz copy.npz", "same signal is given twice"),
+        ("imagery a.npz --kernel linear", "--kernel is for the classifier svm, not lda"),
+        ("imagery a.npz --population 500", "--population is for the selector genetic"),
+        ("imagery a.npz --features xdawn", "no other kind"),
+        ("imagery a.npz --report a.npz --overwrite", "one of the recordings"),
+        ("p300 a.npz", "needs the markers 'target' and 'other'"),
+        ("p300 a.npz --classes left=target,right=other", "10 flashes of 'other' or more, not 6"),
+        ("p300 a.npz --classifier gru", "no sequence"),
+        ("p300 a.npz --grid ABC,DE", "rows of one length"),
         ("ica a.npz --window 2", "--window is for the decoders"),
     ],
 )
 def test_mistakes_exit_with_2_and_write_nothing(calibrate, tmp_path, line, message):
     save("fast.npz", imagery_run(each=1), MOTOR, 2 * SFREQ)
+    Path("copy.npz").write_bytes(Path("a.npz").read_bytes())
     status, output = calibrate(f"{line} -o c.json")
     assert status == 2 and message in output and not (tmp_path / "c.json").exists()

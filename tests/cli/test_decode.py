@@ -2,7 +2,9 @@
 
 import os
 import signal
+from dataclasses import replace
 from itertools import groupby
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,11 +12,24 @@ import pytest
 from rtclean import lsl
 from rtclean.channels.names import Channel
 from rtclean.cli import run_command
+from rtclean.core.chain import Chain
 from rtclean.decoding.calibration import Calibration
 from rtclean.decoding.dataset import Run, collect
+from rtclean.decoding.fitting import calibrate
 from rtclean.decoding.settings import pipeline_settings
 from tests.decoding.running import PATIENCE_S, inlet_for, rtclean, said, unique, until
-from tests.decoding.signals import MOTOR, SFREQ, VISUAL, flicker, imagery, imagery_run, save
+from tests.decoding.signals import (
+    MOTOR,
+    SFREQ,
+    VISUAL,
+    flicker,
+    imagery,
+    imagery_run,
+    recordings,
+    save,
+    session,
+    speller_run,
+)
 
 
 @pytest.fixture(scope="module")
@@ -80,6 +95,81 @@ def test_a_calibration_drives_a_serial_port_and_leaves_it_at_zero(folder, capsys
     assert "Bytes: 0 = none, 1 = left, 2 = right" in capsys.readouterr().out
 
 
+def test_the_speller_spells_from_live_streams(tmp_path):
+    fitted, _ = calibrate("p300", recordings(speller_run("AHOV29")), electrodes=False)
+    (tmp_path / "c.json").write_text(fitted.to_json())
+    name, (data, markers) = unique("amp"), speller_run("HH", 3, size=12, seed=1, cued=False)
+    cues, outlet = lsl.marker_outlet(f"{name}-markers", "play"), amplifier(name, MOTOR)
+    flags = ("--calibration", tmp_path / "c.json", "--wait", PATIENCE_S, "--keep-stamps", "--stall", 99)
+    with rtclean("decode", "p300", f"lsl:{name}", *flags, "--rounds", 3) as decoder:
+        symbols, scores = inlet_for(f"{name}-p300"), inlet_for(f"{name}-p300-scores")
+        stamps = lsl.local_clock() + (np.arange(len(data)) - len(data)) / SFREQ
+        for at, text in markers:
+            cues.push_sample([text], stamps[at])
+        outlet.push_chunk(data, stamps.tolist())
+        assert pull(symbols, 2)[0].tolist() == [["H"], ["H"]]
+        assert pull(scores, len(markers))[1] == pytest.approx(stamps[[at for at, _ in markers]], abs=1e-3)
+        assert scores.info().get_channel_labels() == ["other", "target"] and not scores.info().nominal_srate()
+        said(decoder, "-> H"), said(decoder, "-> H")
+
+
+@pytest.mark.parametrize(
+    ("stream", "chain", "warnings"),
+    [
+        ("#amp-clean", Chain("car", "true"), []),
+        (
+            "#amp-clean",
+            Chain("rls,car"),
+            ["is cleaned by car, but the calibration's signal was cleaned by rls,car"],
+        ),
+        ("#amp-clean", Chain("car", "false"), ["prefilter (true, not false)"]),
+        (
+            "",
+            Chain("car"),
+            ["a cleaned one is there: decode file:s.xdf#amp-clean", "s is raw, but the calib"],
+        ),
+    ],
+)
+def test_it_warns_of_a_signal_that_it_was_not_calibrated_on(
+    folder, monkeypatch, capsys, stream, chain, warnings
+):
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr("rtclean.cli.decode.LINGER_S", 0)
+    session("s.xdf", imagery_run(each=1), MOTOR, {"method": "car", "prefilter": "true"})
+    Path("chain.json").write_text(replace(Calibration.load("c.json"), chain=chain).to_json())
+    line = (
+        f"decode imagery file:s.xdf{stream} --calibration chain.json --duration 0.01 --name {unique('out')}"
+    )
+    assert run_command(line.split()) == 0
+    output = capsys.readouterr().out
+    assert ("Hz, cleaned by car." if stream else "Hz, raw.") in output
+    assert output.count("Warning") == len(warnings) and all(text in output for text in warnings)
+
+
+def test_behind_the_service_it_knows_the_chain_the_raw_stream_and_a_channel_that_cleaning_fills(
+    tmp_path, capsys
+):
+    name, run = unique("amp"), imagery_run()
+    car = run._replace(data=run.data - run.data.mean(axis=1, keepdims=True))
+    fitted, _ = calibrate("imagery", recordings(car), {"window": 1}, electrodes=False)
+    (tmp_path / "c.json").write_text(
+        replace(fitted, chain=Chain("car", settings='{"prefilter.low": 2}')).to_json()
+    )
+    run.data[:, 0] = 0
+    source = "file:" + save(tmp_path / f"{name}.npz", run, MOTOR)
+    flags = ("--calibration", tmp_path / "c.json", "--wait", PATIENCE_S)
+    with (
+        rtclean("run", source, "--loop", "--method", "car", "--eeg", ",".join(MOTOR)),
+        rtclean("decode", "imagery", f"lsl:{name}-clean", *flags) as decoder,
+    ):
+        said(decoder, "Hz, cleaned by car")
+        said(decoder, r"Warning: .* prefilter.low \(1.0, not 2\)")
+        said(decoder, "Warning: F3 is flat or missing. Decisions go on")
+        said(decoder, "-> (left|right)")
+        assert run_command(["decode", "imagery", source, *map(str, flags), "--duration", "0.01"]) == 0
+        assert f"a cleaned one is there: decode lsl:{name}-clean" in capsys.readouterr().out
+
+
 def test_it_discounts_behind_the_service_and_carries_on_after_a_restart():
     name = unique("clean")
     service = ("run", "sim", "--method", "rls", "--name", name)
@@ -90,7 +180,8 @@ def test_it_discounts_behind_the_service_and_carries_on_after_a_restart():
             until(lambda: markers.pull_sample(PATIENCE_S)[0][0] in ("13", "17", "21"))
         said(decoder, "Lost the source")
         lost = lsl.local_clock()
-        with rtclean(*service):
+        with rtclean(*service, "--set", "rls.taps=7"):
+            said(decoder, r"cleaned otherwise than its first signal: rls.taps \(7, not")
             said(decoder, "Reconnected")
             after = []
             while not after or after[-1] == "none":
@@ -104,7 +195,9 @@ def test_it_discounts_behind_the_service_and_carries_on_after_a_restart():
     [
         ("ssvep sim", "--freqs 13,17,21"),
         ("imagery sim", "needs --calibration"),
-        ("p300 sim", "imagery"),
+        ("p300 sim", "needs --calibration"),
+        ("ssvep sim --freqs 13,17 --rounds 3", "--rounds is for p300"),
+        ("p300 sim --calibration c.json --rounds 0", "1 or more"),
         ("ssvep --freqs 13,17", "Name a source"),
         ("ssvep sim --freqs 13,17 --threshold 2", "from 0 to 1"),
         ("ssvep sim --freqs 13,17 --duration 0", "above 0"),

@@ -4,9 +4,12 @@ import shutil
 
 import pytest
 
+from rtclean.acquisition.player import Player
 from rtclean.cleaner import Cleaner, chain_of
 from rtclean.core.chain import Chain
 from rtclean.stages.model_file import packaged_models
+from tests.decoding.running import unique
+from tests.decoding.signals import MOTOR, imagery_run, session
 
 
 def chain(method="rls", refs=("Jaw",), **choices):
@@ -43,3 +46,12 @@ def test_a_model_is_known_by_its_content(tmp_path):
     with copy.open("ab") as file:
         file.write(b"\x32\x01x")  # a doc string, in protobuf
     assert chain("cnn-lstm", model=copy).differences(packaged)[0].startswith("model (mine.onnx@")
+
+
+def test_a_cleaned_recording_states_its_chain_when_it_is_played(open_input, tmp_path):
+    stated = chain().description()
+    feed, info = open_input(
+        f"file:{session(tmp_path / 's.xdf', imagery_run(each=1), MOTOR, stated)}#amp-clean"
+    )
+    player = Player(feed, info, name := unique("played"))
+    assert open_input(f"lsl:{name}")[1].chain == info.chain == chain() and not player.sent

@@ -1,8 +1,13 @@
 """Marked recordings whose right answers are known."""
 
+from pathlib import Path
+
 import numpy as np
 
+from rtclean.channels.names import Channel
 from rtclean.decoding.dataset import Run
+from rtclean.decoding.recordings import Recordings
+from rtclean.files.xdf_writer import XdfStream, file_header
 from tests.helpers import band_noise
 
 SFREQ = 128
@@ -39,7 +44,57 @@ def imagery_run(labels=("left", "right"), each=6, seed=0):
     return Run(data, [(4 * SFREQ * i, label) for i, label in enumerate(order)])
 
 
+def flashes(markers, seconds, size=5.0, seed=0):
+    """(samples, MOTOR) in µV, with a P300 over the back of the head after each sample in `markers`."""
+    rng, n = np.random.default_rng(seed), round(seconds * SFREQ)
+    data = 6 * band_noise(rng, n, len(MOTOR), SFREQ, 1, 40)
+    wave = size * np.exp(-0.5 * ((np.arange(SFREQ) / SFREQ - 0.33) / 0.05) ** 2)
+    for at in markers:
+        data[at : at + SFREQ] += np.outer(wave, [0.1, 0.5, 0.9, 0.5, 1])[: n - at]
+    return data
+
+
+def oddball_run(count=150, size=8.0, seed=0, names=("other", "target")):
+    rng = np.random.default_rng(seed)
+    onsets, rare = 10 + 32 * np.arange(count), rng.permutation(np.arange(count) % 5 == 0)
+    data = flashes(onsets[rare], count / 4 + 1.5, size, seed)
+    return Run(data, [(int(at), names[int(k)]) for at, k in zip(onsets, rare, strict=True)])
+
+
+def speller_run(text, rounds=4, size=8.0, seed=0, cued=True):
+    """Flashes 21 samples apart on the usual grid. With `cued`, markers begin and end each symbol."""
+    rng, markers, targets, at = np.random.default_rng(seed), [], [], 0
+    for symbol in text:
+        row, column = divmod("ABCDEFGHIJKLMNOPQRSTUVWXYZ123456789_".index(symbol), 6)
+        markers += [(at, f"rtclean:symbol {symbol}")] * cued
+        at += SFREQ
+        for line in np.concatenate([rng.permutation(12) for _ in range(rounds)]):
+            markers.append((at, f"rtclean:flash {'row' if line < 6 else 'column'} {line % 6 + 1}"))
+            targets += [at] * bool(line in (row, 6 + column))
+            at += 21
+        markers += [(at, "rest")] * cued
+        at += SFREQ
+    return Run(flashes(targets, at / SFREQ, size, seed), markers)
+
+
+def recordings(*runs, ch_names=MOTOR):
+    return Recordings(runs, [f"{'abcd'[i]}.npz" for i in range(len(runs))], SFREQ, ch_names)
+
+
 def save(path, run, ch_names, sfreq=SFREQ):
     onsets, labels = [at for at, _ in run.markers], [text for _, text in run.markers]
     np.savez(path, data=run.data, sfreq=sfreq, ch_names=ch_names, onsets=onsets, labels=labels)
+    return str(path)
+
+
+def session(path, run, ch_names, chain):
+    """An XDF file as `run --record` leaves it, with the streams amp and amp-clean. Both hold `run`."""
+    channels = [Channel(name, "EEG", "microvolts") for name in ch_names]
+    stamps, (onsets, texts) = np.arange(len(run.data)) / SFREQ, zip(*run.markers, strict=True)
+    streams = [
+        (XdfStream(1, "amp", "raw", SFREQ, channels), stamps, run.data),
+        (XdfStream(2, "amp-clean", "clean", SFREQ, channels, "", chain), stamps, run.data),
+        (XdfStream(3, "cues", "markers", 0, [Channel("marker")]), stamps[[*onsets]], np.array(texts, object)),
+    ]
+    Path(path).write_bytes(file_header() + b"".join(s.header() + s.samples(*rest) for s, *rest in streams))
     return str(path)

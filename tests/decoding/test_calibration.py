@@ -63,18 +63,22 @@ def test_another_montage_or_rate_is_refused(calibration):
 
 
 @pytest.mark.parametrize("dead", [0.0, np.nan, np.inf, 1e-8 * np.exp(-np.arange(256) / 50)], ids=range(4))
-def test_a_dead_channel_gives_no_decision_rather_than_a_wrong_one(calibration, dead):
+def test_a_dead_channel_whose_cost_is_unknown_is_named_and_gives_no_decision(calibration, dead):
     x = imagery("left")
     x[:, MOTOR.index("C3")] = dead
-    assert not CalibratedDecoder(SFREQ, MOTOR, calibration).scores(x).any()
+    decoder = CalibratedDecoder(SFREQ, MOTOR, calibration)
+    assert not decoder.scores(x).any() and decoder.trouble(x).startswith(
+        "C3 is flat or missing. Every decision"
+    )
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "version 2, and this rtclean reads version 1"),
+        ({"version": 3}, "version 3, and this rtclean reads up to version 2"),
         ({"format": "rtclean-ica"}, "not a decoder's calibration"),
         ({"labels": ["a", "b", "c"]}, "damaged .*one score for each label"),
+        ({"dead_channels": {"usual": {}, "chance": 50, "intact": 90, "without": [9, 9]}}, "damaged"),
         ({"labels": ["a", "a"]}, "damaged .*labels"),
         ({"transforms": {"centre": [5, 5]}}, "damaged .*'scale' is missing"),
         ({"transforms": {"centre": [5, 5], "scale": [0, 0]}}, "damaged"),
@@ -100,7 +104,7 @@ JSON = st.recursive(
 )
 
 
-@pytest.mark.parametrize("key", list(VERSION_1)[2:])
+@pytest.mark.parametrize("key", [*list(VERSION_1)[2:], "cleaning", "dead_channels", "flash_markers"])
 @given(value=JSON)
 def test_any_value_is_refused_or_gives_a_working_decoder(tmp_path, key, value):
     try:

@@ -1,9 +1,11 @@
 """Features, selectors and classifiers: each against an independent answer, then all in the pipeline."""
 
+from itertools import product
 from typing import get_args
 
 import numpy as np
 import pytest
+import pywt
 from scipy import signal, stats
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.svm import SVC
@@ -12,9 +14,10 @@ from rtclean.decoding import features
 from rtclean.decoding.calibration import CalibratedDecoder, Calibration
 from rtclean.decoding.classifiers import classify, fit_classifier, lda_axes
 from rtclean.decoding.dataset import Run, collect
+from rtclean.decoding.genetic import QdaError
 from rtclean.decoding.networks import NETWORKS
 from rtclean.decoding.selection import select
-from rtclean.decoding.settings import Classifier, pipeline_settings
+from rtclean.decoding.settings import Classifier, Selector, pipeline_settings
 from rtclean.decoding.validation import cross_validate
 from tests.decoding.signals import FREQS, MOTOR, SFREQ, VISUAL, flicker_run, imagery, imagery_run
 
@@ -60,10 +63,13 @@ def test_snr_features_and_the_svm_decode_flicker():
     assert cross_validate(data).percent > 95
 
 
-def test_csp_copes_with_an_average_reference():
+@pytest.mark.parametrize("name", ["csp", "riemann"])
+def test_covariances_cope_with_an_average_reference(name):
     data, markers = imagery_run()
     run = Run(data - data.mean(axis=1, keepdims=True), markers)
-    assert cross_validate(collect([run], SFREQ, MOTOR, pipeline_settings("imagery"))).percent > 95
+    assert (
+        cross_validate(collect([run], SFREQ, MOTOR, pipeline_settings("imagery", features=name))).percent > 95
+    )
 
 
 def test_fft_gives_the_23_bins_from_8_to_30_hz():
@@ -95,6 +101,16 @@ def test_the_wavelet_is_orthonormal_with_four_vanishing_moments():
     assert energies == pytest.approx([64, 0, 0], abs=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:Level value")
+def test_dwt_is_seven_levels_of_the_whole_band():
+    x = np.random.default_rng(0).normal(size=(256, 2)) + 10 * sine(48) + 5000
+    details = pywt.wavedec(x, "db4", "symmetric", 7, axis=0)[:0:-1]
+    assert [len(d) for d in details] == [131, 69, 38, 22, 14, 10, 8]
+    found = measured(x, "dwt")
+    assert found == pytest.approx(np.vstack([features.shape(d) for d in details]), abs=1e-6)
+    assert found[::3, 0].argmax() == 1  # 32 to 64 Hz, which is above the band
+
+
 def test_ar_recovers_a_known_process():
     x = signal.lfilter([1], [1, -0.9, 0.5], np.random.default_rng(0).normal(size=(20_000, 1)), axis=0)
     assert features.ar_coefficients(x, 3)[:, 0] == pytest.approx([0.9, -0.5, 0], abs=0.03)
@@ -106,8 +122,8 @@ def blobs():
     return rng.normal(size=(200, 4)) + np.outer(y, [1, 0, 0.5, 0]), y, rng.normal(size=(50, 4))
 
 
-def scores_of(name, x, y, new):
-    settings = pipeline_settings("imagery", classifier=name)
+def scores_of(name, x, y, new, **choices):
+    settings = pipeline_settings("imagery", classifier=name, **choices)
     return classify(settings, fit_classifier(settings, x[:, None], y, np.arange(len(y))), new[:, None])
 
 
@@ -116,6 +132,15 @@ def test_svm_and_knn_agree_with_scikit_learn(blobs):
     margins = SVC(C=1, gamma="scale").fit(x, y).decision_function(new)
     assert np.diff(np.log(scores_of("svm", *blobs)))[:, 0] / 2 == pytest.approx(margins, abs=0.01)
     assert scores_of("knn", *blobs) == pytest.approx(KNeighborsClassifier(10).fit(x, y).predict_proba(new))
+
+
+@pytest.mark.parametrize(("kernel", "degree"), [("linear", 1), ("poly2", 2), ("poly3", 3)])
+def test_the_other_kernels_agree_with_their_formula(blobs, kernel, degree):
+    x, y, new = blobs
+    x = x / x.std()
+    margins = SVC(C=1, kernel=lambda u, v: (u @ v.T / 4 + 1) ** degree).fit(x, y).decision_function(new)
+    odds = np.diff(np.log(scores_of("svm", x, y, new, kernel=kernel)))[:, 0]
+    assert odds / 2 == pytest.approx(margins, abs=0.02)
 
 
 def test_qda_tells_apart_classes_that_differ_only_in_spread():
@@ -144,10 +169,41 @@ def test_forward_search_skips_the_copy_that_the_rankings_take():
     assert first in (0, 2) and second == 4
 
 
-def test_forward_search_ranks_the_electrodes():
-    settings = pipeline_settings("imagery", features="bandpower", selector="forward", keep=2)
-    ranked = Calibration.fit(collect([imagery_run()], SFREQ, MOTOR, settings)).ranked_channels()
-    assert set(ranked) == {"C3", "C4"}
+@pytest.mark.parametrize("selector", get_args(Selector)[1:])
+def test_every_selector_finds_planted_features(selector):
+    rng, y, planted = np.random.default_rng(0), np.repeat(np.arange(60) % 3, 4), [17, 150, 299]
+    x = rng.normal(size=(240, 300))
+    x[:, planted] += 1.5 * np.eye(3)[y]
+    kept = selected(selector, (x - x.mean(axis=0)) / x.std(axis=0), y, np.arange(240) // 4, 6)
+    assert len(set(kept)) == 6 and set(kept) >= set(planted)
+
+
+def test_the_genetic_fitness_is_that_of_a_qda_fitted_on_each_fold():
+    rng, y = np.random.default_rng(0), np.arange(90) % 3
+    x, fold, genes = (
+        rng.normal(size=(90, 8)) + y[:, None] / 2,
+        np.arange(90) // 30,
+        np.array([[0, 3], [7, 2]]),
+    )
+    expected = np.zeros(2)
+    for (i, columns), f in product(enumerate(genes), range(3)):
+        parts = [x[(fold != f) & (y == k)][:, columns] for k in range(3)]
+        models = [
+            stats.multivariate_normal(p.mean(0), 0.9 * np.cov(p.T, bias=True) + 0.1 * np.eye(2))
+            for p in parts
+        ]
+        density = np.array([model.pdf(x[fold == f][:, columns]) for model in models])
+        expected[i] += np.sum(1 - density[y[fold == f], np.arange(30)] / density.sum(axis=0)) / 90
+    assert QdaError(x, y, [(fold != f, fold == f) for f in range(3)])(genes) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["cnn", "deep-cnn", "rnn", "lstm", "gru"])
+def test_a_sequence_network_reads_the_order_of_its_steps(name):
+    rng, y = np.random.default_rng(0), np.arange(200) % 2
+    x = rng.normal(size=(200, 4, 2)) + np.multiply.outer(2 * y - 1, np.linspace(-2, 2, 4))[..., None]
+    settings = pipeline_settings("state", classifier=name)
+    weights = fit_classifier(settings, x[:100], y[:100], np.arange(100))
+    assert np.mean(classify(settings, weights, x[100:]).argmax(axis=1) == y[100:]) > 0.9
 
 
 @pytest.mark.parametrize("name", NETWORKS)

@@ -1,8 +1,12 @@
 """The default decoders on real EEG, unfiltered, as a user would hand it over."""
 
 import numpy as np
+import pytest
+from scipy import signal
 
 from rtclean.decoding.dataset import Run, collect
+from rtclean.decoding.duplicates import find_copy
+from rtclean.decoding.folds import make_folds
 from rtclean.decoding.settings import pipeline_settings
 from rtclean.decoding.validation import cross_validate, marked_accuracy
 from rtclean.files import load_eeg
@@ -32,3 +36,24 @@ def test_eyes_open_against_closed(shared_data):
     runs = [Run(opened.data, [(0, "open")]), Run(closed.data, [(0, "closed")])]
     data = collect(runs, 160, opened.ch_names, pipeline_settings("state"), None, ["P3", "P4", "O1", "O2"])
     assert cross_validate(data).percent >= 85
+
+
+@pytest.mark.parametrize("pattern", ["bi2012-01", "muse-1-1[abc]"])
+def test_p300_is_as_good_as_pyriemanns_own_pipeline_on_the_same_folds(shared_data, pattern):
+    from scripts.bench_decoders import pyriemann_auc
+
+    files = [load_eeg(path) for path in sorted(shared_data.glob(f"p300/score/{pattern}.npz"))]
+    runs = [Run(f.data, f.markers) for f in files]
+    data = collect(runs, files[0].sfreq, files[0].ch_names, pipeline_settings("p300"))
+    assert cross_validate(data).auc >= max(0.7, pyriemann_auc(runs, data, make_folds(data)) - 0.01)
+
+
+def test_runs_of_one_flicker_session_are_no_copies_and_a_filtered_part_is(shared_data):
+    runs = [load_eeg(path).data[:, -3:] for path in sorted(shared_data.glob("ssvep-muse/**/*.npz"))]
+    starts = [np.arange(0, len(run) - 999, 64) for run in runs]
+    assert len(runs) == 4 and find_copy(runs, 256, starts) is None
+    part = signal.sosfilt(
+        signal.butter(2, (1, 45), "bandpass", fs=256, output="sos"), runs[1][2561:9000], axis=0
+    )
+    (first, at), (second, later) = find_copy([*runs, part], 256, [*starts, np.arange(0, 5000, 64)])
+    assert (first, second) == (1, 4) and at - later == pytest.approx(10, abs=0.1)

@@ -1,5 +1,7 @@
 """Trials, folds and chance: an accuracy must not flatter."""
 
+from typing import get_args
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,33 +9,95 @@ from hypothesis import strategies as st
 
 from rtclean.core.errors import UserError
 from rtclean.decoding.dataset import Run, collect
+from rtclean.decoding.folds import follows_time, make_folds
 from rtclean.decoding.selection import trial_folds
-from rtclean.decoding.settings import pipeline_settings
+from rtclean.decoding.settings import Classifier, pipeline_settings
 from rtclean.decoding.trials import Trial, find_trials, marked_frequencies
-from rtclean.decoding.validation import cross_validate, marked_accuracy
+from rtclean.decoding.validation import cross_validate, fit_folds, marked_accuracy, score_folds
 from tests.decoding.signals import MOTOR, SFREQ, VISUAL, flicker_run, imagery, imagery_run
 
 IMAGERY = pipeline_settings("imagery")
 
 
+CHOICES = [
+    *({"features": name} for name in ("csp", "riemann")),
+    *({"features": "variance", "classifier": name} for name in get_args(Classifier)),
+    *({"features": "variance", "classifier": "svm", "kernel": name} for name in ("linear", "poly2", "poly3")),
+    *({"features": "fft", "selector": name} for name in ("t", "fisher", "forward")),
+    {"features": "fft", "selector": "genetic", "population": 20, "generations": 8},
+    {"features": "bandpower", "classifier": "knn", "neighbours": 1},
+    {"features": "fft", "project": True, "classifier": "knn"},
+]
+EIGHT = [f"E{i}" for i in range(8)]
+
+
+def noise_run(order, gains=True, seed=1):
+    """With `gains` each trial has its own, so any leak between folds would score nearly 100%."""
+    rng = np.random.default_rng(seed)
+    data = np.vstack(
+        [rng.normal(size=(3 * SFREQ, 8)) * (rng.uniform(3, 12, 8) if gains else 7) for _ in order]
+    )
+    return Run(data, [(3 * SFREQ * i, label) for i, label in enumerate(order)])
+
+
+@pytest.mark.parametrize("choices", CHOICES, ids=lambda choices: "-".join(map(str, choices.values())))
+def test_noise_scores_chance_and_a_fold_is_fitted_blind_to_its_test_windows(choices):
+    data = collect([noise_run("ab" * 20)], SFREQ, EIGHT, pipeline_settings("imagery", **choices))
+    folds = make_folds(data)
+    pipelines = fit_folds(data, folds)
+    accuracy = score_folds(data, folds, pipelines)
+    assert accuracy.chance == 50 and accuracy.chance_threshold == 62.5 and accuracy.percent < 75
+
+    test = folds.splits[0][1]
+    data.measures[test], data.classes[test] = np.nan, 1 - data.classes[test]
+    (blind,) = fit_folds(data, folds._replace(splits=folds.splits[:1]))
+    np.testing.assert_equal(vars(blind), vars(pipelines[0]))
+
+
 @pytest.mark.parametrize(
-    "choices",
+    ("orders", "scheme", "independent", "follows"),
     [
-        {"features": "csp"},
-        {"features": "bandpower", "classifier": "knn", "neighbours": 1},
-        {"features": "fft", "project": True, "classifier": "knn"},
-        {"features": "fft", "selector": "t", "classifier": "svm"},
+        (["ab" * 12], "trials", 24, False),
+        (["abbababaabbbaababaabbaab"], "trials", 24, False),
+        (["a" * 12 + "b" * 12], "trials", 24, True),
+        (["a" * 6 + "b" * 12 + "a" * 6], "trials", 24, True),
+        (["aaaaabaaabaababbbabbbbbb"], "trials", 24, True),
+        (["ababab" + "abab" + "cccccc"], "trials", 16, True),
+        (["aaaaaabbbbbb" * 2], "blocks", 4, True),
+        (["aaabbb" * 4], "blocks", 8, False),
+        (["aaabbb", "aaabbb"], "runs", 4, True),
+        (["aaabbb", "bbbaaa"], "runs", 4, False),
+        (["aaaaaa", "bbbbbb"], "trials", 12, True),
+        (["abab", "abab", "abab"], "runs", 12, False),
     ],
-    ids=str,
 )
-def test_labels_that_mean_nothing_score_about_chance(choices):
-    """Each trial has gains of its own, so any leak between folds would score nearly 100%."""
-    rng = np.random.default_rng(1)
-    data = np.vstack([rng.normal(size=(4 * SFREQ, 12)) * rng.uniform(3, 12, 12) for _ in range(40)])
-    run = Run(data, [(4 * SFREQ * i, "ab"[i % 2]) for i in range(40)])
-    settings = pipeline_settings("imagery", **choices)
-    accuracy = cross_validate(collect([run], SFREQ, [f"E{i}" for i in range(12)], settings))
-    assert accuracy.chance == 50 and accuracy.chance_threshold == 62.5 and accuracy.percent < 67
+def test_the_order_of_the_trials_decides_the_folds_and_the_warning(orders, scheme, independent, follows):
+    runs = [noise_run(order, seed=seed) for seed, order in enumerate(orders)]
+    data = collect(runs, SFREQ, EIGHT, pipeline_settings("imagery", features="variance"))
+    folds = make_folds(data)
+    assert (folds.scheme.split()[1], folds.independent, follows_time(data)) == (scheme, independent, follows)
+
+
+def test_what_each_block_has_of_its_own_does_not_pass_for_its_class():
+    data, markers = noise_run("aaaabbbb" * 5, gains=False)
+    data *= np.repeat(np.random.default_rng(0).uniform(1, 3, (10, 8)), 12 * SFREQ, axis=0)
+    settings = pipeline_settings("imagery", features="variance", classifier="knn", neighbours=1)
+    assert not cross_validate(collect([Run(data, markers)], SFREQ, EIGHT, settings)).beats_guessing
+
+
+def test_rest_ends_a_trial_and_is_a_class_only_when_asked_or_needed():
+    markers = [(0, "a"), (30, "rest"), (50, "b"), (150, "rest"), (160, "a"), (220, "b"), (220, "B")]
+    chosen = {"a": "a", "b": "b", "B": "b"}
+    assert find_trials(markers, 300, 10, 1, 4, chosen) == [
+        (10, 30, "a"),
+        (60, 90, "b"),
+        (170, 200, "a"),
+        (230, 260, "b"),
+    ]
+    assert [t.stop for t in find_trials(markers, 300, 10, 1, 4, chosen, to_rest=True)] == [30, 150, 200, 260]
+    assert {t.label for t in find_trials(markers[:5], 300, 10, 1, 4)} == {"a", "b"}
+    assert {t.label for t in find_trials(markers[:2], 300, 10, 1, 4)} == {"a", "rest"}
+    assert {t.label for t in find_trials(markers, 300, 10, 0, 4, ["a", "b", "rest"])} == {"a", "b", "rest"}
 
 
 @given(st.lists(st.tuples(st.integers(0, 3), st.integers(1, 4)), min_size=1), st.integers(0, 99))

@@ -1,0 +1,77 @@
+"""Reads the recordings of a calibration, cleans them if asked, and says which signal that gives."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from rtclean.channels.names import listing, name_key
+from rtclean.config.settings import Settings
+from rtclean.core.chain import Chain, cleaned_how, mismatch
+from rtclean.core.errors import UserError
+from rtclean.decoding.base import columns_of
+from rtclean.decoding.dataset import Run
+from rtclean.files.eeg import Eeg, read_eeg
+
+
+class Recordings(NamedTuple):
+    """Of one person, with one montage and no reference channels."""
+
+    runs: Sequence[Run]
+    names: Sequence[str]  # one for each run
+    sfreq: float
+    ch_names: Sequence[str]
+    chain: Chain | None = None  # how they were cleaned
+    warnings: Sequence[str] = ()
+
+
+def load_recordings(files: Sequence[Path], settings: Settings, say: Callable[[str], object]) -> Recordings:
+    """In the first file's order of channels. They are cleaned only if the settings name a method or model."""
+    if len({path.resolve() for path in files}) < len(files):
+        raise UserError("A recording is named twice, so it would be tested against itself.")
+    runs: list[Run] = []
+    warnings = []
+    for path in files:
+        eeg = read_eeg(*settings.recording(path))
+        stated = Chain.stated_in(eeg.description)
+        facts = f"{len(eeg.data) / eeg.sfreq:.0f} s at {eeg.sfreq:g} Hz, {cleaned_how(stated)}"
+        say(" ".join((f"{path}: {facts}.", *eeg.notes)))
+        names = [name for name in eeg.ch_names if name not in eeg.refs]
+        if not runs:
+            sfreq, ch_names = eeg.sfreq, names
+        if abs(eeg.sfreq / sfreq - 1) > 0.01 or {*map(name_key, names)} != {*map(name_key, ch_names)}:
+            raise UserError(
+                f"{path} ({eeg.sfreq:g} Hz; {listing(names)}) does not match {files[0]} ({sfreq:g} Hz; "
+                f"{listing(ch_names)}). Choose channels that they share with --eeg."
+            )
+        if settings.cleaning.method or settings.cleaning.model:
+            data, applied = _cleaned(eeg, settings, say)
+            chain: Chain | None = applied.after(stated)
+            if stated:
+                warnings.append(f"{path} was {cleaned_how(stated)} already, and is now cleaned again.")
+        else:
+            data, chain = eeg.data[:, [eeg.ch_names.index(name) for name in names]], stated
+        if not chain and eeg.cleaned_streams:
+            warnings.append(
+                f"The raw signal of {path} is read, though it holds a cleaned one. To calibrate on that, "
+                f"give {str(path).partition('#')[0]}#{eeg.cleaned_streams[0]}."
+            )
+        if not runs:
+            first = chain
+        elif problem := mismatch(str(path), chain, str(files[0]), first):
+            warnings.append(problem)
+        runs.append(Run(data[:, columns_of(ch_names, names)], eeg.markers))
+    return Recordings(runs, [str(path) for path in files], sfreq, ch_names, first, warnings)
+
+
+def _cleaned(eeg: Eeg, settings: Settings, say: Callable[[str], object]) -> tuple[np.ndarray, Chain]:
+    from rtclean.cleaner import chain_of
+
+    cleaner = settings.cleaner(eeg.sfreq, eeg.ch_names, eeg.refs)
+    say(f"Cleaning it with {chain_of(cleaner)}.")
+    chunks = np.array_split(eeg.data, len(eeg.data) // 4096 + 1)
+    steps = [*map(cleaner.step, chunks), cleaner.finish()]
+    data, faulty = np.vstack([step.data for step in steps]), np.vstack([step.faulty for step in steps])
+    # A method that mixes channels fills a dead one with the others' signal, which would hide it.
+    return np.where(faulty, np.nan, data), chain_of(cleaner)

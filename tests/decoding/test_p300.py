@@ -1,0 +1,159 @@
+"""The P300 decoder: against pyRiemann, held out, and live from its markers."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from rtclean.core.errors import UserError
+from rtclean.decoding.calibration import CalibratedDecoder, Calibration
+from rtclean.decoding.dataset import Run, collect
+from rtclean.decoding.fitting import calibrate
+from rtclean.decoding.flashes import FlashReader
+from rtclean.decoding.folds import make_folds
+from rtclean.decoding.scores import itr
+from rtclean.decoding.settings import GRID, pipeline_settings
+from rtclean.decoding.spatial import SPATIAL
+from rtclean.decoding.speller import Grid, find_flashes, flash_classes
+from rtclean.decoding.validation import cross_validate, flash_accuracy
+from tests.decoding.signals import MOTOR, SFREQ, oddball_run, recordings, speller_run
+
+P300 = pipeline_settings("p300")
+
+
+@pytest.fixture(scope="module")
+def speller(tmp_path_factory):
+    fitted, report = calibrate("p300", recordings(speller_run("AHOV29", size=6)), electrodes=False)
+    (path := tmp_path_factory.mktemp("p300") / "c.json").write_text(fitted.to_json())
+    return Calibration.load(path), report
+
+
+def live(calibration, run, size=16, late=0, lost=range(0), **options):
+    """The decisions on a run in chunks of `size`, with markers `late` samples behind, less `lost` ones."""
+    reader, found = FlashReader(CalibratedDecoder(SFREQ, MOTOR, calibration), SFREQ, **options), []
+    data, stamps = run.data, 500 + np.arange(len(run.data)) / SFREQ
+    for at in range(min(0, late), len(data) + max(0, late), size):
+        markers = [(stamps[i], text) for i, text in run.markers if at <= i + late < at + size]
+        part = slice(max(0, at), max(0, at + size * (at not in lost)))
+        reader.skip(size * (at in lost))
+        found += reader.push(data[part], stamps[part], markers)
+    return [*found, *reader.finish()]
+
+
+def spelt(decisions):
+    return [decision.label for decision in decisions if decision.label]
+
+
+def test_the_features_are_pyriemanns(monkeypatch):
+    from pyriemann.estimation import XdawnCovariances
+    from pyriemann.tangentspace import TangentSpace
+
+    monkeypatch.setattr("rtclean.decoding.spatial.LOUDEST", 1e9)
+    data = collect([oddball_run()], SFREQ, MOTOR, P300)
+    covariances = XdawnCovariances(4, estimator="oas").fit_transform(
+        data.measures[:, 0].swapaxes(1, 2), data.classes
+    )
+    xdawn = SPATIAL["xdawn"]
+    ours = xdawn.apply(xdawn.fit(data.measures, data.classes), data.measures)[:, 0]
+    assert np.abs(ours) == pytest.approx(np.abs(TangentSpace().fit_transform(covariances)), abs=0.01)
+
+
+def test_noise_scores_chance_and_no_test_flash_shares_a_sample_with_a_training_one():
+    data = collect([oddball_run(300, size=0)], SFREQ, MOTOR, P300)
+    assert not cross_validate(data).beats_guessing
+    for fit, test in make_folds(data).splits:
+        assert np.abs(np.subtract.outer(data.starts[fit], data.starts[test])).min() >= P300.size(SFREQ)
+
+
+@pytest.mark.parametrize("change", ["one channel", "average reference", "blinks and an offset"])
+def test_the_response_is_found_with(change):
+    data, markers = oddball_run(size=16 if change == "average reference" else 8)  # that takes half away
+    if change == "blinks and an offset":
+        data[np.arange(len(data)) % 700 < 30, :2] += 400
+    data = {"one channel": data[:, 4:], "average reference": data - data.mean(axis=1, keepdims=True)}.get(
+        change, data + 5e4
+    )
+    assert flash_accuracy(data, SFREQ, MOTOR[: data.shape[1]], markers).auc > 0.75
+
+
+def test_whole_symbols_are_held_out_and_more_rounds_spell_better(speller):
+    report = speller[1]
+    first, *_, last = report["speller"]
+    assert report["validation"] == "whole symbols held out" and report["chance"] == pytest.approx(250 / 3)
+    assert first["accuracy"] < last["accuracy"] == 100 and (last["rounds"], last["symbols"]) == (4, 6)
+    assert last["seconds"] == pytest.approx(2 + 48 * 21 / SFREQ)
+    assert report["itr_bits_per_min"] == pytest.approx(itr(36, 1, last["seconds"]))
+
+
+@settings(max_examples=10)
+@given(size=st.integers(20, 3000), late=st.integers(-300, 1000))
+def test_live_scores_are_the_offline_ones_however_signal_and_markers_arrive(speller, size, late):
+    run = oddball_run(50, seed=1)
+    expected = speller[0].pipeline.scores(collect([run], SFREQ, MOTOR, P300).measures[:8])
+    found = live(speller[0], Run(run.data[:1500], run.markers[:8]), size, late)
+    assert np.array([decision.scores for decision in found]) == pytest.approx(expected)
+    assert [decision.stamp for decision in found] == [500 + at / SFREQ for at, _ in run.markers[:8]]
+
+
+@pytest.mark.parametrize(("cued", "rounds"), [(True, None), (False, None), (False, 4), (True, 99)])
+def test_a_symbol_ends_at_its_marker_a_pause_or_its_last_round(speller, cued, rounds):
+    data, markers = speller_run("F55", size=10, seed=1, cued=cued)
+    misled = [(at, "rtclean:symbol A" if "symbol" in text else text) for at, text in markers]
+    assert spelt(live(speller[0], Run(data, misled), rounds=rounds)) == ["F", "5", "5"]
+
+
+def test_late_markers_do_not_cut_a_symbol_short(speller):
+    assert spelt(live(speller[0], speller_run("F5", size=10, seed=1), late=3 * SFREQ)) == ["F", "5"]
+
+
+def test_flashes_in_a_gap_are_left_out_and_a_dead_channel_is_named(speller):
+    run = speller_run("K", 6, size=10, seed=2)
+    run.data[:, 0] = 0
+    found = live(speller[0], run, lost=range(640, 800))
+    blind = [(d.stamp - 500) * SFREQ for d in found if d.scores is not None and not d.scores.any()]
+    assert spelt(found) == ["K"] and 540 < min(blind) < 640 and 750 < max(blind) < 900
+    assert found[0].trouble.startswith("F3 is flat or missing. Decisions go on")
+
+
+def test_no_response_half_a_round_or_another_grid_spell_nothing(speller):
+    assert spelt(live(speller[0], speller_run("ABCDEF", 2, size=0, seed=3), threshold=0.9)).count("none") >= 5
+    run = speller_run("A", size=10, seed=1)
+    assert spelt(live(speller[0], Run(run.data, run.markers[:7]), threshold=0)) == ["none"]
+    found = live(speller[0], run, grid=["ABC", "DEF"])
+    assert spelt(found) == ["none"] and sum("--grid" in decision.notice for decision in found) == 1
+
+
+def test_a_source_with_no_flashes_is_reported(speller):
+    (found,) = live(speller[0], Run(oddball_run().data, [(9, "left")]))
+    assert "No flash is marked" in found.notice
+
+
+@pytest.mark.parametrize(
+    ("texts", "chosen", "expected"),
+    [
+        (["Target", "NonTarget", "start"], None, {"Target": "target", "NonTarget": "other"}),
+        (["1", "2", "2", "2", "rest"], None, {"1": "target", "2": "other"}),
+        (
+            ["1", "2", "3"],
+            {"1": "other", "2": "other", "3": "target"},
+            {"1": "other", "2": "other", "3": "target"},
+        ),
+        (["1", "2"], None, None),
+        (["1", "2", "2", "2"], {"1": "other", "2": "odd"}, None),
+    ],
+)
+def test_which_markers_are_targets(texts, chosen, expected):
+    if expected:
+        assert flash_classes(list(enumerate(texts)), chosen) == expected
+    else:
+        with pytest.raises(UserError, match="needs the markers"):
+            flash_classes(list(enumerate(texts)), chosen)
+
+
+def test_a_flash_counts_only_while_a_symbol_is_being_copied():
+    row, column = "rtclean:flash row 2", "rtclean:flash column 2"
+    markers = [(0, row), (5, row), (5, "rtclean:symbol k"), (6, column), (7, "rest"), (8, row)]
+    assert [flash[:2] for flash in find_flashes(markers, {}, Grid(GRID))] == [(5, "target"), (6, "other")]
+    for text in ("rtclean:flash row 0", "rtclean:flash column 7", "rtclean:symbol AB"):
+        with pytest.raises(UserError, match="--grid"):
+            find_flashes([(0, text)], {}, Grid(GRID))
