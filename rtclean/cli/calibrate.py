@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import json
 import shlex
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
+from rtclean.cli.calibrate_ica import calibrate_ica
 from rtclean.cli.options import CLEANING, RECORDING, with_settings
 from rtclean.cli.outputs import check_outputs, inputs_of, write_json, write_text
 from rtclean.config.settings import STAGES, Settings, stage_settings
@@ -25,7 +25,6 @@ from rtclean.decoding.settings import (
     marker_classes,
     split,
 )
-from rtclean.files.eeg import Eeg, read_eeg
 
 say = partial(print, flush=True)
 
@@ -47,7 +46,8 @@ def command(
     band: str | None = None,
     features: Features | None = None,
     selector: Selector | None = None,
-    keep: int | None = None,
+    keep: str | None = None,
+    remove: str | None = None,
     population: int | None = None,
     generations: int | None = None,
     project: Annotated[bool | None, Parameter(negative=())] = None,
@@ -75,7 +75,8 @@ def command(
         band: Hz (default: 8,30 for imagery, 4,40 for state, 1,20 for p300).
         features: (default: csp for imagery, moments for state, snr for ssvep, xdawn for p300).
         selector: How to choose among the features (default: none).
-        keep: How many features the selector keeps (default: 10).
+        keep: How many features the selector keeps (default: 10). For ica: components to keep, such as 2,7.
+        remove: For ica: components to remove. Give its calibration among the files, and nothing is refitted.
         population: Individuals in the genetic search (default: 100).
         generations: Its generations (default: 30).
         project: Project onto the LDA axes before classifying.
@@ -91,43 +92,27 @@ def command(
         selector=selector, keep=keep, project=project, classifier=classifier, neighbours=neighbours
     )
     choices |= given(population=population, generations=generations, kernel=kernel, grid=grid)
-    check_outputs([output, report], overwrite, inputs_of(settings, files))
     if kind == "ica":
-        for flag in choices | given(classes=classes, channels=channels, report=report, electrodes=electrodes):
+        others = given(classes=classes, channels=channels, report=report, electrodes=electrodes)
+        for flag in sorted((choices | others).keys() - {"keep"}):
             raise UserError(f"--{flag} is for the decoders. ica takes its settings as --set ica.NAME=VALUE.")
-        text, use = _fit_ica(files, settings), f" rtclean run SOURCE --method ica --model {output}"
-    else:
-        from rtclean.decoding.fitting import calibrate
-        from rtclean.decoding.recordings import load_recordings
+        calibrate_ica(files, output, remove or "", keep or "", overwrite, settings)
+        return
+    if remove is not None:
+        raise UserError("--remove is for the components of ica.")
+    check_outputs([output, report], overwrite, inputs_of(settings, files))
 
-        chosen, recordings = marker_classes(classes), load_recordings(files, settings, say)
-        fitted, scores = calibrate(
-            kind, recordings, choices, chosen, split(channels or ""), electrodes is not False, say
-        )
-        text, use = fitted.to_json(), _usage(kind, output, fitted.chain, settings)
-    write_text(output, text)
+    from rtclean.decoding.fitting import calibrate
+    from rtclean.decoding.recordings import load_recordings
+
+    chosen, recordings = marker_classes(classes), load_recordings(files, settings, say)
+    fitted, scores = calibrate(
+        kind, recordings, choices, chosen, split(channels or ""), electrodes is not False, say
+    )
+    write_text(output, fitted.to_json())
     if report:
         write_json(report, scores)
-    say(f"Wrote {output}. Use it with:{use}")
-
-
-def _fit_ica(files: Sequence[Path], settings: Settings) -> str:
-    from rtclean.stages.ica.calibration import calibrate
-
-    if len(files) > 1:
-        raise UserError(f"ica is fitted to one recording, not {len(files)}.")
-    eeg, chosen = _load(files[0], settings), settings.cleaning
-    fitted = calibrate(
-        eeg.data,
-        eeg.sfreq,
-        eeg.ch_names,
-        eeg.refs,
-        prefilter=chosen.prefilter,
-        mains=chosen.mains,
-        options=settings.stages,
-    )
-    say(*fitted.summary(), sep="\n")
-    return fitted.to_json()
+    say(f"Wrote {output}. Use it with:{_usage(kind, output, fitted.chain, settings)}")
 
 
 def _usage(kind: str, output: Path, chain: Chain | None, settings: Settings) -> str:
@@ -146,9 +131,3 @@ def _usage(kind: str, output: Path, chain: Chain | None, settings: Settings) -> 
         f"\n  rtclean run SOURCE {' '.join(flags)}{rate} --name cleaned"
         f"\n  rtclean decode {kind} lsl:cleaned --calibration {output}"
     )
-
-
-def _load(path: Path, settings: Settings) -> Eeg:
-    eeg = read_eeg(*settings.recording(path))
-    say(f"{path}: {len(eeg.data) / eeg.sfreq:.0f} s at {eeg.sfreq:g} Hz. {' '.join(eeg.notes)}")
-    return eeg

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from rich.table import Column, Table
 
-from rtclean.cli.options import CLEANING, FILE, with_settings
+from rtclean.cli.options import CLEANING, RECORDING, with_settings
 from rtclean.cli.outputs import check_outputs, inputs_of, write_json, write_text
 from rtclean.config.settings import Settings
 from rtclean.core.errors import UserError
@@ -20,10 +20,19 @@ from rtclean.decoding.settings import marker_classes, split
 if TYPE_CHECKING:
     from rtclean.evaluation.comparison import Comparison
 
-IN_TERMINAL = ("power_ratio", "harm", "error", "accuracy_percent", "delay_ms", "cpu_percent")
+IN_TERMINAL = (
+    "power_ratio",
+    "harm",
+    "estimated_error",
+    "error",
+    "accuracy_percent",
+    "auc",
+    "delay_ms",
+    "cpu_percent",
+)
 
 
-@with_settings(FILE, CLEANING)
+@with_settings(RECORDING, CLEANING)
 def command(
     file: str,
     /,

@@ -1,17 +1,18 @@
 """Streams a scene through each method, as the service would, and gathers the results."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import sqrt
 from time import process_time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rtclean.cleaner import Cleaner
 from rtclean.core.errors import UserError
-from rtclean.evaluation.advice import Advice, advise
-from rtclean.evaluation.results import UNCLEANED, Excerpt, Result, choose_excerpt, judge
+from rtclean.evaluation.advice import UNCLEANED, Advice, advise
+from rtclean.evaluation.results import Excerpt, Judge, Result
 from rtclean.evaluation.scene import EvaluationSignal, changed
 from rtclean.evaluation.spans import spans_of
 from rtclean.evaluation.task import Task
@@ -25,6 +26,15 @@ CHUNKS_PER_S = 32  # about what an amplifier sends, since the cost depends on it
 Progress = Callable[[str, float], None]  # takes a method's name, and the share of all the work that is done
 
 
+class Output(NamedTuple):
+    """What a method made of a scene's recording."""
+
+    method: str
+    data: np.ndarray  # (samples, EEG channels) in µV, sample for sample as a `Cleaner` returns it
+    delay: float = 0.0  # seconds
+    cpu_percent: float | None = None
+
+
 @dataclass(frozen=True)
 class Comparison:
     scene: EvaluationSignal
@@ -34,8 +44,18 @@ class Comparison:
     models: dict[str, str]  # the user's own model, for the methods that took it
     skipped: dict[str, str]  # method -> why it did not run
     task: dict[str, Any] | None
+    accuracy_margin: float | None  # the standard error, in points; None unless a decoder beats guessing
     advice: Advice
     notes: list[str]
+
+    @property
+    def featured(self) -> Result:
+        """The method that is shown in detail: the advised one, or else the one with the least error."""
+        cleaned = [result for name, result in self.results.items() if name != UNCLEANED]
+        return min(
+            cleaned or self.results.values(),
+            key=lambda result: (result.method != self.advice.method, result.evidence.error or 0),
+        )
 
     def document(self, file: str) -> dict[str, Any]:
         """Every number of the page, for the JSON file."""
@@ -65,11 +85,12 @@ class Comparison:
                 "share": float(scene.artifacts.mean()),
                 "spans_s": (scene.start + np.array(spans) / scene.sfreq).round(3).tolist(),
             },
+            "clean_s": scene.baseline.quiet_seconds,
             "task": self.task,
             "methods": {name: result.scores.model_dump() for name, result in self.results.items()},
             "truth": self.truth and self.truth.scores.model_dump(),
             "skipped": self.skipped,
-            "advice": self.advice._asdict(),
+            "advice": self.advice._asdict() | {"accuracy_margin": self.accuracy_margin},
             "notes": self.notes,
         }
 
@@ -83,6 +104,26 @@ def compare(
 ) -> Comparison:
     """What is asked for by name must be possible. Otherwise what cannot be done is left out with a note."""
     cleaners, models, skipped = _cleaners(scene, methods)
+
+    def outputs() -> Iterator[Output]:
+        for done, (name, cleaner) in enumerate(cleaners.items()):
+            parts, busy = [], 0.0
+            for share, part, seconds in _stream(cleaner, scene):
+                parts.append(part)
+                busy += seconds
+                progress(name, (done + share) / len(cleaners))
+            yield Output(name, np.vstack(parts), cleaner.delay, 100 * busy * scene.sfreq / len(scene.before))
+
+    return replace(compare_outputs(scene, outputs(), freqs, classes), models=models, skipped=skipped)
+
+
+def compare_outputs(
+    scene: EvaluationSignal,
+    outputs: Iterable[Output],
+    freqs: Sequence[str] = (),
+    classes: Mapping[str, str] | None = None,
+) -> Comparison:
+    """The same for signal that is cleaned already, such as what the service published."""
     task, notes = None, list(scene.notes)
     try:
         task = Task(scene, freqs, classes or {})
@@ -90,21 +131,26 @@ def compare(
         if freqs or classes:
             raise
         notes.append(f"No decoder was run. {error}")
-    excerpt = choose_excerpt(scene)
-    results = {UNCLEANED: judge(UNCLEANED, scene.before, scene, task, excerpt)}
-    for done, (name, cleaner) in enumerate(cleaners.items()):
-        parts, busy = [], 0.0
-        for share, part, seconds in _stream(cleaner, scene):
-            parts.append(part)
-            busy += seconds
-            progress(name, (done + share) / len(cleaners))
-        results[name] = result = judge(name, scene.judged(np.vstack(parts)), scene, task, excerpt)
-        result.scores.delay_ms = 1000 * cleaner.delay
-        result.scores.cpu_percent = 100 * busy * scene.sfreq / len(scene.before)
-    truth = None if scene.truth is None else judge("truth", scene.truth, scene, task, excerpt)
+    judge = Judge(scene, task)
+    results = {UNCLEANED: judge(UNCLEANED, scene.before)}
+    for output in outputs:
+        results[output.method] = result = judge(output.method, scene.judged(output.data), output.delay)
+        result.scores.cpu_percent = output.cpu_percent
+    truth = None if scene.truth is None else judge("truth", scene.truth)
     about = task.describe() if task else None
-    advice = advise({name: result.scores for name, result in results.items()}, about, len(scene.during))
-    return Comparison(scene, excerpt, results, truth, models, skipped, about, advice, notes)
+    margin = _margin(results.values(), about)
+    evidence = {name: r.evidence if margin else r.evidence._replace(hits=None) for name, r in results.items()}
+    advice = advise(evidence, scene.share, scene.baseline.quiet_seconds)
+    return Comparison(scene, judge.excerpt, results, truth, {}, {}, about, margin, advice, notes)
+
+
+def _margin(results: Iterable[Result], task: Mapping[str, Any] | None) -> float | None:
+    best = max(r.scores.accuracy_percent or 100 * (r.scores.auc or 0) for r in results)
+    if not task or not task["decoder"] or best <= task["luck_percent"]:
+        return None
+    trials = task["trials"]
+    share = (best / 100 * trials + 1) / (trials + 2)  # drawn in a little, or 100% would seem certain
+    return 100 * sqrt(share * (1 - share) / trials)
 
 
 def _cleaners(

@@ -1,21 +1,23 @@
-"""What the figures share: their style, each method's colour, and the way into the page."""
+"""What the figures share: their style and the way into the page."""
 
 import io
+import re
 import warnings
 from base64 import b64encode
 from collections.abc import Callable
-from itertools import cycle
 from typing import Any
 
 import matplotlib
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
-
-from rtclean.evaluation.comparison import Comparison
-from rtclean.evaluation.results import UNCLEANED, Result
+from matplotlib.ticker import FuncFormatter
 
 WIDTH = 11.0  # inches
-RAW, INK, QUIET, SHADE = "#dd8a4e", "#1b2330", "#5d6878", "#fdeec6"
+RAW, PALE, INK, QUIET, SHADE = "#dd8a4e", "#efc9ab", "#1b2330", "#5d6878", "#fdf3d7"
 COLOURS = ("#0b57b0", "#12946f", "#a8489c", "#4aa8d8", "#8a7a12", "#c0392b", "#5b4bc4", "#66737f")
+DASHED = (0, (3, 2))
+PLAIN = FuncFormatter(lambda value, _: f"{value:g}")
+TINT_DB = 30.0  # the strongest colour of a table's cell
 STYLE: dict[Any, Any] = {
     "font.size": 10.5,
     "font.family": "sans-serif",
@@ -37,29 +39,25 @@ STYLE: dict[Any, Any] = {
     "legend.frameon": False,
 }
 
-Drawing = Callable[[Figure, Comparison], None]  # sets the figure's height too
+Drawing = Callable[[Figure, Any], None]  # sets the figure's height too
 
 
 def short_name(channel: str) -> str:
-    """Without EDF's padding of dots, or a control character, which would blank a whole SVG image."""
-    return "".join(c if c.isprintable() else "?" for c in channel.rstrip(".") or channel)[:24]
+    """Without a prefix, EDF's padding of dots, or a control character, which would blank an SVG image."""
+    name = re.sub(r"^EEG[ .](?=[A-Za-z])", "", channel.rstrip(".")) or channel
+    return "".join(c if c.isprintable() else "?" for c in name)[:24]
 
 
-def colours(comparison: Comparison) -> dict[str, str]:
-    return dict(zip(list(comparison.results)[1:], cycle(COLOURS))) | {UNCLEANED: RAW}
+def tint(db: float) -> str:
+    """The style of a table's cell: red above zero and blue below, as on the scalp maps."""
+    return f"background:{to_hex(matplotlib.colormaps['RdBu_r'](0.5 + 0.3 * min(max(db / TINT_DB, -1), 1)))}"
 
 
-def featured(comparison: Comparison) -> Result:
-    """The method that is shown in detail: the advised one, or else the first."""
-    names = [name for name in comparison.results if name != UNCLEANED] or [UNCLEANED]
-    return comparison.results[next((name for name in names if name == comparison.advice.method), names[0])]
-
-
-def as_address(draw: Drawing, comparison: Comparison) -> str:
+def as_address(draw: Drawing, subject: Any) -> str:
     """The figure as a data: address of an SVG image, which a browser can save for a slide."""
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's fonts draw the text
         figure, svg = Figure((WIDTH, 3), layout="constrained"), io.BytesIO()
-        draw(figure, comparison)
+        draw(figure, subject)
         figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     return "data:image/svg+xml;base64," + b64encode(svg.getvalue()).decode()

@@ -1,96 +1,154 @@
-"""The bars, traces and spectra of the page."""
+"""The bars, spectra, spectrograms and scalp maps of the page."""
 
-from collections.abc import Sequence
+from itertools import cycle
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import NullFormatter, NullLocator, PercentFormatter
 
+from rtclean.evaluation import measures
+from rtclean.evaluation.advice import MOST_HARM, UNCLEANED
 from rtclean.evaluation.comparison import Comparison
-from rtclean.evaluation.drawing import INK, QUIET, RAW, SHADE, colours, featured, short_name
-from rtclean.evaluation.measures import frequencies
-from rtclean.evaluation.results import UNCLEANED
-from rtclean.evaluation.spans import spans_of
+from rtclean.evaluation.drawing import COLOURS, DASHED, INK, PLAIN, QUIET, RAW, short_name
+from rtclean.evaluation.scalp import head, placed
 from rtclean.evaluation.tables import label
 
-PLAIN = FuncFormatter(lambda value, _: f"{value:g}")
+HEADS_PER_ROW = 4
+LEAST_RATIO = 0.01  # smaller ones are drawn as this
+RANGE_DB = 40.0, 70.0  # of the spectrograms' colours
+
+
+class Panel(NamedTuple):
+    key: str  # of `Scores`
+    title: str
+    form: str
+    meaning: str  # of the line that the bars are to be compared with
+    line: float
+    ratio: bool = False  # on a log axis, with the bars starting from 1
+
+
+def colours(c: Comparison) -> dict[str, str]:
+    return dict(zip(list(c.results)[1:], cycle(COLOURS))) | {UNCLEANED: RAW}
+
+
+def panels(c: Comparison) -> list[Panel]:
+    """Those that this recording can fill."""
+    error = ("error", "Error in artifacts") if c.truth else ("estimated_error", "Estimated error")
+    found = [
+        Panel("power_ratio", "Power ratio in artifacts", "{:,.2f}", "ideal", 1, ratio=True),
+        Panel(*error, "{:,.2f}", "writing zeros", 1, ratio=True),
+        Panel("harm", "Change to clean signal", "{:.1%}", "limit", MOST_HARM),
+    ]
+    if c.task and c.task["decoder"]:
+        luck = c.task["luck_percent"]
+        found.append(Panel("accuracy_percent", "Decoder accuracy", "{:.1f}%", "beats guessing", luck))
+        found.append(Panel("auc", "P300 AUC", "{:.3f}", "beats guessing", luck / 100))
+    return [panel for panel in found if getattr(c.results[UNCLEANED].scores, panel.key) is not None]
 
 
 def bars(figure: Figure, c: Comparison) -> None:
-    scores, colour = [result.scores for result in c.results.values()], colours(c)
-    chance = c.task["chance_percent"] if c.task else None
-    # Each is a score, its title, its format, and a line to compare it with.
-    panels = [
-        ("error", "Error in artifacts", "{:.2f}", 1, "times the true EEG; dashed: writing zeros")
-        if c.truth
-        else ("power_ratio", "Power in artifacts", "{:.1f}", 1, "times that between them; dashed: ideal"),
-        ("harm", "Change to clean signal", "{:.1%}", None, "share of its RMS; 0 is ideal"),
-        ("accuracy_percent", "Decoder accuracy", "{:.1f}%", chance, "dashed: chance"),
-    ]
-    panels = [panel for panel in panels if getattr(scores[0], panel[0]) is not None]
-    figure.set_figheight(0.9 + 0.33 * len(scores))
-    axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
-    for ax, (key, title, form, line, note) in zip(axes, panels, strict=True):
-        values = [getattr(s, key) for s in scores]
-        drawn = ax.barh([*map(label, c.results)], values, 0.66, color=[colour[name] for name in c.results])
-        for text in ax.bar_label(drawn, [form.format(value) for value in values], padding=4):
-            text.set_bbox({"facecolor": "white", "edgecolor": "none", "pad": 0.6})
-        if line:
-            ax.axvline(line, color=INK, lw=0.9, ls=(0, (3, 2)), zorder=1.5)
-        ax.set_xlabel(note, loc="left")
-        ax.set(title=title, xticks=[], xlim=(0, 1.22 * max(*values, line or 0.1)))
-        ax.spines["bottom"].set_visible(False)
-        ax.tick_params(length=0, labelcolor=INK)
-    axes[0].invert_yaxis()
+    names, colour, shown = [*map(label, c.results)], [*map(colours(c).get, c.results)], panels(c)
+    figure.set_figheight(1.1 + 0.36 * len(names))
+    axes = figure.subplots(1, len(shown), sharey=True, squeeze=False, gridspec_kw={"wspace": 0.08})[0]
+    for ax, panel in zip(axes, shown, strict=True):
+        values = np.array([getattr(result.scores, panel.key) for result in c.results.values()])
+        line = panel.line
+        if panel.ratio:
+            ends = np.maximum(values, LEAST_RATIO)
+            ax.barh(names, ends - 1, 0.66, left=1, color=colour)
+            low, high = min(0.3, ends.min() / 1.5), max(3, ends.max())
+            ax.set(xscale="log", xlim=(low, high * (high / low) ** 0.3))
+            steps = (1, 3) if high / low < 100 else (1,)
+            ticks = [m * 10.0**e for e in range(-2, 9) for m in steps if low <= m * 10.0**e <= high * 1.5]
+            ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+            ax.xaxis.set_minor_locator(NullLocator())
+            ends = np.maximum(ends, 1)
+        else:
+            ends, full = values, 100 if panel.key == "accuracy_percent" else 1
+            ax.barh(names, values, 0.66, color=colour)
+            top = max(*values, line) if panel.key == "harm" else full
+            ax.set_xlim(0, 1.3 * top)
+            ax.set_xticks([tick for tick in ax.get_xticks() if tick <= 1.1 * top])
+            ax.xaxis.set_major_formatter(PLAIN if panel.key == "auc" else PercentFormatter(full, 0))
+        for row, (value, end) in enumerate(zip(values, ends, strict=True)):
+            box = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
+            words = panel.form.format(value)
+            ax.annotate(words, (end, row), (4, 0), textcoords="offset points", va="center", bbox=box)
+        ax.plot([line, line], [-0.55, len(names)], color=INK, lw=0.9, ls=DASHED, zorder=1.5)
+        ax.annotate(panel.meaning, (line, -0.6), ha="center", va="bottom", color=QUIET, size=9)
+        ax.set(title=panel.title, ylim=(len(names) - 0.45, -1.2))
+        ax.spines["left"].set_visible(False)
+        ax.tick_params(axis="y", length=0, labelcolor=INK)
 
 
-def overview(figure: Figure, c: Comparison) -> None:
-    """The whole stretch: when the artifacts are, and which part the traces show."""
-    scene = c.scene
-    figure.set_figheight(1.5)
-    ax, size = figure.subplots(), max(round(scene.sfreq / 8), len(scene.before) // 1500)
-    count = len(scene.before) // size
-    level = np.sqrt(np.mean(scene.before[: count * size].reshape(count, -1) ** 2, axis=1))
-    ax.plot(scene.start + (np.arange(count) + 0.5) * size / scene.sfreq, level, color=RAW, lw=0.7)
-    _shade(ax, c, slice(0, len(scene.before)))
-    span = c.excerpt.span
-    ax.axvspan(*(scene.start + at / scene.sfreq for at in (span.start, span.stop)), fill=False, ec=INK)
-    ax.set(ylabel="RMS, µV", ylim=(0, 1.3 * np.quantile(level, 0.99) + 1e-9))
+def spectrograms(figure: Figure, c: Comparison) -> None:
+    before, after, sfreq = c.results[UNCLEANED].long_trace, c.featured.long_trace, c.scene.sfreq
+    name, freqs = short_name(c.scene.channels[c.excerpt.long_channel]), measures.frequencies(sfreq)
+    signals = {f"Before, at {name}": before, f"After {c.featured.method}": after, "Removed": before - after}
+    levels = [measures.spectrogram(x, sfreq) for x in signals.values()]
+    top = float(np.quantile(levels[0], 0.998))
+    scale = Normalize(top - np.clip(top - np.quantile(levels[0], 0.1), *RANGE_DB), top)
+    start = c.scene.start + c.excerpt.long_span.start / sfreq
+    extent = start + 0.5, start + len(before) / sfreq - 0.5, freqs[0] - 0.5, freqs[-1] + 0.5
+    figure.set_figheight(6.2)
+    axes = figure.subplots(3, sharex=True)
+    for ax, title, level in zip(axes, signals, levels, strict=True):
+        image = ax.imshow(level, "magma", scale, aspect="auto", origin="lower", extent=extent)
+        ax.set(title=title, ylabel="Hz")
+    axes[-1].set_xlabel("Seconds")
+    figure.colorbar(image, ax=axes, label="dB over 1 µV²/Hz", aspect=35, pad=0.015)
 
 
-def channel_traces(figure: Figure, c: Comparison) -> None:
-    shown, before = featured(c), c.results[UNCLEANED].traces
-    order = np.argsort(c.excerpt.channels)
-    figure.set_figheight(1.3 + 0.48 * len(order))
-    left, right = figure.subplots(1, 2, sharey=True)
-    names = [short_name(c.scene.channels[c.excerpt.channels[i]]) for i in order]
-    step = _lane_height(before)
-    for ax, result, title in (
-        (left, c.results[UNCLEANED], "Before"),
-        (right, shown, f"After {shown.method}"),
-    ):
-        _lanes(ax, c, result.traces[:, order], names, step, [colours(c)[result.method]] * len(order))
-        ax.set_title(title)
-    _scale_bar(right, step)
+def responses(figure: Figure, c: Comparison) -> None:
+    """At the channels where the featured method's P300 is largest."""
+    figure.set_figheight(2.9)
+    sizes = np.square(np.asarray(c.featured.response)).mean(axis=0)
+    channels, colour = np.sort(np.argsort(-sizes)[:3]), colours(c)
+    axes = figure.subplots(1, len(channels), sharey=True, squeeze=False)[0]
+    for ax, channel in zip(axes, channels, strict=True):
+        for name, result in c.results.items():
+            wave = np.asarray(result.response)[:, channel]
+            time, width = 1000 * np.arange(len(wave)) / c.scene.sfreq, 3 if name == UNCLEANED else 1.3
+            ax.plot(time, wave, color=colour[name], lw=width, label=label(name))
+        ax.axhline(0, color=QUIET, lw=0.6, zorder=1)
+        ax.set(title=short_name(c.scene.channels[channel]), xlabel="ms after the flash", xlim=(0, time[-1]))
+    axes[0].set_ylabel("µV")
+    figure.legend(handles=axes[0].lines[:-1], loc="outside right center")
 
 
-def method_traces(figure: Figure, c: Comparison) -> None:
-    traces = np.column_stack([result.traces[:, 0] for result in c.results.values()])
-    figure.set_figheight(1.1 + 0.7 * len(c.results))
-    ax, step, colour = figure.subplots(), _lane_height(traces[:, :1]), colours(c)
-    _lanes(ax, c, traces, [*map(label, c.results)], step, [colour[name] for name in c.results])
-    if c.truth:
-        truth = c.truth.traces[:, :1] - step * np.arange(len(c.results))
-        ax.plot(_time(c), truth, color=INK, lw=0.45, alpha=0.8)
-    ax.set_title(f"Every method at {short_name(c.scene.channels[c.excerpt.channels[0]])}")
-    _scale_bar(ax, step)
+def scalp_maps(figure: Figure, c: Comparison) -> None:
+    channels = c.scene.channels
+    excess = np.array([list((r.scores.channel_excess_db or {}).values()) for r in c.results.values()])
+    top = max(3.0, float(np.ceil(np.abs(excess[0]).max())))
+    scale = ScalarMappable(Normalize(-top, top), "RdBu_r")
+    if placed(channels).any():
+        rows = -(-len(excess) // HEADS_PER_ROW)
+        figure.set_figheight(rows * 2.8)
+        axes = list(figure.subplots(rows, -(-len(excess) // rows), squeeze=False).flat)
+        for ax in axes:
+            ax.set_axis_off()
+        for ax, method, values in zip(axes, c.results, excess, strict=False):
+            head(ax, channels, values, scale)
+            ax.set_title(label(method), loc="center")
+    else:
+        figure.set_figheight(1.9 + 0.35 * len(excess))
+        axes, names = [figure.subplots()], [short_name(name) for name in channels]
+        axes[0].imshow(scale.to_rgba(excess), aspect="auto", interpolation="none")
+        every = -(-len(names) // 48)
+        axes[0].set_xticks(
+            range(0, len(names), every), names[::every], rotation=90 * (len("".join(names)) > 80)
+        )
+        axes[0].set_yticks(range(len(excess)), [*map(label, c.results)])
+    figure.colorbar(scale, ax=axes, label="Power ratio, dB", shrink=0.85, aspect=25)
 
 
 def spectra(figure: Figure, c: Comparison) -> None:
     figure.set_figheight(3.7)
-    freqs, colour, raw = frequencies(c.scene.sfreq), colours(c), c.results[UNCLEANED]
+    freqs, colour, raw = measures.frequencies(c.scene.sfreq), colours(c), c.results[UNCLEANED]
     titles = enumerate(("In artifacts", "Between artifacts"))
     panels = [(which, title) for which, title in titles if raw.spectra[which] is not None]
     axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
@@ -108,7 +166,7 @@ def spectra(figure: Figure, c: Comparison) -> None:
         ideal = c.truth.spectra[0] if c.truth else raw.spectra[1]
         if which == 0 and ideal is not None:
             name = "true EEG" if c.truth else "uncleaned,\nbetween artifacts"
-            handles += ax.plot(freqs, ideal, color=INK, lw=1.2, ls=(0, (3, 2)), label=name)
+            handles += ax.plot(freqs, ideal, color=INK, lw=1.2, ls=DASHED, label=name)
         ax.set(title=title, xscale="log", yscale="log", xlabel="Hz", xlim=(freqs[0], freqs[-1]))
         ax.set_xticks([tick for tick in (1, 2, 5, 10, 20, 50, 100) if tick <= freqs[-1]])
         for axis in (ax.xaxis, ax.yaxis):
@@ -117,41 +175,3 @@ def spectra(figure: Figure, c: Comparison) -> None:
         ax.grid(color="#e8ebef", lw=0.7)
     axes[0].set_ylabel("µV²/Hz")
     figure.legend(handles=handles, loc="outside right center")
-
-
-def _time(c: Comparison) -> np.ndarray:
-    return c.scene.start + np.arange(c.excerpt.span.start, c.excerpt.span.stop) / c.scene.sfreq
-
-
-def _lane_height(traces: np.ndarray) -> float:
-    """µV. The largest artifacts may reach into the next lane, or the EEG would be a flat line."""
-    return 1.5 * float(np.quantile(np.abs(traces), 0.997, axis=0).max()) or 1.0
-
-
-def _lanes(
-    ax: Axes, c: Comparison, traces: np.ndarray, names: Sequence[str], step: float, colour: Sequence[str]
-) -> None:
-    levels = -step * np.arange(len(names))
-    ax.set_prop_cycle(color=colour)
-    ax.plot(_time(c), traces + levels, lw=0.7)
-    ax.set_yticks(levels, names)
-    ax.set_ylim(levels[-1] - 0.9 * step, 0.9 * step)
-    ax.tick_params(axis="y", length=0, labelcolor=INK)
-    ax.spines["left"].set_visible(False)
-    _shade(ax, c, c.excerpt.span)
-
-
-def _shade(ax: Axes, c: Comparison, span: slice) -> None:
-    """Mark the artifacts within `span`, and make it the time axis."""
-    sfreq, start = c.scene.sfreq, c.scene.start + span.start / c.scene.sfreq
-    found = [(start + s.start / sfreq, (s.stop - s.start) / sfreq) for s in spans_of(c.scene.artifacts[span])]
-    ax.broken_barh(found, (0, 1), transform=ax.get_xaxis_transform(), color=SHADE, lw=0, zorder=0)
-    ax.set(xlabel="Seconds", xlim=(start, start + (span.stop - span.start) / sfreq))
-
-
-def _scale_bar(ax: Axes, step: float) -> None:
-    decade = 10 ** np.floor(np.log10(step))
-    size = max(m * decade for m in (0.5, 1, 2, 5) if m * decade <= step)
-    beside = ax.get_yaxis_transform()
-    ax.plot([1.015, 1.015], [-size / 2, size / 2], color=INK, lw=1.6, transform=beside, clip_on=False)
-    ax.text(1.025, 0, f"{size:g} µV", color=QUIET, va="center", transform=beside)

@@ -1,124 +1,70 @@
-"""The report: one HTML file with no script, which fetches nothing. Functions here return markup."""
+"""The report. Each section is a function of the comparison, so that other reports can use it too."""
 
 import shlex
-from collections.abc import Iterable, Mapping
 from html import escape
-from importlib.resources import files
-from typing import Any
+
+import numpy as np
 
 from rtclean.channels.names import listing
-from rtclean.evaluation import figures, wording
-from rtclean.evaluation.advice import RULE
+from rtclean.decoding.trials import REST
+from rtclean.evaluation import figures, markup, traces, wording
+from rtclean.evaluation.advice import RULE, UNCLEANED
 from rtclean.evaluation.comparison import Comparison
-from rtclean.evaluation.drawing import INK, Drawing, as_address, colours, short_name
-from rtclean.evaluation.results import UNCLEANED
-from rtclean.evaluation.scalp import placed, scalp_maps
+from rtclean.evaluation.drawing import INK, short_name, tint
+from rtclean.evaluation.markup import figure, section, text
+from rtclean.evaluation.scalp import placed
+from rtclean.evaluation.sources import Powers, above_rest
 from rtclean.evaluation.tables import Table, label, score_table, snr_table
 
-POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+ELECTRODES_PER_TABLE = 16
 
 
 def render(c: Comparison, file: str) -> str:
-    document = c.document(file)
-    style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
-    parts = (_verdict(c), _numbers(c), _traces(c), _spectra(c), _scalp(c), _snr(c), _methods(c, document))
-    return f"""<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="{POLICY}">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>Artifact removal in {escape(file)}</title>
-<style>{style}</style>
-</head>
-<body>
-<header>
-{_text("p", "rtclean evaluation", "kicker")}
-{_text("h1", f"Artifact removal in {file}")}
-{_text("p", wording.facts(document), "quiet")}
-</header>
-{"".join(parts)}
-</body>
-</html>
-"""
+    facts = wording.facts(c.document(file))
+    parts = (part(c) for part in SECTIONS)
+    return markup.document("rtclean evaluation", f"Artifact removal in {file}", facts, *parts)
 
 
-def _text(tag: str, text: str, kind: str = "") -> str:
-    return f"<{tag}{f' class={kind}' * bool(kind)}>{escape(text)}</{tag}>"
-
-
-def _section(title: str, *parts: str) -> str:
-    return f"<section>{_text('h2', title)}{''.join(parts)}</section>\n"
-
-
-def _figure(draw: Drawing, c: Comparison, caption: str) -> str:
-    image = f'<img src="{as_address(draw, c)}" alt="{escape(caption)}">'
-    return f"<figure>{image}{_text('figcaption', caption)}</figure>"
-
-
-def _list(items: Iterable[str]) -> str:
-    return f"<ul>{''.join(_text('li', item) for item in items)}</ul>"
-
-
-def _table(table: Table, c: Comparison) -> str:
-    colour = colours(c)
-    head = "".join(f"<th>{escape(title)}{_text('small', unit)}</th>" for title, unit in table.headings)
-    rows = "".join(
-        f"<tr{' class=best' * (name == c.advice.method)}>"
-        f'<th><i style="background:{colour.get(name, INK)}"></i>{escape(label(name))}</th>'
-        f"{''.join(_text('td', cell) for cell in cells)}</tr>"
-        for name, cells in table.rows.items()
-    )
-    return f"<div class=wide><table><thead><tr><th>Method</th>{head}</tr></thead>{rows}</table></div>"
-
-
-def _verdict(c: Comparison) -> str:
-    parts = [_text("h2", wording.headline(c)), _text("p", c.advice.reason)]
+def verdict(c: Comparison) -> str:
+    parts = [text("h2", wording.headline(c)), text("p", c.advice.reason)]
     if (best := c.advice.method) and best != UNCLEANED:
         tiles = (
-            f"<div>{_text('dt', title)}{_text('dd', value)}</div>" for title, value in wording.tiles(c, best)
+            f"<div>{text('dt', title)}{text('dd', value)}</div>" for title, value in wording.tiles(c, best)
         )
-        parts += [f"<dl class=tiles>{''.join(tiles)}</dl>", _text("code", _command(c, best))]
-    parts += [_text("p", caution, "caution") for caution in wording.cautions(c)]
+        parts += [f"<dl class=tiles>{''.join(tiles)}</dl>", text("code", _command(c, best))]
+    parts += [text("p", caution, "caution") for caution in wording.cautions(c)]
     return f"<section id=verdict>{''.join(parts)}</section>\n"
 
 
-def _command(c: Comparison, method: str) -> str:
-    words = ["rtclean", "run", "SOURCE", "--method", method]
-    if refs := c.scene.eeg.refs:
-        words += ["--refs", ",".join(refs)]
-    if method in c.models:
-        words += ["--model", c.models[method]]
-    if not c.scene.settings.cleaning.prefilter:
-        words.append("--no-prefilter")
-    return shlex.join(words) + "  # and the stage settings listed below" * bool(c.scene.settings.stages)
-
-
-def _numbers(c: Comparison) -> str:
-    raw, parts = c.results[UNCLEANED].scores, []
-    if any(value is not None for value in (raw.error, raw.harm, raw.accuracy_percent)):
-        parts.append(_figure(figures.bars, c, wording.decoder(c.task) if c.task else wording.NO_DECODER))
+def numbers(c: Comparison) -> str:
+    parts = [figure(figures.bars, c, wording.decoder(c.task))] if figures.panels(c) else []
     parts.append(_table(score_table(c), c))
-    parts += [_text("p", line, "quiet") for line in (*wording.not_chosen(c), *wording.not_run(c))]
-    return _section("The methods side by side", *parts)
+    parts += [text("p", line, "quiet") for line in (*wording.not_chosen(c), *wording.not_run(c))]
+    return section("The methods side by side", *parts)
 
 
-def _traces(c: Comparison) -> str:
-    parts = [_figure(figures.overview, c, wording.OVERVIEW)]
+def time_courses(c: Comparison) -> str:
+    parts = [figure(traces.overview, c, wording.OVERVIEW)]
     if len(c.results) > 1:
-        parts.append(_figure(figures.channel_traces, c, wording.CHANNEL_TRACES))
+        parts.append(figure(traces.channel_traces, c, wording.CHANNEL_TRACES))
     if len(c.results) != 2 or c.truth:
         caption = wording.METHOD_TRACES + " The thin dark line is the true EEG." * bool(c.truth)
-        parts.append(_figure(figures.method_traces, c, caption))
-    return _section("Traces", *parts)
+        parts.append(figure(traces.method_traces, c, caption))
+    return section("Traces", *parts)
 
 
-def _spectra(c: Comparison) -> str:
+def spectrograms(c: Comparison) -> str:
+    if len(c.results) < 2:
+        return ""
+    return section("Spectrograms", figure(figures.spectrograms, c, wording.SPECTROGRAMS))
+
+
+def spectra(c: Comparison) -> str:
     judged = c.scene.during or c.scene.between
-    return _section("Spectra", _figure(figures.spectra, c, wording.SPECTRA)) if judged else ""
+    return section("Spectra", figure(figures.spectra, c, wording.SPECTRA)) if judged else ""
 
 
-def _scalp(c: Comparison) -> str:
+def scalp(c: Comparison) -> str:
     excess = c.results[UNCLEANED].scores.channel_excess_db
     if not excess:
         return ""
@@ -132,19 +78,81 @@ def _scalp(c: Comparison) -> str:
         caption += f" Not drawn, for want of a 10-20 name: {listing(unplaced)}."
     if c.truth:
         caption += " Added artifacts fall on the scalp at random."
-    return _section("Where the artifacts are", _figure(scalp_maps, c, caption))
+    return section("Where the artifacts are", figure(figures.scalp_maps, c, caption))
 
 
-def _snr(c: Comparison) -> str:
+def sources(c: Comparison) -> str:
+    before, shown = c.results[UNCLEANED].scores.log_power_by_kind, c.featured
+    if not before:
+        return ""
+    after = shown.scores.log_power_by_kind if shown.method != UNCLEANED else None
+    names = list(before[REST])
+    groups = np.array_split(np.arange(len(names)), -(-len(names) // ELECTRODES_PER_TABLE))
+    tables = [_source_table(c, before, after, [names[i] for i in group]) for group in groups]
+    loudest = text("p", wording.loudest(before))
+    return section("Artifacts by kind and electrode", loudest, *tables, text("p", wording.SOURCES, "quiet"))
+
+
+def flicker(c: Comparison) -> str:
     if not c.results[UNCLEANED].scores.snr_ssvep:
         return ""
-    return _section("SNR_SSVEP", _table(snr_table(c), c), _text("p", wording.SNR, "quiet"))
+    return section("SNR_SSVEP", _table(snr_table(c), c), text("p", wording.SNR, "quiet"))
 
 
-def _methods(c: Comparison, document: Mapping[str, Any]) -> str:
-    terms = {**wording.definitions(document), "The choice": RULE}
-    listed = "".join(_text("dt", term) + _text("dd", meaning) for term, meaning in terms.items())
+def p300(c: Comparison) -> str:
+    if c.results[UNCLEANED].response is None:
+        return ""
+    return section("P300", figure(figures.responses, c, wording.P300))
+
+
+def methods(c: Comparison) -> str:
+    document = c.document("")
     given = [f"Setting: {key} = {value}" for key, value in document["settings"].items()]
     given += [f"Model of {method}: {path}" for method, path in c.models.items()]
-    notes = _text("h3", "Notes") + _list([*c.notes, *given]) if c.notes or given else ""
-    return _section("How this was measured", f"<dl class=terms>{listed}</dl>", notes)
+    notes = text("h3", "Notes") + markup.bullets([*c.notes, *given]) if c.notes or given else ""
+    terms = markup.terms({**wording.definitions(document), "The choice": RULE})
+    return section("How this was measured", terms, notes)
+
+
+# One that has nothing to show for a recording returns "".
+SECTIONS = (verdict, numbers, flicker, p300, time_courses, spectrograms, spectra, scalp, sources, methods)
+
+
+def _table(table: Table, c: Comparison) -> str:
+    colour = figures.colours(c)
+    rows = (
+        f"<tr{' class=best' * (name == c.advice.method)}>"
+        f'<th><i style="background:{colour.get(name, INK)}"></i>{escape(label(name))}</th>'
+        f"{''.join(text('td', cell) for cell in cells)}</tr>"
+        for name, cells in table.rows.items()
+    )
+    return markup.table([("Method", ""), *table.headings], rows)
+
+
+def _source_table(c: Comparison, before: Powers, after: Powers | None, names: list[str]) -> str:
+    signals = {"before": before} | ({f"after {c.featured.method}": after} if after else {})
+    rows = []
+    for kind in before:
+        for when, powers in signals.items():
+            cells = dict.fromkeys(names, "<td>–</td>") | {
+                name: f'<td style="{tint(db)}">{round(db)}<small>{powers[kind][name]:.2f}</small></td>'
+                for name, db in above_rest(powers[kind], before).items()
+            }
+            title = f"<th>{escape(kind)}{text('small', when)}</th>"
+            row = title + "".join(cells[name] for name in names)
+            rows.append(f"<tr{' class=first' * (when == 'before')}>{row}</tr>")
+    headings = ((short_name(name), "reference" * (name in c.scene.eeg.refs)) for name in names)
+    return markup.table([("Kind", ""), *headings], rows, "sources")
+
+
+def _command(c: Comparison, method: str) -> str:
+    words = ["rtclean", "run", "SOURCE", "--method", method]
+    if refs := c.scene.eeg.refs:
+        words += ["--refs", ",".join(refs)]
+    if method in c.models:
+        words += ["--model", c.models[method]]
+    if not c.scene.settings.cleaning.prefilter:
+        words.append("--no-prefilter")
+    if factor := c.scene.settings.input.decimate:
+        words += ["--decimate", str(factor)]
+    return shlex.join(words) + "  # and the stage settings listed below" * bool(c.scene.settings.stages)

@@ -1,21 +1,17 @@
-"""Where the artifacts are, before and after each method."""
+"""Values of the channels, drawn on a head."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
 
 from rtclean.channels.positions import positions
-from rtclean.evaluation.comparison import Comparison
 from rtclean.evaluation.drawing import INK, short_name
-from rtclean.evaluation.tables import label
 
 REACH = 0.3  # of the head's radius; further from every electrode the map fades, since nothing is known there
-MOST_NAMED, PER_ROW = 21, 4
+MOST_NAMED = 21
 
 
 def placed(channels: list[str]) -> np.ndarray:
@@ -24,40 +20,20 @@ def placed(channels: list[str]) -> np.ndarray:
     return known & (known.mean() >= 0.5)
 
 
-def scalp_maps(figure: Figure, c: Comparison) -> None:
-    channels = c.scene.channels
-    excess = np.array([list((r.scores.channel_excess_db or {}).values()) for r in c.results.values()])
-    top = max(3.0, float(np.ceil(np.abs(excess[0]).max())))
-    scale, known = ScalarMappable(Normalize(-top, top), "RdBu_r"), placed(channels)
-    names = [short_name(name) for name in channels]
-    if known.any():
-        rows = -(-len(excess) // PER_ROW)
-        columns = -(-len(excess) // rows)
-        figure.set_figheight(rows * 2.8)
-        axes = list(figure.subplots(rows, columns, squeeze=False).flat)
-        points, shown = _flattened(positions(channels)[known]), np.array(names)[known].tolist()
-        for ax in axes:
-            ax.set_axis_off()
-        for ax, method, values in zip(axes, c.results, excess, strict=False):
-            _head(ax, points, values[known], scale, shown)
-            ax.set_title(label(method), loc="center")
-    else:
-        figure.set_figheight(1.3 + 0.35 * len(excess))
-        axes = [figure.subplots()]
-        axes[0].imshow(scale.to_rgba(excess), aspect="auto", interpolation="none")
-        every = -(-len(names) // 48)
-        axes[0].set_xticks(range(0, len(names), every), names[::every], rotation=90 * (len(names) > 12))
-        axes[0].set_yticks(range(len(excess)), [*map(label, c.results)])
-    figure.colorbar(scale, ax=axes, label="Power ratio, dB", shrink=0.85, aspect=25)
-
-
 def _flattened(places: np.ndarray) -> np.ndarray:
     """(n, 3) -> (n, 2), seen from above with the nose up and the ears at radius 1."""
     radius = np.arccos(places[:, 2].clip(-1, 1)) / (np.pi / 2)
     return places[:, :2] * (radius / (np.hypot(places[:, 0], places[:, 1]) + 1e-12))[:, None]
 
 
-def _head(ax: Axes, points: np.ndarray, values: np.ndarray, scale: ScalarMappable, names: list[str]) -> None:
+def head(
+    ax: Axes, channels: list[str], values: np.ndarray, scale: ScalarMappable, named: bool = True
+) -> None:
+    """Of the channels that are `placed`, which must be one or more."""
+    known = placed(channels)
+    points, values = _flattened(positions(channels)[known]), values[known]
+    names = [short_name(name) for name, shown in zip(channels, known, strict=True) if shown]
+    ax.set_axis_off()
     grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 80)] * 2), axis=-1).reshape(-1, 2)
     # The smoothing lets two names share a place, as T3 and T7 do.
     field = RBFInterpolator(points, values, kernel="linear", degree=0, smoothing=1e-6)(grid)
@@ -74,7 +50,7 @@ def _head(ax: Axes, points: np.ndarray, values: np.ndarray, scale: ScalarMappabl
         ax.plot(side * (0.985 + 0.09 * np.cos(turn)), 0.17 * np.sin(turn), color=INK, lw=1.2)
     for (x, y), value, name in zip(points, values, names, strict=True):
         colour = "white" if abs(value) > 0.64 * scale.get_clim()[1] else INK
-        if len(names) <= MOST_NAMED:
+        if named and len(names) <= MOST_NAMED:
             inwards = min(1.0, 0.86 / (np.hypot(x, y) + 1e-9))  # or a name at the rim would be half outside
             ax.text(x * inwards, y * inwards, name, size=7, color=colour, ha="center", va="center")
         else:

@@ -7,9 +7,10 @@ import numpy as np
 from rtclean.channels.names import listing
 from rtclean.config.settings import Settings
 from rtclean.core.errors import UserError
+from rtclean.evaluation.advice import LEAST_QUIET_S
+from rtclean.evaluation.bounds import Baseline, baseline
 from rtclean.evaluation.spans import clear_of, find_artifacts, pieces_of, spans_of
 from rtclean.files import Eeg
-from rtclean.files.eeg import open_mapped
 from rtclean.simulation.artifacts import artifacts
 
 LEAST_S, USUAL_S = 5.0, 600.0
@@ -30,25 +31,36 @@ class EvaluationSignal:
     level: np.ndarray  # their DC levels, which matter without the prefilter
     before: np.ndarray  # uncleaned, but prefiltered
     truth: np.ndarray | None  # the same before artifacts were added, if they were
+    references: np.ndarray  # (samples, len(eeg.refs)), prefiltered
     seed: int | None  # of the added artifacts
     warm_up: int  # samples
+    sound: np.ndarray  # (samples,) bool: clear of flat, railed and missing samples
     artifacts: np.ndarray  # (samples,) bool
     during: list[slice]  # the pieces that are judged, in artifacts
     between: list[slice]  # and well clear of them
+    baseline: Baseline
     notes: list[str]
 
     @property
     def sfreq(self) -> float:
         return self.eeg.sfreq
 
+    @property
+    def share(self) -> float:
+        """Of the time after the warm-up that is artifact."""
+        return float(self.artifacts[self.warm_up :].mean())
+
     def judged(self, output: np.ndarray) -> np.ndarray:
         """A cleaner's output in the form of `before`."""
+        wanted = len(self.before), len(self.eeg.ch_names) - len(self.eeg.refs)
+        if output.shape != wanted:
+            raise UserError(f"The cleaned signal has the shape {output.shape}, and the raw EEG {wanted}.")
         return output[:, self.columns] - self.level
 
 
-def load_stretch(path: str, settings: Settings, skip: float, duration: float | None) -> Eeg:
+def load_stretch(path: str, settings: Settings, skip: float = 0.0, duration: float | None = None) -> Eeg:
     """Part of a recording, read without holding the rest."""
-    recording, layout = open_mapped(path, settings.input, settings.input.sfreq)
+    recording, layout = settings.recording(path)
     sfreq, whole = recording.sfreq, recording.n_samples / recording.sfreq
     wanted = duration or max(4 * LEAST_S, min(USUAL_S, USUAL_VALUES / sfreq / len(layout.ch_names)))
     first, last = (round(min(seconds, whole) * sfreq) for seconds in (skip, skip + wanted))
@@ -100,10 +112,10 @@ def set_scene(eeg: Eeg, settings: Settings, start: float = 0.0, seed: int | None
     before, truth = filtered[:, columns] - level, None
     found = find_artifacts(before, sfreq, sound) & sound
     warm_up = min(round(WARM_UP_S * sfreq), len(before) // 4)
-    sound[:warm_up] = False
+    judged = sound & (np.arange(len(sound)) >= warm_up)
     if seed is not None:
         # The recording's own artifacts are not a right answer: a method does well to remove them.
-        sound &= clear_of(found, sfreq)
+        judged &= clear_of(found, sfreq)
         if found.any():
             notes.append(
                 f"The recording has {len(spans_of(found))} artifact(s) of its own, {found.mean():.0%} of "
@@ -111,6 +123,16 @@ def set_scene(eeg: Eeg, settings: Settings, start: float = 0.0, seed: int | None
             )
         eeg, found = _contaminated(eeg, before, columns, seed, min(5.0, warm_up / sfreq))
         before, truth = _prefiltered(eeg, settings)[0][:, columns] - level, before
+    during = pieces_of(found & judged, sfreq, 0.2)
+    clear, gaps = clear_of(found, sfreq) & judged, ~found & judged
+    # Where artifacts follow each other closely, harm is measured in their tails, with allowance for those.
+    calm = clear if clear.sum() >= 3 * LEAST_QUIET_S * sfreq else gaps
+    usual = baseline(before, sfreq, found, during, pieces_of(calm, sfreq, 0.3, 0.5))
+    if tense := [names[c] for c in columns[usual.tense]]:
+        notes.append(
+            f"Even between artifacts, {listing(tense)} show{'s' * (len(tense) == 1)} the flat spectrum of "
+            "muscle or of a poor contact. Removing that is not counted as a change to clean signal."
+        )
     return EvaluationSignal(
         eeg=eeg,
         start=start,
@@ -120,13 +142,23 @@ def set_scene(eeg: Eeg, settings: Settings, start: float = 0.0, seed: int | None
         level=level,
         before=before,
         truth=truth,
+        references=_references(eeg, settings),
         seed=seed,
+        sound=sound,
         warm_up=warm_up,
         artifacts=found,
-        during=pieces_of(found & sound, sfreq, 0.2),
-        between=pieces_of(clear_of(found, sfreq) & sound, sfreq, 0.5),
+        during=during,
+        between=pieces_of(clear, sfreq, 0.5) or pieces_of(gaps, sfreq, 0.5),
+        baseline=usual,
         notes=notes,
     )
+
+
+def _references(eeg: Eeg, settings: Settings) -> np.ndarray:
+    data = eeg.data[:, [eeg.ch_names.index(name) for name in eeg.refs]]
+    if eeg.refs:
+        data = _prefiltered(replace(eeg, data=data, ch_names=eeg.refs, refs=()), settings)[0]
+    return data - np.median(data, axis=0)
 
 
 def _prefiltered(eeg: Eeg, settings: Settings) -> tuple[np.ndarray, np.ndarray, int | None]:

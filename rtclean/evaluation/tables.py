@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from rtclean.evaluation.advice import MOST_HARM, UNCLEANED
 from rtclean.evaluation.comparison import Comparison
-from rtclean.evaluation.results import UNCLEANED, Scores
+from rtclean.evaluation.results import Scores
 
 TRUTH = "true EEG"
 # Each score's heading, unit and format.
@@ -12,16 +13,18 @@ COLUMNS = {
     "power_during_uv2": ("Power in artifacts", "µV²", ",.1f"),
     "power_between_uv2": ("Power between", "µV²", ",.1f"),
     "power_ratio": ("Power ratio", "ideal 1", ",.2f"),
-    "harm": ("Change between", "ideal 0", ".1%"),
+    "harm": ("Change between", f"limit {MOST_HARM:.0%}", ".1%"),
+    "estimated_error": ("Estimated error", "zeros: 1", ".2f"),
     "error": ("Error", "ideal 0", ".2f"),
     "rmse_uv": ("RMSE", "µV", ",.1f"),
     "mape_percent": ("MAPE", "%", ",.0f"),
     "r2": ("R²", "ideal 1", ".2f"),
     "accuracy_percent": ("Accuracy", "%", ".1f"),
+    "auc": ("P300 AUC", "chance 0.5", ".3f"),
     "delay_ms": ("Delay", "ms", ".0f"),
     "cpu_percent": ("Cost", "% of a core", ".1f"),
 }
-TRUTH_KEYS = ("power_during_uv2", "power_between_uv2", "power_ratio", "accuracy_percent")
+TRUTH_KEYS = ("power_during_uv2", "power_between_uv2", "power_ratio", "accuracy_percent", "auc")
 
 
 class Table(NamedTuple):
@@ -45,6 +48,7 @@ def _rows(c: Comparison) -> dict[str, Scores]:
 def score_table(c: Comparison, keys: Iterable[str] = COLUMNS) -> Table:
     """Without the columns that are empty for this recording."""
     rows = _rows(c)
+    keys = [key for key in keys if not (c.truth and key == "estimated_error")]
     keys = [key for key in keys if any(getattr(scores, key) is not None for scores in rows.values())]
     return Table(
         [COLUMNS[key][:2] for key in keys],

@@ -4,9 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from rtclean.channels.names import listing
+from rtclean.decoding.trials import REST
+from rtclean.evaluation.advice import LEAST_QUIET_S, MOST_HARM, UNCLEANED
 from rtclean.evaluation.comparison import Comparison
+from rtclean.evaluation.drawing import short_name
 from rtclean.evaluation.measures import MAPE_FLOOR
-from rtclean.evaluation.results import UNCLEANED
+from rtclean.evaluation.sources import Powers, above_rest
 from rtclean.evaluation.spans import BANDS
 from rtclean.evaluation.tables import label
 
@@ -20,13 +23,27 @@ FLATTERED = (
 )
 NO_DECODER = "With markers that a decoder can use, its accuracy is shown here too."
 OVERVIEW = (
-    "The uncleaned signal's size over all channels. Artifacts are shaded; the box is the stretch below."
+    "The uncleaned signal's size over all channels. Artifacts are shaded, the pale start is left for the "
+    "methods to settle, and the box is the stretch below."
 )
 CHANNEL_TRACES = (
-    "Both sides have the same scale. The stretch was chosen before any method ran, around an artifact "
-    "larger than three in four. The channels range from the most affected to the least."
+    "The left scale fits the artifacts. The right one fits the EEG, with the uncleaned signal pale behind. "
+    "The stretch was chosen before any method ran, around an artifact larger than three in four. The "
+    "channels range from the most affected to the least."
 )
-METHOD_TRACES = "The channel that this artifact hits hardest, on one scale throughout."
+METHOD_TRACES = "The channel that this artifact hits hardest, at the EEG's scale. What is larger is cut off."
+SPECTROGRAMS = (
+    "Artifacts should show in the first and the third. Rhythms, and the line of a flicker, should show in "
+    "the first two only. A Hann window of 1 s every 125 ms."
+)
+SOURCES = (
+    "Large figures are dB above the uncleaned signal at rest, so 0 is ideal after cleaning. Small ones are "
+    "the mean of log10 µV² over windows of up to a second. References are not cleaned. Markers such as "
+    "artifact:clench name the kinds; without them, artifacts are sorted by their band."
+)
+P300 = (
+    "The mean response to targets less that to other flashes, where it is largest. Cleaning should keep it."
+)
 SPECTRA = (
     "Averaged over channels. In artifacts a good method comes down to the dashed line and no further. "
     "Between them it stays on the uncleaned line."
@@ -58,13 +75,16 @@ def headline(c: Comparison) -> str:
 
 def tiles(c: Comparison, method: str) -> list[tuple[str, str]]:
     was, now = c.results[UNCLEANED].scores, c.results[method].scores
-    if now.rmse_uv is None:
-        found = [("Power ratio in artifacts", f"{was.power_ratio:.1f} → {now.power_ratio:.1f}")]
-    else:
-        found = [("RMSE in artifacts", f"{was.rmse_uv:.1f} → {now.rmse_uv:.1f} µV")]
+    found = []
+    if now.rmse_uv is not None:
+        found.append(("RMSE in artifacts", f"{was.rmse_uv:.1f} → {now.rmse_uv:.1f} µV"))
+    elif now.power_ratio is not None:
+        found.append(("Power ratio in artifacts", f"{was.power_ratio:.1f} → {now.power_ratio:.1f}"))
     if now.harm is not None:
         found.append(("Change to clean signal", f"{now.harm:.1%}"))
-    if c.task and c.advice.accuracy_margin:
+    if c.accuracy_margin and now.auc is not None:
+        found.append(("P300 AUC", f"{was.auc:.2f} → {now.auc:.2f}"))
+    elif c.task and c.accuracy_margin:
         title = f"Accuracy (chance {c.task['chance_percent']:.0f}%)"
         found.append((title, f"{was.accuracy_percent:.0f} → {now.accuracy_percent:.0f}%"))
     return [*found, ("Delay", f"{now.delay_ms:.0f} ms")]
@@ -80,11 +100,23 @@ def cautions(c: Comparison) -> list[str]:
         )
     seconds = sum(piece.stop - piece.start for piece in c.scene.during) / c.scene.sfreq
     if c.advice.method and seconds < FEW_SECONDS:
-        found.append(f"This rests on only {seconds:.0f} s of artifacts. A longer recording may differ.")
-    if c.task:
-        margin = c.advice.accuracy_margin
+        found.append(f"This rests on only {seconds:.1f} s of artifacts. A longer recording may differ.")
+    if (quiet := c.scene.baseline.quiet_seconds) < LEAST_QUIET_S and len(c.results) > 1:
+        found.append(
+            f"There is too little clean signal ({quiet:.1f} s) to tell whether a method harms it, so none "
+            "was ruled out for that. Record half a minute of rest as well."
+        )
+    shown = c.featured.scores
+    harmed = c.advice.method == UNCLEANED and (shown.harm or 0) > MOST_HARM
+    if harmed and (c.featured.evidence.error or 0) < (c.results[UNCLEANED].evidence.error or 0) / 2:
+        found.append(
+            f"{c.featured.method} removes most of the artifacts, but changes clean signal by "
+            f"{shown.harm:.0%}. It may still serve where artifacts matter more than that."
+        )
+    if c.task and c.task["decoder"]:
+        margin = c.accuracy_margin
         if margin is None:
-            found.append("The decoder does no better than guessing here, so its accuracy was not counted.")
+            found.append("The decoder does no better than guessing here, so its score was not counted.")
         elif margin > WIDE_MARGIN:
             found.append(
                 f"With {c.task['trials']} trials, accuracy is uncertain by {margin:.0f} points either way."
@@ -110,12 +142,29 @@ def _by_reason(reasons: Mapping[str, str]) -> list[tuple[str, str]]:
     ]
 
 
-def decoder(task: Mapping[str, Any]) -> str:
-    kind = "SSVEP" if task["kind"] == "ssvep" else "Imagery"
+def loudest(powers: Powers) -> str:
+    """The electrode with the most power of each kind, which is taken for its source."""
+    sources = {kind: max(logs, key=logs.__getitem__) for kind, logs in powers.items() if kind != REST}
+    named = (
+        f"{kind} at {short_name(name)} ({above_rest(powers[kind], powers)[name]:+.0f} dB)"
+        for kind, name in sources.items()
+    )
+    return f"Loudest: {'; '.join(named)}."
+
+
+def decoder(task: Mapping[str, Any] | None) -> str:
+    if not task:
+        return NO_DECODER
+    classes = listing(task["classes"])
+    if not task["decoder"]:
+        return f"Only {classes} was watched, so there is SNR_SSVEP and no accuracy."
+    how = f"decoder ({task['decoder']}; {task['validation']}) on {task['trials']}"
+    if task["kind"] == "p300":
+        luck = task["luck_percent"] / 100
+        return f"P300 {how} flashes. Guessing exceeds an AUC of {luck:.2f} one time in twenty."
     return (
-        f"{kind} decoder ({task['decoder']}; {task['validation']}) on {task['trials']} trials of "
-        f"{listing(task['classes'])}. Chance is {task['chance_percent']:.0f}%, and guessing exceeds "
-        f"{task['luck_percent']:.0f}% one time in twenty."
+        f"{'SSVEP' if task['kind'] == 'ssvep' else 'Imagery'} {how} trials of {classes}. Chance is "
+        f"{task['chance_percent']:.0f}%, and guessing exceeds {task['luck_percent']:.0f}% one time in twenty."
     )
 
 
@@ -129,22 +178,31 @@ def definitions(document: Mapping[str, Any]) -> dict[str, str]:
             if document["prefilter"]
             else "There was no prefilter. "
         )
-        + f"The first {document['warm_up_s']:.0f} s let the methods settle, and only the decoder uses them.",
+        + f"The first {document['warm_up_s']:.0f} s let the methods settle, and count only in marked trials "
+        "and blocks.",
         "Artifacts": f"Clenches, blinks and glances were generated with seed {document['artifacts']['seed']} "
         "and added to the EEG and the references."
         if document["artifacts"]["added"]
         else f"Moments when any channel exceeds its resting amplitude {slow_times:g} times at {slow[0]:g}–"
-        f"{slow[1]:g} Hz, or {fast_times:g} times at {fast[0]:g}–{fast[1]:g} Hz. No method has a say. "
-        "Weaker artifacts count as clean signal, so removing them shows as a change to it.",
+        f"{slow[1]:g} Hz, or {fast_times:g} times at {fast[0]:g}–{fast[1]:g} Hz. No method has a say.",
         "Power": "The mean square over channels in pieces of up to a second, averaged geometrically. The "
         "ratio is to the uncleaned signal between artifacts. A ratio of 1 shows that the size is right; it "
         "cannot show that what is left is brain signal.",
-        "Change between": "The RMS of what a method changes between artifacts, over the signal's RMS.",
+        "Change between": "The RMS of what a method changes, over the signal's RMS, in the quieter half of "
+        f"the time between artifacts ({document['clean_s']:.0f} s). It leaves out what an artifact can "
+        "explain: one too weak to be found, the tail of the last one, or steady muscle tension.",
     }
     if document["artifacts"]["added"]:
         terms["Error, RMSE, MAPE, R²"] = (
             "In artifacts, against the recording as it was. Error is RMSE over the true RMS, piece by piece, "
             f"so writing zeros scores 1. MAPE leaves out true values under {MAPE_FLOOR:.0%} of the RMS."
+        )
+    else:
+        terms["Estimated error"] = (
+            "How far the output seems to be from the true EEG, over that EEG's RMS. In each band and "
+            "channel, it compares what was removed with the power above the usual, and what is left with the "
+            "usual power. Writing zeros scores 1, and a perfect cleaner about 0.5, since the EEG "
+            "itself varies."
         )
     terms["Delay and cost"] = (
         "The longest that the method holds a sample back, and its processor time on this computer, "

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import resample_poly
 
 from rtclean.cli import run_command
 from rtclean.config.settings import load_settings
@@ -38,9 +39,9 @@ def flickering(trials=12):
     return data, quiet, markers
 
 
-def save(path, data, names=(*EEG, *REFS), markers=()):
+def save(path, data, names=(*EEG, *REFS), markers=(), sfreq=SFREQ):
     onsets, labels = [at for at, _ in markers], [text for _, text in markers]
-    np.savez(path, data=data, sfreq=SFREQ, ch_names=list(names), onsets=onsets, labels=labels)
+    np.savez(path, data=data, sfreq=sfreq, ch_names=list(names), onsets=onsets, labels=labels)
     return path
 
 
@@ -80,13 +81,21 @@ def test_finds_the_method_that_helps(report):
     assert all(rls["snr_ssvep"][f]["during"] > 1.1 * raw["snr_ssvep"][f]["during"] for f in ("13", "17"))
 
 
+def test_unmarked_artifacts_are_sorted_by_their_band(report):
+    raw, rls, _ = (scores["log_power_by_kind"] for scores in report[2]["methods"].values())
+    assert list(raw["rest"])[-4:] == ["O2", *REFS]
+    assert raw["muscle"]["Jaw"] > raw["rest"]["Jaw"] + 1
+    assert "eyes or movement" not in raw
+    assert "Jaw" not in rls["muscle"]
+
+
 def test_the_page_has_the_same_numbers_and_well_formed_figures(report):
     _, page, numbers = report
     for scores in numbers["methods"].values():
         assert f"<td>{scores['power_ratio']:.2f}</td><td>{scores['harm']:.1%}</td>" in page
     assert "flatters" not in page
     figures = [ElementTree.fromstring(b64decode(svg)) for svg in re.findall(r'base64,([^"]+)"', page)]
-    assert len(figures) == 6
+    assert len(figures) == 7
     assert any(HOSTILE.replace("\x07", "?") in figure.itertext() for figure in figures)
 
 
@@ -220,6 +229,20 @@ def test_a_stretch_keeps_its_markers_in_place(tmp_path):
     eeg = load_stretch(str(save(tmp_path / "a.npz", data, markers=markers)), load_settings(), 9, 10)
     np.testing.assert_allclose(eeg.data, data[9 * SFREQ : 19 * SFREQ], rtol=1e-6)
     assert eeg.markers == [(SFREQ, "13"), (6 * SFREQ, "17")]
+
+
+def test_decimation_keeps_the_markers_and_the_advice(tmp_path):
+    data, _, markers = flickering(6)
+    file = save(
+        tmp_path / "a.npz",
+        resample_poly(data, 4, 1),
+        markers=[(4 * at, text) for at, text in markers],
+        sfreq=512,
+    )
+    page, numbers = evaluate(file, "--decimate", "4", "--refs", "Jaw,Neck,HEOG", "--method", "rls")
+    assert (numbers["sfreq"], numbers["duration_s"]) == (SFREQ, 31)
+    assert numbers["methods"]["rls"]["accuracy_percent"] > 85
+    assert "--method rls --refs Jaw,Neck,HEOG --decimate 4" in page
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import butter, sosfiltfilt
 from sklearn.metrics import mean_absolute_percentage_error, r2_score, root_mean_squared_error
 
-from rtclean.evaluation import measures
+from rtclean.evaluation import bounds, measures
 from rtclean.evaluation.spans import clear_of, find_artifacts, pieces_of
 from tests.helpers import band_noise, clenching
 
@@ -33,6 +34,33 @@ def test_finds_a_blink_on_one_channel_but_not_a_burst_of_alpha():
     found = found_in(x)
     assert found[1020:1060].all()
     assert not found[1300:].any()
+
+
+def test_finds_a_clench_that_is_held_for_most_of_the_recording():
+    data, _, during = clenching(40, first=3, every=20, length=17)
+    found = found_in(data[:, :8])
+    assert found[during].all()
+    assert not found[clear_of(during, 256)].any()
+
+
+def test_a_band_that_was_filtered_away_holds_no_artifact():
+    x = sosfiltfilt(butter(8, 20, fs=256, output="sos"), clenching()[1], axis=0)
+    x[2000:2400] += np.random.default_rng(0).normal(0, 0.2, (400, 8))
+    assert not found_in(x).any()
+
+
+def test_band_powers_sum_to_the_mean_square_and_place_a_tone():
+    x = 4 * np.sin(2 * np.pi * 11 / 256 * np.arange(1024))[:, None]
+    powers = bounds.band_powers(x, SECONDS, 256)
+    np.testing.assert_allclose(powers.sum(axis=1), 8)
+    assert (powers[:, bounds.ALPHA] > 7.5).all()
+
+
+def test_a_spectrogram_places_a_burst_in_time_and_frequency():
+    time = np.arange(2560) / 256
+    level = measures.spectrogram(np.sin(2 * np.pi * 25 * time) * (np.abs(time - 6) < 0.5), 256)
+    row, column = np.unravel_index(level.argmax(), level.shape)
+    assert (measures.frequencies(256)[row], 0.5 + column / 8) == (25, 6)
 
 
 @given(st.lists(st.integers(1, 90), min_size=1, max_size=12))

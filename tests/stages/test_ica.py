@@ -8,7 +8,7 @@ from rtclean.channels.positions import position, positions
 from rtclean.core.errors import UserError
 from rtclean.stages.base import SignalInfo
 from rtclean.stages.ica import algorithms
-from rtclean.stages.ica.algorithms import ALGORITHMS, amari_index
+from rtclean.stages.ica.algorithms import ALGORITHMS
 from rtclean.stages.ica.calibration import calibrate
 from rtclean.stages.ica.eyes import EyeRegions, coincidence, is_eye
 from rtclean.stages.ica.settings import IcaSettings
@@ -17,6 +17,13 @@ from tests.helpers import EEG, REFS, band_noise, clenching, rms, stream
 
 CAP = ["Fp1", "Fp2", "F7", "F8", "Fz", "T7", "C3", "C4", "T8", "Pz", "O1", "O2"]
 SOON = {"first": 10, "every": 6}
+
+
+def amari_index(product: np.ndarray) -> float:
+    """Of unmixing @ mixing: 0 when the sources are recovered up to order and scale, 1 at worst."""
+    p, n = np.abs(product), len(product)
+    spill = sum((p.sum(axis) / p.max(axis) - 1).sum() for axis in (0, 1))
+    return float(spill / (2 * n * (n - 1)))
 
 
 def bump(names, centre, width=0.7):
@@ -219,7 +226,7 @@ def test_a_calibration_for_another_montage_is_refused(calibration, sfreq, names,
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "version 2.*Upgrade"),
+        ({"version": 3}, "version 3.*Upgrade"),
         ({"format": "other"}, "not an ICA calibration"),
         ({"eeg": CAP[1:]}, "damaged.*one weight for each channel"),
         ({"sfreq": float("nan")}, "damaged: sfreq"),

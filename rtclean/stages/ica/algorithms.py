@@ -19,13 +19,6 @@ SLICES, HELD, LAST_SHARE = 240, 80, 0.02
 INFOMAX_RATE, HERAULT_JUTTEN_RATE = 0.01, 0.002
 
 
-def amari_index(product: np.ndarray) -> float:
-    """Of unmixing @ mixing: 0 when the sources are recovered up to order and scale, 1 at worst."""
-    p, n = np.abs(product), len(product)
-    spill = sum((p.sum(axis) / p.max(axis) - 1).sum() for axis in (0, 1))
-    return float(spill / (2 * n * (n - 1)))
-
-
 def _until_settled(
     step: Callable[[np.ndarray], np.ndarray], size: int, tolerance: float
 ) -> Iterator[np.ndarray]:

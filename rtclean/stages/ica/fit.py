@@ -9,13 +9,13 @@ from scipy import signal
 
 from rtclean.stages.base import SignalInfo
 from rtclean.stages.ica.algorithms import ALGORITHMS
-from rtclean.stages.ica.eyes import EyeRegions, EyeTests, coincidence, is_eye, peak_times
+from rtclean.stages.ica.eyes import THRESHOLDS, EyeRegions, EyeTests, coincidence, is_eye, peak_times
 from rtclean.stages.ica.history import Channels, History
 from rtclean.stages.ica.settings import IcaSettings
 
 Result = TypeVar("Result")
 Work = Generator[None, None, Result]  # does one slice each time that it is advanced
-Kind = Literal["eye", "muscle"]
+Kind = Literal["eye", "muscle", "other"]
 
 SLICE_PRODUCTS = 2e7  # multiplications in one slice of the work that grows with the channel count
 SAMPLES_PER_WEIGHT, LEAST_SAMPLES = 15, 6000  # what the algorithm sees of the window
@@ -23,6 +23,8 @@ RANK_FLOOR = 1e-9  # a smaller share of the largest eigenvalue is a flat, bridge
 MUSCLE_BAND, BRAIN_BAND, MUSCLE_RATIO = (25, 70), (5, 20), 0.5
 REFERENCE_CORRELATION, REFERENCE_GAIN = 0.4, 1.5
 REST_QUANTILE = 0.2
+NEAR_MUSCLE = 1.3  # a spectrum within this factor of the limit is doubtful
+BURST = 100.0  # and so is a kept component whose power reaches this many times that at rest
 
 
 @dataclass(frozen=True)
@@ -30,9 +32,30 @@ class Component:
     unmixing: np.ndarray  # (width,): channels -> a time course of unit variance
     mixing: np.ndarray  # (width,): its map, µV
     rest: float  # the time course's power between artifacts
+    peak: float  # and in its largest quarter of a second
     eye_tests: EyeTests
-    muscular: bool  # whether it has the spectrum of muscle
+    flatness: float  # its power in MUSCLE_BAND over that in BRAIN_BAND
     referenced: bool  # whether a reference channel shows it, and more strongly than the scalp does
+
+    @property
+    def muscular(self) -> bool:
+        return self.flatness > MUSCLE_RATIO
+
+    def tests(self) -> dict[str, bool]:
+        """Whether it passed each test that the cap allows."""
+        eyes = zip(EyeTests._fields, self.eye_tests, THRESHOLDS, strict=True)
+        passed = {name: bool(value > limit) for name, value, limit in eyes if not np.isnan(value)}
+        return passed | {"muscle": self.muscular, "reference": self.referenced}
+
+    def doubt(self, settings: IcaSettings) -> str:
+        """Why an operator should look at it, or nothing."""
+        if self.referenced or (is_eye(self.eye_tests, "3-of-3") and self.kind(settings)):
+            return ""
+        if is_eye(self.eye_tests, "2-of-3") and not is_eye(self.eye_tests, "3-of-3"):
+            return "passes two of three eye tests"
+        if 1 / NEAR_MUSCLE < self.flatness / MUSCLE_RATIO < NEAR_MUSCLE:
+            return "has a spectrum near the limit for muscle"
+        return "comes in large bursts" * (self.peak > BURST * self.rest and not self.kind(settings))
 
     def kind(self, settings: IcaSettings) -> Kind | None:
         """References are not told apart by name: the spectrum says whether one showed EMG or EOG."""
@@ -93,9 +116,9 @@ def decompose(
             Component(
                 row @ whitening,
                 mixing,
-                _resting_power(course, sfreq),
+                *_resting_and_peak_power(course, sfreq),
                 regions.test(mixing, coincidence(peak_times(course, sfreq), blinks)),
-                _is_muscular(course, sfreq),
+                _flatness(course, sfreq),
                 _is_referenced(refs @ course / np.linalg.norm(course), mixing, info),
             )
         )
@@ -126,19 +149,19 @@ def _whitening(
     return (vectors[:, :size] / scales).T, vectors[:, :size] * scales
 
 
-def _resting_power(course: np.ndarray, sfreq: float) -> float:
+def _resting_and_peak_power(course: np.ndarray, sfreq: float) -> tuple[float, float]:
     size = round(sfreq / 4)
     powers = np.mean(course[: len(course) // size * size].reshape(-1, size) ** 2, axis=1)
-    return max(float(np.quantile(powers, REST_QUANTILE)), 1e-12)
+    return max(float(np.quantile(powers, REST_QUANTILE)), 1e-12), float(powers.max())
 
 
-def _is_muscular(course: np.ndarray, sfreq: float) -> bool:
+def _flatness(course: np.ndarray, sfreq: float) -> float:
     """Brain power falls with frequency, and muscle's does not. Medians ignore mains and SSVEP peaks."""
     size = round(sfreq)
     seconds = course[: len(course) // size * size].reshape(-1, size) * signal.get_window("hann", size)
     power = np.mean(np.abs(np.fft.rfft(seconds)) ** 2, axis=0)[: int(0.45 * size)]  # bins of 1 Hz
     high, low = power[slice(*MUSCLE_BAND)], power[slice(*BRAIN_BAND)]
-    return len(high) >= 10 and bool(np.median(high) > MUSCLE_RATIO * np.median(low))
+    return float(np.median(high) / (np.median(low) + 1e-300)) if len(high) >= 10 else 0.0
 
 
 def _is_referenced(correlations: np.ndarray, mixing: np.ndarray, info: SignalInfo) -> bool:

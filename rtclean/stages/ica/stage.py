@@ -8,7 +8,7 @@ from rtclean.dsp.dc import DcRemover
 from rtclean.dsp.iir import Biquads
 from rtclean.stages.base import SignalInfo, Stage
 from rtclean.stages.ica.algorithms import ALGORITHMS
-from rtclean.stages.ica.calibration import Artifact, artifacts_among, load_calibration
+from rtclean.stages.ica.calibration import StoredComponent, artifacts_among, load_calibration
 from rtclean.stages.ica.fit import Component, Work, decompose
 from rtclean.stages.ica.history import Channels, History
 from rtclean.stages.ica.settings import IcaSettings
@@ -31,10 +31,11 @@ def _envelope(seconds: float, sfreq: float, width: int) -> Biquads:
 class _Remover:
     """Estimates what the artifact components add to the EEG channels."""
 
-    def __init__(self, artifacts: Sequence[Artifact], info: SignalInfo, gate: bool) -> None:
+    def __init__(self, artifacts: Sequence[StoredComponent], info: SignalInfo, gate: bool) -> None:
         self.fitted = self.unmixing = np.array([a.unmixing for a in artifacts]).reshape(-1, info.width).T
         self._mixing = np.array([a.mixing for a in artifacts]).reshape(-1, info.n_eeg)
         self._gate = gate and bool(artifacts)
+        self._always = np.array([a.kind == "other" for a in artifacts])  # only an operator removes these
         self._level = GATE_POWER * np.array([a.rest for a in artifacts])
         # A blink is often split over several components, so the eyes' joint power opens all of their gates.
         self._eyes = np.array([a.kind == "eye" for a in artifacts])
@@ -49,7 +50,7 @@ class _Remover:
             power = (high_passed @ self.unmixing) ** 2
             power = np.maximum(*(envelope(power) for envelope in self._envelopes))
             excess = np.maximum(power / self._level, (power @ self._eye_shares)[:, None] * self._eyes)
-            courses *= np.clip(excess - 1, 0, 1)
+            courses *= np.clip(excess - 1, self._always, 1)
         return courses @ self._mixing
 
 
@@ -67,7 +68,7 @@ class Ica(Stage):
         self._powers = [_envelope(ENVELOPES_S[1], info.sfreq, info.n_eeg) for _ in range(2)]
         self._flat: Channels = frozenset()
         self._left_out = self._flat  # by the fit that is under way
-        self._fits: dict[Channels, list[Artifact]] = {}
+        self._fits: dict[Channels, list[StoredComponent]] = {}
         self._tick, self._fade = info.samples(TICK_S), info.samples(FADE_S)
         self._count = 0  # samples so far
         self._changed = -self._fade  # when the last fit took over
@@ -137,7 +138,7 @@ class Ica(Stage):
         if components:  # or else the last fit stays
             self._use(artifacts_among(components, self.info, self._settings), self._left_out)
 
-    def _use(self, artifacts: list[Artifact], left_out: Channels) -> None:
+    def _use(self, artifacts: list[StoredComponent], left_out: Channels) -> None:
         self._fits[left_out] = artifacts
         artifacts = self._fits.get(self._flat, artifacts)
         self._old, self._new = self._new, _Remover(artifacts, self.info, self._settings.gate)
