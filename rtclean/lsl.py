@@ -7,10 +7,12 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from xml.etree.ElementTree import Element
 
 import pylsl
 from pylsl import local_clock
 
+from rtclean.channels.description import described_channels
 from rtclean.channels.names import Channel
 from rtclean.core.errors import UserError
 
@@ -114,13 +116,20 @@ def as_streams(infos: Sequence[pylsl.StreamInfo]) -> list[Stream]:
 
 def read_channels(info: pylsl.StreamInfo) -> tuple[Channel, ...]:
     """One Channel for each column of an inlet's full info, however little its metadata says."""
-    channels = []
-    node = info.desc().child("channels").child("channel")
-    for _ in range(info.channel_count()):
-        label = node.child_value("label") or node.child_value("name")
-        channels.append(Channel(label.strip(), node.child_value("type"), node.child_value("unit")))
-        node = node if node.empty() else node.next_sibling("channel")
-    return tuple(channels)
+    root = Element("info")
+    root.append(_element(info.desc(), "desc", depth=3))
+    return described_channels(root, info.channel_count())
+
+
+def _element(node: pylsl.info.XMLElement, tag: str, depth: int) -> Element:
+    """The channels' part of a description, node by node, since liblsl's XML need not be well-formed."""
+    element, child = Element(tag), node.first_child()
+    element.text = node.child_value()
+    while depth and not child.empty():
+        if tag == "channel" or child.name() in ("channels", "channel"):
+            element.append(_element(child, child.name(), depth - 1))
+        child = child.next_sibling()
+    return element
 
 
 def read_meta(info: pylsl.StreamInfo) -> dict[str, str]:

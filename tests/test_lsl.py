@@ -28,7 +28,7 @@ def test_an_outlet_describes_itself_with_its_text_intact():
 def test_missing_metadata_gives_blank_channels():
     info = pylsl.StreamInfo("never-published", "EEG", 3, 256, "float32", "x")
     info.desc().append_child("channels").append_child("channel").append_child_value("label", "Oz")
-    assert lsl.read_channels(info) == (Channel("Oz"), Channel(""), Channel(""))
+    assert lsl.read_channels(info) == (Channel("Oz"), Channel("Ch2"), Channel("Ch3"))
 
 
 @pytest.mark.parametrize("given", [None, lsl.LOOPBACK_CONFIG.replace("-1", "0")], ids=["missing", "other"])

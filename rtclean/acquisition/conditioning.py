@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtclean.acquisition.columns import Microvolts, Triggers
+from rtclean.acquisition.columns import Mapper, Microvolts, Triggers
 from rtclean.channels.roles import ChannelMap
 from rtclean.core.chunk import Chunk, Event
 from rtclean.drivers.base import DeviceInfo
@@ -24,22 +24,25 @@ class Conditioner:
     Without `correct`, trouble with the timestamps is reported and they go on as they came.
     """
 
-    def __init__(
-        self, found: DeviceInfo, layout: ChannelMap, sfreq: float, factor: int, correct: bool
-    ) -> None:
+    def __init__(self, found: DeviceInfo, sfreq: float, factor: int, correct: bool) -> None:
         self.chunks: deque[Chunk] = deque()
-        self.empty = Chunk(np.empty((0, len(layout.ch_names))), np.empty(0))
+        self._found, self._sfreq = found, sfreq
         self._factor, self._correct = factor, correct
         self._corrector = TimestampCorrector(sfreq, found.stamp_kind)
         self.clock = self._corrector.clock
-        self._microvolts = Microvolts(layout, sfreq, sized=found.sample is not None)
-        triggers = [] if found.own_markers else layout.columns("trigger")
-        self._triggers = Triggers(triggers) if triggers else None
         self._counter = SampleCounter()
-        self._counter_column = None if found.stamp_kind == "true" else layout.counter
         self._decimator = Decimator(factor) if factor > 1 else None
         self._held: tuple[Chunk, Arrival] | None = None  # samples whose time or unit the next may settle
         self._held_since = self.due = 0.0
+
+    def use(self, layout: ChannelMap, remap: Mapper | None = None) -> None:
+        """Say what the columns are, before the first chunk. `remap` judges them if `layout` could not."""
+        found = self._found
+        self.empty = Chunk(np.empty((0, len(layout.ch_names))), np.empty(0))
+        self._microvolts = Microvolts(layout, self._sfreq, remap)
+        has_lines = layout.columns("trigger") and not found.own_markers
+        self._triggers = Triggers(layout, self._sfreq) if has_lines else None
+        self._counter_column = None if found.stamp_kind == "true" else layout.counter
 
     def restart(self) -> None:
         """The next chunk is from a new connection."""
@@ -75,9 +78,10 @@ class Conditioner:
             timestamps = sent
         elif markers and self.clock.corrects:
             markers = [(self.clock.read(time, self.clock.latest), text) for time, text in markers]
-        if self._triggers:
-            markers = [*markers, *self._triggers(raw, timestamps)]
         data, notes = self._microvolts(raw)
+        if self._triggers:
+            codes, levels = self._triggers(raw, timestamps)
+            markers, notes = [*markers, *codes], notes + levels
         start, before = 0, [*before, *(Event("warning", note) for note in notes)]
         for row, event in sorted(events, key=lambda item: item[0]):
             if event.kind == "gap" and row > start:
@@ -89,6 +93,8 @@ class Conditioner:
     def flush(self) -> None:
         self.release()
         self._flush_decimator()
+        if self._triggers and (markers := self._triggers.flush()):
+            self.chunks.append(self.empty._replace(markers=markers))
 
     def tell(self, events: Sequence[Event]) -> None:
         self.chunks.append(self.empty._replace(events=events))

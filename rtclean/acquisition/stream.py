@@ -5,14 +5,20 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
 
 from rtclean import lsl
+from rtclean.acquisition.columns import JUDGE_S
 from rtclean.acquisition.conditioning import Conditioner
 from rtclean.acquisition.reconnect import Reconnection, make_driver, wait_for
 from rtclean.acquisition.settings import SourceSettings
+from rtclean.channels.evidence import FEWEST_ROWS
 from rtclean.channels.names import Channel
-from rtclean.channels.roles import map_channels, relabelled
+from rtclean.channels.roles import ChannelMap, map_channels, relabelled, undecided
 from rtclean.core.chain import Chain
 from rtclean.core.chunk import Chunk, Event, Marker
 from rtclean.core.errors import UserError
@@ -28,6 +34,7 @@ from rtclean.timestamps.origin import Arrival
 TURN_S = 0.1  # the longest wait between looks at the clock and at markers
 PROMPT_S = 0.005  # a caller that is back this soon has left no sample waiting for long
 Sink = Callable[[float, str], object]
+SILENT_S = 1.0  # the longest wait for a first sample to judge the columns by, and again for the rest
 log = logging.getLogger("rtclean")
 
 
@@ -86,15 +93,20 @@ class InputStream:
         """
         settings = self._settings
         self._found = wait_for(self._driver, self._title, settings, say, cancel or threading.Event())
+        self._left = self._now()
         try:
-            info = self._plan(self._found)
+            sfreq, factor, notes = self._plan_rate(self._found)
+            self._conditioner = Conditioner(self._found, sfreq, factor, correct=not settings.keep_stamps)
             self._connected.set()
-            notes = self._listen_for_markers()
+            notes += self._listen_for_markers()
+            layout = self._plan_columns(self._found, sfreq)
         except BaseException:
             self.close()
             raise
         self._heard = self._left = self._now()
-        return replace(info, notes=(*info.notes, *notes))
+        found, said = self._found, (*self._found.notes, *layout.notes, *notes)
+        roles, cleaning = (layout.ch_names, layout.refs, layout.kinds), (found.chain, found.cleaned_streams)
+        return InputInfo(found.name, found.source_id, sfreq / factor, *roles, said, *cleaning)
 
     def read(self, timeout: float) -> Chunk:
         """Returns as soon as there are samples, markers or events, and empty after `timeout` seconds."""
@@ -137,16 +149,14 @@ class InputStream:
         else:
             self._driver.close()
 
-    def _plan(self, found: DeviceInfo) -> InputInfo:
+    def _plan_rate(self, found: DeviceInfo) -> tuple[float, int, list[str]]:
+        """The source's rate, what it is divided by, and notes on both."""
         settings, channels = self._settings, found.channels
         sfreq = settings.sfreq or found.sfreq
         if not sfreq:
             raise UserError(f"{found.name} states no sampling rate. Give it with --sfreq.")
         check_size(sfreq, len(channels))
-        if settings.labels:
-            channels = relabelled(channels, settings.labels)
-        layout = map_channels(channels, settings, found.sample)
-        notes = [*found.notes, *layout.notes]
+        notes = []
         if found.sfreq and sfreq != found.sfreq:
             notes.append(f"The rate is taken as {sfreq:g} Hz, not the {found.sfreq:g} Hz that is stated.")
         factor = settings.decimate or default_factor(sfreq)
@@ -157,10 +167,41 @@ class InputStream:
                 f"{sfreq:g} Hz is decimated by {factor} to {rate:g} Hz, which holds samples back by "
                 f"{1000 * REACH / rate:.1f} ms (--decimate 1 keeps the rate)."
             )
-        self._conditioner = Conditioner(found, layout, sfreq, factor, correct=not settings.keep_stamps)
+        return sfreq, factor, notes
+
+    def _plan_columns(self, found: DeviceInfo, sfreq: float) -> ChannelMap:
+        """Where the description leaves a column in doubt, the first samples are awaited to settle it."""
+        settings, channels, sample = self._settings, found.channels, found.sample
+        labels = settings.labels
+        if len(labels) == len(channels):
+            channels, labels = relabelled(channels, labels), ()
+        in_doubt = found.stamp_kind != "true" and undecided(channels, None if labels else settings)
+        first = self._first_samples(sfreq) if in_doubt else []
+        if sum(len(chunk.data) for chunk, _ in first) >= max(FEWEST_ROWS, JUDGE_S * sfreq / 2):
+            sample = np.concatenate([chunk.data for chunk, _ in first], dtype=float)
+        if labels:
+            channels = relabelled(channels, labels, sample, sfreq)
+        layout = map_channels(channels, settings, sample, sfreq)
+        remap = partial(map_channels, channels, settings, sfreq=sfreq)
+        self._conditioner.use(layout, remap if in_doubt and sample is None else None)
         self._inbox.extend(Event("warning", text) for text in layout.warnings)
-        roles, cleaning = (layout.ch_names, layout.refs, layout.kinds), (found.chain, found.cleaned_streams)
-        return InputInfo(found.name, found.source_id, rate, *roles, tuple(notes), *cleaning)
+        for chunk, arrival in first:
+            self._conditioner.take(chunk, arrival)
+        return layout
+
+    def _first_samples(self, sfreq: float) -> list[tuple[Chunk, Arrival]]:
+        first: list[tuple[Chunk, Arrival]] = []
+        rows, began = 0, self._now()
+        deadline = began + SILENT_S
+        with suppress(Lost, Ended):  # the next read says so again
+            while rows < JUDGE_S * sfreq and began < deadline:
+                chunk, now = self._driver.read(TURN_S, 0.0), self._now()
+                if chunk is not None:
+                    deadline = deadline if first else now + SILENT_S
+                    first.append((chunk, self._arrival(began, now)))
+                    rows += len(chunk.data)
+                self._left = began = now
+        return first
 
     def _listen_for_markers(self) -> list[str]:
         settings, source, notes = self._settings, self._driver, []
@@ -233,12 +274,14 @@ class InputStream:
         else:
             if self._lost_since is not None:
                 chunk = chunk._replace(events=[self._regain(now), *chunk.events])
-            on_time = now - began > PROMPT_S or began - self._left < PROMPT_S
-            conditioner.take(
-                chunk, Arrival(now, 0.0 if on_time else now - self._left, self._unix_offset(now))
-            )
+            conditioner.take(chunk, self._arrival(began, now))
             self._heard = now
         self._left = now
+
+    def _arrival(self, began: float, now: float) -> Arrival:
+        """Of what a read from `began` to `now` has brought."""
+        on_time = now - began > PROMPT_S or began - self._left < PROMPT_S
+        return Arrival(now, 0.0 if on_time else now - self._left, self._unix_offset(now))
 
     def _collect(self, now: float, hurry: bool = False) -> None:
         """Pass on what other threads have brought, markers after the samples that settle their time."""

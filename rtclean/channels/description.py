@@ -1,7 +1,5 @@
 """The channels in an LSL stream's description, which an XDF file stores as it was sent."""
 
-from __future__ import annotations
-
 from xml.etree.ElementTree import Element
 
 from rtclean.channels.names import Channel

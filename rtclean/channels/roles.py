@@ -2,40 +2,18 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
 
-from rtclean.channels.names import Channel, find_channel, listing, name_key
+from rtclean.channels.declared import Role, claims, is_counter, known_layout, ref_kind
+from rtclean.channels.evidence import STEPS, Verdict, judge
+from rtclean.channels.names import Channel, find_channel, listing
 from rtclean.channels.units import guess_factor, guess_note, size_warning, unit_factor, unit_name
 from rtclean.core.errors import UserError
-
-Role = Literal["eeg", "ref", "trigger", "other"]
-
-
-# Matched against a name with its spelling set aside and everything but letters and digits removed.
-_COUNTER = re.compile(
-    r"(sample|packet|package)?(counter|count|cnt)\d*|(sample|packet|package)(index|num\w*|id|no)"
-)
-_TRIGGER = re.compile(
-    r"(markers?|trig|trg|triggers?|stim|sti|status|events?|digitalios?|dio)(channel)?\d*"
-    r"|hardwaremarker|markerhardware|markervalueint"
-)
-_OTHER = re.compile(
-    r"(unix|lsl|original)?(time|timestamp)s?(ms|sec|formatted|\d+hz)?|index|sample|epoch|interpolated?"
-    r"|marker(index|type)|event(id|date|duration)|(raw)?cq\w*|eq\w+|battery\w*|validation\w*|notused\d*"
-    r"|(acc|accel|accelerometer|gyr|gyro|gyroscope|mag|magnetometer)(channel)?[xyz]?\d*|mot(ion)?\w*"
-    r"|(left|right)?aux\w*|(analog|digital|other)(channel)?\d*|e[ck]g\w*|(ppg|gsr|eda|resp|spo2|misc)\w*"
-    r"|temp(erature)?\d*|imp(edance)?\w*"
-)
-_EEG_KINDS = {"", "eeg", "exg", "ieeg", "ecog", "seeg", "signal", "data", "unknown", "none", "na"}
-_OTHER_KINDS = re.compile(
-    r"misc|other|aux\w*|bio|bat\w*|mocap|motion|position\w*|orientation\w*|gaze|pupil|audio|quality|syst"
-)
 
 
 def _names(value: Any) -> Any:
@@ -51,7 +29,7 @@ Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
 
 
 class ChannelSettings(BaseModel):
-    """Overrides for what is otherwise decided from each channel's name, type and unit."""
+    """Overrides for what is otherwise decided from each channel's type, unit, name and values."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -81,6 +59,7 @@ class ChannelMap:
     factors: tuple[float, ...]  # to µV; 1 for a column that is neither EEG nor a reference
     refs: tuple[str, ...]  # those that the settings name come first, in that order
     unitless: tuple[int, ...]  # EEG and reference columns whose unit nothing states
+    sized: bool  # their unit and the EEG's size were judged, by values that move
     counter: int | None  # the column that counts samples
     notes: tuple[str, ...]  # what was decided
     warnings: tuple[str, ...] = ()  # what looks wrong
@@ -101,7 +80,7 @@ class ChannelMap:
     def kinds(self) -> tuple[str, ...]:
         """EEG, EMG or EOG for each of `ch_names`. A scalp channel stays EEG when it is a reference."""
         return tuple(
-            _ref_kind(self.channels[i]) or "EEG" if self.roles[i] == "ref" else "EEG" for i in self.signal
+            ref_kind(self.channels[i]) or "EEG" if self.roles[i] == "ref" else "EEG" for i in self.signal
         )
 
     def microvolts(self, data: np.ndarray) -> np.ndarray:
@@ -110,21 +89,23 @@ class ChannelMap:
 
 
 def map_channels(
-    channels: Sequence[Channel], settings: ChannelSettings | None = None, sample: np.ndarray | None = None
+    channels: Sequence[Channel],
+    settings: ChannelSettings | None = None,
+    sample: np.ndarray | None = None,
+    sfreq: float = 256.0,
 ) -> ChannelMap:
     """Give each column its role and its factor to µV.
 
-    `sample` is a second or more of the input, (n, len(channels)). With it, a missing unit is told from
-    the size of the values, and a size that no EEG has is warned of. Without it, a missing unit is µV.
+    `sample` is half a second or more of the input at `sfreq` Hz, (n, len(channels)). With it, columns are
+    also judged by their values, a missing unit is told from their size, and a size that no EEG has is
+    warned of. Without it, a missing unit is µV.
     """
     settings = settings or ChannelSettings()
     channels = _with_unique_names(channels)
     names = [channel.name for channel in channels]
     chosen = _chosen_roles(names, settings)
-    roles: list[Role] = [_role(channel) for channel in channels]
-    if settings.eeg:
-        roles = ["other" if role == "eeg" else role for role in roles]
-    roles = [chosen.get(i, role) for i, role in enumerate(roles)]
+    verdicts = _verdicts(channels, settings, chosen, sample, sfreq)
+    roles = [verdict.role for verdict in verdicts]
     if "eeg" not in roles:
         raise UserError(f"Found no EEG channel among {listing(names, 64)}. Name the EEG channels with --eeg.")
 
@@ -135,7 +116,7 @@ def map_channels(
         if role in ("eeg", "ref")
     }
     unitless = [i for i, factor in stated.items() if factor is None]
-    guess = guess_factor(sample[:, unitless]) if sample is not None and unitless else 1.0
+    guess = guess_factor(sample[:, unitless], sfreq) if sample is not None and unitless else 1.0
     for i, factor in stated.items():
         factors[i] = guess if factor is None else factor
 
@@ -143,39 +124,99 @@ def map_channels(
         return [names[i] for i in dict.fromkeys([*chosen, *range(len(names))]) if roles[i] == role]
 
     eeg = [i for i, role in enumerate(roles) if role == "eeg"]
-    device = _device(channels)
+    device = known_layout(channels)
     notes = [f"Recognised the {device} layout."] if device else []
     notes.append(f"EEG ({len(eeg)}): {listing([names[i] for i in eeg])}.")
     notes.append(f"References: {listing(named('ref')) or 'none'}.")
     notes += [f"Triggers, taken as markers: {listing(named('trigger'))}."] * ("trigger" in roles)
-    notes += [f"Not EEG, so never cleaned: {listing(named('other'))}."] * ("other" in roles)
+    notes += _reasons(names, verdicts)
     for factor in dict.fromkeys(stated.values()):
         if factor is not None and factor != 1:
             notes.append(f"Values in {unit_name(factor)} are converted to µV.")
     if unitless:
         which = "" if len(unitless) == len(stated) else f" for {listing([names[i] for i in unitless])}"
         notes.append(f"No unit of voltage is stated{which}; {guess_note(guess)}")
-    warning = size_warning(sample[:, eeg] * np.take(factors, eeg)) if sample is not None else None
+    warning = size_warning(sample[:, eeg] * np.take(factors, eeg), sfreq) if sample is not None else None
+    counters = [i for i, channel in enumerate(channels) if is_counter(channel)]
+    counters += [i for i, verdict in enumerate(verdicts) if verdict.counts_samples]
     return ChannelMap(
         channels=tuple(channels),
         roles=tuple(roles),
         factors=tuple(factors),
         refs=tuple(named("ref")),
         unitless=tuple(unitless),
-        counter=next((i for i, c in enumerate(channels) if i not in chosen and _is_counter(c)), None),
+        sized=sample is not None and bool((sample[1:, eeg] > sample[:-1, eeg]).any()),
+        counter=next((i for i in counters if i not in chosen), None),
         notes=tuple(notes),
         warnings=(warning,) if warning else (),
     )
 
 
-def relabelled(channels: Sequence[Channel], labels: Sequence[str]) -> tuple[Channel, ...]:
+def undecided(channels: Sequence[Channel], settings: ChannelSettings | None = None) -> list[int]:
+    """The columns whose role may depend on their values."""
+    settings = settings or ChannelSettings()
+    channels = _with_unique_names(channels)
+    chosen = _chosen_roles([channel.name for channel in channels], settings)
+    return [i for i, claim in enumerate(claims(channels)) if not (claim.firm or i in chosen or settings.eeg)]
+
+
+def relabelled(
+    channels: Sequence[Channel], labels: Sequence[str], sample: np.ndarray | None = None, sfreq: float = 256.0
+) -> tuple[Channel, ...]:
     """`labels` name every column, or else just those that are EEG and references."""
-    signal = [i for i, channel in enumerate(channels) if _role(channel) in ("eeg", "ref")]
+    for values in (sample, None):
+        verdicts = _verdicts(channels, ChannelSettings(), {}, values, sfreq)
+        signal = [i for i, verdict in enumerate(verdicts) if verdict.role in ("eeg", "ref")]
+        if len(labels) == len(signal):
+            break
     if len(labels) not in (len(channels), len(signal)):
         some = f", of which {len(signal)} are EEG or references" * (len(signal) < len(channels))
         raise UserError(f"--labels has {len(labels)} names for {len(channels)} columns{some}.")
     new = dict(zip(signal if len(labels) == len(signal) else range(len(channels)), labels, strict=True))
     return tuple(Channel(new.get(i, c.name), c.kind, c.unit) for i, c in enumerate(channels))
+
+
+def _verdicts(
+    channels: Sequence[Channel],
+    settings: ChannelSettings,
+    chosen: dict[int, Role],
+    sample: np.ndarray | None,
+    sfreq: float,
+) -> list[Verdict]:
+    claimed = claims(channels)
+    for i, role in chosen.items():
+        claimed[i] = replace(claimed[i], role=role, why="--ignore", firm=True)
+    if sample is not None:
+        sample = np.where(np.abs(sample) < 1e30, sample, np.nan) * np.array(
+            [unit_factor(settings.unit or channel.unit) or 1.0 for channel in channels]
+        )
+    verdicts = judge(claimed, sample, sfreq)
+    for i, verdict in enumerate(verdicts):
+        if settings.eeg and not (i in chosen or (claimed[i].firm and verdict.role != "eeg")):
+            verdicts[i] = Verdict("other", "not in --eeg", counts_samples=verdict.counts_samples)
+    return verdicts
+
+
+def _reasons(names: Sequence[str], verdicts: Sequence[Verdict]) -> list[str]:
+    """A line on what was left out and why, and one on what was kept in doubt."""
+
+    def grouped(role: Role, weak_only: bool) -> str:
+        groups: dict[str, list[str]] = {}
+        for name, verdict in zip(names, verdicts, strict=True):
+            if verdict.role == role and (verdict.weak or not weak_only):
+                groups.setdefault(verdict.why, []).append(name)
+        return "; ".join(f"{listing(group)} ({why})" for why, group in groups.items())
+
+    lines = []
+    if left_out := grouped("other", weak_only=False):
+        lines.append(f"Not EEG, so never cleaned: {left_out}.")
+        if weak := [name for name, v in zip(names, verdicts, strict=True) if v.role == "other" and v.weak]:
+            lines[0] += f" The evidence is weak for {listing(weak)}; --eeg names the EEG channels."
+        if any(verdict.role == "other" and verdict.why == STEPS for verdict in verdicts):
+            lines[0] += " --triggers takes a column's steps as markers."
+    if kept := grouped("eeg", weak_only=True):
+        lines.append(f"Taken as EEG on weak evidence: {kept}. --eeg or --ignore overrides this.")
+    return lines
 
 
 def _chosen_roles(names: Sequence[str], settings: ChannelSettings) -> dict[int, Role]:
@@ -206,41 +247,3 @@ def _with_unique_names(channels: Sequence[Channel]) -> list[Channel]:
             name = f"{base}-{number}"
         out[name] = Channel(name, channel.kind, channel.unit)
     return list(out.values())
-
-
-def _plain(text: str) -> str:
-    return re.sub(r"[\W_]+", "", name_key(text))
-
-
-def _is_counter(channel: Channel) -> bool:
-    return any(_COUNTER.fullmatch(_plain(text)) for text in (channel.name, channel.kind))
-
-
-def _ref_kind(channel: Channel) -> str | None:
-    text = f"{channel.kind} {channel.name}".upper()
-    return next((kind for kind in ("EMG", "EOG") if kind in text), None)
-
-
-def _role(channel: Channel) -> Role:
-    """The name counts before the type, since EmotivPRO types even its timestamps as EEG."""
-    name, kind = _plain(channel.name), _plain(channel.kind)
-    if _TRIGGER.fullmatch(name) and kind != "other":
-        return "trigger"
-    if _is_counter(channel):
-        return "other"
-    if _ref_kind(channel):
-        return "ref"
-    if _OTHER.fullmatch(name):
-        return "other"
-    if kind in _EEG_KINDS:
-        return "eeg"
-    if _TRIGGER.fullmatch(kind):
-        return "trigger"
-    return "other" if _OTHER.fullmatch(kind) or _OTHER_KINDS.fullmatch(kind) else "eeg"
-
-
-def _device(channels: Sequence[Channel]) -> str | None:
-    names = {_plain(channel.name) for channel in channels}
-    if "counter" in names and names & {"interpolate", "interpolated"}:
-        return "EmotivPRO"
-    return "g.NEEDaccess" if "digitalios" in names else None

@@ -4,7 +4,9 @@ import re
 
 import numpy as np
 
-PLAUSIBLE_UV = (0.1, 3000.0)  # the spread of a scalp channel over a second or so, hum included
+from rtclean.channels.behaviour import spectrum
+
+PLAUSIBLE_UV = (0.1, 2000.0)  # the RMS of a scalp channel, without drift and hum
 UNITS = {"V": 1e6, "mV": 1e3, "µV": 1.0, "nV": 1e-3}
 
 
@@ -13,30 +15,28 @@ def unit_factor(unit: str) -> float | None:
     text = re.sub(r"[\s_()\[\]-]+(?=\D|$)", "", unit.strip()).casefold()
     if re.fullmatch(r"0|-[369]", text):  # mne-lsl writes the power of ten
         return 10.0 ** (int(text) + 6)
-    match = re.fullmatch(r"(\d{0,9}\.?\d{1,20})?(|m|milli|u|μ|micro|n|nano)v(olts?)?", text)
+    match = re.fullmatch(r"(\d{0,9}\.?\d{1,20}(?:e-?\d\d?)?)?(|m|milli|u|μ|micro|n|nano)v(olts?)?", text)
     if not match:
         return None
     factor = {"": 1e6, "m": 1e3, "milli": 1e3, "n": 1e-3, "nano": 1e-3}.get(match[2], 1.0)
     return float(match[1] or 1) * factor or None
 
 
-def spread(x: np.ndarray) -> float | None:
-    """How far a typical channel of (n, channels) strays from its DC level; None if every one is flat."""
-    spreads = []
-    for column in x.T:
-        values = column[np.isfinite(column)].astype(float)
-        if len(values) > 1:
-            spreads.append(1.48 * np.median(np.abs(values - np.median(values))))
-    moving = [value for value in spreads if value > 0]
-    return float(np.median(moving)) if moving else None
+def signal_size(x: np.ndarray, sfreq: float) -> float | None:
+    """The RMS of a typical channel of (n, channels), without drift and hum; None if none of them moves."""
+    columns = x.T[:: -(-x.shape[1] // 32) or 1].astype(float)
+    spectra = [spectrum(column[np.abs(column) < 1e30], sfreq) for column in columns]
+    # A test signal may be nothing but a slow or a 50 Hz wave.
+    sizes = [max(s.size, s.slow / 50, s.hum / 50) for s in spectra if s.size]
+    return float(np.median(sizes)) if sizes else None
 
 
-def guess_factor(x: np.ndarray) -> float:
+def guess_factor(x: np.ndarray, sfreq: float) -> float:
     """The factor to µV for (n, channels) of EEG in an unknown unit."""
-    size = spread(x)
-    if size is None or size >= PLAUSIBLE_UV[0]:
+    size = signal_size(x, sfreq)
+    if size is None or not 1e-6 * PLAUSIBLE_UV[0] <= size < PLAUSIBLE_UV[0]:
         return 1.0
-    return 1e3 if size >= 1e-3 else 1e6
+    return 1e3 if size >= 4e-4 else 1e6
 
 
 def guess_note(factor: float) -> str:
@@ -47,9 +47,9 @@ def guess_note(factor: float) -> str:
     )
 
 
-def size_warning(x: np.ndarray) -> str | None:
+def size_warning(x: np.ndarray, sfreq: float) -> str | None:
     """Says so if (n, channels), supposedly EEG in µV, has a size that no EEG has."""
-    size = spread(x)
+    size = signal_size(x, sfreq)
     if size is None or PLAUSIBLE_UV[0] <= size <= PLAUSIBLE_UV[1]:
         return None
     return (

@@ -53,9 +53,8 @@ def open_mapped(
 ) -> tuple[Recording, ChannelMap]:
     """A recording, and what its columns are under these settings. `sfreq` is the rate before `decimate`."""
     recording = open_recording(path, sfreq, labels)
-    opening = recording.opening()
     try:
-        layout = map_channels(recording.channels, settings, opening)
+        layout = map_channels(recording.channels, settings, recording.opening(), recording.sfreq)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
     recording = with_timing(recording, layout.counter)

@@ -54,7 +54,7 @@ def open_recording(path: str | Path, sfreq: float | None = None, labels: Sequenc
         if not recording.n_samples:
             raise UserError("The file holds no samples.")
         if labels:
-            recording.channels = relabelled(recording.channels, labels)
+            recording.channels = relabelled(recording.channels, labels, recording.opening(), recording.sfreq)
 
     def chunks() -> Iterator[np.ndarray]:
         with _explained(file):

@@ -9,6 +9,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from rtclean.channels.declared import claims
 from rtclean.channels.names import Channel
 from rtclean.files.history import SPAN, History
 
@@ -78,8 +79,25 @@ class Recording:
         return sorted(found, key=lambda annotation: annotation[0])
 
     def opening(self) -> np.ndarray:
-        """The first seconds, from which units are judged."""
-        return next(self.blocks(min(round(10 * self.sfreq), 4 * chunk_rows(len(self.channels)))))
+        """The first seconds, by which columns and units are judged.
+
+        A column that they must settle and that hardly moves in them, like an electrode that starts at its
+        rail, gives its liveliest stretch instead.
+        """
+        blocks = self.blocks(min(round(10 * self.sfreq), 4 * chunk_rows(len(self.channels))))
+        sample = next(blocks).copy()
+        claimed = claims(self.channels)
+        awaited = [i for i, claim in enumerate(claimed) if not claim.firm]
+        eeg = [i for i, claim in enumerate(claimed) if claim.firm and claim.role == "eeg"]
+        if not any(_changes(sample[:, i]) for i in eeg):
+            awaited += eeg
+        while awaited := [i for i in awaited if _changes(sample[:, i]) < len(sample) / 10]:
+            if (block := next(blocks, None)) is None:
+                break
+            for i in awaited:
+                if _changes(block[:, i]) > _changes(sample[:, i]):
+                    sample[:, i] = np.pad(block[:, i], (len(sample) - len(block), 0), "edge")
+        return sample
 
     def read(self) -> np.ndarray:
         """Every sample, as (n_samples, columns) float64."""
@@ -101,6 +119,11 @@ def regrouped(arrays: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
         rest = rest[whole:]
     if rest is not None and len(rest):
         yield rest
+
+
+def _changes(column: np.ndarray) -> int:
+    values = column[np.isfinite(column)]
+    return int(np.count_nonzero(values[1:] != values[:-1]))
 
 
 def chunk_rows(width: int) -> int:

@@ -3,40 +3,36 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
+from rtclean.channels.declared import claims
 from rtclean.channels.names import Channel
-from rtclean.channels.roles import map_channels
-from rtclean.core.errors import UserError
-from rtclean.files.recording import MAX_MARKERS, Marker, Recording, marker_text
+from rtclean.channels.triggers import TriggerLine
+from rtclean.files.recording import MAX_MARKERS, Marker, Recording
 
 
 def trigger_columns(channels: Sequence[Channel]) -> list[int]:
     """Those that are recognised with no settings."""
-    try:
-        return map_channels(channels).columns("trigger")
-    except UserError:  # no EEG among them, unless the settings name some
-        return []
+    return [i for i, claim in enumerate(claims(channels)) if claim.role == "trigger"]
 
 
 def with_triggers(recording: Recording, columns: Sequence[int]) -> Recording:
-    """The recording with its markers in order, and one more wherever a column changes to a code but 0."""
+    """The recording with its markers in order, and one more for each code in these columns."""
+    lines = {column: TriggerLine(recording.sfreq) for column in columns}
     events: dict[int, list[Marker]] = {column: [] for column in columns}
-    last, at = np.zeros((1, len(columns))), 0
+    most, at = min(MAX_MARKERS, max(1000, 0.9 * recording.n_samples)), 0
     for chunk in recording.chunks() if columns else ():
-        # Rounding undoes the error of a format that stores codes as scaled integers.
-        codes = np.nan_to_num(chunk[:, columns].astype(float), posinf=0, neginf=0).round(3)
-        onsets = (codes != np.concatenate((last, codes[:-1]))) & (codes != 0)
-        for i, found in enumerate(events.values()):
-            if len(found) <= MAX_MARKERS:
-                found += [(at + int(row), marker_text(codes[row, i])) for row in np.flatnonzero(onsets[:, i])]
-        last, at = codes[-1:], at + len(chunk)
+        for column, found in events.items():
+            if len(found) <= most:
+                found += lines[column].codes(chunk[:, column], range(at, at + len(chunk)))
+        at += len(chunk)
     notes, triggered = list(recording.notes), {}
     for column, found in events.items():
-        if len(found) > min(MAX_MARKERS, max(1000, 0.9 * recording.n_samples)):
-            notes.append(f"{recording.channels[column].name} changes too often to be taken as markers.")
+        name = recording.channels[column].name
+        found += lines[column].flush()
+        if len(found) > most:
+            notes.append(f"{name} changes too often to be taken as markers.")
         else:
             triggered.update(dict.fromkeys(found))
+            notes += filter(None, [lines[column].note(name)])
     stated = set(recording.markers)
     markers = recording.markers + [marker for marker in triggered if marker not in stated]
     markers.sort(key=lambda marker: marker[0])

@@ -34,7 +34,7 @@ ADVICE = {
     "railed": "At the amplifier's limit. Seat it on the skin, add gel or saline, or lower the gain.",
     "hum": "Poor contact picks up the mains. Part the hair, add gel, and keep its lead from power cables.",
     "noisy": "Seat it again and fix its lead. Over a muscle, ask the person to relax jaw, brow and neck.",
-    "bridged": "Two electrodes carry one signal. Wipe off the gel or sweat between them, and check the plugs.",
+    "bridged": "Two electrodes carry one signal. Wipe off gel or sweat between them, and check the plugs.",
 }
 
 

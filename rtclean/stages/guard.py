@@ -8,6 +8,7 @@ from rtclean.stages.base import SignalInfo
 LARGEST_UV = 1e12  # beyond this, squares overflow in float32
 JUMP_UV = 5000.0  # no muscle moves an electrode this far in one sample
 JUMP_RATIO = 50.0  # ... and the step must be unusual too, or data in a wrong unit would all be jumps
+OFFSET_UV = 300.0  # a first step of this size from exactly 0 is the DC offset, after rows of zeros
 FLAT_S = 0.25
 
 RAW, OUT, OFFSET, USUAL_STEP, STEPS, SAME, BROKEN, SEEN = range(8)
@@ -26,6 +27,7 @@ def _guard(
             else:
                 step = abs(value - s[RAW]) if s[SEEN] else 0.0
                 woke = step > 0 and s[SAME] >= flat  # from a rail, perhaps, however near
+                woke = woke or (s[STEPS] == 0 and s[RAW] == 0 and step > OFFSET_UV)
                 s[SAME] = s[SAME] + 1 if s[SEEN] and step == 0 else 0
                 jumped = step > jump and step > JUMP_RATIO * s[USUAL_STEP] and s[STEPS] > 0
                 broken = jump < np.inf and (jumped or woke or (s[BROKEN] == 1 and s[SAME] > 0))

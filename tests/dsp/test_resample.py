@@ -43,7 +43,8 @@ def test_only_rates_above_2400_are_decimated_unasked():
 
 def test_nothing_is_filtered_across_a_gap():
     found = DeviceInfo("amp", "amp", 4800, (Channel("Oz", "EEG", "uV"),))
-    intake = Conditioner(found, map_channels(found.channels), 4800, 4, correct=True)
+    intake = Conditioner(found, 4800, 4, correct=True)
+    intake.use(map_channels(found.channels))
     for start, level in [(0, 10.0), (48, 10.0), (96, 10.0), (544, 90.0)]:
         stamps = 100 + (start + np.arange(48)) / 4800
         intake.take(Chunk(np.full((48, 1), level), stamps), Arrival(stamps[-1]))

@@ -102,6 +102,7 @@ REFUSED = {
     "negatives in brackets": (re.sub(r"-([\d.]+)", r"(\1)", CLEAN), r"column 2 .C3.: '\(.*not a number"),
     "units in the cells": (re.sub(r"(,[-\d.]+)", r"\1 µV", CLEAN), "Line 2, column 2 .C3.: .*not a number"),
     "newest first": (HEADER + "\n".join(ROWS.split()[::-1]), "runs backwards"),
+    "totals": (SAME["times of day"] + "Total,5,6\n", "Line 402: 'Total' is not a time"),
     "a short row": (CLEAN + "1.6,2\n1.604,2,3\n", "Line 402 has 2 cell"),
     "a long row": (CLEAN + "1.6,2,3,4\n", "Line 402 has 4 cell"),
     "an open quote": (CLEAN + '1.6,"2,3\n', "Line 402 opens"),

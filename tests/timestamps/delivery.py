@@ -57,7 +57,8 @@ def deliver(timestamps, arrivals, sfreq, size, jitter=2e-4, counts=None, split=F
     channels = (Channel("Oz", "EEG", "uV"), *([] if counts is None else [Channel("Counter")]))
     data = np.zeros((len(timestamps), 1)) if counts is None else np.column_stack((0 * counts, counts))
     found = DeviceInfo("amp", "amp", sfreq, channels, stamp_kind=kind)
-    conditioner, rng = Conditioner(found, map_channels(channels), sfreq, 1, True), np.random.default_rng(1)
+    conditioner, rng = Conditioner(found, sfreq, 1, True), np.random.default_rng(1)
+    conditioner.use(map_channels(channels))
     clock, waiting, now = MarkerClock(conditioner.clock, companion=True), list(markers), 0.0
     heard = Heard(None, [], [], None, [])
 

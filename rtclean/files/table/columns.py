@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from rtclean.channels.names import Channel
-from rtclean.files.table.cells import is_missing, number, time_of_day
-from rtclean.files.table.clock import unix_unit
+from rtclean.files.table.cells import is_missing, is_number, number, time_of_day
+from rtclean.files.table.clock import USUAL_RATES, unix_unit
 from rtclean.files.table.shape import UNIT, Shape
 
 _CLOCK = re.compile(
@@ -23,15 +23,13 @@ _MARKERS = re.compile(
     r"[ _-]?(?:\d*|channel|id|code|name|valueint)",
     re.I,
 )
-_SENSOR = re.compile(r"EEG\.(?!counter|interpolated|rawcq|battery|marker).+|EXG Channel \d+", re.I)
-_NOT_EEG = re.compile(
-    r"(?:CQ|EQ|POW|PM|MOT|FE|MC)\..+|EEG\.(?:counter|interpolated|rawcq|battery.*)"  # Emotiv
-    r"|Sample Index|(?:Accel|Analog|Digital|Aux) Channel .+|(?:Other|Not Used)(?:[ -]\d+)?"  # OpenBCI
-    r"|(?:Left|Right) AUX|Epoch|index|Unnamed: \d+",  # Muse, OpenViBE, pandas
-    re.I,
+_IN_MICROVOLTS = re.compile(r"EEG\..+|EXG Channel \d+", re.I)  # Emotiv and OpenBCI
+_LISTED_NAMES = re.compile(
+    r"(?:^|[,;\t])\W{0,9}(?:labels|columns|channels|(?:channel[ _]?|ch_)names) ?[:=](?=([^:=\n]+))",
+    re.I | re.M,
 )
 _STATED_RATE = re.compile(
-    r"(?:sampl(?:e|ing)[ _]?(?:rate|freq\w*)|\b(?:sfreq|srate|fs)\b|^time(?=:\s*[\d.]+\s*hz))"
+    r"(?:sampl(?:e|ing)[ _]?(?:rate|freq\w*)|\b(?:sfreq|srate|fs|sampling(?=:))\b|^time(?=:\s*[\d.]+\s*hz))"
     r"\W*(?:hz\W*)?(?:eeg_)?(\d+(?:\.\d+)?)\s*(k(?=hz))?",
     re.I | re.M,
 )
@@ -40,7 +38,9 @@ _MUSE = {"tp9", "af7", "af8", "tp10"}
 
 def describe(shape: Shape) -> list[Channel]:
     """Each column as far as its name and first rows tell. Kinds include "time" and "trigger"."""
-    names = shape.names if any(shape.names) else _openbci_names(shape) or shape.names
+    names = (
+        shape.names if any(shape.names) else _openbci_names(shape) or _names_in_title(shape) or shape.names
+    )
     columns = [_named(name, unit) for name, unit in zip(names, shape.units, strict=True)]
     if {column.name.lower() for column in columns} >= _MUSE and columns[0].name.lower() == "timestamps":
         columns = [replace(c, kind="EEG", unit="µV") if c.name.lower() in _MUSE else c for c in columns]
@@ -49,7 +49,7 @@ def describe(shape: Shape) -> list[Channel]:
         if i not in shape.numeric:
             if (
                 cells
-                and np.isfinite([time_of_day(cell) for cell in cells]).all()
+                and np.isfinite([time_of_day(cell) for cell in cells]).mean() > 0.9
                 and column.kind != "trigger"
             ):
                 columns[i] = replace(column, kind="time", unit="s")
@@ -60,7 +60,9 @@ def describe(shape: Shape) -> list[Channel]:
 
 def stated_rate(shape: Shape) -> float | None:
     """The rate in the title, in OpenViBE's `Time:256Hz`, or in the extra column of its older format."""
-    if match := _STATED_RATE.search(f"{shape.title}\n{shape.names[0]}"):
+    if match := _STATED_RATE.search(
+        "\n".join([shape.title, shape.names[0], *filter(_CLOCK.fullmatch, shape.names)])
+    ):
         return float(match[1]) * (1000 if match[2] else 1)
     column = find(shape, "sampling rate")
     return _first_number(shape, column) if column else None
@@ -127,14 +129,9 @@ def _named(name: str, unit: str) -> Channel:
         name, unit = match[1], match[2]
     if match := _CLOCK.fullmatch(name):
         return Channel(name, "time", match[1] or ("s" if ":" in name else unit))
-    if _MARKERS.fullmatch(name) or name.lower() == "eeg.markerhardware":
+    if _MARKERS.fullmatch(name):
         return Channel(name, "trigger")
-    if _NOT_EEG.fullmatch(name):
-        return Channel(name, "misc", unit)
-    if _SENSOR.fullmatch(name):
-        # `EEG.` says no more than that it is a channel: EEG.EOG is still a reference.
-        return Channel(name, "" if "." in name else "EEG", unit or "µV")
-    return Channel(name, "", unit)
+    return Channel(name, "", unit or ("µV" if _IN_MICROVOLTS.fullmatch(name) else ""))
 
 
 def _by_values(column: Channel, cells: list[str], decimal: str, first: bool) -> Channel:
@@ -148,9 +145,22 @@ def _by_values(column: Channel, cells: list[str], decimal: str, first: bool) -> 
     steps = np.diff(values)
     if unix_unit(values[0]) and 0 <= values[-1] - values[0] < 1e-5 * values[0]:
         return Channel(column.name or "Timestamp", "time", column.unit)
-    if first and not column.name and (steps > 0).all() and steps.max() <= 2.01 * steps.min():
-        return Channel("index", "misc") if (steps == 1).all() else Channel("time", "time")
+    if first and (steps > 0).all() and steps.max() <= 2.01 * steps.min():
+        if not column.name:
+            return Channel("index", "misc") if (steps == 1).all() else Channel("time", "time")
+        if len(values) > 100 and np.abs(USUAL_RATES * steps.mean() - 1).min() < 0.005:
+            return Channel(column.name, "time", column.unit)
     return column
+
+
+def _names_in_title(shape: Shape) -> list[str] | None:
+    """Emotiv's TestBench writes `labels:COUNTER INTERPOLATED AF3 ...` in its title, and no header."""
+    for match in _LISTED_NAMES.finditer(shape.title):
+        for listed in (re.split("[,;\t]", match[1])[0].split(), re.split("[,;\t]", match[1])):
+            names = [name for cell in listed if (name := cell.strip(" \"'[]"))]
+            if shape.numeric[-1] < len(names) <= len(shape.names) and not any(map(is_number, names)):
+                return names + [""] * (len(shape.names) - len(names))
+    return None
 
 
 def _openbci_names(shape: Shape) -> list[str] | None:

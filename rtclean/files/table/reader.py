@@ -1,8 +1,11 @@
 """Puts a table's shape, columns, clock and markers together as a Recording."""
 
-import math
+from collections import deque
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from rtclean.channels.names import Channel
 from rtclean.core.errors import UserError
@@ -53,8 +56,10 @@ def read_table(path: Path, sfreq: float | None) -> Recording:
         name = columns[i].name
         if i in details or not (watched.changes or (name and not columns[i].kind)):
             continue
-        if name.lower() == "event id" and find(shape, "event date") is not None:
-            durations = _openvibe_events(shape, found, i, stated or sfreq)
+        dated = name.lower() == "event id" and find(shape, "event date") is not None
+        if dated and clock_column is not None and clock_column in numeric:
+            times = rows.samples([clock_column])
+            durations = _openvibe_events(shape, found, i, stated or sfreq, times)
             markers += durations
         elif not watched.has_text and not (columns[i].kind == "trigger" and watched.has_blanks):
             kept.append(i)
@@ -107,27 +112,41 @@ def _markers(changes: list[tuple[int, str]], zero_is_none: bool) -> list[Marker]
     return [(at, text) for at, text in found if not (zero_is_none and text == "0")]
 
 
-def _openvibe_events(shape: Shape, found: Survey, column: int, sfreq: float) -> dict[Marker, float]:
+def _openvibe_events(
+    shape: Shape, found: Survey, column: int, sfreq: float, times: Iterable[np.ndarray]
+) -> dict[Marker, float]:
     """Markers and their durations. A cell lists several with colons, and each has its own time."""
 
     def cells(i: int | None) -> dict[int, str]:
         return dict(found.watched[i].changes) if i in found.watched and i is not None else {}
 
     ids, lengths = cells(column), cells(find(shape, "event duration"))
-    first = next((t - row / sfreq for row, t in enumerate(found.stamps) if math.isfinite(t)), 0.0)
-    events, codes, seconds = {}, "", ""
+    dated, codes, seconds = [], "", ""
     for at, dates in cells(find(shape, "event date")).items():
         codes, seconds = ids.get(at, codes), lengths.get(at, seconds)  # unlisted if equal to the row above
         try:
             for code, date, length in zip(
                 *(cell.split(":") for cell in (codes, dates, seconds)), strict=True
             ):
-                sample = round((number(date, shape.decimal) - first) * sfreq)
-                events[sample, marker_texts(code)[0]] = number(length, shape.decimal)
-        except (ValueError, IndexError, OverflowError):
+                if not abs(time := number(date, shape.decimal)) < 1e15:
+                    raise ValueError
+                dated.append((at, time, marker_texts(code)[0], number(length, shape.decimal)))
+        except (ValueError, IndexError):
             raise UserError(
                 f"The events {codes!r} do not match their dates {dates!r} and durations."
             ) from None
+    events, start, waiting = {}, 0, deque(dated)
+    for chunk in times if dated else ():
+        rows = np.flatnonzero(np.abs(chunk[:, 0]) < 1e15)
+        while waiting and waiting[0][0] < start + len(chunk):
+            at, time, text, duration = waiting.popleft()
+            # The time column may skip or start again, so a date is counted from the nearest time around it.
+            if len(near := rows[np.abs(rows + start - at) <= sfreq]):
+                row = near[np.abs(chunk[near, 0] - time).argmin()]
+                ahead = round((time - chunk[row, 0]) * sfreq)
+                at = start + int(row) + (ahead if row in (near[0], near[-1]) else 0)
+            events[at, text] = duration
+        start += len(chunk)
     return events
 
 

@@ -1,5 +1,6 @@
 """Goes through a table's rows in flat memory: once to check and survey them, then for the samples."""
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 
 from rtclean.core.errors import UserError
 from rtclean.files.recording import MAX_MARKERS
-from rtclean.files.table.cells import is_missing, is_number, number, numbers, time_of_day
+from rtclean.files.table.cells import is_missing, is_number, marker_texts, number, numbers, time_of_day
 from rtclean.files.table.shape import Row, Shape, is_comment, lines_of, split
 
 _STAMPS_KEPT = 200_000
@@ -29,7 +30,8 @@ class Rows:
         shape, width = self._shape, len(self._shape.names)
         counts: list[int] = []
         rows: list[Row] = []
-        short = None
+        events: list[str] = []
+        short, has_events = None, shape.names[-1].lower() == "elements" and width - 1 not in shape.numeric
         for count, line in lines_of(self._path):
             if count < shape.first_line:
                 continue
@@ -45,8 +47,15 @@ class Rows:
                     raise short
                 self.cut_line = count
                 continue
+            row = row if len(row) == width else (row + [""] * width)[:width]
+            # Mind Monitor gives an event a row of its own, with no values. It belongs to the next sample.
+            if has_events and row[-1] and not any(row[i] for i in shape.numeric):
+                events += marker_texts(row[-1])
+                continue
+            if events:
+                row[-1], events = json.dumps([*events, *marker_texts(row[-1])]), []
             counts.append(count)
-            rows.append(row if len(row) == width else (row + [""] * width)[:width])
+            rows.append(row)
             if len(rows) * width >= _CELLS_PER_BATCH:
                 yield counts, list(zip(*rows, strict=True))
                 counts, rows = [], []
@@ -131,6 +140,9 @@ def survey(rows: Rows, numeric: list[int], watch: list[int], clock: int | None) 
         if len(found.stamps) < _STAMPS_KEPT and clock is not None:
             kept = np.array([time_of_day(cell) for cell in cells[clock]]) if stamps is None else stamps
             found.stamps = np.concatenate((found.stamps, kept))
+        last = cells[clock][-1].strip() if stamps is None and clock is not None else ""
+        if last.isalpha() and not is_missing(last):  # a row of totals
+            raise UserError(f"Line {lines[-1]}: {last[:40]!r} is not a time.")
         if stamps is not None:
             found.last_stamp = float(stamps[-1])
         for i, watched in found.watched.items():

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from rtclean.core.errors import UserError
 from rtclean.core.limits import MAX_CHANNELS, MAX_LINE_LENGTH
 from rtclean.files.encoding import open_text
@@ -16,6 +18,7 @@ from rtclean.files.table.cells import (
     is_number,
     meant_as_number,
     might_be_thousands,
+    time_of_day,
     unprotect,
 )
 
@@ -113,6 +116,8 @@ def find_shape(path: Path) -> Shape:
             units, first = [cell.strip("()[]-") for cell in rows[first]], first + 1
     elif _is_numbered_header(rows[first : first + 20]):
         headers, first = [first], first + 1
+    elif _is_zero_header(rows[first : first + 3], numeric, width):
+        first += 1
     sample = [rows[i] for i in range(first, len(rows)) if not is_comment(head[i][1])]
     if not sample:
         raise UserError("Found no rows of samples.")
@@ -174,6 +179,8 @@ def _numeric(rows: list[Row]) -> list[int]:
 
 
 def _is_header(row: Row, line: str, text_share: float, width: int) -> bool:
+    if re.search(r"\blabels ?:", line):  # a title that lists the names
+        return False
     if is_comment(line):
         return text_share >= 0.5 and len(row) == width and not re.search("[=:]", line)
     # A title that a spreadsheet padded to the full width has one cell, and "rate,256" ends in a number.
@@ -201,6 +208,14 @@ def _is_numbered_header(rows: list[Row]) -> bool:
     names = rows[0][1:] if not rows[0][0] or not is_number(rows[0][0]) else rows[0]
     whole = all(cell.lstrip("-").isdigit() for row in rows[1:] for cell in row)
     return len(names) > 1 and _counts_up(names) and (len(names) > 3 or not whole)
+
+
+def _is_zero_header(rows: list[Row], numeric: list[int], width: int) -> bool:
+    """Some versions of OpenBCI's GUI write zeros for the header, even above the times of day."""
+    if len(rows) < 2 or np.mean([not cell.strip("0.,eE+") for cell in rows[0]]) < 0.9:
+        return False
+    times = [i for i, cell in enumerate(rows[1]) if i not in numeric and np.isfinite(time_of_day(cell))]
+    return bool(times) or len(rows[0]) != width or any(re.match(r"1\d{9}", cell) for cell in rows[1])
 
 
 def _check_header(

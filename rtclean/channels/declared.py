@@ -1,0 +1,143 @@
+"""What a column's type, unit and name say that it is."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from rtclean.channels.names import Channel, name_key
+from rtclean.channels.positions import position
+from rtclean.channels.units import unit_factor
+
+Role = Literal["eeg", "ref", "trigger", "other"]
+
+# These are matched against a whole name, with everything but letters and digits removed.
+_COUNTER = re.compile(
+    r"(sample|packet|package)?(counter|count|cnt)\d*|(sample|packet|package)(index|num\w*|id|no)"
+)
+_TRIGGER = re.compile(
+    r"(hardware)?(markers?|trig|trg|triggers?|stim|sti|status|events?|digitalios?|dio|ttl)"
+    r"(channel|stream|line|code|hardware|value|valueint|in|input)?\d*"
+)
+_EEG_KINDS = {"eeg", "exg", "ieeg", "ecog", "seeg"}
+_VAGUE = {"", "signal", "data", "unknown", "none", "na"}
+_OTHER_KINDS = re.compile(r"other|bio|mocap|position\w*|orientation\w*|gaze|pupil|audio|syst|time")
+_OTHER_UNITS = re.compile(
+    r"m?g|m/s\S*|(deg\w*|°|rad)(/s\w*|c)?|dps|%|percent|k?(ohms?|ω)|m?s|seconds|hz|dbm?|bpm"
+)
+# These are matched against each word of a name. Other sensors can look just like EEG, so only their names
+# give them away; the words of book-keeping matter where the values cannot be seen or are still at rest.
+_SENSORS = re.compile(
+    r"(acc|accel\w*|gyr|gyro\w*|mag|magnetometer)[xyz]?|motion|(left|right)?aux\w*|misc|e[ck]g\w?|ppg\w*|gsr|eda"
+    r"|resp|respiration|spo|temperature"
+)
+_BOOKKEEPING = re.compile(
+    r"timestamps?|counter|interpolated?|battery\w*|validation\w*|quality|(raw)?cq|impedances?"
+)
+_SUSPECT = re.compile(
+    r"\w*time|clock|index|sample|epoch|marker|event|flag|bit|buffer|bat|eq|imp|temp|mot|pow|analog|digital"
+    r"|other|used|unnamed|pitch|roll|yaw"
+)
+_BANDS = re.compile(r"delta|theta|alpha|beta|gamma")
+_NUMBERING = re.compile(r"(ch|chan|channel|col|column|c|v|var|x)?#")
+
+
+@dataclass(frozen=True)
+class Claim:
+    """`role` stands if the claim is `firm`, and otherwise until the values say something else."""
+
+    role: Role
+    why: str = ""  # "type", "unit" or "name"; empty if nothing is known
+    firm: bool = False
+    family: str = ""  # the name with its electrode or its number taken out: "raw@" for RAW_TP9, "e#" for E12
+    mistyped: bool = False  # typed EEG though its name says otherwise
+
+    @property
+    def numbered(self) -> bool:
+        """Whether the name only counts columns, as Ch9 does."""
+        return bool(_NUMBERING.fullmatch(self.family))
+
+
+def claims(channels: Sequence[Channel]) -> list[Claim]:
+    families = [re.sub(r"\d+", "#", "".join(_words(channel.name))) or "#" for channel in channels]
+    sites = [_site(channel.name) for channel in channels]
+    # C1 to C17 are column numbers, though ten of them are also places on the head.
+    counting = {f for f, site in zip(families, sites, strict=True) if not site and _NUMBERING.fullmatch(f)}
+    in_volts = any(unit_factor(channel.unit) for channel in channels)
+    names, found = {_plain(channel.name) for channel in channels}, []
+    for channel, family, site in zip(channels, families, sites, strict=True):
+        family = site if site and family not in counting else family
+        role, why, firm = _claim(channel, family, in_volts)
+        if not firm and _is_axis(_plain(channel.name), names):
+            role, why, firm = "other", "name", True
+        found.append(Claim(role, why, firm, family, role == "other" and _plain(channel.kind) in _EEG_KINDS))
+    return found
+
+
+def is_counter(channel: Channel) -> bool:
+    return any(_COUNTER.fullmatch(_plain(text)) for text in (channel.name, channel.kind))
+
+
+def ref_kind(channel: Channel) -> str | None:
+    text = f"{channel.kind} {channel.name}".upper()
+    return next((kind for kind in ("EMG", "EOG") if kind in text), None)
+
+
+def known_layout(channels: Sequence[Channel]) -> str | None:
+    names = {_plain(channel.name) for channel in channels}
+    if "counter" in names and names & {"interpolate", "interpolated"}:
+        return "EmotivPRO"
+    return "g.NEEDaccess" if "digitalios" in names else None
+
+
+def _claim(channel: Channel, family: str, in_volts: bool) -> tuple[Role, str, bool]:
+    """The type EEG counts for less than a name, since EmotivPRO gives it even to its timestamps."""
+    name, kind = _plain(channel.name), _plain(channel.kind)
+    if _TRIGGER.fullmatch(kind) or (_TRIGGER.fullmatch(name) and kind != "other"):
+        return "trigger", "name", True
+    if is_counter(channel) or _says(_BOOKKEEPING, channel.name):
+        return "other", "name", True
+    if ref_kind(channel):
+        return "ref", "name", True
+    if _says(_SENSORS, channel.name) or ("@" in family and _BANDS.search(family)):
+        return "other", "name", True
+    if _OTHER_KINDS.fullmatch(kind) or _says(_SENSORS, channel.kind) or _says(_BOOKKEEPING, channel.kind):
+        return "other", "type", True
+    if family == "@":
+        return "eeg", "name", True
+    if _OTHER_UNITS.fullmatch(channel.unit.strip(" ()[]").casefold()):
+        return "other", "unit", True
+    if in_volts and _plain(channel.unit) not in _VAGUE and not unit_factor(channel.unit):
+        return "other", "unit", False
+    if _says(_SUSPECT, channel.name):
+        return "other", "name", False
+    if kind in _EEG_KINDS or re.fullmatch(r"e[ex]g\W*(channel)?[\W_]*\d+", channel.name.strip(), re.I):
+        return "eeg", "type", False
+    return ("eeg", "", False) if kind in _VAGUE else ("other", "type", False)
+
+
+def _is_axis(name: str, names: set[str]) -> bool:
+    """Whether it is one of three, such as rot_x, rot_y and rot_z. Those letters alone could be any names."""
+    axes = (at for at, letter in enumerate(name) if letter in "xyz" and len(name) > 1)
+    return any({name[:at] + letter + name[at + 1 :] for letter in "xyz"} <= names for at in axes)
+
+
+def _site(name: str) -> str:
+    """The family of a name that holds a place on the head: "@" for C3 and Fpz-Cz, "@value" for F3 Value."""
+    parts = re.findall(r"[^\W_]+", name_key(name))
+    marked = "".join("@" if position(part) is not None else part for part in parts)
+    return re.sub("@+", "@", marked) if "@" in marked else ""
+
+
+def _plain(text: str) -> str:
+    return re.sub(r"[\W_]+", "", name_key(text))
+
+
+def _words(text: str) -> list[str]:
+    """OR_TIME_STAMP, FwClockTime and AccX1 taken apart."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold()
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"time[\W_]*stamp", "timestamp", spaced))
+
+
+def _says(words: re.Pattern[str], text: str) -> bool:
+    return any(words.fullmatch(word) for word in [*_words(text), *re.findall("[a-z]+", text.casefold())])
