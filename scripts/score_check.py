@@ -4,12 +4,14 @@ python scripts/score_check.py [../shared/data] [--list]
 
 The recordings have no labels for bad electrodes, so every alarm on them counts as false. Each is cut into
 the windows that a live check would see. One fault of each kind is then planted on a channel that was ok.
+Bridges are set beside MNE's, in every recording of 16 channels or more.
 """
 
 import argparse
 from collections import Counter, defaultdict
 from pathlib import Path
 
+import mne
 import numpy as np
 
 from rtclean import UserError
@@ -61,6 +63,15 @@ def planted(x, other, sfreq, rng):
     }
 
 
+def bridged_by_mne(data, sfreq, names):
+    raw = mne.io.RawArray(data.T * 1e-6, mne.create_info(list(names), sfreq, "eeg"), verbose="error")
+    return {
+        names[i]
+        for pair in mne.preprocessing.compute_bridged_electrodes(raw, verbose="error")[0]
+        for i in pair
+    }
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", nargs="?", type=Path, default=Path(__file__).parents[2] / "shared/data")
@@ -69,6 +80,7 @@ def main():
     )
     arguments, rng = parser.parse_args(), np.random.default_rng(0)
     windows, files, found = defaultdict(Counter), defaultdict(Counter), defaultdict(Counter)
+    bridges = Counter()
     for group, name, data, sfreq, names, refs in recordings(arguments.data):
 
         def judge(x, sfreq=sfreq, names=names, refs=refs):
@@ -79,9 +91,14 @@ def main():
             print(f"Left out {name}: under {WINDOW_S} s.")
             continue
         pieces = [judge(data[at : at + size]) for at in range(0, len(data) - size + 1, size)]
-        faults = [
-            channel for channel in names if overall([piece[channel] for piece in pieces]).verdict != "ok"
-        ]
+        whole = {channel: overall([piece[channel] for piece in pieces]).verdict for channel in names}
+        faults = [channel for channel in names if whole[channel] != "ok"]
+        if len(names) >= 16 and not refs:
+            ours = {channel for channel in names if whole[channel] == "bridged"}
+            theirs = bridged_by_mne(data, sfreq, names)
+            bridges.update(
+                {"both": len(ours & theirs), "rtclean": len(ours - theirs), "MNE": len(theirs - ours)}
+            )
         files[group].update(["files", *["flagged"] * bool(faults)])
         if arguments.list and faults:
             print(name, *faults)
@@ -101,6 +118,7 @@ def main():
         cells = f"{files[group]['flagged']} of {files[group]['files']} | {counts.total()}"
         alarms = " | ".join(str(counts[kind]) for kind in kinds)
         print(f"| {group} | {cells} | {1 - counts['ok'] / counts.total():.2%} | {alarms} |")
+    print(f"\nBridged channels, by who finds them: {dict(bridges)}")
     print("\n| Planted | Named rightly | Missed |\n|---|---|---|")
     for (kind, how), counts in found.items():
         print(f"| {kind}: {how} | {counts[kind]} of {counts.total()} | {counts['ok']} |")

@@ -62,6 +62,9 @@ class DisplayBuffer:
         while self._batches[0].end <= end - self._length:
             self._batches.popleft()
 
-    def add_marker(self, stamp: float, text: str) -> None:
+    def add_marker(self, stamp: float, text: str, stream: str = "") -> None:
+        """One of the service's own marker stream, or of the other program's that is named."""
+        if not text.startswith("rtclean:"):  # a change of state is no cue
+            self.monitor.hear("markers", stream or f"{self.monitor.about['name']}-markers", text)
         if math.isfinite(stamp):
             self._markers.append((stamp, text))

@@ -17,12 +17,10 @@ MAINS, MAINS_REACH_HZ = (50, 60), 2.5
 SLOW_HZ, FAST_HZ, EEG_HZ = (1, 7), (20, 95), (1, 45)  # alpha lies between the first two
 DEAD_SHARE, CLIPPED_SHARE = 0.25, 0.1  # of the seconds in a window; of the samples in a second
 FLAT_UV = 0.3
-RAIL_UV, SURE_RAIL_UV = (
-    500.0,
-    100_000.0,
-)  # no converter ends below the first; no electrode rests at the second
+# No converter ends below the first, and no electrode rests at the second.
+RAIL_UV, SURE_RAIL_UV = 500.0, 100_000.0
 # A figure is a fault above `alone`, or above `beside` where it is also `times` that of the other electrodes.
-LIMITS = {"hum": (450.0, 65.0, 5.0), "noise": (80.0, 25.0, 4.0), "drift": (400.0, 60.0, 5.0)}
+LIMITS = {"hum": (450.0, 65.0, 5.0), "noise": (80.0, 20.0, 4.0), "drift": (400.0, 60.0, 5.0)}
 CAP_HUM_UV, NOTED_HUM_UV = 200.0, 50.0  # on most of the cap: a fault, and worth a word
 MUSCLE_ALLOWS, EYES_ALLOW = 1.5, 3.0  # times `beside`, round the rim of the cap and near the eyes
 POP_UV, POP_TIMES, POPS = 300.0, 5.0, 3  # within a tenth of a second; the seconds that must have one

@@ -55,6 +55,8 @@ class Monitor:
         phase: "waiting" for the source, "running" or "stopped".
         output: The state of the samples that last went out, and its reason.
         recording: The file and its streams, if there is one.
+        unread: The names of the marker streams that are there and are not read.
+        watched_at: When a page last asked for news, by `time.monotonic`.
         lost, stalled, recording_error: While that trouble stands, its message; otherwise empty.
     """
 
@@ -64,6 +66,9 @@ class Monitor:
         self.phase, self.output, self._clock = "waiting", ("waiting", "Waiting for the source."), clock
         self.lost = self.stalled = self.recording_error = ""
         self.recording: dict[str, Any] | None = None
+        self.unread: list[str] = []
+        self.watched_at = -np.inf
+        self._heard: dict[tuple[str, str], dict[str, Any]] = {}
         self._electrodes: dict[str, dict[str, Any]] = {}
         self._cap_advice = ""
         self.buffer_fill = self.buffer_fill_max = 0.0
@@ -109,6 +114,13 @@ class Monitor:
         if event.kind in ("lost", "mismatch", "resumed", "reconnected"):
             self.lost = event.message if event.kind in ("lost", "mismatch") else ""
         self.log(event.kind, event.message, recurs=event.kind == "gap")
+
+    def hear(self, kind: str, name: str, text: str | None = None, **facts: object) -> None:
+        """Count a `text` from a stream of "markers" or "decisions", or with none just update its `facts`."""
+        known = self._heard.get((kind, name), {"kind": kind, "name": name, "count": 0, "open": True})
+        if text is not None:
+            facts |= {"count": known["count"] + 1, "last": text[:40], "time": time()}
+        self._heard[kind, name] = known | facts
 
     def set_output(self, state: str, message: str) -> None:
         """What the next samples are: "cleaning", "warming", "degraded" or "bypassed"."""
@@ -242,6 +254,8 @@ class Monitor:
             "faulty_samples": self._faults,
             "channels": self._electrodes,
             "cap_advice": self._cap_advice,
+            "heard": list(self._heard.copy().values()),
+            "unread": self.unread,
             "recording": self.recording,
             "recording_error": self.recording_error or None,
             "events": [{"time": e.time, "kind": e.kind, "message": e.message} for e in self.entries()],

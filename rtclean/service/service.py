@@ -47,14 +47,14 @@ class Service:
         )  # one cleaning thread's end is not seen before the next one's start
         self._failure: Exception | None = None
         self._recorder: Recorder | None = None
-        self._followers: Followers | None = None
 
     def prepare(self) -> None:
         """Compile, wait for the source and build the cleaner. Safe to interrupt."""
-        log = self.monitor.log
-        if self._settings.service.record:  # the search goes on meanwhile, so that it delays no sample
-            only = self._settings.service.record_only
-            self._followers = Followers(self._stream, self.monitor, only, self._drained)
+        log, chosen = self.monitor.log, self._settings.service
+        # The search goes on meanwhile, so that it delays no sample.
+        self._followers = Followers(
+            self._stream, self.monitor, chosen.record_only, self._drained, bool(chosen.record)
+        )
         warm_up(self._settings, log)
         self._info = info = self._stream.open(partial(log, "waiting"), self._stopping)
         log("note", f"Reading {info.name}: {len(info.ch_names)} channels at {info.sfreq:g} Hz.")
@@ -75,8 +75,7 @@ class Service:
             recorder.declare(f"{name}-markers", "markers")
             if chosen.record_only is None or {"quality", f"{name}-quality"} & set(chosen.record_only):
                 recorder.declare(f"{name}-quality", "quality", info.sfreq, outlets.shares, "", outlets.meta)
-        if recorder and self._followers:
-            self._followers.record(recorder, info.name, outlets.uids)
+        self._followers.begin(recorder, info, outlets, self.view)
         self._stats = StatsCollector(monitor, self.view, info.refs)
         self._loop = loop = Loop(self._stream, info, cleaner, outlets, self._stats, recorder)
         monitor.about |= outlets.meta | {"refs": list(info.refs), "mains": cleaner.mains}
@@ -123,6 +122,8 @@ class Service:
         if self._recorder:
             self._recorder.give_up()
             self._report_recording(last=True)
+            held = ", ".join(f"{s['name']} ({s['samples']})" for s in self._recorder.contents()["streams"])
+            self.monitor.log("note", f"{self._recorder.path} holds these streams (samples): {held}.")
             if self.monitor.counts["gaps"]:
                 self.monitor.log("note", GAPS)
         if started:

@@ -82,7 +82,9 @@ class Site:
         status["level"] = STATES[status["state"]]
         if not view or view.monitor is not monitor:
             return status
+        monitor.watched_at = time.monotonic()
         return status | {
+            "now": time.time(),
             "run": self._run,
             "places": self._places,
             "events": status["events"][-SHOWN_EVENTS:],

@@ -13,7 +13,7 @@ from rtclean import Cleaner, lsl
 from rtclean.channels.names import Channel
 from rtclean.drivers import lsl as lsl_driver
 from rtclean.files import load_eeg
-from rtclean.service import loop, outlets, watchdog
+from rtclean.service import followers, loop, outlets, watchdog
 from rtclean.service import service as service_module
 from rtclean.stages.base import Stage
 from tests.drivers.emulators import Sender, eeg, outlet, push_past, string_outlet, unique, wait_until
@@ -255,6 +255,8 @@ def test_one_file_holds_the_cues_of_every_program_the_quality_and_a_decoders_out
         rig.stop()
     assert not other.have_consumers() and rig.counts["markers"] == 1 and rig.counts["samples_unrecorded"] == 0
 
+    heard = {stream["name"]: stream["count"] for stream in rig.monitor.snapshot()["heard"]}
+    assert (heard[early], heard[late], heard[f"{rig.name}-clean-markers"]) == (2, 1, 1)
     assert b"can_drop_samples" not in (tmp_path / "s.xdf").read_bytes()
     loaded = pyxdf.load_xdf(tmp_path / "s.xdf")[0]
     held = {stream["info"]["name"][0]: stream for stream in loaded}
@@ -282,6 +284,24 @@ def test_a_flag_narrows_the_recording_and_what_is_left_out_is_named(rig, tmp_pat
     assert names == [f"{rig.name}-clean", rig.name, f"{rig.name}-clean-markers", wanted]
     log = " ".join(entry.message for entry in rig.monitor.entries())
     assert f"{unwanted} is left out" in log and "No stream 'absent'" in log
+
+
+def test_an_open_page_follows_this_sources_decoder_and_names_cues_without_reading_them(rig, monkeypatch):
+    monkeypatch.setattr(followers, "PAGE_PAUSE_S", 0.05)
+    cues, name = string_outlet(unique("cues")), unique("decoder")
+    rig()
+    ours = lsl.marker_outlet(name, "decisions", origin=rig.read().info.source_id())
+    another = lsl.marker_outlet(unique(), "decisions", origin="another amplifier")
+    rig.monitor.watched_at = np.inf
+    assert ours.wait_for_consumers(60)
+    ours.push_sample(["13"])
+    wait_until(lambda: any(stream["count"] for stream in rig.monitor.snapshot()["heard"]))
+    (heard,) = rig.monitor.snapshot()["heard"]
+    assert (heard["name"], heard["last"], heard["cleaned"]) == (name, "13", True)
+    assert cues.get_info().name() in rig.monitor.unread
+    assert not cues.have_consumers() and not another.have_consumers()
+    del ours
+    wait_until(lambda: not rig.monitor.snapshot()["heard"][0]["open"])
 
 
 def test_another_stream_of_the_outlets_name_is_warned_of(rig, monkeypatch):

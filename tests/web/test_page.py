@@ -46,7 +46,7 @@ def browser():
 def page(browser, monkeypatch):
     """Fails its test if a script throws, the policy blocks anything, or a request leaves the service."""
     monkeypatch.setattr(monitor, "FLOWING_S", math.inf)
-    page, errors, urls = browser.new_page(viewport={"width": 1280, "height": 760}), [], []
+    page, errors, urls = browser.new_page(viewport={"width": 1366, "height": 650}), [], []
     page.set_default_timeout(60_000)
     page.on("pageerror", lambda error: errors.append(error))
     page.on("console", lambda message: "Content Security" in message.text and errors.append(message.text))
@@ -64,7 +64,7 @@ def test_traces_spectra_shading_and_figures(page, watched):
     watched.start(budget=20, scores=lambda: {"raw": 0.61, "cleaned": 0.94, "decisions": 50, "chance": 1 / 3})
     watched.feed(2000)
     page.goto(watched.url)
-    expect(page.locator("#channel-summary")).to_have_text("4 ok · 0 artifact · checking contact")
+    expect(page.locator('#channels [data-state="checking"]')).to_have_count(4)
     until(lambda: all(pixels(page, p, c) > 100 for p in ("traces", "spectrum") for c in ("raw", "cleaned")))
     assert pixels(page, "traces", "shade") == pixels(page, "traces", "fault") == 0
     expect(page.locator("#banner")).to_be_hidden()
@@ -72,17 +72,18 @@ def test_traces_spectra_shading_and_figures(page, watched):
 
     watched.feed(256, removed=np.array([0.8, 0, 0, 1]), faulty=np.array([0, 0, 0, 1]), age=0.030)
     watched.monitor.counts |= {"samples_dropped": 1234, "reconnects": 2}
-    expect(page.locator("#channel-summary")).to_have_text("2 ok · 1 artifact · 1 faulty · checking contact")
+    expect(page.locator("#electrodes.bad")).to_contain_text("1 of 4 faulty")
     expect(page.locator('#channels [data-state="faulty"]')).to_have_text("Cz")
     until(lambda: pixels(page, "traces", "shade") > 3000 and pixels(page, "traces", "fault") > 3000)
     expect(page.locator("#latency output")).to_have_text(["12.0 ms", "30.0 ms", "30.0 ms"])
     expect(page.locator("#latency .over")).to_have_count(2)
+    expect(page.locator("#latency .limit")).to_be_visible()
     expect(page.locator("dd.over")).to_have_text(["1,234", "2"])
 
     page.click("#freeze")
     shaded = pixels(page, "traces", "shade")
     watched.feed(2560)
-    expect(page.locator("#channel-summary")).to_have_text("4 ok · 0 artifact · checking contact")
+    expect(page.locator("#electrodes")).to_contain_text("Checking")
     assert pixels(page, "traces", "shade") == pytest.approx(shaded, rel=0.2)
     page.click("#freeze")
     until(lambda: pixels(page, "traces", "shade") == 0)
@@ -131,11 +132,13 @@ def test_names_and_messages_stay_text(page, watched):
 
 def test_64_channels_fit_on_the_screen_and_any_can_be_drawn(page, watched):
     watched.start([f"E{i}" for i in range(64)], sfreq=1000)
-    watched.feed(3000, removed=np.arange(64) == 63)
+    watched.feed(3000, removed=np.arange(64) == 61)
     page.goto(watched.url)
-    expect(page.locator("#channel-summary")).to_have_text("63 ok · 1 artifact · checking contact")
     expect(page.locator('#channels [aria-pressed="true"]')).to_have_count(8)
-    last = page.locator("#channels button").last
+    drawn = page.locator('#channels [aria-pressed="true"]').all_inner_texts()
+    assert sorted(int(name[-1]) % 2 for name in drawn) == [0] * 4 + [1] * 4
+    until(lambda: pixels(page, "traces", "cleaned") > 100)
+    last = page.locator("#channels button").nth(61)
     for part in (last, page.locator("#traces"), page.locator("#spectrum"), page.locator("#log")):
         expect(part).to_be_in_viewport(ratio=0.99)
     assert pixels(page, "traces", "shade") == 0
@@ -153,21 +156,45 @@ def test_verdicts_stand_on_a_head_with_their_advice_and_both_sides_are_drawn(pag
     watched.start(names)
     watched.feed(256)
     watched.monitor.set_electrodes({name: found.as_json() for name, found in check.verdicts.items()}, "")
-    watched.monitor.recording = {
-        "path": "s.xdf",
-        "streams": [{"name": "cues", "kind": "markers", "samples": 18}],
-    }
     page.goto(watched.url)
-    expect(page.locator("#channel-summary")).to_have_text("16 ok · 0 artifact · 1 hum")
+    expect(page.locator("#electrodes.bad p")).to_have_text("C3 hum")
     expect(page.locator('#head [data-state="hum"]')).to_have_text("C3")
     expect(page.locator("#faults")).to_contain_text("C3: hum. Poor contact")
     expect(page.locator("#others button")).to_have_text(["Aux"])
-    expect(page.locator("#recording")).to_have_text("Recording · 18 markers")
     expect(page.locator("#latency .limit").first).to_be_hidden()
     fp1, o2 = (page.locator("#head").get_by_text(name).bounding_box() for name in ("Fp1", "O2"))
     assert fp1["x"] < o2["x"] and fp1["y"] < o2["y"]
     drawn = page.locator('#channels [aria-pressed="true"]').all_inner_texts()
     assert sorted(int(name[-1]) % 2 for name in drawn) == [0] * 4 + [1] * 4
+
+
+def test_the_recording_the_markers_and_the_decoder_always_have_a_status(page, watched):
+    def shows(card, words):
+        expect(page.locator(card)).to_contain_text(words)
+
+    watched.start()
+    watched.feed(256)
+    watched.monitor.unread = ["cues"]
+    watched.view.add_marker(0.1, "rtclean:cleaning")
+    page.goto(watched.url)
+    shows("#recording.idle", "Off")
+    shows("#markers.idle", "None yetNot recorded: cues")
+    shows("#decoder.idle", "No decoder")
+    watched.monitor.recording = {"path": "a/s.xdf", "streams": [{"kind": "clean", "samples": 65 * 256}]}
+    shows("#recording.good", "1:05 saved")
+    shows("#markers.warn", "None yet")
+    watched.view.add_marker(0.5, "<u>left", "cues")
+    watched.monitor.hear("decisions", "amp-ssvep", "13")
+    shows("#markers.good", "“<u>left”")
+    shows("#decoder.good", "“13”")
+    watched.monitor.hear("decisions", "amp-ssvep", cleaned=False)
+    shows("#decoder.warn", "does not read this cleaned signal")
+    watched.monitor.hear("decisions", "amp-ssvep", open=False)
+    watched.monitor.recording_error = "Recording stopped: the disk is full."
+    shows("#decoder.bad", "Stopped")
+    shows("#recording.bad", "the disk is full")
+    watched.dashboard.close()
+    expect(page.locator("#standing .idle strong")).to_have_text(["Not known"] * 4)
 
 
 def status_of(url):

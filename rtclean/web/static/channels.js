@@ -1,8 +1,11 @@
 // A button for each channel, which shows its state and chooses whether it is drawn.
 
+import { isFault, verdicts } from "./standing.js";
 import { $ } from "./status.js";
 
-const AT_FIRST = 8;
+const USUAL = [[0.25, 0.76], [0.4, 0], [0.8, 0], [0.25, -0.76]]; // Fp2, C4, T8 and O2
+const PAIRS = USUAL.length;
+const MOST_NAMED = 6;
 const MOST_DRAWN = 16;
 const MOST_ON_HEAD = 80; // more would cover each other
 
@@ -11,7 +14,7 @@ const element = (tag, properties) => Object.assign(document.createElement(tag), 
 export class Channels {
   // `places` has [right, front] from -1 to 1 for each name, or null where it is not known.
   constructor(names, places, changed) {
-    Object.assign(this, { names, changed, picked: firstDrawn(names, places), listed: "" });
+    Object.assign(this, { names, places, changed, picked: firstDrawn(names, places), faults: [] });
     this.buttons = names.map((name, channel) => {
       const button = element("button", { type: "button", textContent: name });
       button.addEventListener("click", () => this.toggle(channel));
@@ -33,7 +36,9 @@ export class Channels {
   }
 
   get shown() {
-    return [...this.picked].sort((a, b) => a - b);
+    const { picked, places } = this;
+    if (places.length <= 14 || !picked.every((channel) => places[channel])) return [...picked].sort((a, b) => a - b);
+    return [...picked].sort((a, b) => places[b][1] - places[a][1] || places[a][0] - places[b][0]);
   }
 
   toggle(channel) {
@@ -48,32 +53,26 @@ export class Channels {
     this.buttons.forEach((button, channel) => button.setAttribute("aria-pressed", this.picked.includes(channel)));
   }
 
-  // The electrode check's verdict comes first. A fault shows as "faulty" until the check has named it.
-  update(history, status) {
-    const judged = new Map(Object.entries(status.channels));
-    const faulty = new Set(status.faulty_channels);
-    const counts = new Map([["ok", 0], ["artifact", 0]]);
+  // The buttons show the electrodes alone. Artifacts come and go, and belong to the traces.
+  update(status) {
     const faults = new Map();
-    [...this.names, ...(status.refs ?? [])].forEach((name, channel) => {
-      const found = judged.get(name);
+    this.faults = [];
+    [...verdicts(status)].forEach(([name, found], channel) => {
+      const { verdict } = found;
       const button = this.buttons[channel];
-      let state = found?.verdict ?? "ok";
-      if (state === "ok" && faulty.has(name)) state = "faulty";
-      if (state !== "ok") {
-        const words = `${state}. ${found?.advice ?? ""}`;
-        const partner = found?.bridged_to ? ` (with ${found.bridged_to})` : "";
+      if (isFault(verdict)) {
+        const words = `${verdict}. ${found.advice || "Not a number, railed or flat."}`;
+        const partner = found.bridged_to ? ` (with ${found.bridged_to})` : "";
         faults.set(words, [...(faults.get(words) ?? []), name + partner + (button ? "" : " (reference)")]);
-      } else if (!button) return;
-      else if (history.hasArtifact(channel)) state = "artifact";
-      counts.set(state, (counts.get(state) ?? 0) + 1);
+        this.faults[channel] = verdict;
+      }
       if (!button) return;
-      const figures = found ? `\nsize ${found.size_uv} µV, hum ${found.hum_uv} µV, noise ${found.noise_uv} µV` : "";
-      if (button.dataset.state !== state) button.dataset.state = state;
-      if (button.title !== `${name}: ${state}${figures}`) button.title = `${name}: ${state}${figures}`;
+      const figures = "size_uv" in found ? `\nsize ${found.size_uv} µV, hum ${found.hum_uv} µV, noise ${found.noise_uv} µV` : "";
+      button.dataset.state = verdict;
+      if (button.title !== `${name}: ${verdict}${figures}`) button.title = `${name}: ${verdict}${figures}`;
     });
-    const parts = [...counts].map(([state, n]) => `${n} ${state}`);
-    $("channel-summary").textContent = [...parts, ...(judged.size ? [] : ["checking contact"])].join(" · ");
-    this.list([status.cap_advice, ...[...faults].map(([words, names]) => `${names.join(", ")}: ${words}`)]);
+    const listing = (names) => names.slice(0, MOST_NAMED).join(", ") + (names.length > MOST_NAMED ? ` and ${names.length - MOST_NAMED} more` : "");
+    this.list([status.cap_advice, ...[...faults].map(([words, names]) => `${listing(names)}: ${words}`)]);
   }
 
   list(lines) {
@@ -82,12 +81,19 @@ export class Channels {
   }
 }
 
-// Spread over the cap, and taken from the left and the right in turn where the places are known.
+// The channels nearest the usual places, left and right. Where the places are not known, neighbours in
+// the list, since most caps number left and right in turn.
 function firstDrawn(names, places) {
   const all = names.map((_, channel) => channel);
   if (names.length <= 14) return all;
-  const spread = (some, n) => Array.from({ length: n }, (_, i) => some[Math.floor((i * some.length) / n)]);
-  const sides = [-1, 1].map((side) => all.filter((channel) => side * places[channel]?.[0] > 0.01));
-  if (sides.some((side) => side.length < AT_FIRST / 2)) return spread(all, AT_FIRST);
-  return sides.flatMap((side) => spread(side, AT_FIRST / 2));
+  const spread = (some) => Array.from({ length: PAIRS }, (_, i) => some[Math.round((i * (some.length - 1)) / (PAIRS - 1))]);
+  const [left, right] = [-1, 1].map((side) => all.filter((channel) => side * places[channel]?.[0] > 0.01));
+  if (Math.min(left.length, right.length) < PAIRS) {
+    return spread(all.filter((channel) => channel % 2)).flatMap((channel) => [channel - 1, channel]);
+  }
+  const take = (side, x, y) => {
+    const away = (channel) => Math.hypot(places[channel][0] - x, places[channel][1] - y);
+    return side.sort((a, b) => away(b) - away(a)).pop();
+  };
+  return USUAL.flatMap(([x, y]) => [take(left, -x, y), take(right, x, y)]);
 }

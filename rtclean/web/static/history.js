@@ -41,14 +41,6 @@ export class History {
     for (let i = 0; i < out.length; i++) out[i] = from[i * this.width + channel];
     return out;
   }
-
-  // Whether an artifact was being removed from the channel in the last half second.
-  hasArtifact(channel) {
-    for (let i = Math.max(0, this.length - Math.round(this.rate / 2)); i < this.length; i++) {
-      if (this.removed[i * this.width + channel] >= ARTIFACT) return true;
-    }
-    return false;
-  }
 }
 
 function latest(old, added, most) {

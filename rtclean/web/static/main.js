@@ -3,6 +3,7 @@
 import { Channels } from "./channels.js";
 import { History } from "./history.js";
 import { Spectrum } from "./spectrum.js";
+import { showStanding } from "./standing.js";
 import { $, showFigures, showState } from "./status.js";
 import { Traces } from "./traces.js";
 
@@ -28,7 +29,7 @@ function layOutTraces() {
 }
 
 function drawTraces() {
-  traces?.draw(frozen ?? history, status.recent_markers, Number($("scale").value));
+  traces?.draw(frozen ?? history, status.recent_markers, channels.faults, Number($("scale").value));
 }
 
 function freeze(on) {
@@ -39,24 +40,27 @@ function freeze(on) {
 async function pollStatus() {
   const news = await ask("page/status", "json");
   showState(news);
+  if (news.run) showFigures(news);
+  showStanding(news);
   if (!news.run) return false;
   const restarted = news.run !== status?.run;
   status = news;
-  showFigures(status);
   if (restarted) {
     history = new History(status.ch_names.length);
     channels = new Channels(status.ch_names, status.places, layOutTraces);
     freeze(false);
     layOutTraces();
   }
+  channels.update(status);
   if (!frozen && !document.hidden) spectrum.draw(history, channels.shown);
   return true;
 }
 
 async function pollSignal() {
+  const first = !history.length;
   const fresh = history.add(await ask(`page/signal?since=${history.since}`, "arrayBuffer"));
-  channels.update(history, status);
   if (fresh && !frozen) drawTraces();
+  if (fresh && first) spectrum.draw(history, channels.shown);
 }
 
 $("freeze").addEventListener("click", () => {
@@ -77,6 +81,7 @@ for (let running = false; ; ) {
     console.warn(error);
     running = false;
     showState({ state: "unreachable" });
+    showStanding({});
   }
   const spent = performance.now() - began;
   await new Promise((resolve) => setTimeout(resolve, Math.max(SIGNAL_MS - spent, Math.min(spent, 1000))));

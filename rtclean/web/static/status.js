@@ -22,7 +22,7 @@ const TROUBLE = new Set([
   "lost", "mismatch", "gap", "overflow", "bypass", "faulty", "over_budget", "recording", "warning", "stalled", "degraded", "fault", "electrode",
 ]);
 
-const count = (n) => n.toLocaleString("en");
+export const count = (n) => n.toLocaleString("en");
 const milliseconds = (ms) => (ms == null ? "–" : `${ms.toFixed(ms < 100 ? 1 : 0)} ms`);
 const percent = (share) => (share == null ? "–" : `${Math.round(100 * share)}%`);
 
@@ -48,45 +48,36 @@ export function showFigures(status) {
   const facts = [status.method, `${status.ch_names.length} channels`, `${Number(status.sfreq.toFixed(2))} Hz`];
   write("about", [...facts, ...(status.mains ? [`${status.mains} Hz mains`] : [])].join(" · "));
   const uncleaned = status.samples_bypassed + status.samples_warming;
-  write("totals", `${count(status.samples_out)} samples out · ${count(uncleaned)} not cleaned · ${count(status.samples_missed)} missed at the source`);
+  write("totals", `${count(status.samples_out)} samples out · ${count(uncleaned)} not cleaned · ${count(status.samples_missed)} missed`);
   for (const key of ["samples_dropped", "gaps", "reconnects", "bypasses"]) {
     write(key, count(status[key]));
     $(key).classList.toggle("over", status[key] > 0);
   }
   write("load", status.load > 0 && status.load < 0.005 ? "<1%" : percent(status.load));
   $("load").classList.toggle("over", status.load > 0.8);
-  write("markers", count(status.markers));
-  showRecording(status);
   showLatency(status);
   showAccuracy(status.scores);
   showEvents(status.events);
 }
 
-function showRecording({ recording, recording_error: trouble }) {
-  $("recording").hidden = !recording;
-  if (!recording) return;
-  const cues = recording.streams.filter(({ kind }) => kind === "markers").reduce((n, { samples }) => n + samples, 0);
-  write("recording", `${trouble ? "Recording in trouble" : "Recording"} · ${count(cues)} markers`);
-  $("recording").className = `pill ${trouble ? "bad" : "good"}`;
-  $("recording").title = [recording.path, ...recording.streams.map((s) => `${s.name}: ${count(s.samples)}`)].join("\n");
-}
-
+// Without a budget there is nothing to measure a bar against.
 function showLatency({ recent_latency_ms: recent, latency_budget_ms: budget, delay_ms: delay }) {
-  const limit = budget ?? delay;
-  const delayed = `method's delay ${Math.round(delay)} ms`;
-  write("budget", budget ? `line: budget ${budget} ms · ${delayed}` : `${delayed} · no budget set`);
-  const full = Math.max(1.25 * limit, 1.05 * (recent.p99 ?? 0), 2);
+  write("budget", `${budget ? `budget ${budget} ms · ` : ""}the method holds up to ${Math.round(delay)} ms`);
   for (const key of ["p50", "p95", "p99"]) {
     write(key, milliseconds(recent[key]));
-    setBar(key, (recent[key] ?? 0) / full, budget && budget / full);
-    $(`${key}-bar`).classList.toggle("over", Boolean(budget) && recent[key] > budget);
+    $(key).classList.toggle("over", Boolean(budget) && recent[key] > budget);
   }
+  $("against").hidden = !budget;
+  if (!budget) return;
+  const full = Math.max(1.25 * budget, 1.05 * recent.p99);
+  setBar("p99", recent.p99 / full, budget / full);
+  $("p99-bar").classList.toggle("late", recent.p99 > budget);
 }
 
 function showAccuracy(scores) {
   $("accuracy").hidden = !scores;
   if (!scores) return;
-  write("decisions", `${count(scores.decisions)} decisions · line: chance ${percent(scores.chance)}`);
+  write("decisions", `of ${count(scores.decisions)} · line: chance`);
   for (const key of ["raw", "cleaned"]) {
     write(key, percent(scores[key]));
     setBar(key, scores[key] ?? 0, scores.chance);
@@ -95,7 +86,6 @@ function showAccuracy(scores) {
 
 function setBar(key, share, limit) {
   $(`${key}-bar`).style.width = `${100 * Math.max(0, share)}%`;
-  $(`${key}-bar`).nextElementSibling.hidden = !limit;
   $(`${key}-bar`).nextElementSibling.style.left = `${100 * limit}%`;
 }
 

@@ -8,7 +8,7 @@ const BREAK_S = 0.25; // a longer step between stamps is drawn as a gap
 
 export class Traces {
   constructor(element, names, shown) {
-    Object.assign(this, { shown, scale: 100, times: [], removed: [], markers: [] });
+    Object.assign(this, { shown, scale: 100, times: [], removed: [], markers: [], faults: [] });
     const labels = shown.map((channel) => shorten(names[channel], 10));
     this.plot = fittedPlot(element, {
       padding: [8, 16, 0, 0],
@@ -29,8 +29,8 @@ export class Traces {
     });
   }
 
-  // `scale` is the µV between two lanes, or 0 to choose it.
-  draw(history, markers, scale) {
+  // `faults` are verdicts by channel. `scale` is the µV between two lanes, or 0 to choose it.
+  draw(history, markers, faults, scale) {
     if (!history.length) return;
     const now = history.stamps[history.length - 1];
     const times = Array.from(history.stamps, (stamp) => stamp - now);
@@ -43,7 +43,7 @@ export class Traces {
         if (time - times[i - 1] > BREAK_S) return null;
         return Math.max(-REACH, Math.min(REACH, (values[i] - levels[lane]) / this.scale)) - lane;
       });
-    this.times = times;
+    Object.assign(this, { times, faults });
     this.removed = this.shown.map((channel) => history.column("removed", channel));
     this.markers = markers.map(([stamp, text]) => [stamp - now, text]).filter(([t]) => t > -SECONDS && t <= 0);
     this.plot.setData([times, ...raw.map(place), ...cleaned.map(place)]);
@@ -69,7 +69,7 @@ export class Traces {
     plot.ctx.restore();
   }
 
-  // The source's markers, and the scale bar.
+  // The markers, the verdict of a faulty lane (the notch hides its hum), and the scale bar.
   annotate(plot) {
     const { ctx, bbox } = plot;
     const px = devicePixelRatio;
@@ -89,6 +89,12 @@ export class Traces {
       write(shorten(text, 20), x + 4 * px, bbox.top);
       free = x + ctx.measureText(shorten(text, 20)).width + 8 * px;
     }
+    Object.assign(ctx, { fillStyle: colour("bad")(), font: `600 ${13 * px}px system-ui, sans-serif`, textAlign: "right" });
+    this.shown.forEach((channel, lane) => {
+      const y = plot.valToPos(-lane, "y", true) - 7 * px;
+      if (this.faults[channel]) write(this.faults[channel], bbox.left + bbox.width - 4 * px, y);
+    });
+    Object.assign(ctx, { font: `${12 * px}px system-ui, sans-serif`, textAlign: "left" });
     const height = plot.valToPos(0, "y", true) - plot.valToPos(0.5, "y", true);
     const foot = bbox.top + bbox.height;
     ctx.fillStyle = colour("text")();
