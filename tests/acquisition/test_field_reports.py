@@ -132,7 +132,7 @@ def test_a_measured_rate_that_disagrees_with_the_stated_one_is_warned_of(open_in
     sender = stack.enter_context(Sender(amp, eeg(20_000, 2), 200))
     heard = hear(feed, until=lambda heard: heard.events)
     assert heard.kinds == ["warning"]
-    assert heard.said("200.0 Hz, not the stated 256 Hz") and heard.said("--sfreq 200")
+    assert heard.said("200 Hz, not the stated 256 Hz") and heard.said("--sfreq 200")
     assert np.array_equal(heard.timestamps, sender.times[: len(heard.timestamps)])
 
 

@@ -38,7 +38,7 @@ def test_an_unknown_stream_lists_those_there_are_and_a_wait_can_be_cancelled():
 
 @pytest.mark.parametrize("source", ["", "lls:x", "file:", "serial:", "recording.edf"])
 def test_an_unknown_kind_of_source_lists_the_kinds(source):
-    with pytest.raises(UserError, match="lsl:NAME, brainflow:BOARD, serial:PORT, file:PATH, sim"):
+    with pytest.raises(UserError, match="lsl:NAME, brainflow:BOARD, serial:PORT, cortex:, file:PATH, sim"):
         InputStream(source)
 
 
