@@ -1,4 +1,4 @@
-"""How one column's values behave: whether they count, stand still or move, and with what spectrum."""
+"""How columns' values behave: whether they count, stand still or move, and with what spectrum."""
 
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
@@ -8,6 +8,7 @@ import numpy as np
 SEGMENT_S = 0.5
 LOWEST_HZ = 6.0  # drift and blinks lie below this
 MAINS_HZ = (50, 60, 100, 120, 150, 180)
+GRAVITY = np.array([1, 9.81, 1000, 2048, 4096, 8192, 9810, 16384])  # in g, in m/s² and in counts
 
 
 class Spectrum(NamedTuple):
@@ -43,7 +44,9 @@ def behaviour(column: np.ndarray, sfreq: float) -> Behaviour:
     if not len(steps):
         return found
     if _is_ramp(steps, at, sfreq):
-        by_one = np.mean(np.diff(values) == 1) + np.mean(steps < -1) > 0.97 and found.whole
+        counts = values.round()  # EDF stores them as scaled integers
+        by_one = np.mean(np.diff(counts) == 1) + np.mean(steps < -1) > 0.97
+        by_one = by_one and np.abs(values - counts).max() < 0.2
         return replace(found, kind="ramp", counts_samples=bool(by_one and len(rows) == len(column)))
     moves = _moves(steps, np.diff(at), len(np.unique(values)), sfreq)
     return replace(found, kind="signal" if moves else "steps", spectrum=spectrum(values, sfreq))
@@ -77,6 +80,26 @@ def spectrum(values: np.ndarray, sfreq: float) -> Spectrum:
     low, high = power[:, rest & (freqs <= 16)], power[:, rest & (freqs >= 24)]
     tilt = np.median(low.mean(axis=1) / (high.mean(axis=1) + 1e-300)) if low.size and high.size else 1.0
     return Spectrum(next(amplitudes), next(amplitudes), next(amplitudes), float(tilt))
+
+
+def best_correlations(sample: np.ndarray, columns: list[int], peers: list[int]) -> dict[int, float]:
+    """Each column's with another of `peers`, which are among them. Electrodes share a reference."""
+    steps = np.sign(np.nan_to_num(np.diff(np.clip(sample[:, columns], -1e30, 1e30), axis=0)))
+    steps -= steps.mean(axis=0)
+    steps /= np.linalg.norm(steps, axis=0) + 1e-12
+    at = [columns.index(i) for i in peers]
+    r = np.sin(np.pi / 2 * np.abs(steps.T @ steps[:, at]))  # from that of the signs
+    r[at, np.arange(len(at))] = 0
+    return dict(zip(columns, r.max(axis=1, initial=0), strict=True))
+
+
+def nearest_gravity(axes: np.ndarray) -> tuple[float, float]:
+    """The value of gravity that the length of (n, 3) is nearest to, and by what share it misses that."""
+    lengths = np.linalg.norm(np.clip(axes, -1e30, 1e30), axis=1)
+    if not len(lengths := lengths[np.isfinite(lengths)]):
+        return 1.0, np.inf
+    g = float(GRAVITY[np.abs(np.median(lengths) / GRAVITY - 1).argmin()])
+    return g, float(np.median(np.abs(lengths / g - 1)))
 
 
 def _is_ramp(steps: np.ndarray, at: np.ndarray, sfreq: float) -> bool:

@@ -16,7 +16,7 @@ _COUNTER = re.compile(
     r"(sample|packet|package)?(counter|count|cnt)\d*|(sample|packet|package)(index|num\w*|id|no)"
 )
 _TRIGGER = re.compile(
-    r"(hardware)?(markers?|trig|trg|triggers?|stim|sti|status|events?|digitalios?|dio|ttl)"
+    r"(hardware)?(markers?|trig|trg|triggers?|stim|sti|status|events?|digitalios?|dio|ttl){1,2}"
     r"(channel|stream|line|code|hardware|value|valueint|in|input)?\d*"
 )
 _EEG_KINDS = {"eeg", "exg", "ieeg", "ecog", "seeg"}
@@ -61,8 +61,9 @@ class Claim:
 def claims(channels: Sequence[Channel]) -> list[Claim]:
     families = [re.sub(r"\d+", "#", "".join(_words(channel.name))) or "#" for channel in channels]
     sites = [_site(channel.name) for channel in channels]
-    # C1 to C17 are column numbers, though ten of them are also places on the head.
-    counting = {f for f, site in zip(families, sites, strict=True) if not site and _NUMBERING.fullmatch(f)}
+    # C1 to C17 are column numbers, and A0 to A5 inputs, though some of them are also places on the head.
+    counting = {f for f, site in zip(families, sites, strict=True) if not site}
+    counting = {f for f in counting if f in ("a#", "m#") or _NUMBERING.fullmatch(f)}
     in_volts = any(unit_factor(channel.unit) for channel in channels)
     names, found = {_plain(channel.name) for channel in channels}, []
     for channel, family, site in zip(channels, families, sites, strict=True):

@@ -10,13 +10,13 @@ from itertools import groupby
 
 import numpy as np
 
-from rtclean.channels.behaviour import Behaviour, behaviour
+from rtclean.channels.behaviour import behaviour, best_correlations, nearest_gravity
 from rtclean.channels.declared import Claim, Role
 
 USUAL_COUNTS = (4, 8, 14, 16, 19, 20, 24, 32, 64, 128, 256)  # of an amplifier's electrodes
 FEWEST_ROWS = 16
 QUIETEST_UV = 1.2  # no electrode on a head gives less
-GRAVITY = np.array([1, 9.81, 1000, 2048, 4096, 8192, 9810, 16384])  # in g, in m/s² and in counts
+LOWEST_RAIL_UV = 999  # a Muse's
 
 COUNTS, STEPS, MOTION = "counts samples or time", "changes only in steps", "motion sensor"
 FLAT, QUIET, LARGE, UNLIKE = "constant", "too small or slow", "too large", "unlike the EEG"
@@ -50,8 +50,7 @@ class _Columns:
         self.out: dict[int, str] = {}
         self.doubts: dict[int, str] = {}
         self.weak: set[int] = set()
-        self.moving = self._moving()
-        self.gravity = self._gravity()
+        self.moving, self.gravity = self._moving(), self._gravity()
         self.unit, self.model = self._model()
 
     def verdicts(self) -> dict[int, Verdict]:
@@ -119,11 +118,13 @@ class _Columns:
         like = [self.seen[i] for i in model or self.model]
         self.size = float(np.median([s.spectrum.size for s in like])) or 10 / self.unit
         self.offset = float(np.median([abs(s.level) for s in like]))
+        scatter = float(np.median([abs(abs(s.level) - self.offset) for s in like])) + self.size
         tilt = float(np.median([s.spectrum.tilt for s in like]))
-        whole = np.mean([s.whole for s in like]) >= 0.5
-        shared = self._shared(model)
+        slow = float(np.median([s.spectrum.slow for s in like])) / self.size
+        self.whole = np.mean([s.whole for s in like]) >= 0.5
+        shared = best_correlations(self.sample, self.moving, model[:64])
         usual = np.median([shared[i] for i in model]) if model else 0.0
-        counts = {}
+        counts, chance = {}, 0.15 + 3 / np.sqrt(len(self.sample))
         for i in self.moving:
             seen = self.seen[i]
             size, level = seen.spectrum.size, abs(seen.level)
@@ -131,30 +132,22 @@ class _Columns:
             steeper = seen.spectrum.tilt / tilt if model and tilt else 1.0
             other_tilt = (steeper > 300) + (not 1 / 6 < steeper < 6)
             # Muscle and a poor contact make an electrode both larger and whiter.
-            counts[i] = 1 if size > 4 * self.size and steeper < 6 else other_size + other_tilt
+            loose = size > 4 * self.size and steeper < 6
+            counts[i] = 1 if loose else other_size + other_tilt
+            counts[i] += not loose and size < 1.5 * self.size and seen.spectrum.tilt < min(2, tilt / 6)
+            counts[i] += seen.spectrum.slow > size * max(20, 5 * slow)
             if self.offset > 20 * self.size:
-                counts[i] += level < self.offset / 50
+                shifted = len(like) > 3 and not loose and abs(level - self.offset) > 25 * scatter
+                counts[i] += level < self.offset / 50 or shifted
             else:
                 counts[i] += level > 20 * max(size, self.offset)
-            counts[i] += seen.whole and not whole
-            counts[i] += bool(
-                usual > 0.15 + 3 / np.sqrt(len(self.sample)) and shared[i] < min(0.25, usual / 2)
-            )
+            counts[i] += seen.whole and not self.whole
+            counts[i] += bool(usual > chance and shared[i] < min(0.25, usual / 2))
         # A sensor's three axes give white noise while the head is still.
         white = (i for i in self.moving if self.seen[i].spectrum.tilt < min(2.5, tilt / 4))
         for i in (i for run in _runs(white) if len(run) % 3 == 0 for i in run):
             counts[i] = max(counts[i], 2)
         return counts
-
-    def _shared(self, model: list[int]) -> dict[int, float]:
-        """Each moving column's best correlation with another of the model. Electrodes share a reference."""
-        steps = np.sign(np.nan_to_num(np.diff(np.clip(self.sample[:, self.moving], -1e30, 1e30), axis=0)))
-        steps -= steps.mean(axis=0)
-        steps /= np.linalg.norm(steps, axis=0) + 1e-12
-        peers = [self.moving.index(i) for i in model[:64]]
-        r = np.sin(np.pi / 2 * np.abs(steps.T @ steps[:, peers]))  # from that of the signs
-        r[peers, np.arange(len(peers))] = 0
-        return dict(zip(self.moving, r.max(axis=1, initial=0), strict=True))
 
     def _by_values(self, i: int) -> None:
         seen, suspect = self.seen[i], self.claims[i].role == "other"
@@ -185,11 +178,9 @@ class _Columns:
             kinds = [self.seen[i].kind if i in self.open else "ramp" for i in axes]
             if "ramp" in kinds or kinds.count("flat") == 3:
                 continue
-            lengths = np.linalg.norm(np.clip(self.sample[:1000, axes], -1e30, 1e30), axis=1)
-            if len(lengths := lengths[np.isfinite(lengths)]):
-                g = GRAVITY[np.abs(np.median(lengths) / GRAVITY - 1).argmin()]
-                if (error := np.median(np.abs(lengths / g - 1))) < 0.12:
-                    found.append((kinds.count("flat"), error, axes[0], bool(g > 10)))
+            g, error = nearest_gravity(self.sample[:1000, axes])
+            if error < 0.1 and not (g > 10 and "flat" in kinds):  # one electrode's offset can be 4096
+                found.append((kinds.count("flat"), error, axes[0], g > 10))
         return [(range(first, first + 3), in_counts) for _, _, first, in_counts in sorted(found)]
 
     def _find_motion(self) -> None:
@@ -242,7 +233,8 @@ class _Columns:
 
     def _by_place(self) -> None:
         """An amplifier's electrodes lie side by side, and come in usual numbers."""
-        self.eeg = self.eeg or set(self.model)
+        for i in () if self.eeg else self.model:
+            self._doubt_eeg(i, self.out.pop(i, None) or self.doubts.get(i, UNLIKE))
         for run in _runs(i for i in self.doubts if i not in self.eeg):
             if {run[0] - 1, run[-1] + 1} <= self.eeg:
                 fills = len(self.eeg) not in USUAL_COUNTS and len(self.eeg) + len(run) in USUAL_COUNTS
@@ -275,12 +267,20 @@ class _Columns:
             return False
         missing = next((usual - count for usual in USUAL_COUNTS if usual >= count), 0)
         if not self._in_scheme(i):
-            return (missing == 1 and (why != FLAT or self._is_dead(i))) or (count == 1 and why == UNLIKE)
+            level, size = abs(self.seen[i].level), self.seen[i].spectrum.size
+            if why == UNLIKE:
+                return (missing == 1 or count == 1) and self.differences[i] < 3
+            return missing == 1 and (level <= 20 * size or level * self.unit >= LOWEST_RAIL_UV)
         if why == UNLIKE:  # sensors come in threes
             more = len(self._near(j for j in self.doubts if self.doubts[j] == UNLIKE))
-            return bool(missing) or (more < 3 and self.differences[i] < 3) or count + more in (8, 16, 32, 64)
+            few = self.differences[i] < 3 + bool(missing) and (missing or more < 3)
+            return bool(few or missing == 1) or count + more in (8, 16, 32, 64)
         if missing:
-            return missing <= len(self._near(self.doubts)) or self._is_dead(i) or not self.out
+            # A battery or a flag reads a whole number, which an electrode among fractions hardly does.
+            stuck = [j for j in self._near(self.doubts) if self.whole or not self.seen[j].whole]
+            return (
+                missing == 1 or self._is_dead(i) or (i in stuck and (missing <= len(stuck) or not self.out))
+            )
         unused = len(self._near(j for j in self.doubts if self._is_dead(j)))
         spare = not self.out and (count < 8 or unused > 1)  # one more is likelier to be a trigger line
         return self._is_dead(i) and (count + unused in (8, 16, 32, 64) or spare)
@@ -296,15 +296,22 @@ class _Columns:
         if self.doubts[i] == STEPS:
             values = self.sample[:, i] * self.unit
             low, high = np.nanmin(values), np.nanmax(values)
-            return bool(min(-low, high) >= 999 and np.mean((values == low) | (values == high)) > 0.7)
+            return bool(
+                min(-low, high) >= LOWEST_RAIL_UV and np.mean((values == low) | (values == high)) > 0.7
+            )
         if self.offset > 20 * self.size and self.offset / 3 < level < 3 * self.offset:
             return seen.kind == "flat" or self._in_scheme(i)
         # In mV or V, a battery's percentage or a flag must not pass for a rail.
-        lowest, highest = (999 if self._in_scheme(i) else 1e4, 1e10) if self.unit == 1 else (1.01e5, 8e5)
-        return seen.kind == "flat" and lowest <= level * self.unit <= highest
+        least = LOWEST_RAIL_UV if self._in_scheme(i) else 1e4
+        lowest, highest = (least, 1e10) if self.unit == 1 else (1.01e5, 8e5)
+        # An amplifier has two rails. Impedances and band powers that stand still have a level each.
+        run = next(run for run in _runs({i, *(j for j in self.doubts if self.doubts[j] == FLAT)}) if i in run)
+        levels = {self.seen[j].level for j in run if abs(self.seen[j].level) * self.unit >= lowest}
+        alike = len(levels) < 3 or sum(self.seen[j].level == seen.level for j in run) > 1
+        return seen.kind == "flat" and alike and lowest <= level * self.unit <= highest
 
     def _is_dead(self, i: int) -> bool:
-        return _is_zero(self.seen[i]) or self._is_railed(i)
+        return (self.seen[i].kind == "flat" and not self.seen[i].level) or self._is_railed(i)
 
     def _has_kin(self, i: int) -> bool:
         return any(self.claims[j].family == self.claims[i].family for j in self.model if j != i)
@@ -331,10 +338,6 @@ class _Columns:
         self.doubts.pop(i, None)
         self.out[i] = why
         self.weak = self.weak | {i} if weak else self.weak - {i}
-
-
-def _is_zero(seen: Behaviour) -> bool:
-    return seen.kind == "flat" and seen.level == 0
 
 
 def _runs(columns: Iterable[int]) -> list[list[int]]:

@@ -23,7 +23,8 @@ def with_timing(recording: Recording, counter: int | None) -> Recording:
     """The recording with its gaps, and with notes on them and on its rate. `counter` is a column."""
     timing = recording.timing
     if counter is not None or timing is None:
-        counts = None if counter is None else (chunk[:, counter] for chunk in recording.chunks())
+        # Rounding undoes the error of a format that stores counts as scaled integers.
+        counts = None if counter is None else (chunk[:, counter].round() for chunk in recording.chunks())
         stamps = recording.timestamps() if recording.timestamps else None
         timing = check_timing(stamps, counts, recording.sfreq, recording.n_samples)
     notes = [f"Warning: {warning}" for warning in timing.warnings]

@@ -22,7 +22,9 @@ def _guard(
     for t in range(x.shape[0]):
         for c in range(x.shape[1]):
             s, value = state[c], x[t, c]
-            if not abs(value) < LARGEST_UV:
+            # Some programs write zeros for a sample that did not come.
+            blank = value == 0 and jump < np.inf and abs(s[RAW]) > max(OFFSET_UV, JUMP_RATIO * s[USUAL_STEP])
+            if blank or not abs(value) < LARGEST_UV:
                 broken = True
             else:
                 step = abs(value - s[RAW]) if s[SEEN] else 0.0

@@ -86,6 +86,11 @@ OTHERS = {
     "arrival times": lambda s: 1.7e9 + s.held(s.t, 25) + 1e-5 * (s.i % 10),
     "Unix time as float32": lambda s: (1.7e9 + s.t).astype(np.float32),
     "battery": lambda s: s.constant(86.667),
+    "battery millivolts": lambda s: np.round(3900 + 2 * s.noise()),
+    "impedances at rest": lambda s: s.constant(5100, 3350, 4980, 6400),
+    "pulse wave": lambda s: np.round(
+        1e5 + 2000 * np.sin(7 * s.t) + 600 * np.sin(14 * s.t + 1) + 3 * s.noise()
+    ),
     "battery volts": lambda s: 3.9 + 0.004 * s.noise(),
     "temperature": lambda s: 31 + 0.05 * s.smooth(0.1),
     "labels": lambda s: np.take([13, 17, 21], (s.t / 0.3).astype(int) % 3),

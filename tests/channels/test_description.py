@@ -6,9 +6,11 @@ from rtclean.channels.description import described_channels
 from rtclean.channels.units import unit_factor
 
 
-def described(*channels, count=None):
+def described(*channels, count=None, form="float32"):
     listed = "".join(f"<channel>{tags}</channel>" for tags in channels)
-    info = fromstring(f"<info><desc><channels>{listed}</channels></desc></info>")
+    info = fromstring(
+        f"<info><channel_format>{form}</channel_format><desc><channels>{listed}</channels></desc></info>"
+    )
     return described_channels(info, count or len(channels))
 
 
@@ -24,3 +26,8 @@ def test_a_name_is_the_label_or_the_name_or_the_columns_number():
 def test_a_scaling_factor_applies_to_counts_only(unit, stated, factor):
     (channel,) = described(f"<unit>{unit}</unit><scalingfactor>{stated}</scalingfactor>")
     assert unit_factor(channel.unit) == factor
+
+
+def test_integers_with_a_scaling_factor_are_counts_though_called_microvolts():
+    (channel,) = described("<unit>microvolts</unit><scaling_factor>0.5</scaling_factor>", form="int16")
+    assert unit_factor(channel.unit) == 0.5

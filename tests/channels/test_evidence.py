@@ -112,6 +112,17 @@ def test_a_dead_electrode_stays_with_its_family():
     assert layout.ch_names == tuple(names[::2])
 
 
+def test_a_battery_and_a_flag_do_not_make_up_a_usual_number_of_electrodes():
+    s = Source(250, 0.5)
+    assert mapped(s, [s.eeg(6), s.constant(87, 1), s.i]).signal == list(range(6))
+    assert mapped(s, [s.eeg(3), OTHERS["battery volts"](s)], ["C3", "Cz", "C4", "supply"]).signal == [0, 1, 2]
+
+
+def test_numbered_inputs_are_not_taken_for_the_ears():
+    s = Source()
+    assert mapped(s, [s.eeg(4), s.motion()[:, :3]], [*"wxyz", "A0", "A1", "A2"]).ch_names == tuple("wxyz")
+
+
 def test_a_test_pattern_and_slowly_sampled_eeg_are_kept_whole():
     s = Source()
     assert len(mapped(s, [s.i, s.i + 5, s.constant(7)]).signal) == 3

@@ -1,5 +1,6 @@
 """Files with columns that are not EEG, a start of zeros, or drift."""
 
+import edfio
 import numpy as np
 import pytest
 
@@ -56,10 +57,12 @@ def test_zeros_in_place_of_a_header_are_no_sample(tmp_path):
     assert found.markers == []
 
 
-@pytest.mark.parametrize(("rows", "offset"), [(1, 47_000), (1, 840), (20, -4200)])
-def test_first_rows_of_zeros_leave_no_spike(rows, offset):
+@pytest.mark.parametrize(
+    ("rows", "offset"), [(0, 47_000), (0, 840), (slice(20), -4200), (1, 47_000), (slice(500, 503), 4200)]
+)
+def test_rows_of_zeros_leave_no_spike(rows, offset):
     data = Source().eeg(4) + offset
-    data[:rows] = 0
+    data[rows] = 0
     assert np.abs(Cleaner(250, CAP, method="none").process(data)).max() < 100
 
 
@@ -84,3 +87,12 @@ def test_openvibes_events_keep_their_rows_when_the_time_skips(tmp_path):
     head = "Time:250Hz,Epoch,O1,O2,Event Id,Event Date,Event Duration\n"
     found = open_recording(save(tmp_path, head, times, s.i // 10, s.eeg(2), events))
     assert [row for row, _ in found.markers] == [100, 303, 700]
+
+
+@pytest.mark.parametrize("name", ["COUNTER", "seq"])
+def test_a_counter_that_edf_has_scaled_still_shows_losses(tmp_path, name):
+    s = Source(128)
+    count = (s.i + 3 * (s.i >= 300)) % 128
+    columns = zip([*CAP, name], np.hstack((s.eeg(4), count)).T, strict=True)
+    edfio.Edf([edfio.EdfSignal(x, 128, label=label) for label, x in columns]).write(tmp_path / "a.edf")
+    assert any("1 gap with 3 lost samples" in note for note in load_eeg(tmp_path / "a.edf").notes)

@@ -109,6 +109,13 @@ MARKER_STREAMS = {
     "named triggers": Track(LINE[ROWS], TIMES[ROWS], "", name="MyTriggers"),
     "bare integers": Track(LINE[ROWS], TIMES[ROWS], "", format="int32"),
     "a sampled line": Track(LINE, TIMES, "Trigger", 100),
+    "a sampled line that rests high": Track(0xFF00 + LINE, TIMES, "Trigger", 100, "int32"),
+    "g.tec's, with a 0 after each pulse": Track(
+        np.c_[LINE[ROWS], 0 * LINE[ROWS]].ravel(),
+        np.c_[TIMES[ROWS], TIMES[ROWS] + 0.005].ravel(),
+        "Markers",
+        name="gUSBamp-1Markers",
+    ),
     "Emotiv": Track(
         EMOTIV,
         TIMES[ROWS] + 0.2,

@@ -81,6 +81,9 @@ def read_table(path: Path, sfreq: float | None) -> Recording:
             and abs(found.stamps[0]) + abs(found.last_stamp - length) < 0.5 * clock.step + 1e-5 * length
         ):
             kept.append(clock_column)
+    elif clock_column is not None and not clock.even:
+        name = columns[clock_column].name or clock_column + 1
+        notes.append(f"Column {name} holds its times as text. They were checked, but are not kept.")
     if not kept:
         raise UserError("Found times but no column of samples.")
 

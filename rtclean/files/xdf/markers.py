@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rtclean.channels.description import described_channels
-from rtclean.channels.events import marker_event
+from rtclean.channels.events import ends_pulse, marker_event
+from rtclean.channels.triggers import TriggerLine
 from rtclean.files.recording import MAX_MARKERS, marker_text
 from rtclean.files.xdf.chunks import Batch, Stream, XdfFile
 from rtclean.files.xdf.clocks import synchronised
@@ -26,6 +27,12 @@ class Events:
     texts: list[str] = field(default_factory=list)
     written: dict[int, float] = field(default_factory=dict)  # each chunk's place, and its last time
 
+    def add(self, stamp: float, place: int, text: str, age: float = 0.0) -> None:
+        if not ends_pulse(self.stream.name, text):
+            self.times.append(stamp - age)
+            self.texts.append(text)
+            self.written[place] = stamp
+
 
 def holds_markers(stream: Stream) -> bool:
     """Text does. Numbers do if they are called so, or are single integers that come at no fixed rate."""
@@ -39,20 +46,30 @@ def holds_markers(stream: Stream) -> bool:
 def read_events(file: XdfFile, streams: Sequence[Stream], seconds: float, notes: list[str]) -> list[Events]:
     """`seconds` is the signal's length. A stream that is sampled throughout is a trigger line."""
     found = {stream.number: Events(stream) for stream in streams}
+    sampled = {s.number for s in streams if not s.is_text and s.count > 0.5 * seconds * s.sfreq > 0}
+    lines = {s.number: TriggerLine(s.sfreq) for s in streams if s.number in sampled and s.width == 1}
     levels: dict[int, np.ndarray] = {}
     for stream, values, stamps, places in synchronised(file, streams):
         events, rows = found[stream.number], np.arange(len(stamps))
-        if not stream.is_text and stream.count > 0.5 * seconds * stream.sfreq > 0:
+        if len(events.times) > MAX_MARKERS:
+            continue
+        if line := lines.get(stream.number):
+            for (stamp, place), text in line.codes(values[:, 0], np.c_[stamps, places]):
+                events.add(stamp, int(place), text)
+            continue
+        if stream.number in sampled:
             values = np.nan_to_num(values)
             before = np.concatenate((levels.get(stream.number, 0 * values[:1]), values[:-1]))
             rows = rows[(values != before).any(axis=1) & values.any(axis=1)]
             levels[stream.number] = values[-1:]
         labels = [channel.name for channel in described_channels(stream.info, min(stream.width, 3))]
-        for row in rows if len(events.times) <= MAX_MARKERS else ():
+        for row in rows:
             cells, age = marker_event(labels, values[row])
-            events.times.append(stamps[row] - age)
-            events.texts.append(" ".join(text for cell in cells if (text := marker_text(cell))))
-            events.written[places[row]] = stamps[row]
+            events.add(stamps[row], places[row], " ".join(filter(None, map(marker_text, cells))), age)
+    for number, line in lines.items():
+        for (stamp, place), text in line.flush():
+            found[number].add(stamp, int(place), text)
+        notes += filter(None, [line.note(f"The stream {found[number].stream.name!r}")])
     for events in found.values():
         if len(events.times) > MAX_MARKERS:
             notes.append(f"The stream {events.stream.name!r} changes too often to be taken as markers.")
