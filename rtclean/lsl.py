@@ -7,7 +7,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, SubElement
 
 import pylsl
 from pylsl import local_clock
@@ -118,6 +118,8 @@ def read_channels(info: pylsl.StreamInfo) -> tuple[Channel, ...]:
     """One Channel for each column of an inlet's full info, however little its metadata says."""
     root = Element("info")
     root.append(_element(info.desc(), "desc", depth=3))
+    if info.channel_format() in (pylsl.cf_int8, pylsl.cf_int16, pylsl.cf_int32, pylsl.cf_int64):
+        SubElement(root, "channel_format").text = "int"
     return described_channels(root, info.channel_count())
 
 

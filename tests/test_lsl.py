@@ -47,3 +47,10 @@ def test_confining_replaces_any_other_settings_with_loopback(given, tmp_path, mo
 def test_confining_keeps_settings_that_are_loopback_already():
     lsl.confine_to_this_computer()
     assert os.environ["LSLAPICFG"] == str(LSL_CONFIG)
+
+
+def test_a_stream_of_integers_is_scaled_by_its_factor():
+    info = pylsl.StreamInfo("amp", "EEG", 1, 500, "int16", "amp")
+    channel = info.desc().append_child("channels").append_child("channel")
+    channel.append_child_value("unit", "microvolts").append_child_value("scaling_factor", "0.1")
+    assert lsl.read_channels(info)[0].unit == "0.1µV"
