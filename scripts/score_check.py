@@ -59,7 +59,9 @@ def planted(x, other, sfreq, rng):
         ("noisy", "white, 100 µV"): x + 100 * white,
         ("noisy", "white, 50 µV"): x + 50 * white,
         ("noisy", "1 mV jumps each 1.5 s"): x + 1000 * (time // 1.5 % 2),
+        ("noisy", "ten times its size"): 10 * x,
         ("bridged", "0.5 µV apart"): other + 0.5 * white,
+        ("bridged", "1 µV apart"): other + white,
     }
 
 

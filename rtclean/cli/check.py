@@ -15,6 +15,7 @@ from rtclean.acquisition.stream import InputStream
 from rtclean.cli.options import SOURCE, with_settings
 from rtclean.cli.outputs import check_outputs, inputs_of, write_json
 from rtclean.config.settings import Settings
+from rtclean.core.chain import Chain
 from rtclean.core.errors import UserError
 from rtclean.files.reading import locate
 from rtclean.monitoring.electrodes import WINDOW_S, ElectrodeCheck, Verdicts
@@ -57,6 +58,7 @@ def command(
     if kind.strip().lower() == "file" and rest and not watch:
         recording, layout = settings.recording(rest)
         _log(console, *recording.notes, *layout.notes, *layout.warnings)
+        _refuse_cleaned(rest, Chain.stated_in(recording.description))
         check = ElectrodeCheck(recording.sfreq, layout.ch_names, layout.refs)
         chunks = map(layout.microvolts, recording.chunks())
         verdicts = checking.check_recording(chunks, check, duration or math.inf)
@@ -89,6 +91,7 @@ def _listen(
     with StopSignals() as signals:
         info = stream.open(partial(_log, console))
         signals.defer()
+        _refuse_cleaned(info.name, info.chain)
         _log(
             console, f"Reading {info.name}: {len(info.ch_names)} channels at {info.sfreq:g} Hz.", *info.notes
         )
@@ -100,6 +103,13 @@ def _listen(
     if signals.received and check.seconds < checking.SHORTEST_S:
         raise KeyboardInterrupt
     return check, checking.latest(check)
+
+
+def _refuse_cleaned(name: str, chain: Chain | None) -> None:
+    if chain and (chain.method, chain.prefilter) != ("none", "false"):
+        raise UserError(
+            f"{name} has been through rtclean ({chain}), which hides hum and noise. Check the raw source."
+        )
 
 
 def _log(console: Console, *lines: str) -> None:

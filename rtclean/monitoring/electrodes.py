@@ -21,10 +21,12 @@ FLAT_UV = 0.3
 RAIL_UV, SURE_RAIL_UV = 500.0, 100_000.0
 # A figure is a fault above `alone`, or above `beside` where it is also `times` that of the other electrodes.
 LIMITS = {"hum": (450.0, 65.0, 5.0), "noise": (80.0, 20.0, 4.0), "drift": (400.0, 60.0, 5.0)}
+# Eyes raise only the drift, muscle only the noise and alpha neither, so both at once are a fault sooner.
+BROAD_UV, BROAD_TIMES = 40.0, 5.0
 CAP_HUM_UV, NOTED_HUM_UV = 200.0, 50.0  # on most of the cap: a fault, and worth a word
 MUSCLE_ALLOWS, EYES_ALLOW = 1.5, 3.0  # times `beside`, round the rim of the cap and near the eyes
 POP_UV, POP_TIMES, POPS = 300.0, 5.0, 3  # within a tenth of a second; the seconds that must have one
-BRIDGE_UV, BRIDGE_SHARE, BRIDGE_TIMES, COPY_SHARE = 2.0, 0.1, 0.25, 0.02
+BRIDGE_UV, BRIDGE_SHARE, BRIDGE_TIMES, COPY_SHARE = 2.0, 0.2, 0.25, 0.02
 LENIENCE = 0.8  # a fault ends only this far under its limit, so that a verdict does not flicker
 ADVICE = {
     "ok": "",
@@ -143,6 +145,10 @@ class ElectrodeCheck:
         if live.any() and np.median(hum[live]) > CAP_HUM_UV:
             humming |= hum > CAP_HUM_UV / 2
         loud = over("noisy", "noise", noise) | over("noisy", "drift", drift) | self._pops(seconds.jump, live)
+        if live.any():
+            both = np.array([noise, drift])
+            usual = np.median(both[:, live], axis=1, keepdims=True)
+            loud |= (size > BROAD_UV) & (both > BROAD_TIMES * usual).all(axis=0)
         noisy = np.where(self._eeg, loud, noise > 4 * LIMITS["noise"][0])
         humming &= ~noisy | (hum > noise)
         partner = _bridges(seconds.spectrum, ~dead)

@@ -50,6 +50,12 @@ def test_a_mistake_exits_with_2(folder, capsys, arguments, words):
     assert words in capsys.readouterr().err
 
 
+def test_a_cleaned_signal_is_refused_since_its_hum_is_hidden(folder, capsys):
+    assert run_command(["clean", "hum.npz", "-o", "cleaned.edf", "--method", "savgol"]) == 0
+    assert run_command(["check", "cleaned.edf"]) == 2
+    assert "Check the raw source" in capsys.readouterr().err
+
+
 def test_a_source_that_sends_nothing_is_no_pass(monkeypatch, capsys):
     monkeypatch.setattr(lsl_driver, "SEARCHES_S", (0.1, 0.2))
     monkeypatch.setattr(check, "PATIENCE_S", 0.3)

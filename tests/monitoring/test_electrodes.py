@@ -22,6 +22,7 @@ FAULTS = {
     "60 Hz": ("hum", lambda x, t, white: x + 800 * np.sin(2 * np.pi * 60 * t)),
     "hiss": ("noisy", lambda x, t, white: x + 100 * white),
     "wandering": ("noisy", lambda x, t, white: x + 300 * np.sin(2 * np.pi * 2.3 * t)),
+    "too large": ("noisy", lambda x, t, white: 8 * x),
     "popping": ("noisy", lambda x, t, white: x + 1000 * (t // 1.5 % 2)),
 }
 
