@@ -32,7 +32,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 FREQS = (13, 17, 21)
 MOTOR = ["FC3", "FCz", "FC4", "C5", "C3", "C1", "Cz", "C2", "C4", "C6", "CP3", "CPz", "CP4", "Pz"]
 STATE = ["F3", "F4", "C3", "C4", "P3", "P4"]
-IMAGERY = [
+CHOICES = [
     {"classifier": "lda"},
     *({"features": name} for name in ("fbcsp", "riemann")),
     {"features": "riemann", "classifier": "logistic"},
@@ -41,7 +41,6 @@ IMAGERY = [
     *({"classifier": name} for name in NETWORKS),
     *({"features": name} for name in ("bandpower", "variance", "fft", "wavelet", "dwt", "ar")),
     *({"features": "fft", "selector": name} for name in ("t", "forward", "genetic")),
-    {"features": "dwt", "selector": "genetic"},
     {"features": "fft", "project": True, "classifier": "knn"},
     {"features": "fft", "classifier": "knn", "neighbours": 1},
 ]
@@ -183,16 +182,10 @@ def state_task(split):
 def methods(split):
     """The folds depend on the trials alone, so each column has the same in every row."""
     tasks, (people, *montage) = imagery_tasks(split), state_task(split)
-    kinds = (
-        "Imagery, runs held out",
-        "Imagery, trials held out",
-        "State, same person",
-        "State, other person",
-    )
-    table("Accuracy on 2 s windows, %", "Choices", *kinds)
-    for choices in IMAGERY:
-        datasets = [collect(*task, pipeline_settings("imagery", **choices)) for task in tasks]
-        results = [[cross_validate(data, by_run=by_run) for data in datasets] for by_run in (True, False)]
+    table("Accuracy on 2 s windows, %", "Choices", "Imagery", "State, same person", "State, other person")
+    for choices in CHOICES:
+        settings = pipeline_settings("imagery", **choices)
+        results = [[cross_validate(collect(*task, settings)) for task in tasks]]
         settings = pipeline_settings("state", **choices)
         results.append([cross_validate(collect([run], *montage, settings)) for run in people])
         results.append([cross_validate(collect(people, *montage, settings))])
@@ -266,7 +259,7 @@ def timing(_):
     table(
         "ms per decision, median (99th percentile)", "Decoder", *(f"{n} channels, {r} Hz" for n, r in sizes)
     )
-    fitted_ones = [("ssvep", {"freqs": FREQS}), *(("imagery", choices) for choices in IMAGERY)]
+    fitted_ones = [("ssvep", {"freqs": FREQS}), *(("imagery", choices) for choices in CHOICES)]
     fitted_ones += [("state", {"classifier": "lda"}), ("p300", {"classifier": "lda"})]
     for kind, choices in [*((name, {}) for name in ("local", "local, discounting", "fbcca")), *fitted_ones]:
         cells = []
