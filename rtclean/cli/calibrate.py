@@ -121,7 +121,7 @@ def _usage(kind: str, output: Path, chain: Chain | None, settings: Settings) -> 
     if chain is None:
         return f" rtclean decode {kind} SOURCE --calibration {output}{rate}, where SOURCE is the raw signal"
     flags = [f"--method {chain.method}", *["--no-prefilter"] * (chain.prefilter == "false")]
-    flags += [f"--refs {chain.refs}"] * bool(chain.refs)
+    flags += [f"--refs {shlex.quote(chain.refs or '')}"] * bool(chain.refs)
     flags += [f"--model {settings.cleaning.model}"] * bool(settings.cleaning.model)
     for name, value in chain.values.items():
         stage, _, key = name.partition(".")

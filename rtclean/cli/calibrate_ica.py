@@ -36,9 +36,8 @@ def calibrate_ica(
     fitted = read_ica(saved[0]).reviewed(*numbers) if saved else None
     if recordings:
         eeg, chosen = read_eeg(*settings.recording(recordings[0])), settings.cleaning
-        print(
-            f"{recordings[0]}: {len(eeg.data) / eeg.sfreq:.0f} s at {eeg.sfreq:g} Hz.", *eeg.notes, flush=True
-        )
+        facts = f"{recordings[0]}: {len(eeg.data) / eeg.sfreq:.0f} s at {eeg.sfreq:g} Hz."
+        print(facts, *eeg.notes, sep="\n  ", flush=True)
         info, x = prepared(
             eeg.data, eeg.sfreq, eeg.ch_names, eeg.refs, chosen.prefilter, chosen.mains, settings.stages
         )

@@ -48,9 +48,10 @@ def fewer_electrodes(
 
 
 def enough_electrodes(curve: dict[int, Accuracy]) -> int:
-    """The fewest that score within one standard error of the best."""
+    """The fewest that beat guessing and score within one standard error of the best."""
     best = max(curve.values(), key=lambda accuracy: accuracy.merit)
-    return min(count for count, other in curve.items() if other.merit >= best.merit - best.standard_error)
+    least = best.merit - best.standard_error
+    return min((n for n, a in curve.items() if a.merit >= least and a.beats_guessing), default=max(curve))
 
 
 def _only(data: Dataset, columns: list[int]) -> np.ndarray:

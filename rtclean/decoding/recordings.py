@@ -31,12 +31,13 @@ def load_recordings(files: Sequence[Path], settings: Settings, say: Callable[[st
     if len({path.resolve() for path in files}) < len(files):
         raise UserError("A recording is named twice, so it would be tested against itself.")
     runs: list[Run] = []
-    warnings = []
+    warnings, said = [], set[str]()
     for path in files:
         eeg = read_eeg(*settings.recording(path))
         stated = Chain.stated_in(eeg.description)
         facts = f"{len(eeg.data) / eeg.sfreq:.0f} s at {eeg.sfreq:g} Hz, {cleaned_how(stated)}"
-        say(" ".join((f"{path}: {facts}.", *eeg.notes)))
+        say("\n  ".join((f"{path}: {facts}.", *(note for note in eeg.notes if note not in said))))
+        said.update(note for note in eeg.notes if not note.startswith("Warning"))
         names = [name for name in eeg.ch_names if name not in eeg.refs]
         if not runs:
             sfreq, ch_names = eeg.sfreq, names

@@ -15,16 +15,14 @@ SEARCH_S = 0.7
 
 def source_warnings(info: InputInfo, calibration: Calibration | None) -> list[str]:
     """For a source that has just been opened. It may search LSL, which takes a moment."""
-    warnings = []
+    warnings, known = [], calibration if calibration and calibration.states_chain else None
     if not info.chain and (others := _cleaned_sources(info)):
+        step = "calibrate on cleaned signal, then decode" if known and not known.chain else "decode"
         warnings.append(
-            f"{info.name} is the raw signal, and a cleaned one is there: decode {' or '.join(others)}."
+            f"{info.name} is the raw signal, and a cleaned one is there: {step} {' or '.join(others)}."
         )
-    if calibration and calibration.states_chain:
-        problem = mismatch(info.name, info.chain, "the calibration's signal", calibration.chain)
-        warnings += [f"{problem} Decisions may be wrong. Clean both alike, or calibrate again."] * bool(
-            problem
-        )
+    if known and (problem := mismatch(info.name, info.chain, "the calibration's signal", known.chain)):
+        warnings.append(f"{problem} Decisions may be wrong. Clean both alike, or calibrate again.")
     return warnings
 
 

@@ -17,11 +17,12 @@ LEAST_QUIET_S = 5.0  # less clean signal than this rules out no method
 
 RULE = (
     "Where a decoder beats guessing, a method drops out if it scores surely worse than the best on the same "
-    f"trials. It also drops out if it surely changes clean signal by more than {MOST_HARM:.0%}, on "
-    f"{LEAST_QUIET_S:g} s of it or more, unless no other is left. Of the rest, the least error over the "
-    f"whole recording wins, in artifacts and between them. Within {CLOSE - 1:.0%} of the winner, no cleaning "
-    "is preferred, and then a shorter delay. A winner that only seems to exceed the limit yields to a "
-    "harmless method with half of its gain. Failing that, or if its gain is not sure, there is no advice. "
+    "trials, and by a standard error or more. It also drops out if it surely changes clean signal by more "
+    f"than {MOST_HARM:.0%}, on {LEAST_QUIET_S:g} s of it or more, unless no other is left. Of the rest, the "
+    "least error over the whole recording wins, in artifacts and between them. "
+    f"Within {CLOSE - 1:.0%} of the winner, no cleaning is preferred, and then a shorter delay. "
+    "A winner that only seems to exceed the limit yields to a harmless method with half of its gain. "
+    "Failing that, or if its gain is not sure, there is no advice. "
     f"“Sure” is a one-sided t-test at {CONFIDENCE:.1%}."
 )
 
@@ -58,6 +59,12 @@ def at_least(values: np.ndarray) -> float:
     return float(values.mean() - stats.t.ppf(CONFIDENCE, len(values) - 1) * stats.sem(values))
 
 
+def standard_error(hits: np.ndarray) -> float:
+    """Of a decoder's score, in points. The score is drawn in a little, or 100% would seem certain."""
+    share = (hits.sum() + 1) / (len(hits) + 2)
+    return 100 * sqrt(share * (1 - share) / len(hits))
+
+
 def advise(methods: Mapping[str, Evidence], share: float, quiet_seconds: float) -> Advice:
     """`share` of the time is artifact, and the harms were measured on `quiet_seconds` of signal."""
     raw, out = methods[UNCLEANED], _less_accurate(methods)
@@ -92,7 +99,8 @@ def advise(methods: Mapping[str, Evidence], share: float, quiet_seconds: float) 
     for name in running:
         in_artifacts = (methods[name].error or 0) > (methods[best].error or 0)
         worse = "a larger error in artifacts" if in_artifacts else "more sign of harm to clean signal"
-        out[name] = "about as good" if name in close else worse
+        idle = name != UNCLEANED and np.array_equal(methods[name].errors, raw.errors)
+        out[name] = "it left the artifacts untouched" if idle else "about as good" if name in close else worse
     del out[best]
     return Advice(best, _reason(best, methods), out)
 
@@ -108,13 +116,15 @@ def _accuracy(method: Evidence) -> float:
 def _less_accurate(methods: Mapping[str, Evidence]) -> dict[str, str]:
     """Those that are surely worse than the best, and with them any that scores lower still."""
     best = max(methods.values(), key=_accuracy)
+    if best.hits is None:
+        return {}
     gaps = {name: _accuracy(best) - _accuracy(method) for name, method in methods.items()}
     sure = [
-        gaps[name]
-        for name, method in methods.items()
-        if best.hits is not None and method.hits is not None and _surely_more(best.hits, method.hits)
+        gaps[name] for name, m in methods.items() if m.hits is not None and _surely_more(best.hits, m.hits)
     ]
-    least = min((gap for gap in sure if gap >= LEAST_POINTS), default=np.inf)
+    # Each method has its own fit, whose luck moves all trials together. A paired test takes that for proof.
+    matters = max(LEAST_POINTS, standard_error(best.hits))
+    least = min((gap for gap in sure if gap >= matters), default=np.inf)
     return {
         name: f"decoded {gap:.0f} points worse than the best" for name, gap in gaps.items() if gap >= least
     }

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from math import sqrt
 from time import process_time
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from rtclean.cleaner import Cleaner
 from rtclean.core.errors import UserError
-from rtclean.evaluation.advice import UNCLEANED, Advice, advise
+from rtclean.evaluation.advice import UNCLEANED, Advice, advise, standard_error
 from rtclean.evaluation.results import Excerpt, Judge, Result
 from rtclean.evaluation.scene import EvaluationSignal, changed
 from rtclean.evaluation.spans import spans_of
@@ -145,12 +144,9 @@ def compare_outputs(
 
 
 def _margin(results: Iterable[Result], task: Mapping[str, Any] | None) -> float | None:
-    best = max(r.scores.accuracy_percent or 100 * (r.scores.auc or 0) for r in results)
-    if not task or not task["decoder"] or best <= task["luck_percent"]:
-        return None
-    trials = task["trials"]
-    share = (best / 100 * trials + 1) / (trials + 2)  # drawn in a little, or 100% would seem certain
-    return 100 * sqrt(share * (1 - share) / trials)
+    scored = [(r.scores.accuracy_percent or 100 * (r.scores.auc or 0), r.evidence.hits) for r in results]
+    best, hits = max(scored, key=lambda pair: pair[0])
+    return standard_error(hits) if task and hits is not None and best > task["luck_percent"] else None
 
 
 def _cleaners(

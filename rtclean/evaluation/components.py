@@ -57,7 +57,7 @@ def render(calibration: Calibration, x: np.ndarray, file: str, command: str) -> 
         text("p", f"Doubtful, and shown first: {doubtful}." if doubtful else "None is doubtful."),
         text("p", "To remove or keep any by number, with no refit:"),
         f"<p>{text('code', command)}</p>",
-        text("p", "Name the recording after the calibration, and this page is drawn again too.", "quiet"),
+        text("p", "Add the recording to that command, and the new calibration gets a page too.", "quiet"),
     )
     sections = (
         markup.section(

@@ -72,6 +72,7 @@ def bars(figure: Figure, c: Comparison) -> None:
             ax.barh(names, values, 0.66, color=colour)
             top = max(*values, line) if panel.key == "harm" else full
             ax.set_xlim(0, 1.3 * top)
+            ax.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10])  # whole percentages
             ax.set_xticks([tick for tick in ax.get_xticks() if tick <= 1.1 * top])
             ax.xaxis.set_major_formatter(PLAIN if panel.key == "auc" else PercentFormatter(full, 0))
         for row, (value, end) in enumerate(zip(values, ends, strict=True)):

@@ -15,6 +15,7 @@ from rtclean.evaluation.tables import label
 
 BUSY_PERCENT = 70  # of a core
 FEW_SECONDS = 10  # of artifact
+MUCH_LEFT = 2  # times the EEG
 WIDE_MARGIN = 5  # points of accuracy
 FLATTERED = (
     "These artifacts were added by the generator that wiener-net and cnn-lstm were trained on, which "
@@ -28,10 +29,10 @@ OVERVIEW = (
 )
 CHANNEL_TRACES = (
     "The left scale fits the artifacts. The right one fits the EEG, with the uncleaned signal pale behind. "
-    "The stretch was chosen before any method ran, around an artifact larger than three in four. The "
-    "channels range from the most affected to the least."
+    "The stretch was chosen before any method ran, around a large artifact if there is one. The most and "
+    "the least affected channels are among those shown."
 )
-METHOD_TRACES = "The channel that this artifact hits hardest, at the EEG's scale. What is larger is cut off."
+METHOD_TRACES = "The loudest channel of that moment, at the EEG's scale. What is larger is cut off."
 SPECTROGRAMS = (
     "Artifacts should show in the first and the third. Rhythms, and the line of a flicker, should show in "
     "the first two only. A Hann window of 1 s every 125 ms."
@@ -107,6 +108,8 @@ def cautions(c: Comparison) -> list[str]:
             "was ruled out for that. Record half a minute of rest as well."
         )
     shown = c.featured.scores
+    if c.advice.method == c.featured.method and (left := c.featured.evidence.error or 0) > MUCH_LEFT:
+        found.append(f"Even then the error in artifacts is {left:.1f} times the EEG. Distrust those moments.")
     harmed = c.advice.method == UNCLEANED and (shown.harm or 0) > MOST_HARM
     if harmed and (c.featured.evidence.error or 0) < (c.results[UNCLEANED].evidence.error or 0) / 2:
         found.append(
@@ -118,9 +121,7 @@ def cautions(c: Comparison) -> list[str]:
         if margin is None:
             found.append("The decoder does no better than guessing here, so its score was not counted.")
         elif margin > WIDE_MARGIN:
-            found.append(
-                f"With {c.task['trials']} trials, accuracy is uncertain by {margin:.0f} points either way."
-            )
+            found.append(f"With so few trials, the decoder's score is uncertain by {margin:.0f} points.")
     if c.advice.method and (c.results[c.advice.method].scores.cpu_percent or 0) > BUSY_PERCENT:
         found.append(f"{c.advice.method} may not keep up live on this computer. Check with rtclean bench.")
     return found + [note for note in c.notes if note.startswith("Warning")]
@@ -146,10 +147,10 @@ def loudest(powers: Powers) -> str:
     """The electrode with the most power of each kind, which is taken for its source."""
     sources = {kind: max(logs, key=logs.__getitem__) for kind, logs in powers.items() if kind != REST}
     named = (
-        f"{kind} at {short_name(name)} ({above_rest(powers[kind], powers)[name]:+.0f} dB)"
+        f"{kind} at {short_name(name)} ({above_rest(powers[kind], powers)[name]:+.0f} dB over its rest)"
         for kind, name in sources.items()
     )
-    return f"Loudest: {'; '.join(named)}."
+    return f"Most power: {'; '.join(named)}."
 
 
 def decoder(task: Mapping[str, Any] | None) -> str:
@@ -157,7 +158,7 @@ def decoder(task: Mapping[str, Any] | None) -> str:
         return NO_DECODER
     classes = listing(task["classes"])
     if not task["decoder"]:
-        return f"Only {classes} was watched, so there is SNR_SSVEP and no accuracy."
+        return f"With {classes} alone there is SNR_SSVEP, and no accuracy."
     how = f"decoder ({task['decoder']}; {task['validation']}) on {task['trials']}"
     if task["kind"] == "p300":
         luck = task["luck_percent"] / 100

@@ -29,6 +29,7 @@ def advice(quiet_seconds=20, share=0.3, **methods):
     [
         (evidence(0.6), evidence(1.5), LARGER),
         (evidence(1.5), evidence(0.5, harm=0.4), "clean signal changed by 40%"),
+        (evidence(0.6), evidence(3), "it left the artifacts untouched"),
         (evidence(0.62), evidence(0.6, delay=60), "about as good"),
     ],
 )
@@ -47,6 +48,16 @@ def test_accuracy_decides_only_when_it_is_beyond_noise(uncleaned, tidy, rough, b
         "rough": evidence(2, 0.5, rough),
     }
     assert advice(**rows).method == best
+
+
+def test_a_steady_gap_within_the_scores_own_error_vetoes_nothing():
+    placements = np.random.default_rng(0).uniform(0.45, 1, 32)  # of a short P300 run's targets
+    rows = {
+        "none": evidence(3)._replace(hits=placements),
+        "a": evidence(0.5)._replace(hits=placements - 0.03),
+    }
+    assert advice(**rows).method == "a"
+    assert advice(**rows | {"a": rows["a"]._replace(hits=placements - 0.15)}).method == "none"
 
 
 def test_a_method_that_hardly_helps_is_not_advised():
