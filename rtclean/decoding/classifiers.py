@@ -5,6 +5,7 @@ version and a live decision does not pay for its input checks.
 """
 
 import warnings
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from rtclean.decoding.base import TINY, Arrays, softmax
 from rtclean.decoding.settings import PipelineSettings
 
 POLYNOMIALS = {"linear": 1, "poly2": 2, "poly3": 3}  # the degree of (u·v / features + 1)
+# Overlapping windows repeat each other, so Ledoit and Wolf's estimate alone shrinks too little.
+LEAST, TANGENT_LEAST = 0.1, 0.4
 
 
 def fit_classifier(settings: PipelineSettings, x: np.ndarray, y: np.ndarray, trials: np.ndarray) -> Arrays:
@@ -24,7 +27,9 @@ def fit_classifier(settings: PipelineSettings, x: np.ndarray, y: np.ndarray, tri
         return {"points": x[:, 0], "classes": np.eye(y.max() + 1)[y]}
     if name == "svm":
         return _fit_svm(x[:, 0], y, settings.kernel)
-    a = {"lda": _fit_lda, "qda": _fit_qda, "logistic": _fit_logistic, "mlp": _fit_mlp}[name](x[:, 0], y)
+    # A tangent space has a feature for each pair of channels, far more than the trials can support.
+    lda = partial(_fit_lda, least=TANGENT_LEAST if settings.features in ("riemann", "xdawn") else LEAST)
+    a = {"lda": lda, "qda": _fit_qda, "logistic": _fit_logistic, "mlp": _fit_mlp}[name](x[:, 0], y)
     if settings.kind == "p300" and name != "mlp":  # targets are rare by design, and will be so in use
         a["bias"] = a["bias"] + np.log(np.bincount(y) / len(y))
     return a
@@ -57,29 +62,28 @@ def lda_axes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """(features, classes - 1): the leading eigenvectors of between- over within-class scatter."""
     from scipy import linalg
 
-    means, within = _class_means_and_spread(x, y)
+    means, within = _class_means_and_spread(x, y, LEAST)
     between = np.cov(means[y].T, bias=True).reshape(within.shape)
     count = min(y.max(), x.shape[1])
     return linalg.eigh(between, within, subset_by_index=(len(within) - count, len(within) - 1))[1][:, ::-1]
 
 
-def _shrunk_covariance(centred: np.ndarray) -> np.ndarray:
+def _shrunk_covariance(centred: np.ndarray, least: float = LEAST) -> np.ndarray:
     from sklearn.covariance import ledoit_wolf_shrinkage
 
-    # Overlapping windows repeat each other, so Ledoit and Wolf's estimate alone shrinks too little.
-    share = max(0.1, ledoit_wolf_shrinkage(centred, assume_centered=True)) if len(centred) > 1 else 1.0
+    share = max(least, ledoit_wolf_shrinkage(centred, assume_centered=True)) if len(centred) > 1 else 1.0
     covariance = centred.T @ centred / len(centred)
     level = np.trace(covariance) / len(covariance) + 1e-6
     return (1 - share) * covariance + share * level * np.eye(len(covariance))
 
 
-def _class_means_and_spread(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _class_means_and_spread(x: np.ndarray, y: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
     means = np.stack([x[y == k].mean(axis=0) for k in range(y.max() + 1)])
-    return means, _shrunk_covariance(x - means[y])
+    return means, _shrunk_covariance(x - means[y], least)
 
 
-def _fit_lda(x: np.ndarray, y: np.ndarray) -> Arrays:
-    means, within = _class_means_and_spread(x, y)
+def _fit_lda(x: np.ndarray, y: np.ndarray, least: float) -> Arrays:
+    means, within = _class_means_and_spread(x, y, least)
     weights = np.linalg.solve(within, means.T)
     return {"weights": weights, "bias": -0.5 * (means.T * weights).sum(axis=0)}
 

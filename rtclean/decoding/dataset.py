@@ -10,7 +10,7 @@ import numpy as np
 from rtclean.core.errors import UserError
 from rtclean.decoding.base import UNSURE, alive, columns_of, mended
 from rtclean.decoding.features import measure
-from rtclean.decoding.settings import PipelineSettings
+from rtclean.decoding.settings import LEAD_S, TAIL_S, PipelineSettings
 from rtclean.decoding.speller import LABELS, SYMBOL, Flash, Grid, find_flashes, flash_classes
 from rtclean.decoding.ssvep import visual_channels
 from rtclean.decoding.trials import (
@@ -111,8 +111,9 @@ def collect(
     measures, rows = [], []
     for number, (r, trial) in enumerate(found):
         for start in window_starts(trial, size, hop):
-            # An early flash's lead-in repeats the first sample.
-            window = mended(runs[r].data[np.arange(start, start + size).clip(0)][:, columns])
+            # Beyond the recording, a flash's lead-in and tail repeat the nearest sample.
+            rows_at = np.arange(start, start + size).clip(0, len(runs[r].data) - 1)
+            window = mended(runs[r].data[rows_at][:, columns])
             if alive(window).all():
                 measures.append(measure(window, sfreq, settings))
                 rows.append((names.index(trial.label), number, r, start))
@@ -144,9 +145,9 @@ def collect(
 
 
 def flash_trial(at: int, sfreq: float, settings: PipelineSettings, label: str = "") -> Trial:
-    """The window of a flash at sample `at`, with its lead-in."""
-    stop = at + round(settings.start * sfreq) + round(settings.window * sfreq)
-    return Trial(stop - settings.size(sfreq), stop, label)
+    """The window of a flash at sample `at`, with its lead-in and tail."""
+    start = at + round(settings.start * sfreq) - round(LEAD_S * sfreq)
+    return Trial(start, start + settings.size(sfreq), label)
 
 
 def _flashes(
@@ -156,7 +157,8 @@ def _flashes(
     found, flashes = [], []
     for r, run in enumerate(runs):
         for flash in find_flashes(run.markers, classes, Grid(settings.grid)):
-            if (trial := flash_trial(flash.at, sfreq, settings, flash.label)).stop <= len(run.data):
+            trial = flash_trial(flash.at, sfreq, settings, flash.label)
+            if trial.stop - round(TAIL_S * sfreq) <= len(run.data):
                 found.append((r, trial))
                 flashes.append(flash)
     for label in LABELS:

@@ -9,7 +9,7 @@ import pywt
 from scipy import fft, signal
 
 from rtclean.decoding.base import TINY, spectrum
-from rtclean.decoding.settings import LEAD_S, PipelineSettings
+from rtclean.decoding.settings import LEAD_S, TAIL_S, PipelineSettings
 from rtclean.decoding.ssvep import snr_ssvep
 
 AR_ORDER = 16
@@ -100,10 +100,10 @@ def _band_pass(sfreq: float, low: float, high: float) -> np.ndarray:
 
 
 def epoch(window: np.ndarray, sfreq: float, band: tuple[float, ...]) -> np.ndarray:
-    """A flash's window -> (times, channels): what follows the lead-in, band-passed with no shift in time."""
+    """A flash's window -> (times, channels): the response alone, band-passed with no shift in time."""
     lead = round(LEAD_S * sfreq)
     x = signal.sosfiltfilt(_band_pass(sfreq, *band), window, axis=0, padtype="even", padlen=lead)
-    return x[lead :: max(1, int(sfreq / band[1] / 3))]
+    return x[lead : -round(TAIL_S * sfreq) : max(1, int(sfreq / band[1] / 3))]
 
 
 # These give (bands, channels, channels), and the rest (values, channels).

@@ -11,7 +11,7 @@ from rtclean.core.errors import UserError
 from rtclean.decoding.base import UNSURE, Decision, Removed, label_of
 from rtclean.decoding.calibration import CalibratedDecoder
 from rtclean.decoding.dataset import flash_trial
-from rtclean.decoding.settings import THRESHOLD
+from rtclean.decoding.settings import TAIL_S, THRESHOLD
 from rtclean.decoding.speller import FLASH, SPELLINGS, Grid, ends_symbol, log_odds, marker_order
 
 HISTORY_S = 15.0  # a marker may come this long after its samples
@@ -40,6 +40,7 @@ class FlashReader:
     ) -> None:
         self._settings, self._texts = decoder.calibration.pipeline.settings, decoder.calibration.flash_markers
         self._decoder, self._sfreq, self._threshold, self._removed = decoder, sfreq, threshold, removed
+        self._wait = self._settings.start + self._settings.window + TAIL_S  # from a flash to its score
         self._grid = Grid(grid or self._settings.grid)
         self._n_lines = self._grid.rows + self._grid.columns
         self._most = rounds * self._n_lines if rounds else math.inf
@@ -68,7 +69,7 @@ class FlashReader:
         if markers:
             self._lag = max(0.0, self._now - markers[-1][0])
             self._markers = sorted([*self._markers, *markers], key=marker_order)
-        yield from self._work(self._now - self._settings.start - self._settings.window)
+        yield from self._work(self._now - self._wait)
         while (
             self._parts and self._parts[0][-1, 0] < self._now - HISTORY_S - self._decoder.size / self._sfreq
         ):
@@ -123,17 +124,20 @@ class FlashReader:
             yield from self._spell(flash.due)
 
     def _scored(self, stamp: float) -> Decision:
-        due = stamp + self._settings.start + self._settings.window
+        due = stamp + self._wait
         nothing = Decision(None, np.zeros(len(self.scored)), stamp, due)
         if not self._parts:
             return nothing
         rows = np.concatenate(self._parts)
         at = int(np.abs(rows[:, 0] - stamp).argmin())
         start, stop, _ = flash_trial(at, self._sfreq, self._settings)
-        lost = np.isnan(rows[at:stop, 1:]).all(axis=1).mean()
-        if abs(rows[at, 0] - stamp) > 2 / self._sfreq or stop > len(rows) or lost > MOST_LOST:
+        end = stop - round(TAIL_S * self._sfreq)  # of the response
+        lost = np.isnan(rows[at:end, 1:]).all(axis=1).mean()
+        if abs(rows[at, 0] - stamp) > 2 / self._sfreq or end > len(rows) or lost > MOST_LOST:
             return nothing
-        window = rows[np.arange(start, stop).clip(0)]  # as in calibration, for a flash at the very start
+        window = rows[
+            np.arange(start, stop).clip(0, len(rows) - 1)
+        ]  # as in calibration, at the source's ends
         removed = self._removed(window[:, 0]) if self._removed else None
         x = window[:, 1:]
         trouble = None if np.isnan(x).all(axis=1).any() else self._decoder.trouble(x, removed)
@@ -150,6 +154,4 @@ class FlashReader:
             scores = self._grid.scores(lines.astype(int), self._decoder.calibration.odds_scale * odds)
             label = label_of(scores, self._grid.symbols, self._threshold)
         self._flashes, self._refused = [], False
-        yield Decision(
-            label, None, stamp, max(stamp, self._last_flash + self._settings.start + self._settings.window)
-        )
+        yield Decision(label, None, stamp, max(stamp, self._last_flash + self._wait))

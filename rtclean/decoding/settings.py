@@ -10,7 +10,8 @@ from rtclean.channels.roles import Names
 from rtclean.core.errors import UserError, validated
 
 THRESHOLD = 0.6  # the default score below which a decoder is unsure
-LEAD_S = 1.0  # of signal before a flash, on which the P300's filter settles
+# Of signal before a flash and after its response, on which the P300's filter settles.
+LEAD_S, TAIL_S = 1.0, 0.3
 GRID = ("ABCDEF", "GHIJKL", "MNOPQR", "STUVWX", "YZ1234", "56789_")
 
 Kind = Literal["ssvep", "imagery", "state", "p300"]
@@ -136,7 +137,8 @@ class PipelineSettings(BaseModel):
 
     def size(self, sfreq: float) -> int:
         """The samples that a decision reads."""
-        return round(self.window * sfreq) + (round(LEAD_S * sfreq) if self.kind == "p300" else 0)
+        parts = (LEAD_S, self.window, TAIL_S) if self.kind == "p300" else (self.window,)
+        return sum(round(seconds * sfreq) for seconds in parts)
 
 
 def pipeline_settings(kind: str, **choices: Any) -> PipelineSettings:

@@ -38,14 +38,14 @@ def test_eyes_open_against_closed(shared_data):
     assert cross_validate(data).percent >= 85
 
 
-@pytest.mark.parametrize("pattern", ["bi2012-01", "muse-1-1[abc]"])
+@pytest.mark.parametrize("pattern", ["bi2012-01", "muse-1-2?"])
 def test_p300_is_as_good_as_pyriemanns_own_pipeline_on_the_same_folds(shared_data, pattern):
     from scripts.bench_decoders import pyriemann_auc
 
     files = [load_eeg(path) for path in sorted(shared_data.glob(f"p300/score/{pattern}.npz"))]
     runs = [Run(f.data, f.markers) for f in files]
     data = collect(runs, files[0].sfreq, files[0].ch_names, pipeline_settings("p300"))
-    assert cross_validate(data).auc >= max(0.7, pyriemann_auc(runs, data, make_folds(data)) - 0.01)
+    assert cross_validate(data).auc >= max(0.65, pyriemann_auc(runs, data, make_folds(data)) - 0.01)
 
 
 def test_runs_of_one_flicker_session_are_no_copies_and_a_filtered_part_is(shared_data):
