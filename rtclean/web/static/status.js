@@ -77,7 +77,7 @@ function showLatency({ recent_latency_ms: recent, latency_budget_ms: budget, del
 function showAccuracy(scores) {
   $("accuracy").hidden = !scores;
   if (!scores) return;
-  write("decisions", `of ${count(scores.decisions)} · line: chance`);
+  write("decisions", `n = ${count(scores.decisions)} · line: chance`);
   for (const key of ["raw", "cleaned"]) {
     write(key, percent(scores[key]));
     setBar(key, scores[key] ?? 0, scores.chance);
