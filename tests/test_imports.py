@@ -12,7 +12,7 @@ from tests.helpers import ROOT
 LAYERS = [
     {"__main__"},
     {"cli"},
-    {"demo", "bench"},
+    {"demo", "bench", "experiments"},
     {"web", "evaluation", "training", "batch"},
     {"service", "decoding"},
     {"monitoring"},

@@ -17,6 +17,7 @@ COMMANDS = {
     "demo": "Watch a simulated person's EEG being cleaned. Needs no hardware.",
     "check": "Judge each electrode before a session.",
     "run": "Clean a live source and publish the result on LSL.",
+    "experiment": "Run a whole session, with stimuli in the browser.",
     "list": "List LSL streams, BrainFlow boards and serial ports.",
     "play": "Publish a recording as an LSL stream.",
     "clean": "Clean files.",

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-import os
 import shutil
-import sys
 import textwrap
-import threading
-import webbrowser
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from rtclean import lsl
 from rtclean.cli.options import CLEANING, FILE, SERVICE, with_settings
-from rtclean.cli.run import serve
+from rtclean.cli.run import open_browser, serve
 from rtclean.config.settings import Settings
 
 if TYPE_CHECKING:
@@ -57,14 +53,8 @@ def command(*, browser: bool = True, settings: Settings) -> int:
             consumer = Consumer(service.view, service.outlets.source_id)
             status.watch(service.view, consumer, dashboard.url)
             dashboard.serve(service.view, consumer.score.accuracy)
-            if browser and sys.stdout.isatty() and _has_desktop():
-                threading.Thread(target=webbrowser.open, args=(dashboard.url,), daemon=True).start()
+            if browser:
+                open_browser(dashboard.url)
             return closing(consumer)
 
         return serve(settings, status, find_feed, consume)
-
-
-def _has_desktop() -> bool:
-    """Without one, `webbrowser` would start a text browser on top of the demo."""
-    named = any(os.environ.get(name) for name in ("BROWSER", "DISPLAY", "WAYLAND_DISPLAY"))
-    return named or sys.platform in ("win32", "darwin")

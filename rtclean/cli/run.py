@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, suppress
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from rtclean.acquisition.stream import InputStream
     from rtclean.service.service import Service
     from rtclean.web import Dashboard
+    from rtclean.web.site import Routes
 
 CHECK_EVERY_S = 0.1
 LAST_WORDS_S = 5.0  # how long a blocked terminal may hold up the exit
@@ -45,10 +47,13 @@ def serve(
     status: Status,
     find_feed: Callable[[], InputStream],
     beside: Callable[[Service, Dashboard | None], AbstractContextManager[object]] | None = None,
+    routes: Routes | None = None,
+    done: Callable[[], bool] = lambda: False,
 ) -> int:
-    """Run the service until its source ends, its time is up or it is told to stop.
+    """Run the service until its source ends, its time is up, it is `done` or it is told to stop.
 
     `beside` is entered when the service is ready and left before it stops, and must feed the dashboard.
+    `routes` are served beside the dashboard from the first moment.
     Returns the exit status, which is 1 if part of the service hung.
     """
     chosen = settings.service
@@ -60,7 +65,7 @@ def serve(
     monitor = Monitor(chosen.latency_budget)
     with StopSignals() as signals, ExitStack() as stack, suppress(KeyboardInterrupt):
         stack.callback(_close_terminal, Terminal(monitor, status), signals)
-        dashboard = _open_dashboard(chosen)
+        dashboard = _open_dashboard(chosen, routes)
         if dashboard:
             stack.callback(dashboard.close)
         monitor.log("note", "Starting.")
@@ -80,17 +85,26 @@ def serve(
             stack.enter_context(beside(service, dashboard))
         elif dashboard:
             dashboard.serve(service.view)
-        while service.running and not signals.received and (left := end - time.monotonic()) > 0:
+        while service.running and not (signals.received or done()) and (left := end - time.monotonic()) > 0:
             time.sleep(min(left, CHECK_EVERY_S))
     return int(bool(monitor.stalled))
 
 
-def _open_dashboard(chosen: ServiceSettings) -> Dashboard | None:
+def open_browser(url: str) -> None:
+    """Only from a terminal on a desktop: without one, `webbrowser` would start a text browser."""
+    import webbrowser
+
+    named = any(os.environ.get(name) for name in ("BROWSER", "DISPLAY", "WAYLAND_DISPLAY"))
+    if sys.stdout.isatty() and (named or sys.platform in ("win32", "darwin")):
+        threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
+
+
+def _open_dashboard(chosen: ServiceSettings, routes: Routes | None) -> Dashboard | None:
     if chosen.dashboard is None:
         return None
     from rtclean.web import Dashboard
 
-    return Dashboard(chosen.dashboard_host, chosen.dashboard)
+    return Dashboard(chosen.dashboard_host, chosen.dashboard, routes)
 
 
 def _write_report(chosen: ServiceSettings, monitor: Monitor) -> None:

@@ -13,6 +13,7 @@ from rtclean.decoding.calibration import CalibratedDecoder
 from rtclean.decoding.dataset import flash_trial
 from rtclean.decoding.settings import TAIL_S, THRESHOLD
 from rtclean.decoding.speller import FLASH, SPELLINGS, Grid, ends_symbol, log_odds, marker_order
+from rtclean.decoding.trials import SPOILT
 
 HISTORY_S = 15.0  # a marker may come this long after its samples
 PAUSE_S = 1.5  # with no flash, which ends a symbol
@@ -93,6 +94,8 @@ class FlashReader:
                 if stamp > horizon:
                     return
                 yield from self._flash(stamp, None if plain else text)
+            elif text == SPOILT:
+                self._flashes = []
             elif ends_symbol(text):
                 yield from self._spell(stamp)
             del self._markers[0]

@@ -9,7 +9,7 @@ import numpy as np
 
 from rtclean.core.errors import UserError
 from rtclean.decoding.base import softmax
-from rtclean.decoding.trials import REST, Markers, cues, describe_markers
+from rtclean.decoding.trials import REST, SPOILT, Markers, cues, describe_markers, unspoilt
 
 LABELS = OTHER, TARGET = "other", "target"
 SPELLINGS = {TARGET: TARGET, OTHER: OTHER, "nontarget": OTHER, "non-target": OTHER}
@@ -66,7 +66,7 @@ def ends_symbol(marker: str) -> bool:
 
 def marker_order(marker: tuple[float, str]) -> tuple[float, bool, bool]:
     """At one moment, `rest` ends the old symbol before the next is named and its first flash comes."""
-    return marker[0], marker[1].startswith(FLASH), marker[1] != REST
+    return marker[0], marker[1].startswith(FLASH), marker[1] not in (REST, SPOILT)
 
 
 def log_odds(scores: np.ndarray) -> np.ndarray:
@@ -106,7 +106,7 @@ def flash_classes(markers: Markers, chosen: Mapping[str, str] | None = None) -> 
 
 def find_flashes(markers: Markers, classes: Mapping[str, str], grid: Grid) -> list[Flash]:
     """The flashes whose class is known, in order. `classes` is what `flash_classes` gave."""
-    ordered = sorted(dict.fromkeys(markers), key=marker_order)
+    ordered = sorted(dict.fromkeys(unspoilt(markers)), key=marker_order)
     if classes:
         return list(dict.fromkeys(Flash(at, classes[text]) for at, text in cues(ordered) if text in classes))
     flashes, cue, symbol = [], -1, ""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 Markers = Sequence[tuple[int, str]]  # (sample, text)
 OWN_MARKERS = "rtclean:"  # how the service's notes in a recording begin; they are no cues
 REST = "rest"  # ends a trial
+TRIAL, SPOILT = "rtclean:trial", "rtclean:spoilt"  # the second voids all since the first
 
 
 class Trial(NamedTuple):
@@ -16,8 +17,20 @@ class Trial(NamedTuple):
     label: str
 
 
+def unspoilt(markers: Markers) -> Markers:
+    """Without the trials that an experiment marked as spoilt, and repeated."""
+    kept: list[tuple[int, str]] = []
+    began = None
+    for at, text in markers:
+        if text == SPOILT and began is not None:
+            del kept[began:]
+        began = len(kept) if text.startswith(TRIAL) else None if text == SPOILT else began
+        kept.append((at, text))
+    return kept
+
+
 def cues(markers: Markers) -> Markers:
-    return [(int(at), text.strip()) for at, text in markers if not text.startswith(OWN_MARKERS)]
+    return [(int(at), text.strip()) for at, text in unspoilt(markers) if not text.startswith(OWN_MARKERS)]
 
 
 def default_classes(markers: Markers) -> list[str]:

@@ -110,7 +110,7 @@ def matching(wanted: str, streams: Sequence[Stream]) -> list[Stream]:
         typed = [s for s in raw if s.type.strip().upper() == "EEG"]
         return typed or [s for s in raw if s.type.strip().upper() in LIKE_EEG]
     named = [s for s in streams if s.name == wanted]
-    return named or [s for s in streams if wanted in (s.source_id, f"{s.name}@{s.host}")]
+    return named or [s for s in streams if wanted in (s.source_id, s.uid, f"{s.name}@{s.host}")]
 
 
 class LslDriver:

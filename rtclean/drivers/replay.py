@@ -1,8 +1,10 @@
 """The sources that are paced by the clock: `sim` and `file:`."""
 
+import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,10 +12,12 @@ from rtclean.channels.roles import ChannelSettings
 from rtclean.core.chain import Chain
 from rtclean.core.chunk import Chunk, Marker
 from rtclean.core.errors import UserError, unknown
-from rtclean.drivers.base import DeviceInfo, Ended
-from rtclean.lsl import local_clock
+from rtclean.drivers.base import DeviceInfo, Ended, Lost
+from rtclean.drivers.markers import MarkerStream
+from rtclean.lsl import find_streams, local_clock
 
 CHUNK_S, LONGEST_CHUNK_S = 0.004, 10.0
+SIM_OPTIONS = ("channels", "refs", "rate", "seed", "follow")
 Piece = tuple[np.ndarray, Sequence[tuple[int, str]]]  # samples, and markers by their row in them
 
 
@@ -70,37 +74,68 @@ class Replay:
 
 
 class SimDriver(Replay):
-    """`sim`, or `sim:channels=64,refs=0,rate=1000,seed=1`. Each new target is a marker, such as "17"."""
+    """`sim`, or `sim:channels=64,refs=0,rate=1000,seed=1`. Each new target is a marker, such as "17".
 
-    def __init__(self, options: str, sfreq: float | None, chunk: int | None) -> None:
+    With `cues`, or the option `follow`, the person does what that LSL marker stream asks instead. With
+    `follow=none` it is the same person, who hears no cue.
+    """
+
+    def __init__(self, options: str, sfreq: float | None, chunk: int | None, cues: str = "") -> None:
         super().__init__(chunk)
-        self._options = {"channels": 4, "refs": 5, "rate": sfreq or 256.0, "seed": 0}
+        self._options = {"refs": 5, "rate": sfreq or 256.0, "seed": 0}
+        self._cues, self._closed = cues, threading.Event()
         for option in filter(None, options.split(",")):
             key, _, value = (part.strip() for part in option.partition("="))
-            if key not in self._options:
-                raise unknown("option of sim", key, self._options)
+            if key == "follow":
+                self._cues = value
+                continue
+            if key not in SIM_OPTIONS:
+                raise unknown("option of sim", key, SIM_OPTIONS)
             try:
                 self._options[key] = float(value) if key == "rate" else int(value)
             except ValueError:
                 raise UserError(f"The option {key} of sim needs a number, not {value!r}.") from None
+        self._options.setdefault("channels", 12 if self._cues else 4)  # tasks need central and parietal ones
 
     def open(self) -> DeviceInfo:
+        from rtclean.simulation.participant import Participant
         from rtclean.simulation.subject import BLOCK_S, SimulatedSubject
 
         rate = self._options["rate"]
         n_eeg, n_refs, seed = (int(self._options[key]) for key in ("channels", "refs", "seed"))
-        person = SimulatedSubject(rate, n_eeg, n_refs, seed)
+        person = (Participant if self._cues else SimulatedSubject)(rate, n_eeg, n_refs, seed)
 
         def pieces() -> Iterator[Piece]:
             last = 0.0
             while True:
                 data, _, freq, _ = person.take(round(BLOCK_S * rate))
-                changes = np.flatnonzero(np.diff(freq, prepend=last))
+                changes = () if self._cues else np.flatnonzero(np.diff(freq, prepend=last))
                 last = freq[-1]
                 yield data, [(int(row), f"{freq[row]:g}") for row in changes]
 
         self._start(pieces(), rate, len(person.channels))
+        if isinstance(person, Participant) and self._cues != "none":
+            threading.Thread(target=self._listen, args=(person.hear,), name="sim", daemon=True).start()
         return DeviceInfo("sim", "sim", rate, person.channels, stamp_kind="true", own_markers=True)
+
+    def close(self) -> None:
+        super().close()
+        self._closed.set()
+
+    def _listen(self, hear: Callable[[float, str], None]) -> None:
+        opened = local_clock()
+        while not self._closed.is_set():
+            named = [stream for stream in find_streams(0.3) if stream.name == self._cues]
+            # Of rtclean's own, an older one belongs to another session.
+            named = [stream for stream in named if not stream.kind or stream.handle.created_at() > opened - 1]
+            if not named:
+                continue
+            source = MarkerStream([self._cues], None, [min(named, key=lambda s: s.handle.created_at())])
+            with suppress(UserError, Lost):
+                source.open()
+                while not self._closed.is_set():
+                    for stamp, text in source.read():
+                        hear(stamp - (self._began or stamp), text)
 
 
 class FileDriver(Replay):

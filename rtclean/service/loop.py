@@ -98,7 +98,7 @@ class Loop:
         self._record(RAW, chunk)
         for stamp, text in chunk.markers:
             monitor.counts["markers"] += 1
-            self._mark(stamp, text)
+            self.mark(stamp, text)
         for event in chunk.events:
             self.ended |= event.kind == "ended"
             monitor.contain("Monitoring", monitor.add_event, event)
@@ -220,11 +220,11 @@ class Loop:
         if state in ("warming", self._marked):
             return
         if (self._marked, state) == ("bypassed", "degraded"):
-            self._mark(stamp, "rtclean:cleaning")
-        self._mark(stamp, "rtclean:bypass" if state == "bypassed" else f"rtclean:{state}")
+            self.mark(stamp, "rtclean:cleaning")
+        self.mark(stamp, "rtclean:bypass" if state == "bypassed" else f"rtclean:{state}")
         self._marked = state
 
-    def _mark(self, stamp: float, text: str) -> None:
+    def mark(self, stamp: float, text: str) -> None:
         self._monitor.contain("The marker outlet", self._outlets.mark, stamp, text)
         self._monitor.contain("Monitoring", self._stats.view.add_marker, stamp, text)
         if self._recorder:

@@ -36,6 +36,7 @@ class Outlets:
         self._clean = lsl.signal_outlet(name, "clean", sfreq, self.channels, origin=origin, meta=meta)
         outlets = self._clean, self._quality, self._markers
         self.uids = {outlet.get_info().uid() for outlet in outlets}
+        self.uid: str = self._clean.get_info().uid()
         self.source_id: str = self._clean.get_info().source_id()
 
     def push(self, chunk: Chunk, quality: np.ndarray) -> None:

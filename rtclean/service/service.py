@@ -35,6 +35,7 @@ class Service:
     Attributes, once started:
         view: What the terminal and the dashboard show.
         outlets: The LSL streams.
+        recorder: None if nothing is recorded.
     """
 
     def __init__(self, stream: InputStream, settings: Settings, monitor: Monitor) -> None:
@@ -46,7 +47,7 @@ class Service:
             threading.RLock()
         )  # one cleaning thread's end is not seen before the next one's start
         self._failure: Exception | None = None
-        self._recorder: Recorder | None = None
+        self.recorder: Recorder | None = None
 
     def prepare(self) -> None:
         """Compile, wait for the source and build the cleaner. Safe to interrupt."""
@@ -67,7 +68,7 @@ class Service:
         info, cleaner, monitor, chosen = self._info, self._cleaner, self.monitor, self._settings.service
         name = chosen.name or f"{info.name}-clean"
         self.view = DisplayBuffer(monitor, name, info.name, info.sfreq, cleaner.out_names, cleaner.method)
-        self._recorder = recorder = Recorder(chosen.record, chosen.overwrite) if chosen.record else None
+        self.recorder = recorder = Recorder(chosen.record, chosen.overwrite) if chosen.record else None
         self.outlets = outlets = Outlets(name, info, cleaner, monitor)
         if recorder:
             recorder.declare(info.name, "raw", info.sfreq, info.channels, info.source_id)
@@ -86,6 +87,11 @@ class Service:
         self._spawn("watchdog", self._watch)
         self._spawn("stats", self._keep_books)
         self._spawn("twins", partial(self._look_for_twins, name))
+
+    def mark(self, stamp: float, text: str) -> None:
+        """Publish and record a marker that is on the LSL clock already. Any one thread at a time may."""
+        self.monitor.counts["markers"] += 1
+        self._loop.mark(stamp, text)
 
     @property
     def running(self) -> bool:
@@ -116,14 +122,14 @@ class Service:
             self._spawn("outlets", self.outlets.close)
         if not self._alive("acquisition"):
             self._spawn("source", self._stream.close)
-        if self._recorder:
-            self._spawn("recorder", self._recorder.close)
+        if self.recorder:
+            self._spawn("recorder", self.recorder.close)
         wait("recorder", "source", "outlets", "watchdog", "stats", "twins", more=CLOSE_S)
-        if self._recorder:
-            self._recorder.give_up()
+        if self.recorder:
+            self.recorder.give_up()
             self._report_recording(last=True)
-            held = ", ".join(f"{s['name']} ({s['samples']})" for s in self._recorder.contents()["streams"])
-            self.monitor.log("note", f"{self._recorder.path} holds these streams (samples): {held}.")
+            held = ", ".join(f"{s['name']} ({s['samples']})" for s in self.recorder.contents()["streams"])
+            self.monitor.log("note", f"{self.recorder.path} holds these streams (samples): {held}.")
             if self.monitor.counts["gaps"]:
                 self.monitor.log("note", GAPS)
         if started:
@@ -176,7 +182,7 @@ class Service:
             self.monitor.contain("Monitoring", self._stats.update)
 
     def _report_recording(self, last: bool = False) -> None:
-        if recorder := self._recorder:
+        if recorder := self.recorder:
             monitor, trouble = self.monitor, recorder.trouble
             monitor.counts["samples_unrecorded"], monitor.recording = recorder.dropped, recorder.contents()
             news = trouble.partition(".")[0] != monitor.recording_error.partition(".")[0]
@@ -192,11 +198,11 @@ class Service:
             log(f"Notching mains hum at {cleaner.mains} Hz.")
         else:
             log("Notching 50 and 60 Hz until mains hum is heard at one of them (--mains overrides this).")
-        if self._recorder:
-            streams = ", ".join(f"{s['name']} ({s['kind']})" for s in self._recorder.contents()["streams"])
+        if self.recorder:
+            streams = ", ".join(f"{s['name']} ({s['kind']})" for s in self.recorder.contents()["streams"])
             later = self._settings.service.record_only is None
             log(
-                f"Recording to {self._recorder.path}: {streams}."
+                f"Recording to {self.recorder.path}: {streams}."
                 + " Marker streams and decoders that appear later join it." * later
             )
         self.monitor.log(

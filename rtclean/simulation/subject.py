@@ -72,19 +72,15 @@ class SimulatedSubject:
         self.ch_names = eeg_names + self.refs
         self.channels = tuple(Channel(name, REFS.get(name, "EEG"), "microvolts") for name in self.ch_names)
 
-        rng, self._acts, self._targets = np.random.default_rng(seed).spawn(3)
-        places = np.vstack(
-            [[_place(name) for name in scalp], rng.uniform(-0.8, 0.8, (n_eeg - len(scalp), 2))]
+        self._rng, self._acts, self._targets = np.random.default_rng(seed).spawn(3)
+        self._places = places = np.vstack(
+            [[_place(name) for name in scalp], self._rng.uniform(-0.8, 0.8, (n_eeg - len(scalp), 2))]
         )
         self._build_head(places, n_refs)
 
-        def band(order: int, low: float, high: float, width: int) -> _Noise:
-            sos = signal.butter(order, [low, min(high, 0.45 * sfreq)], "bandpass", fs=sfreq, output="sos")
-            return _Noise(rng, sos, width, sfreq)
-
-        self._cortex = _Noise(rng, _pink(sfreq), N_BACKGROUND + len(self.ch_names), sfreq)
-        self._alpha = band(2, 9.3, 10.9, 2)
-        self._emg = band(1, 14, 90, len(_MUSCLES) + n_refs)
+        self._cortex = _Noise(self._rng, _pink(sfreq), N_BACKGROUND + len(self.ch_names), sfreq)
+        self._alpha = self._band(2, 9.3, 10.9, 2)
+        self._emg = self._band(1, 14, 90, len(_MUSCLES) + n_refs)
         self._made = 0
         self._left = Stretch(
             np.empty((0, n_eeg + n_refs)), np.empty((0, n_eeg)), np.empty(0), np.empty(0, bool)
@@ -107,38 +103,56 @@ class SimulatedSubject:
     def _build_head(self, places: np.ndarray, n_refs: int) -> None:
         """Each matrix is (sources, channels): the µV that a source of size 1 puts on each channel."""
 
-        def near(sources: np.ndarray, reach: float) -> np.ndarray:
-            return 1 / (1 + np.sum((sources[:, None] - places) ** 2, axis=2) / reach**2)
-
         def with_refs(scalp: np.ndarray, refs: np.ndarray) -> np.ndarray:
             return np.hstack([scalp, np.broadcast_to(refs, (len(scalp), len(REFS)))[:, :n_refs]])
 
         patches = np.array([(x, y) for x in (-0.7, 0, 0.7) for y in (-0.9, -0.3, 0.3, 0.9)])
-        cortex = near(patches, 0.45)
+        cortex = near(places, patches, 0.45)
         frontal = np.outer(patches[:, 1] > 0.5, [1.5, 0.7, 0, 0.3, 0])  # references hear some brain too
         self._cortex_mix = with_refs(8 * cortex / np.linalg.norm(cortex, axis=0), frontal)
-        self._alpha_mix = with_refs(4 * near(np.array([(-0.3, -0.8), (0.3, -0.8)]), 0.6), np.zeros(5))
-        self._ssvep_mix = with_refs(2.5 * near(np.array([(0.0, -1.0)]), 0.6), np.zeros(5))[0]
+        self._alpha_mix = with_refs(4 * near(places, np.array([(-0.3, -0.8), (0.3, -0.8)]), 0.6), np.zeros(5))
+        self._ssvep_mix = with_refs(2.5 * near(places, np.array([(0.0, -1.0)]), 0.6), np.zeros(5))[0]
         # A muscle is a dipole, so its sign differs across the head.
         sides = np.array([(1.0, 0.3), (-1.0, 0.3), (0.5, 1.0), (2.2, 0.0)]) @ places.T
-        self._muscle_mix = with_refs(95 * near(_MUSCLES, 0.7) * np.cos(2.2 * sides + 0.5), _MUSCLE_AT_REFS)
-        self._blink_mix = with_refs(190 * near(np.array([(0.0, 1.15)]), 0.5), _BLINK_AT_REFS)[0]
+        self._muscle_mix = with_refs(
+            95 * near(places, _MUSCLES, 0.7) * np.cos(2.2 * sides + 0.5), _MUSCLE_AT_REFS
+        )
+        self._blink_mix = with_refs(190 * near(places, np.array([(0.0, 1.15)]), 0.5), _BLINK_AT_REFS)[0]
+
+    def _band(self, order: int, low: float, high: float, width: int) -> _Noise:
+        edges = [low, min(high, 0.45 * self.sfreq)]
+        sos = signal.butter(order, edges, "bandpass", fs=self.sfreq, output="sos")
+        return _Noise(self._rng, sos, width, self.sfreq)
 
     def _block(self) -> Stretch:
         n = round(BLOCK_S * self.sfreq)
         time = (self._made + np.arange(n)) / self.sfreq
         self._made += n
-        freq = np.full(n, float(FREQS[self._target]))
+        brain, freq = self._brain(time)
+        added, during = self._artifacts(time)
+        return Stretch(brain + added, brain[:, : self.n_eeg], freq, during)
+
+    def _brain(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(n, channels) in µV, and the frequency being looked at."""
+        freq = np.full(len(time), float(FREQS[self._target]))
         if time[-1] >= (self._trial + 1) * TRIAL_S:
             self._trial += 1
             self._target = (self._target + int(self._targets.integers(1, len(FREQS)))) % len(FREQS)
             freq[time >= self._trial * TRIAL_S] = FREQS[self._target]
+        return self._background(len(time)) + self._flicker(time, freq), freq
+
+    def _background(self, n: int, alpha: float = 1.0) -> np.ndarray:
+        pink = self._cortex(n)
+        cortex = pink[:, :N_BACKGROUND] @ self._cortex_mix + 3 * pink[:, N_BACKGROUND:]
+        return cortex + alpha * self._alpha(n) @ self._alpha_mix
+
+    def _flicker(self, time: np.ndarray, freq: np.ndarray) -> np.ndarray:
         phase = 2 * np.pi * freq * time
         response = np.sin(phase) + 0.3 * np.sin(2 * phase + 1) * (2 * freq < self.sfreq / 2)
-        pink = self._cortex(n)
-        brain = pink[:, :N_BACKGROUND] @ self._cortex_mix + 3 * pink[:, N_BACKGROUND:]
-        brain += self._alpha(n) @ self._alpha_mix + np.outer(response, self._ssvep_mix)
+        return np.outer(response * (freq > 0), self._ssvep_mix)
 
+    def _artifacts(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(n, channels) in µV, and when there are any."""
         self._plan_artifacts(time[0])
         start, length, effort = self._clench
         clench = (
@@ -146,12 +160,10 @@ class SimulatedSubject:
         )
         start, length = self._blink
         blink = np.sin(np.pi * np.clip((time - start) / length, 0, 1) ** 0.7) ** 2
-        emg = clench[:, None] * self._emg(n)
-        data = (
-            brain + (emg[:, : len(_MUSCLES)] * effort) @ self._muscle_mix + np.outer(blink, self._blink_mix)
-        )
-        data[:, self.n_eeg :] += 6 * emg[:, len(_MUSCLES) :]  # fibres that only one reference hears
-        return Stretch(data, brain[:, : self.n_eeg], freq, (clench > 0) | (blink > 1e-9))
+        emg = clench[:, None] * self._emg(len(time)) * effort.any()
+        added = (emg[:, : len(_MUSCLES)] * effort) @ self._muscle_mix + np.outer(blink, self._blink_mix)
+        added[:, self.n_eeg :] += 6 * emg[:, len(_MUSCLES) :]  # fibres that only one reference hears
+        return added, (clench > 0) | (blink > 1e-9)
 
     def _plan_artifacts(self, now: float) -> None:
         uniform = self._acts.uniform
@@ -159,6 +171,11 @@ class SimulatedSubject:
             self._clench = (now + uniform(1.0, 2.2), uniform(0.8, 1.8), uniform(0.7, 1.3, len(_MUSCLES)))
         if now >= sum(self._blink):
             self._blink = (now + uniform(2.0, 5.0), uniform(0.25, 0.4))
+
+
+def near(places: np.ndarray, sources: np.ndarray, reach: float) -> np.ndarray:
+    """(sources, places): the share of each source that reaches each electrode."""
+    return 1 / (1 + np.sum((sources[:, None] - places) ** 2, axis=2) / reach**2)
 
 
 def _place(name: str) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""A read-only web server on threads of its own. It only ever reads the service's `DisplayBuffer`."""
+"""A web server on threads of its own. The dashboard only ever reads the service's `DisplayBuffer`."""
 
 from __future__ import annotations
 
@@ -14,9 +14,10 @@ from typing import Any
 from rtclean.core.errors import UserError
 from rtclean.monitoring.display import DisplayBuffer
 from rtclean.web.hosts import host_allowed, is_loopback
-from rtclean.web.site import PROBES, Reply, Scores, Site, text
+from rtclean.web.site import PROBES, Reply, Routes, Scores, Site, text
 
 MOST_CONNECTIONS = 64
+LONGEST_BODY = 2**16
 IDLE_S = 10.0  # a browser that neither asks nor reads for this long is dropped
 HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
@@ -34,9 +35,9 @@ class Dashboard:
     Until `serve` is called, the page says that it is waiting and /healthz fails.
     """
 
-    def __init__(self, host: str, port: int) -> None:
+    def __init__(self, host: str, port: int, more: Routes | None = None) -> None:
         try:
-            self._server = _Server(host, port)
+            self._server = _Server(host, port, Site(more))
         except (OSError, TypeError, UnicodeError) as error:
             raise UserError(
                 f"Cannot serve the dashboard on {host!r}, port {port}: {getattr(error, 'strerror', error)}. "
@@ -62,9 +63,9 @@ class _Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = os.name != "nt"  # on Windows this would let two services share a port
     request_queue_size = MOST_CONNECTIONS
 
-    def __init__(self, host: str, port: int) -> None:
+    def __init__(self, host: str, port: int, site: Site) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self.host, self.site = host, Site()
+        self.host, self.site = host, site
         self._open: set[Any] = set()
         super().__init__((host, port), _Handler)
 
@@ -107,10 +108,24 @@ class _Handler(BaseHTTPRequestHandler):
     do_HEAD = do_GET
 
     def do_POST(self) -> None:
+        if not (handle := self.server.site.posts.get(self.path)):
+            return self._refuse()
+        # A browser says which site a POST comes from, and no page can change that.
+        hosts, length = self.headers.get_all("Host", []), self.headers.get("Content-Length", "")
+        own = len(hosts) == 1 and host_allowed(hosts[0], self.server.host)
+        if not (own and self.headers.get("Origin", "").partition("://")[2] == hosts[0]):
+            self.close_connection = True
+            return self._send(text(HTTPStatus.FORBIDDEN, "Only rtclean's own page may send this."))
+        if not (length.isdecimal() and len(length) < 9 and int(length) <= LONGEST_BODY):
+            self.close_connection = True
+            return self._send(text(HTTPStatus.BAD_REQUEST, "The length is missing or too great."))
+        self._send(handle(self.rfile.read(int(length))))
+
+    def _refuse(self) -> None:
         self.close_connection = True  # its body is left unread
         self._send(text(HTTPStatus.METHOD_NOT_ALLOWED, "The dashboard is read-only."), Allow="GET, HEAD")
 
-    do_PUT = do_PATCH = do_DELETE = do_OPTIONS = do_POST
+    do_PUT = do_PATCH = do_DELETE = do_OPTIONS = _refuse
 
     def _send(self, reply: Reply, **more: str) -> None:
         self.send_response_only(reply.status)

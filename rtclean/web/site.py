@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Mapping
 from http import HTTPStatus
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -37,20 +37,32 @@ def text(status: HTTPStatus, message: str) -> Reply:
     return Reply(status, "text/plain; charset=utf-8", f"{message}\n".encode(errors="replace"))
 
 
+def static_files(folder: Path, route: str = "") -> dict[str, Reply]:
+    """Read once, so that no request reaches the disk."""
+    return {
+        f"{route}/{path.relative_to(folder).as_posix()}": Reply(
+            HTTPStatus.OK, f"{TYPES.get(path.suffix, 'text/plain')}; charset=utf-8", path.read_bytes()
+        )
+        for path in folder.rglob("*")
+        if path.is_file()
+    }
+
+
+class Routes(Protocol):
+    """A further page. Each of `posts` takes a request's body, and is open to that page alone."""
+
+    files: dict[str, Reply]
+    posts: dict[str, Callable[[bytes], Reply]]
+
+
 class Site:
-    def __init__(self) -> None:
+    def __init__(self, more: Routes | None = None) -> None:
         self._view: DisplayBuffer | None = None
         self._scores: Scores | None = None
         self._metrics, self._idle = Metrics(), Monitor()
         self._run = time.time()  # tells an open page that the service was restarted
-        # Read once, so that no request reaches the disk.
-        self._files = {
-            f"/{path.relative_to(STATIC).as_posix()}": Reply(
-                HTTPStatus.OK, f"{TYPES.get(path.suffix, 'text/plain')}; charset=utf-8", path.read_bytes()
-            )
-            for path in STATIC.rglob("*")
-            if path.is_file()
-        }
+        self._files = static_files(STATIC) | (more.files if more else {})
+        self.posts = more.posts if more else {}
         self._files["/"] = self._files.pop("/index.html")
 
     def show(self, view: DisplayBuffer, scores: Scores | None) -> None:

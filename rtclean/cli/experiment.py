@@ -1,0 +1,191 @@
+"""`rtclean experiment`: a whole session, from the electrode check to the report."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
+
+from rtclean.cli.options import CLEANING, SERVICE, SOURCE, with_settings
+from rtclean.cli.outputs import Input, check_outputs, inputs_of, write_json, write_text
+from rtclean.cli.run import open_browser, serve
+from rtclean.config.settings import Settings
+from rtclean.core.errors import UserError
+from rtclean.decoding.settings import given, split
+from rtclean.monitoring.terminal import Status
+
+if TYPE_CHECKING:
+    from rtclean.acquisition.stream import InputStream
+    from rtclean.experiments.session import Session
+    from rtclean.service.service import Service
+    from rtclean.web import Dashboard
+
+FILES = RECORDING, PROTOCOL, CALIBRATION, RESULT, REPORT = (
+    "recording.xdf",
+    "protocol.toml",
+    "calibration.json",
+    "result.json",
+    "report.html",
+)
+Switch = Annotated[bool, Parameter(negative=())]
+
+
+@with_settings(SOURCE, CLEANING, SERVICE)
+def command(
+    protocol: str,
+    source: str | None = None,
+    /,
+    *,
+    output: Annotated[Path | None, Parameter(alias="-o")] = None,
+    trials: int | None = None,
+    freqs: str | None = None,
+    photodiode: Switch = False,
+    show: Switch = False,
+    browser: bool = True,
+    settings: Settings,
+) -> int:
+    """Run a whole session: check the electrodes, show the stimuli in a browser, record, decode and report.
+
+    Args:
+        protocol: ssvep, clench, artifacts, imagery, imagery-words, cursor, speller, speller-free, sounds,
+            or a TOML file.
+        source: As for `run`. With sim, a simulated person follows the cues.
+        output: A new folder for the recording, the results and the report.
+        trials: The number of trials in each block that has several.
+        freqs: The flicker frequencies, such as 7,9,11,13.
+        photodiode: Whiten a corner of the screen at each marker, for a sensor on a trigger input.
+        show: Only print the protocol's file, to be copied and changed.
+        browser: Open the page, when run from a terminal.
+    """
+    from rtclean.experiments.protocol import SOUNDS, find_protocol, load_protocol
+
+    path = find_protocol(protocol)
+    changes = given(freqs=None if freqs is None else _numbers(freqs), photodiode=photodiode or None)
+    loaded = load_protocol(path, trials, **changes)
+    if show:
+        print(loaded.to_toml() if changes or trials else path.read_text("utf-8", "replace"), end="")
+        return 0
+    settings, chosen = replace(settings, source=source or settings.source), settings.service
+    stream = _input(settings)
+    if output is None:
+        raise UserError("Name a new folder for the session with -o, such as -o subject-01.")
+    sounds = [("a sound", cue.sound) for cue in loaded.cues() if cue.sound not in SOUNDS]
+    inputs: list[Input] = [("the protocol", path), *sounds, *inputs_of(settings, source=settings.source)]
+    from rtclean.experiments.page import PATH
+    from rtclean.experiments.session import Session
+
+    session, services = Session(loaded, output / RECORDING), []
+
+    @contextmanager
+    def conduct(service: Service, dashboard: Dashboard | None) -> Iterator[None]:
+        assert dashboard is not None
+        services.append(service)
+        for name in (CALIBRATION, RESULT, REPORT):  # those of an earlier session would pass for this one's
+            (output / name).unlink(missing_ok=True)
+        write_text(output / PROTOCOL, loaded.to_toml())
+        dashboard.serve(service.view)
+        session.start(service)
+        url = dashboard.url + PATH.lstrip("/")
+        service.monitor.log("note", f"Open {url} on the participant's screen.")
+        if browser:
+            open_browser(url)
+        with closing(session):
+            yield
+
+    with _folder(output, chosen.overwrite):
+        copy = chosen.record if chosen.record != output / RECORDING else None
+        check_outputs([*(output / name for name in FILES), chosen.report, copy], chosen.overwrite, inputs)
+        own = chosen.model_copy(update={"record": output / RECORDING, "dashboard": chosen.dashboard or 0})
+        try:
+            running = replace(settings, service=own)
+            hung = serve(
+                running, Status(), lambda: stream, conduct, session.page, lambda: bool(session.ended)
+            )
+        finally:
+            if services:
+                _conclude(session, services[0], output, settings)
+                if copy:
+                    shutil.copyfile(output / RECORDING, copy)
+    return int(hung or session.failed)
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(item) for item in split(text)]
+    except ValueError:
+        raise UserError(f"--freqs takes numbers with commas between, such as 7,9,11, not {text!r}.") from None
+
+
+def _input(settings: Settings) -> InputStream:
+    stream, (kind, _, options) = settings.feed(), (settings.source or "").partition(":")
+    if kind.strip().lower() != "sim":
+        return stream
+    from rtclean.acquisition.stream import InputStream
+    from rtclean.drivers.replay import SimDriver
+
+    cues = f"{settings.service.name or 'sim-clean'}-markers"
+    return InputStream(
+        "sim", settings.input, SimDriver(options, settings.input.sfreq, settings.input.chunk, cues)
+    )
+
+
+@contextmanager
+def _folder(folder: Path, overwrite: bool) -> Iterator[None]:
+    """One that is made here goes again if nothing is put in it."""
+    try:
+        if (new := not os.path.lexists(folder)) or not folder.is_dir():
+            folder.mkdir(parents=True)
+        elif any(folder.iterdir()) and not overwrite:
+            raise UserError(f"{folder} exists and is not empty. Choose another name or pass --overwrite.")
+    except OSError as error:
+        raise UserError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+    try:
+        yield
+    finally:
+        if new:
+            with suppress(OSError):
+                folder.rmdir()
+
+
+def _conclude(session: Session, service: Service, folder: Path, settings: Settings) -> None:
+    """A short report is written first, so that a second Ctrl-C or a failure still leaves one."""
+    from rtclean.experiments import report, results
+
+    result = results.summary(session, service.monitor.snapshot(), service.outlets.source_id.endswith(":sim"))
+    comparison = None
+
+    def write() -> None:
+        if session.fit:
+            write_text(folder / CALIBRATION, session.fit[0].to_json())
+        write_json(folder / RESULT, result)
+        write_text(folder / REPORT, report.render(result, comparison))
+
+    @contextmanager
+    def attempt(what: str) -> Iterator[None]:
+        try:
+            yield
+        except UserError as error:
+            result["warnings"].append(f"{what}: {error}")
+
+    write()
+    if session.kept:
+        print(f"{session.ended} Scoring it, raw and cleaned.", flush=True)
+        with attempt("The recording cannot be scored"):
+            analysis = results.Analysis(result, session, folder / RECORDING, settings)
+            with attempt("No calibration"):
+                analysis.decoders()
+            with attempt("The signals were not compared"):
+                comparison = analysis.signals()
+        write()
+    print(
+        *(f"Warning: {warning}" for warning in result["warnings"]),
+        sep="\n",
+        end="\n" * bool(result["warnings"]),
+    )
+    print(f"{session.ended} {report.headline(result)}.\nThe report is {folder / REPORT}.", flush=True)

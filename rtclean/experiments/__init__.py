@@ -1,0 +1,1 @@
+"""Whole sessions: protocols, the stimuli in a browser, and their scores."""

@@ -1,0 +1,58 @@
+"""The session's decoder. It reads the cleaned stream over LSL and publishes, as `rtclean decode` does."""
+
+import threading
+from collections.abc import Callable
+
+from rtclean.acquisition.stream import InputStream
+from rtclean.decoding.base import Decision
+from rtclean.decoding.calibration import Calibration
+from rtclean.decoding.live import Decisions, make_reader, run_decoder
+from rtclean.decoding.settings import THRESHOLD, SsvepSettings
+
+
+def threshold_of(kind: str | None) -> float:
+    return 0.0 if kind == "p300" else THRESHOLD  # a speller must write something
+
+
+class LiveDecoder:
+    """Attributes:
+    decisions: Those with scores, oldest first. Any thread may read them.
+    failure: What its thread died of.
+    """
+
+    def __init__(
+        self, uid: str, kind: str, fitted: Calibration | SsvepSettings, warn: Callable[[str], object]
+    ) -> None:
+        self.decisions: list[Decision] = []
+        self.failure: Exception | None = None
+        self._warn, self._stopping = warn, threading.Event()
+        self._stream = InputStream(f"lsl:{uid}")
+        self._info = info = self._stream.open(warn)
+        try:
+            self._reader, _ = make_reader(info, fitted, threshold_of(kind))
+            self._outlets = Decisions(f"{info.name}-{kind}", info.source_id, self._reader, threshold_of(kind))
+        except BaseException:
+            self._stream.close()
+            raise
+        threading.Thread(target=self._run, name="decoder", daemon=True).start()
+
+    def close(self) -> None:
+        self._stopping.set()
+
+    def _run(self) -> None:
+        try:
+            stop = self._stopping.is_set
+            run_decoder(self._stream, self._info, self._reader, self._publish, None, self._say, stop)
+        except Exception as error:
+            self.failure = error
+        finally:
+            self._stream.close()
+
+    def _publish(self, decision: Decision) -> None:
+        self._outlets.publish(decision)
+        if decision.scores is not None:
+            self.decisions.append(decision)
+
+    def _say(self, line: str) -> None:
+        if line.startswith("Warning: ") and "No flash" not in line:  # the service reports the rest
+            self._warn(f"The decoder: {line.removeprefix('Warning: ')}")

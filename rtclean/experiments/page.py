@@ -1,0 +1,79 @@
+"""The page's side of a session: its files, and the one route by which it reports and is told what to show."""
+
+import json
+import os
+from collections.abc import Callable
+from http import HTTPStatus
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from rtclean import lsl
+from rtclean.core.errors import UserError
+from rtclean.experiments.protocol import SOUNDS, Protocol
+from rtclean.experiments.timing import PageClock
+from rtclean.web.site import Reply, static_files, text
+
+PATH = "/experiment"
+MOST_PAGES, LARGEST_SOUND = 32, 200 * 2**20
+HALTS = {
+    "escape": "Esc was pressed, or full screen was left.",
+    "hidden": "The page was hidden.",
+    "closed": "The page was closed or reloaded.",
+    "frozen": "The page froze for over a second.",
+    "rate": "The screen's refresh rate changed.",
+    "offline": "The page lost touch with rtclean.",
+}
+Time = Annotated[float, Field(ge=0, le=1e11)]
+
+
+class Message(BaseModel):
+    """The page's whole state, so that one which is lost or comes twice does no harm. Times are its own."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    page: str = Field(max_length=40)
+    sent: Time
+    wall: Time
+    echo: tuple[Time, Time] | None = None
+    refresh: float = Field(0, ge=0, le=2000)  # Hz; 0 until it is measured
+    click: int = 0  # counts the clicks on Start, and is 0 from a halt until the next
+    halt: Literal["escape", "hidden", "closed", "frozen", "rate", "offline"] = "closed"
+    dim: bool = False
+    showing: int = 0  # the serial number of the trial that it has
+    first: int = Field(0, ge=0)  # the step that `onsets` begins with
+    onsets: list[Time] = []
+    dropped: int = Field(0, ge=0)
+
+
+class Page:
+    """`exchange` takes a message and its sender's clock, and gives the answer."""
+
+    def __init__(self, protocol: Protocol, exchange: Callable[[Message, PageClock], dict[str, Any]]) -> None:
+        self._exchange = exchange
+        self._clocks: dict[str, PageClock] = {}
+        self.files = static_files(Path(__file__).with_name("static"), PATH)
+        self.files[PATH] = self.files.pop(f"{PATH}/index.html")
+        self._sounds = sorted({cue.sound for cue in protocol.cues()})
+        self._routes: dict[str, str] = {}  # by a sound file's path
+        for path in set(self._sounds) - set(SOUNDS):
+            if os.path.getsize(path) > LARGEST_SOUND or not os.access(path, os.R_OK):  # noqa: PTH202
+                raise UserError(f"sound = {path!r}: it cannot be read, or is larger than 200 MB.")
+            self._routes[path] = route = f"{PATH}/sound/{len(self._routes)}"
+            self.files[route] = Reply(HTTPStatus.OK, "application/octet-stream", Path(path).read_bytes())
+        self.posts: dict[str, Callable[[bytes], Reply]] = {f"{PATH}/exchange": self._post}
+
+    def _post(self, body: bytes) -> Reply:
+        arrived = lsl.local_clock()
+        try:
+            message = Message.model_validate_json(body)
+        except ValidationError:
+            return text(HTTPStatus.BAD_REQUEST, "That is no message of the experiment's page.")
+        self._clocks[message.page] = clock = self._clocks.pop(message.page, None) or PageClock()
+        for page in list(self._clocks)[:-MOST_PAGES]:
+            self._clocks.pop(page, None)
+        clock.add(arrived, message.sent, message.echo, message.wall + lsl.unix_offset() - message.sent)
+        answer = self._exchange(message, clock) | {"sounds": self._sounds, "files": self._routes}
+        answer["time"] = lsl.local_clock()
+        return Reply(HTTPStatus.OK, "application/json", json.dumps(answer).encode())

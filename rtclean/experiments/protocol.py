@@ -1,0 +1,262 @@
+"""A protocol's TOML file, checked whole before anyone sits down."""
+
+import os
+import secrets
+from collections import Counter
+from collections.abc import Iterator
+from itertools import cycle, islice
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import tomli_w
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from rtclean.config.toml_file import read_toml
+from rtclean.core.errors import UserError, unknown, validated
+from rtclean.decoding.settings import PipelineSettings, SsvepSettings, pipeline_settings
+
+VERSION = 1
+PACKAGED = {path.stem: path for path in sorted(Path(__file__).with_name("protocols").glob("*.toml"))}
+SOUNDS = ("none", "waves", "drill", "binaural", "pulsed")  # the page makes these itself
+CUED = ("imagery", "state")  # the decoders whose classes are a prompt's cues
+SPARE_S = 0.25  # beyond a decoder's window, so that a trial holds two of them
+
+
+def _marker(text: str) -> str:
+    if not text or text != text.strip() or not text.isprintable():
+        raise ValueError("it must be one line, with no space at either end")
+    if text.startswith("rtclean:") or text == "none" or text.lower().rstrip(" hz").replace(".", "").isdigit():
+        raise ValueError("a number means a flicker, and `none` and `rtclean:` are rtclean's own")
+    return text
+
+
+Seconds = Annotated[float, Field(ge=0, le=3600)]
+Marker = Annotated[str, AfterValidator(_marker)]
+Range = Annotated[
+    list[Seconds],
+    BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
+    Field(min_length=1, max_length=2),
+]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class Cue(Table):
+    marker: Marker
+    text: str = Field("", max_length=300)
+    sign: Literal["cross", "left", "right", "up", "none"] = "cross"
+    letter: bool = False
+    length: Seconds | None = None
+    sound: str = "none"
+    chime: bool = False
+    words: list[Annotated[str, Field(min_length=2, max_length=10)]] = []
+
+
+class Block(Table):
+    task: str
+    instruction: str = Field(max_length=300)
+    intro: Seconds = 8.0
+    trials: int = Field(1, ge=1, le=2000)
+    prepare: Seconds = 0.0
+    rest: Range = [1.0]
+
+
+class Prompt(Block):
+    length: float = Field(ge=0.5, le=3600)
+    cues: list[Cue] = Field(min_length=1)
+    shuffle: bool = False
+    beep: Seconds | None = None
+    shown: Seconds | None = None
+    clench: bool = False
+
+    def dealt(self) -> list[Cue]:
+        """One for each trial, before any shuffling."""
+        return list(islice(cycle(self.cues), self.trials))
+
+
+class Flicker(Block):
+    length: float = Field(ge=0.5, le=3600)
+    clench: bool = False
+
+
+class Cursor(Block):
+    length: float = Field(ge=1, le=60)
+    up: Marker
+    down: Marker
+
+
+class Speller(Block):
+    text: str = ""
+    rounds: int = Field(ge=1, le=50)
+    flash: float = Field(0.1, ge=0.01, le=1)
+    gap: float = Field(0.067, ge=0.01, le=1)
+    feedback: bool = False
+
+
+TASKS: dict[str, type[Block]] = {"prompt": Prompt, "flicker": Flicker, "cursor": Cursor, "speller": Speller}
+
+
+class Protocol(Table):
+    version: Literal[1] = 1
+    title: str = Field(max_length=120)
+    seed: int = Field(default_factory=lambda: secrets.randbelow(10**6), ge=0)
+    freqs: list[Annotated[float, Field(ge=5, le=99)]] = Field([], max_length=12)
+    contrast: float = Field(1.0, ge=0.05, le=1)
+    photodiode: bool = False
+    display_lag_ms: float = Field(0.0, ge=0, le=500)
+    decoder: dict[str, Any] = {}
+    blocks: list[Any] = Field(min_length=1, max_length=100)  # of Block, once loaded
+
+    @property
+    def kind(self) -> str | None:
+        return self.decoder.get("kind")
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return {key: value for key, value in self.decoder.items() if key != "kind"}
+
+    @property
+    def settings(self) -> PipelineSettings | SsvepSettings:
+        """The decoder's."""
+        if self.kind == "ssvep":
+            return validated(SsvepSettings, {**self.choices, "freqs": self.freqs})
+        return pipeline_settings(self.decoder["kind"], **self.choices)
+
+    @property
+    def grid(self) -> tuple[str, ...]:
+        return pipeline_settings("p300", **self.choices).grid
+
+    @property
+    def flashes(self) -> bool:
+        return any(isinstance(block, Flicker | Speller) for block in self.blocks)
+
+    def is_live(self, block: Block) -> bool:
+        """Whether the block is decoded as it runs."""
+        if isinstance(block, Flicker):
+            return self.kind == "ssvep"
+        return isinstance(block, Cursor) or (isinstance(block, Speller) and block.feedback)
+
+    def cues(self) -> Iterator[Cue]:
+        return (cue for block in self.blocks if isinstance(block, Prompt) for cue in block.cues)
+
+    def to_toml(self) -> str:
+        blocks = [block.model_dump(exclude_none=True) for block in self.blocks]
+        return tomli_w.dumps(self.model_dump(exclude={"blocks"}) | {"blocks": blocks})
+
+
+def is_class(marker: str) -> bool:
+    return marker != "rest" and not marker.startswith("artifact:")
+
+
+def find_protocol(name: str) -> Path:
+    if name not in PACKAGED and not (Path(name).suffix or Path(name).is_file()):
+        raise UserError(f"{unknown('protocol', name, PACKAGED)} Or give a TOML file.")
+    return PACKAGED.get(name, Path(name))
+
+
+def load_protocol(path: Path, trials: int | None = None, **changes: Any) -> Protocol:
+    """`trials` replaces the count of each block that has several, and `changes` replace top-level keys."""
+    values = read_toml(path)
+    try:
+        if (version := values.get("version", VERSION)) != VERSION:
+            raise UserError(f"version = {version!r}, and this rtclean reads {VERSION}. Upgrade rtclean.")
+        protocol = _table(Protocol, values | changes, "")
+        protocol.blocks = [_block(table, f"blocks[{n}].") for n, table in enumerate(protocol.blocks, 1)]
+        if trials is not None:
+            _recount(protocol, trials)
+        for key, reason in _mistakes(protocol, path.parent):
+            raise UserError(f"{key}: {reason}")
+    except UserError as error:
+        raise UserError(f"{path.name if path in PACKAGED.values() else path}: {error}") from None
+    return protocol
+
+
+def _table(model: Any, values: dict[str, Any], where: str) -> Any:
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+        parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in first["loc"])
+        key = where + "".join(parts).lstrip(".")
+        if first["type"] == "extra_forbidden":
+            known = (Cue if len(first["loc"]) > 1 else model).model_fields
+            raise UserError(f"{key}: {unknown('key', first['loc'][-1], known)}") from None
+        if first["type"] == "missing":
+            raise UserError(f"{key} is missing.") from None
+        reason = first["msg"].removeprefix("Value error, ")
+        raise UserError(f"{key} = {first['input']!r:.60}: {reason}.") from None
+
+
+def _block(table: Any, where: str) -> Block:
+    task = table.get("task") if isinstance(table, dict) else None
+    if not isinstance(task, str) or task not in TASKS:
+        raise UserError(f"{where}task = {task!r}: it must be one of {', '.join(TASKS)}.")
+    block = _table(TASKS[task], table, where)
+    if "trials" not in table:
+        block.trials = len(getattr(block, "cues", "") or getattr(block, "text", "")) or 1
+    return block
+
+
+def _recount(protocol: Protocol, trials: int) -> None:
+    several = [block for block in protocol.blocks if block.trials > 1]
+    if not 1 <= trials <= 2000:
+        raise UserError(f"--trials must be from 1 to 2000, not {trials}.")
+    if not several:
+        raise UserError("--trials changes nothing, as each block is one trial. Change `length` in a copy.")
+    for block in several:
+        block.trials = trials
+
+
+def _mistakes(protocol: Protocol, folder: Path) -> Iterator[tuple[str, str]]:
+    """The keys that do not fit each other, with why. A sound's file is given its full path."""
+    kind, tasks = protocol.kind, {block.task for block in protocol.blocks}
+    if ("flicker" in tasks) != bool(protocol.freqs):
+        yield "freqs", "a flicker block needs frequencies, and no other block takes them."
+    if len({f"{freq:g}" for freq in protocol.freqs}) < len(protocol.freqs):
+        yield "freqs", "a frequency is given twice."
+    if protocol.decoder and kind not in ("ssvep", "imagery", "state", "p300"):
+        yield "decoder.kind", f"it must be ssvep, imagery, state or p300, not {kind!r}."
+    if kind == "ssvep" and len(protocol.freqs) < 2:
+        yield "freqs", "the decoder needs two or more to choose from."
+    for task, needed in (("speller", "p300"), ("cursor", "imagery")):
+        if task in tasks and kind != needed:
+            yield "decoder.kind", f"a {task} block needs {needed!r}."
+    try:
+        settings = protocol.settings if kind else None
+    except UserError as error:
+        yield "decoder", str(error).replace("--", "")
+    least = settings.window + getattr(settings, "start", 0) + SPARE_S if settings else 0.0
+    taught: Counter[str] = Counter()  # trials to calibrate on, by class
+    for number, block in enumerate(protocol.blocks, 1):
+        key = f"blocks[{number}]"
+        if isinstance(block, Flicker) and kind == "ssvep" and block.length < least:
+            yield f"{key}.length", f"the decoder needs {least:g} s or more."
+        if isinstance(block, Prompt):
+            for n, cue in enumerate(block.cues, 1):
+                if cue.sound not in SOUNDS:
+                    cue.sound = str((folder / cue.sound).absolute())
+                    if not os.path.isfile(cue.sound):  # noqa: PTH113 (Path's raises on a very long name)
+                        yield f"{key}.cues[{n}].sound", f"{cue.sound} is no file, nor {', '.join(SOUNDS)}."
+                if kind in CUED and is_class(cue.marker) and (cue.length or block.length) < least:
+                    yield f"{key}.length", f"the decoder needs {least:g} s or more of {cue.marker!r}."
+            taught.update(cue.marker for cue in block.dealt() if kind in CUED and is_class(cue.marker))
+        if isinstance(block, Speller):
+            for symbol in sorted(set(block.text) - set("".join(protocol.grid))):
+                yield f"{key}.text", f"{symbol!r} is not on the grid, {' '.join(protocol.grid)}."
+            if not (block.text or block.feedback):
+                yield f"{key}.text", "a block needs a text to copy, unless it has `feedback`."
+            if block.feedback and not taught:
+                yield f"{key}.feedback", "a block without it must come first, to calibrate on."
+            taught["symbol"] += block.trials * (not block.feedback)
+            if taught["symbol"] < 2 or 2 * block.rounds * block.trials < 10 * (not block.feedback):
+                yield f"{key}.trials", "a calibration needs two symbols or more, and five rounds in all."
+        if isinstance(block, Cursor):
+            for side, marker in (("up", block.up), ("down", block.down)):
+                if taught[marker] < 2 or block.up == block.down:
+                    yield f"{key}.{side}", f"{marker!r} must be a class of its own, with two earlier trials."
+    if kind in CUED and (len(taught) < 2 or min(taught.values()) < 1 + (kind == "imagery")):
+        yield "trials", f"too few to calibrate on: {dict(taught)}. Two classes need two trials each."
+    if kind == "p300" and not taught:
+        yield "decoder.kind", "'p300' needs a speller block."
