@@ -86,9 +86,9 @@ class TimestampCorrector:
                 self._begin(self._start, timestamps, arrival)
             elif arrival.now - self._interval.start >= INTERVAL_S:
                 self._review(arrival.now, cycle)
-            timestamps = rising(
-                clock.ours(self._steady(timestamps, arrival, counted, cycle)), latest, self._sfreq
-            )
+            steady = self._steady(timestamps, arrival, counted, cycle)
+            self._drift.check_ramp(self._last, arrival.now)
+            timestamps = rising(clock.ours(steady), latest, self._sfreq)
             if not arrival.doubt and self._kind in ("own", "relayed"):
                 if self._interval.hole >= COUNTED_S:
                     self._uneven_at = arrival.now

@@ -74,6 +74,13 @@ class DriftEstimator:
             return None
         return self._judge(point, now, counted or self._clock.corrects)
 
+    def check_ramp(self, time: float, now: float) -> None:
+        """Before this sample is mapped. If it is far too early for a steep ramp, that was a backlog."""
+        point = Point(time, now - time)
+        if self.slope >= STEEPEST and self._excess(point) < -max(ONSET_S, self.slope * POINT_S / 2):
+            self._scales = [deque([point], RAMP_POINTS) for _ in range(SCALES)]
+            self._steer(point, 0.0)
+
     def _keep(self, point: Point) -> None:
         self._count += 1
         finest = self._scales[0]
@@ -113,12 +120,16 @@ class DriftEstimator:
 
     def _ramp(self, excess: float) -> float | None:
         """The lag's slope, if it has grown evenly at some scale and that accounts for `excess`."""
+        # A wrong rate is wrong from the start. A steep ramp that begins later is likelier to be a backlog.
+        hasty = self._count > 2 * RAMP_POINTS and self.slope < STEEPEST
         for points in self._scales:
             if len(points) < RAMP_POINTS or points[-1].time <= points[0].time:
                 break
             gains = [(self._excess(b) - self._excess(a)) / excess for a, b in pairwise(points)]
             if min(gains) > 0.3 * max(gains) and sum(gains) > 0.125:
-                return max((points[-1].lag - points[0].lag) / (points[-1].time - points[0].time), -0.9)
+                slope = (points[-1].lag - points[0].lag) / (points[-1].time - points[0].time)
+                if not (hasty and slope >= STEEPEST and points is self._scales[0]):
+                    return max(slope, -0.9)
         return None
 
     def _steer(self, point: Point, slope: float) -> str | None:

@@ -283,6 +283,25 @@ def test_a_program_that_pushes_each_chunk_as_it_begins_keeps_its_stamps():
     assert np.array_equal(got.timestamps, times) and got.events == []
 
 
+def starved(times, start, seconds, pace):
+    """Arrivals from a sender that for a while sends at this share of its rate, and then catches up."""
+    slow = START + start + (times - START - start) / pace
+    return np.maximum(times, np.minimum(slow, START + start + seconds + (times - START - start) / 50))
+
+
+@pytest.mark.parametrize(("seconds", "pace"), [(2, 0.3), (3, 0.5), (4, 0.9)])
+def test_a_sender_that_falls_behind_for_a_few_seconds_does_not_drift(seconds, pace):
+    times = true_times(20, 256)
+    assert np.array_equal(deliver(times, starved(times, 6, seconds, pace), 256, 4).timestamps, times)
+
+
+@pytest.mark.parametrize(("start", "seconds"), [(0, 3), (1, 2), (6, 9)])
+def test_a_backlog_that_passed_for_drift_leaves_no_lasting_error(start, seconds):
+    times = true_times(40, 256)
+    error = deliver(times, starved(times, start, seconds, 0.4), 256, 4).timestamps - times
+    assert error.max() < 0.6 * seconds + 0.5 and np.abs(error[-1000:]).max() < 0.02
+
+
 def test_a_backlog_that_clears_changes_no_stamp():
     times = true_times(30, 256)
     got = deliver(times, np.maximum(times, START + 5 + (times - START) / 3), 256, 8)
