@@ -2,6 +2,7 @@
 
 import configparser
 import os
+import shutil
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.helpers import SHARED
 
+QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 LSL_CONFIG = Path(__file__).with_name("lsl_api.cfg")
 
 
@@ -40,6 +42,30 @@ def shared_data():
     if not (SHARED / "data").is_dir():
         pytest.skip("the real recordings (../shared/data) are not on this machine")
     return SHARED / "data"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    playwright.expect.set_options(timeout=60_000)
+    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if not path:
+        pytest.skip("Chromium is not on the PATH")
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=path, args=QUIET)
+
+
+@pytest.fixture
+def page(browser):
+    """Fails its test if a script throws, the policy blocks anything, or a request leaves the service."""
+    page, errors, urls = browser.new_page(viewport={"width": 1366, "height": 650}), [], []
+    page.set_default_timeout(60_000)
+    page.on("pageerror", lambda error: errors.append(error))
+    page.on("console", lambda message: "Content Security" in message.text and errors.append(message.text))
+    page.on("request", lambda request: urls.append(request.url))
+    yield page
+    page.close()
+    assert not errors and all(url.startswith("http://127.0.0.1:") for url in urls)
 
 
 @pytest.fixture

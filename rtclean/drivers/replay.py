@@ -17,7 +17,7 @@ from rtclean.drivers.markers import MarkerStream
 from rtclean.lsl import find_streams, local_clock
 
 CHUNK_S, LONGEST_CHUNK_S = 0.004, 10.0
-SIM_OPTIONS = ("channels", "refs", "rate", "seed", "follow")
+SIM_OPTIONS = ("channels", "refs", "rate", "seed", "follow", "effect")
 Piece = tuple[np.ndarray, Sequence[tuple[int, str]]]  # samples, and markers by their row in them
 
 
@@ -76,13 +76,13 @@ class Replay:
 class SimDriver(Replay):
     """`sim`, or `sim:channels=64,refs=0,rate=1000,seed=1`. Each new target is a marker, such as "17".
 
-    With `cues`, or the option `follow`, the person does what that LSL marker stream asks instead. With
-    `follow=none` it is the same person, who hears no cue.
+    With `cues`, or the option `follow`, the person does what that LSL marker stream asks instead, and
+    `effect` scales the responses.
     """
 
     def __init__(self, options: str, sfreq: float | None, chunk: int | None, cues: str = "") -> None:
         super().__init__(chunk)
-        self._options = {"refs": 5, "rate": sfreq or 256.0, "seed": 0}
+        self._options = {"refs": 5, "rate": sfreq or 256.0, "seed": 0, "effect": 1.0}
         self._cues, self._closed = cues, threading.Event()
         for option in filter(None, options.split(",")):
             key, _, value = (part.strip() for part in option.partition("="))
@@ -92,9 +92,11 @@ class SimDriver(Replay):
             if key not in SIM_OPTIONS:
                 raise unknown("option of sim", key, SIM_OPTIONS)
             try:
-                self._options[key] = float(value) if key == "rate" else int(value)
+                self._options[key] = float(value) if key in ("rate", "effect") else int(value)
             except ValueError:
                 raise UserError(f"The option {key} of sim needs a number, not {value!r}.") from None
+        if not 0 <= self._options["effect"] <= 10:
+            raise UserError("The option effect of sim must be from 0 to 10.")
         self._options.setdefault("channels", 12 if self._cues else 4)  # tasks need central and parietal ones
 
     def open(self) -> DeviceInfo:
@@ -103,7 +105,8 @@ class SimDriver(Replay):
 
         rate = self._options["rate"]
         n_eeg, n_refs, seed = (int(self._options[key]) for key in ("channels", "refs", "seed"))
-        person = (Participant if self._cues else SimulatedSubject)(rate, n_eeg, n_refs, seed)
+        shape = rate, n_eeg, n_refs, seed
+        person = Participant(*shape, self._options["effect"]) if self._cues else SimulatedSubject(*shape)
 
         def pieces() -> Iterator[Piece]:
             last = 0.0
@@ -114,7 +117,7 @@ class SimDriver(Replay):
                 yield data, [(int(row), f"{freq[row]:g}") for row in changes]
 
         self._start(pieces(), rate, len(person.channels))
-        if isinstance(person, Participant) and self._cues != "none":
+        if isinstance(person, Participant):
             threading.Thread(target=self._listen, args=(person.hear,), name="sim", daemon=True).start()
         return DeviceInfo("sim", "sim", rate, person.channels, stamp_kind="true", own_markers=True)
 

@@ -46,7 +46,7 @@ def read_signal(path: Path, stream: int) -> Signal:
 
 def aligned(raw: Signal, cleaned: Signal) -> tuple[Signal, Signal]:
     """Both with the same samples: one that was dropped or not recorded is missing from either alone."""
-    if len(raw.data) == len(cleaned.data):
+    if len(raw.data) == len(cleaned.data) and np.abs(raw.timestamps - cleaned.timestamps).max() < 1e-6:
         return raw, cleaned
     _, *rows = np.intersect1d(raw.timestamps.round(6), cleaned.timestamps.round(6), return_indices=True)
     first, second = (

@@ -1,6 +1,5 @@
 """What `result.json` holds."""
 
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -135,24 +134,23 @@ class Analysis:
         trials = self._session.trials
         ours = {text for trial in trials for _, text in trial.markers()} | {"rest"}
         others = [at for at, text in raw.markers if text not in ours and not text.startswith("rtclean:")]
-        triggers, lags = np.sort(raw.timestamps[others]), []
-        shown = sorted({at - self._protocol.display_lag_ms / 1000 for t in trials for at, _ in t.markers()})
-        for at in shown:
-            with suppress(IndexError):
-                lags += [triggers[np.searchsorted(triggers, at + LAG_S[0])] - at]
-        lags = [1000 * lag for lag in lags if lag < LAG_S[1]]
-        if 2 * len(lags) <= len(shown):
-            found = (
-                f"Only {len(lags)} of the photodiode patch's {len(shown)} flashes were followed by a trigger"
+        shown = np.unique([at for trial in trials for at, _ in trial.markers()])
+        lag = display_lag(shown - self._protocol.display_lag_ms / 1000, np.sort(raw.timestamps[others]))
+        self._result["timing"]["photodiode"] = lag
+        if not lag:
+            warning = (
+                "Few of the photodiode patch's flashes were followed by a trigger: the lag is not known."
             )
-            self._result["warnings"].append(f"{found}, so the screen's lag is not known.")
-            return
-        low, middle, high = np.percentile(lags, (25, 50, 75)).tolist()
-        self._result["timing"]["photodiode"] = {
-            "flashes": len(lags),
-            "median_ms": middle,
-            "iqr_ms": high - low,
-        }
+            self._result["warnings"].append(warning)
+
+
+def display_lag(shown: np.ndarray, triggers: np.ndarray) -> dict[str, float] | None:
+    """From rising times in seconds. None unless most flashes have a trigger."""
+    lags = np.append(triggers, np.inf)[np.searchsorted(triggers, shown + LAG_S[0])] - shown
+    if 2 * len(lags := lags[lags < LAG_S[1]]) <= len(shown):
+        return None
+    low, middle, high = np.percentile(1000 * lags, (25, 50, 75)).tolist()
+    return {"flashes": len(lags), "median_ms": middle, "iqr_ms": high - low}
 
 
 def _with_headline(result: Result) -> Result:

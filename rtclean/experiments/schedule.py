@@ -151,7 +151,7 @@ def _flicker(protocol: Protocol, block: Flicker, rng: random.Random) -> Iterator
 
 def _cursor(_: Protocol, block: Cursor, rng: random.Random) -> Iterator[tuple[str, list[Step]]]:
     for cue in _balanced((block.up, block.down), block.trials, rng):
-        view = {"goal": "up" if cue == block.up else "down"}
+        view = {"goal": "up" if cue == block.up else "down", "hint": cue}
         steps = [Step(block.prepare, view, (cue,)), Step(block.length, view | {"rolling": True}, task=True)]
         yield (
             cue,

@@ -1,6 +1,7 @@
 """A session's scores, for the cleaned signal and for the raw one on the same trials."""
 
 from collections.abc import Sequence
+from importlib import import_module
 from itertools import groupby, pairwise
 from typing import Any
 
@@ -35,6 +36,16 @@ def fit(protocol: Protocol, trials: Sequence[Trial], signal: Signal) -> Fit:
     names = [f"run {n + 1}" for n in range(len(runs))]
     recordings = Recordings(runs, names, signal.sfreq, signal.ch_names, signal.chain)
     return calibrate(protocol.kind, recordings, protocol.choices, classes, electrodes=False)
+
+
+def load_libraries(protocol: Protocol) -> None:
+    """Before the service starts, since loading them in a calibration would stall its every thread."""
+    settings = protocol.settings if protocol.kind else None
+    if isinstance(settings, PipelineSettings):
+        for name in ("covariance", "linear_model", "neural_network", "svm"):
+            import_module(f"sklearn.{name}")
+        if settings.features in ("xdawn", "riemann"):
+            import_module("pyriemann")
 
 
 def teaching(protocol: Protocol, trials: Sequence[Trial]) -> list[Trial]:

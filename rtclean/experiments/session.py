@@ -45,6 +45,7 @@ class Session:
     def __init__(self, protocol: Protocol, recording: Path) -> None:
         self.protocol, self._recording, self.page = protocol, recording, Page(protocol, self._exchange)
         self.blocks = schedule.plan(protocol)
+        scoring.load_libraries(protocol)
         self.trials: list[Trial] = []
         self.warnings: list[str] = []
         self.electrodes: dict[str, Any] = {}

@@ -37,8 +37,10 @@ KINDS = {
 class Participant(SimulatedSubject):
     """Knows only what `hear` is told. Blinks now and then, and tenses in a task unless asked to on cue."""
 
-    def __init__(self, sfreq: float, n_eeg: int, n_refs: int, seed: int) -> None:
+    def __init__(self, sfreq: float, n_eeg: int, n_refs: int, seed: int, effect: float = 1.0) -> None:
+        """`effect` scales every response of the brain; at 0 the cues leave no trace in it."""
         super().__init__(sfreq, n_eeg, n_refs, seed)
+        self._effect = effect
         self._heard: deque[tuple[float, str]] = deque()
         self._task, self._since, self._on_cue = "rest", 0.0, False
         self._rows: list[str] = []
@@ -63,13 +65,15 @@ class Participant(SimulatedSubject):
             self._follow(*self._heard.popleft())
         n, task = len(time), self._task
         wanted = RHYTHMS.get(task if time[0] > self._since + REACTION_S else "", 1.0)
-        self._sizes += 0.4 * (wanted - self._sizes)
+        self._sizes += 0.4 * (np.power(wanted, self._effect) - self._sizes)
         watched = float(task) if task.replace(".", "", 1).isdecimal() else 0.0
         freq = watched * (time > self._since + LATENCY_S)
-        brain = self._background(n, self._sizes[0]) + SSVEP_GAIN * self._flicker(time - self._since, freq)
+        brain = self._background(n, self._sizes[0])
+        brain += self._effect * SSVEP_GAIN * self._flicker(time - self._since, freq)
         waves = (np.exp(-0.5 * ((time - at - P300_S) / P300_WIDTH_S) ** 2) for at in self._targets_seen)
         rhythms = np.hstack([MU_UV * self._rhythms[0](n), BETA_UV * self._rhythms[1](n)]) * self._sizes[1:]
-        return brain + np.column_stack([rhythms, P300_UV * sum(waves, np.zeros(n))]) @ self._source_mix, freq
+        p300 = self._effect * P300_UV * sum(waves, np.zeros(n))
+        return brain + np.column_stack([rhythms, p300]) @ self._source_mix, freq
 
     def _follow(self, time: float, marker: str) -> None:
         kind, _, rest = marker.partition(" ")

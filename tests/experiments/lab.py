@@ -9,6 +9,7 @@ import pyxdf
 import tomli_w
 from scipy import signal
 
+from rtclean import lsl
 from rtclean.experiments.protocol import PACKAGED
 from tests.decoding.running import PATIENCE_S, rtclean, said, unique
 
@@ -29,6 +30,8 @@ class Lab:
     def __init__(self, process, page, folder, name):
         self.process, self.page, self.folder, self.name = process, page, folder, name
         self.url = said(process, r"Open (\S+) on")[1]
+        page.set_viewport_size({"width": 480, "height": 270})  # it is drawn in software
+        self.unix_offset = lsl.unix_offset()
         page.goto(self.url)
 
     def finish(self, status=0):
@@ -43,10 +46,10 @@ class Lab:
         assert result["complete"] and result["simulated"] and "Simulated" in self.report
         return result
 
-    def recorded(self):
-        """With pyxdf alone: the cleaned stream by channel, its stamps, the markers, and every stream."""
+    def recorded(self, signal=None):
+        """With pyxdf alone: a signal by channel, its stamps, the markers, and every stream."""
         streams = {s["info"]["name"][0]: s for s in pyxdf.load_xdf(self.folder / "recording.xdf")[0]}
-        clean, marks = streams[self.name], streams[f"{self.name}-markers"]
+        clean, marks = streams[signal or self.name], streams[f"{self.name}-markers"]
         names = [c["label"][0] for c in clean["info"]["desc"][0]["channels"][0]["channel"]]
         markers = [(at, text) for at, (text,) in zip(marks["time_stamps"], marks["time_series"], strict=True)]
         return Recorded(

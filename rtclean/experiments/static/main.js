@@ -3,7 +3,7 @@ import { player, refresh } from "./player.js";
 import * as sounds from "./sounds.js";
 import { add, draw } from "./stimuli.js";
 
-const EVERY_MS = 50, OFFLINE_MS = 4000;
+const EVERY_MS = 100, STEERING_MS = 40, OFFLINE_MS = 4000;
 const $ = (id) => document.getElementById(id);
 const page = Math.random().toString(36).slice(2);
 let clicks = 0, click = 0, why = "closed", echo = null, heard = performance.now(), state = {}, wake = () => {};
@@ -101,6 +101,7 @@ while (!state.ended) {
     if (!["TypeError", "TimeoutError", "AbortError", "SyntaxError"].includes(error.name)) throw error;
     if (!click) showLobby(true);
   }
-  await Promise.race([woken, new Promise((resolve) => setTimeout(resolve, EVERY_MS))]);
+  const wait = player.trial?.view?.rolling ? STEERING_MS : EVERY_MS;
+  await Promise.race([woken, new Promise((resolve) => setTimeout(resolve, wait))]);
 }
 if (document.fullscreenElement) document.exitFullscreen();

@@ -63,7 +63,7 @@ export const player = {
       sounds.background(step.view.sound);
       if (step.signal) sounds.signal(step.signal);
     }
-    this.onStep();
+    if (!step || step.markers) this.onStep();
   },
 };
 

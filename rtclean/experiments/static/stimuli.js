@@ -44,6 +44,7 @@ export function draw(view, contrast = 1) {
   }
   if (view.goal) {
     for (const side of ["up", "down"]) add(stage, side === view.goal ? `goal on ${side}` : `goal ${side}`);
+    add(stage, `hint ${view.goal}`, view.hint);
     parts.ball = add(stage, "ball");
     parts.verdict = add(stage, "text");
   }

@@ -1,0 +1,62 @@
+"""Whole protocols with the simulated person, on a simulated clock."""
+
+import numpy as np
+import pytest
+
+from rtclean.decoding.settings import SsvepSettings
+from rtclean.experiments import scoring
+from rtclean.experiments.protocol import PACKAGED, load_protocol
+from rtclean.experiments.recording import Signal, aligned
+from rtclean.experiments.results import display_lag
+from rtclean.experiments.schedule import plan
+from rtclean.simulation.participant import Participant
+
+
+def perform(protocol, effect):
+    trials, now = [trial for block in plan(protocol) for trial in block], 5.0
+    for trial in trials:
+        trial.onsets = (now + np.cumsum([0, *(step.seconds for step in trial.steps)])).tolist()
+        trial.choice, now = (
+            "?" if protocol.is_live(protocol.blocks[trial.block - 1]) else None,
+            trial.onsets[-1],
+        )
+    person, parts = Participant(128, 12, 0, 0, effect), []
+    waiting = [marker for trial in trials for marker in trial.markers()][::-1]
+    for block in range(int(8 * now) + 16):
+        while waiting and waiting[-1][0] < block / 8:
+            person.hear(*waiting.pop())
+        parts.append(person.take(16).truth)
+    data = np.vstack(parts)
+    return trials, Signal(data, np.arange(len(data)) / 128, 128, tuple(person.ch_names), None, ())
+
+
+@pytest.mark.parametrize("effect", [1, 0])
+@pytest.mark.parametrize("name", ["ssvep", "imagery", "cursor", "speller"])
+def test_scores_are_high_and_fall_to_chance_if_the_person_ignores_the_cues(name, effect):
+    protocol = load_protocol(PACKAGED[name], 6 if name == "speller" else None, seed=0)
+    trials, signal = perform(protocol, effect)
+    fitted, report = protocol.settings, None
+    if not isinstance(fitted, SsvepSettings):
+        fitted, report = scoring.fit(protocol, trials, signal)
+    scores = scoring.live_scores(protocol, trials, scoring.replay(protocol, fitted, trials, signal))
+    scores = scores or scoring.held_out_scores(protocol, trials, signal, report)
+    if effect:
+        assert scores["accuracy"] > 80 and scores["itr_bits_per_min"] > 2
+    else:
+        assert scores["accuracy"] < scores["chance"] + 22 and scores.get("p_value", 1) > 0.05
+
+
+def test_the_screens_lag_is_that_of_the_triggers_after_the_patch():
+    shown = np.arange(20) / 6
+    lag = display_lag(shown, np.r_[shown[2:] + 0.03 + 0.002 * (np.arange(18) % 2), 9.0])
+    assert lag == {"flashes": 18, "median_ms": pytest.approx(31), "iqr_ms": pytest.approx(2)}
+    assert display_lag(shown, shown[:5] + 0.03) is display_lag(shown, np.empty(0)) is None
+
+
+def test_raw_and_cleaned_keep_the_samples_that_both_have():
+    def signal(rows):
+        return Signal(np.array(rows)[:, None], np.array(rows) / 256, 256, ("Oz",), None, ())
+
+    assert [s.data.ravel().tolist() for s in aligned(signal([1, 2, 3, 5]), signal([1, 3, 4, 5]))] == [
+        [1, 3, 5]
+    ] * 2

@@ -1,0 +1,148 @@
+"""Each protocol, shortened, from end to end in Chromium. The cues are recovered from the recording alone."""
+
+import tomllib
+import wave
+
+import numpy as np
+
+from rtclean.decoding.calibration import Calibration
+from rtclean.experiments.protocol import load_protocol
+from tests.experiments.lab import session, shortened
+
+STRONG = "sim:effect=2"  # so that a few trials are enough
+# Notes each frame's time and the pixel value of the first target.
+WATCH = """() => {
+  window.seen = [];
+  const request = window.requestAnimationFrame;
+  window.requestAnimationFrame = (callback) => request((now) => {
+    callback(now);
+    const colour = document.querySelector(".target")?.style.background;
+    seen.push([performance.timeOrigin + now, colour ? Number(colour.match(/\\d+/)[0]) : null]);
+  });
+}"""
+
+
+def test_ssvep_is_decoded_live_and_flickers_in_phase_from_its_marker(page, tmp_path):
+    block = {"trials": 9, "length": 2.5, "instruction": "<img src=x> & <b>text</b>"}
+    path = shortened("ssvep", tmp_path, block, decoder={"kind": "ssvep"}, title="<script>1</script>")
+    with session(page, tmp_path, path, STRONG, "--trials", 4, "--freqs", "7,11,13,21") as lab:
+        page.evaluate(WATCH)
+        page.wait_for_selector("#start:enabled")
+        assert "seizures" in page.inner_text("body") and page.inner_text("#title") == "<script>1</script>"
+        assert "13 Hz has a line at 21.0 Hz" in page.inner_text("#notes")
+        assert {value for _, value in page.evaluate("seen")} == {None}
+        result = lab.run()
+    assert page.inner_text("#title") == "Thank you" and "<script>" not in lab.report
+    assert result["accuracy"] >= 75 and result["chance"] == 25 and result["itr_bits_per_min"] > 10
+    assert result["raw"]["trials"] == 4 and "21 Hz" in result["warnings"][0]
+    assert result["dropped_frames"] == sum(trial["dropped_frames"] for trial in result["trials"])
+    ran = load_protocol(lab.folder / "protocol.toml")
+    assert ran.freqs == [7, 11, 13, 21] and ran.blocks[0].trials == 4
+
+    recorded = lab.recorded()
+    trials = recorded.trials("7", "11", "13", "21")
+    assert [cue for cue, *_ in trials] == [trial["cue"] for trial in result["trials"]]
+    assert sum(recorded.flicker((7, 11, 13, 21), a, b) == int(cue) for cue, a, b in trials) >= 3
+    assert len(recorded.streams[f"{lab.name}-ssvep"]["time_series"]) > 50
+
+    frames = np.array([row for row in page.evaluate("seen") if row[1] is not None])
+    times, light = frames[:, 0] / 1000 + lab.unix_offset, (frames[:, 1] / 255) ** 2.2
+    for _, start, stop in trials:
+        first = np.abs(times - start).argmin()
+        assert abs(times[first] - start) < 0.005
+        during = slice(first, np.abs(times - stop).argmin())
+        wanted = (1 + np.sin(2 * np.pi * 7 * (times[during] - times[first]))) / 2
+        assert np.abs(light[during] - wanted).max() < 0.1 < np.ptp(light[during])
+
+
+def test_clench_gives_the_snr_calm_and_clenched(page, tmp_path):
+    path = shortened("clench", tmp_path, {"length": 2}, {"length": 3}, {"length": 6}, {"length": 8})
+    with session(page, tmp_path, path) as lab:
+        result = lab.run()
+    raw, cleaned = (result[name]["snr_ssvep"]["7"] for name in ("raw", "cleaned"))
+    assert raw["clenched"] < 0.7 * raw["calm"] and cleaned["clenched"] > 1.2 * raw["clenched"]
+    assert result["accuracy"] is result["itr_bits_per_min"] is None and "Clenched, cleaned" in lab.report
+    recorded = lab.recorded()
+    assert [recorded.flicker((6, 7, 8, 9), a, b) for _, a, b in recorded.trials("7")] == [7, 7]
+    assert recorded.texts.count("rtclean:clench") >= 3
+
+
+def test_artifacts_gives_the_table_of_sources(page, tmp_path):
+    path = shortened("artifacts", tmp_path, {"length": 3}, {"length": 2.2, "prepare": 0, "trials": 5})
+    with session(page, tmp_path, path) as lab:
+        result = lab.run()
+    raw, cleaned = (result[name]["log_power_by_kind"] for name in ("raw", "cleaned"))
+    assert list(raw) == ["rest", "grimace", "blink", "eyes-sideways", "eyes-vertical", "clench"]
+    loudest = {name: max(raw, key=lambda kind: raw[kind][name]) for name in ("Jaw", "HEOG")}
+    assert loudest == {"Jaw": "clench", "HEOG": "eyes-sideways"}
+    assert cleaned["clench"]["Oz"] < raw["clench"]["Oz"] and "by kind and electrode" in lab.report
+    recorded = lab.recorded("sim")
+    trials = recorded.trials(*(f"artifact:{kind}" for kind in raw))
+    assert max(trials, key=lambda t: recorded.power("Jaw", *t[1:], 30, 90))[0] == "artifact:clench"
+
+
+def sides(recorded):
+    """The share of the trials in which the mu rhythm is weaker opposite the cued hand."""
+    right = [
+        (recorded.power("C3", a + 0.5, b, 9, 14) < recorded.power("C4", a + 0.5, b, 9, 14))
+        == (cue == "right")
+        for cue, a, b in recorded.trials("left", "right")
+    ]
+    return np.mean(right)
+
+
+def test_imagery_gives_a_calibration_and_held_out_scores(page, tmp_path):
+    block = {"trials": 8, "length": 2, "shown": 1}
+    path = shortened("imagery", tmp_path, None, block, decoder={"kind": "imagery", "window": 1.0})
+    with session(page, tmp_path, path, STRONG) as lab:
+        result = lab.run()
+    assert result["accuracy"] > 70 and "held out" in result["basis"] and result["raw"]["trials"] == 8
+    calibration = Calibration.load(lab.folder / "calibration.json")
+    assert "wiener-net" in str(calibration.chain) and sides(lab.recorded()) >= 0.75
+
+
+def test_cursor_calibrates_and_then_steers(page, tmp_path):
+    path = shortened(
+        "cursor", tmp_path, {"trials": 6, "length": 3}, {"trials": 4, "length": 1.5, "prepare": 1}
+    )
+    with session(page, tmp_path, path, STRONG) as lab:
+        result = lab.run()
+    hits, recorded = result["cleaned"]["hits"], lab.recorded()
+    assert hits >= 3 and result["cleaned"]["p_value"] == {3: 5 / 16, 4: 1 / 16}[hits]
+    assert recorded.texts.count("rtclean:hit") == hits and sides(recorded) >= 0.8
+    assert result["raw"]["trials"] == 4
+
+
+def test_the_speller_calibrates_and_then_copies(page, tmp_path):
+    fast = {"flash": 0.05, "gap": 0.05, "rounds": 3}
+    path = shortened("speller", tmp_path, fast | {"text": "QU7_"}, fast | {"text": "HI"})
+    with session(page, tmp_path, path, "sim:effect=5") as lab:
+        result = lab.run()
+    assert result["cleaned"]["text"] == "HI" and result["cleaned"]["calibration"]["auc"] > 0.8
+    assert [row["rounds"] for row in result["cleaned"]["by_rounds"]] == [1, 2, 3]
+    recorded, text, grid = lab.recorded(), "", tomllib.loads(path.read_text("utf-8"))["decoder"]["grid"]
+    for _, start, stop in recorded.trials(*(f"rtclean:symbol {symbol}" for symbol in "QU7_HI")):
+        sums = {"row": np.zeros(6), "column": np.zeros(6)}
+        for at, marker in recorded.markers:
+            if start <= at < stop and marker.startswith("rtclean:flash"):
+                _, side, number = marker.split()
+                sums[side][int(number) - 1] += recorded.piece("Pz", at + 0.28, at + 0.38).mean()
+        text += grid[sums["row"].argmax()][sums["column"].argmax()]
+    assert sum(a == b for a, b in zip(text, "QU7_HI", strict=True)) >= 5
+
+
+def test_sounds_gives_an_accuracy_for_each(page, tmp_path):
+    with wave.open(str(tmp_path / "own.wav"), "wb") as file:
+        file.setparams((1, 2, 8000, 0, "NONE", ""))
+        file.writeframes(bytes(1600))
+    relax = {"marker": "relax", "sound": "waves", "chime": True}
+    focus = {"marker": "focus", "words": ["APPLE", "RIVER"]}
+    blocks = [{"length": 3, "cues": [relax, focus | {"sound": s}]} for s in ("none", "own.wav", "binaural")]
+    path = shortened("sounds", tmp_path, *blocks, decoder={"kind": "state", "window": 1.0})
+    with session(page, tmp_path, path, STRONG) as lab:
+        result = lab.run()
+    assert [row["sound"] for row in result["cleaned"]["by_sound"]] == ["none", "own.wav", "binaural"]
+    assert result["accuracy"] > 70 and "whole runs held out" in result["basis"]
+    recorded = lab.recorded()
+    alpha = [recorded.power("Oz", a + 0.7, b, 9, 11.5) for _, a, b in recorded.trials("relax", "focus")]
+    assert min(alpha[::2]) > max(alpha[1::2]) and "rtclean:sound own.wav" in recorded.texts
