@@ -234,7 +234,7 @@ class _Columns:
     def _by_place(self) -> None:
         """An amplifier's electrodes lie side by side, and come in usual numbers."""
         for i in () if self.eeg else self.model:
-            self._doubt_eeg(i, self.out.pop(i, None) or self.doubts.get(i, UNLIKE))
+            self._doubt_eeg(i, self.out.pop(i, "") or self.doubts.get(i, UNLIKE))
         for run in _runs(i for i in self.doubts if i not in self.eeg):
             if {run[0] - 1, run[-1] + 1} <= self.eeg:
                 fills = len(self.eeg) not in USUAL_COUNTS and len(self.eeg) + len(run) in USUAL_COUNTS

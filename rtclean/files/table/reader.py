@@ -82,7 +82,7 @@ def read_table(path: Path, sfreq: float | None) -> Recording:
         ):
             kept.append(clock_column)
     elif clock_column is not None and not clock.even:
-        name = columns[clock_column].name or clock_column + 1
+        name = columns[clock_column].name or str(clock_column + 1)
         notes.append(f"Column {name} holds its times as text. They were checked, but are not kept.")
     if not kept:
         raise UserError("Found times but no column of samples.")
