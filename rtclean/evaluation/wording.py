@@ -107,6 +107,11 @@ def cautions(c: Comparison) -> list[str]:
             f"There is too little clean signal ({quiet:.1f} s) to tell whether a method harms it, so none "
             "was ruled out for that. Record half a minute of rest as well."
         )
+    elif c.advice.method and c.scene.baseline.tense.mean() > 0.5:
+        found.append(
+            "Most channels show muscle or poor contact all the time, which hides harm to the EEG. Check the "
+            "electrodes, and record half a minute with the face relaxed as well."
+        )
     shown = c.featured.scores
     if c.advice.method == c.featured.method and (left := c.featured.evidence.error or 0) > MUCH_LEFT:
         found.append(f"Even then the error in artifacts is {left:.1f} times the EEG. Distrust those moments.")

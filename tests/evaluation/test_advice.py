@@ -115,6 +115,15 @@ def test_removing_missed_blinks_and_tails_is_no_harm(shared_data, artifacts):
     assert results["perfect"].scores.harm < MOST_HARM < 2 * MOST_HARM < results["halved"].scores.harm
 
 
+@pytest.mark.parametrize(("artifacts", "warned"), [("blinks over steady tension", True), ("blinks", False)])
+def test_tension_that_hides_harm_is_warned_of(shared_data, artifacts, warned):
+    eeg = clean_eeg("rest/score/s19-arithmetic.npz", ["Fp1", "Fp2", "T3", "T4"])
+    scene, truth = contaminated(eeg, artifacts, 5)
+    found = compare_outputs(scene, [Output("perfect", truth)])
+    assert found.advice.method == "perfect"
+    assert any("hides harm" in caution for caution in cautions(found)) == warned
+
+
 @pytest.mark.parametrize(
     ("file", "flags", "thin"),
     [("emotivpro-eyebrows.csv", {}, True), ("physionet-S003R06.edf", {"eeg": ",".join(CAP[::2])}, False)],
