@@ -1,6 +1,7 @@
 """Regenerates docs/dashboard.png from a running demo. Needs playwright and Chromium.
 
 python scripts/screenshot.py [-o FILE] [--seconds 40] [-- run sim:channels=64]
+python scripts/screenshot.py --report report.html    # docs/evaluation.png, from a page of `rtclean evaluate`
 """
 
 import argparse
@@ -10,6 +11,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from PIL import Image
 from playwright.sync_api import sync_playwright
 
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
@@ -22,13 +24,27 @@ def address_of(service):
     raise SystemExit("rtclean ended without serving a dashboard.")
 
 
+def top_of_report(report, output):
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
+        page = browser.new_page(viewport={"width": 1160, "height": 760})
+        page.goto(report.resolve().as_uri())
+        last = page.locator("figure").nth(2).bounding_box()  # the traces before and after
+        clip = {"x": 0, "y": 0, "width": 1160, "height": last["y"] + last["height"] + 10}
+        page.screenshot(path=output, full_page=True, clip=clip)
+    Image.open(output).convert("RGB").quantize(128).save(output, optimize=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("command", nargs="*", default=["demo", "--latency-budget", "100"])
     parser.add_argument("-o", "--output", type=Path, default=Path(__file__).parents[1] / "docs/dashboard.png")
     parser.add_argument("--seconds", type=float, default=40, help="how long the demo runs first")
     parser.add_argument("--dark", action="store_true")
+    parser.add_argument("--report", type=Path)
     arguments = parser.parse_args()
+    if arguments.report:
+        return top_of_report(arguments.report, Path(__file__).parents[1] / "docs/evaluation.png")
 
     command = [sys.executable, "-m", "rtclean", *arguments.command, "--dashboard", "0"]
     with sync_playwright() as playwright:  # first, so that the browser's start is not in the latency shown

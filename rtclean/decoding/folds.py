@@ -20,11 +20,11 @@ class Folds(NamedTuple):
     repeats: int = 1
 
 
-def make_folds(data: Dataset, repeats: int = 1, by_run: bool = True) -> Folds:
+def make_folds(data: Dataset, repeats: int = 1) -> Folds:
     """Holds out the largest parts that leave every class to fit on: runs, blocks, symbols or trials."""
     y, flashes = data.classes, bool(data.flashes)
     groups = data.trials if flashes else _blocks(data)
-    if by_run and _runs_suffice(data):
+    if _runs_suffice(data):
         rounds, scheme = [data.runs], "whole runs held out"
     elif flashes:
         cues = np.unique([data.runs, [flash.cue for flash in data.flashes]], axis=1, return_inverse=True)[1]

@@ -54,8 +54,8 @@ def score_folds(data: Dataset, folds: Folds, pipelines: Sequence[Pipeline]) -> A
     return held_out(data, folds, (pipeline.scores(data.measures[test]) for pipeline, (_, test) in tests))
 
 
-def cross_validate(data: Dataset, repeats: int = 1, by_run: bool = True) -> Accuracy:
-    folds = make_folds(data, repeats, by_run)
+def cross_validate(data: Dataset, repeats: int = 1) -> Accuracy:
+    folds = make_folds(data, repeats)
     return score_folds(data, folds, fit_folds(data, folds))
 
 

@@ -27,8 +27,8 @@ def test_imagery(shared_data):
             data = collect(
                 [Run(f.data, f.markers) for f in files], 160, files[0].ch_names, settings, None, MOTOR
             )
-            results.append(cross_validate(data, 3, by_run=False).percent)
-    assert np.mean(results) >= 85
+            results.append(cross_validate(data).percent)
+    assert np.mean(results) >= 82
 
 
 def test_eyes_open_against_closed(shared_data):
