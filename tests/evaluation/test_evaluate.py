@@ -226,7 +226,8 @@ def test_any_rate_length_and_size_gives_finite_numbers_and_a_page(sfreq, seconds
 
 def test_a_stretch_keeps_its_markers_in_place(tmp_path):
     data, _, markers = flickering(6)
-    eeg = load_stretch(str(save(tmp_path / "a.npz", data, markers=markers)), load_settings(), 9, 10)
+    settings = load_settings(flags={"refs": "Jaw,Neck,HEOG"})
+    eeg = load_stretch(str(save(tmp_path / "a.npz", data, markers=markers)), settings, 9, 10)
     np.testing.assert_allclose(eeg.data, data[9 * SFREQ : 19 * SFREQ], rtol=1e-6)
     assert eeg.markers == [(SFREQ, "13"), (6 * SFREQ, "17")]
 
