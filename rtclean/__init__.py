@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 __all__ = ["Cleaner", "UserError"]
+__version__ = "0.2.0"
 
 
 def __getattr__(name: str) -> type:

@@ -22,7 +22,7 @@ LAYERS = [
     {"files", "cleaner", "lsl", "simulation"},
     {"stages"},
     {"dsp", "channels", "timestamps"},
-    {"core"},
+    {"core", "__version__"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 

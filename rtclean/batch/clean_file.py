@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rtclean import __version__
 from rtclean.batch.plan import Job
 from rtclean.channels.names import Channel, listing
 from rtclean.channels.roles import ChannelMap
@@ -14,7 +15,6 @@ from rtclean.cleaner import Cleaned, Cleaner, chain_of, prefilter_of
 from rtclean.config.settings import Settings
 from rtclean.core.chain import Chain
 from rtclean.core.errors import UserError
-from rtclean.core.version import installed_version
 from rtclean.files.recording import Recording
 from rtclean.files.writing import check_output, write_recording
 
@@ -46,7 +46,7 @@ def clean_file(job: Job, settings: Settings, overwrite: bool, progress: Progress
             recording,
             channels=_channels(layout),
             chunks=lambda: _cleaned(recording, layout, cleaner, faults, progress),
-            description={"kind": "clean", "version": installed_version(), **chain.description()},
+            description={"kind": "clean", "version": __version__, **chain.description()},
         )
         losses = write_recording(job.target, cleaned, overwrite)
     except UserError as error:

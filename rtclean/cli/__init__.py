@@ -37,12 +37,12 @@ NO_LIBLSL = (
 def build_app() -> App:
     from cyclopts import App, Parameter
 
-    from rtclean.core.version import installed_version
+    from rtclean import __version__
 
     app = App(
         name="rtclean",
         help="Removes muscle and eye artifacts from live EEG. Start with `rtclean demo`.",
-        version=installed_version,
+        version=__version__,
         default_parameter=Parameter(negative_iterable=(), negative_none=()),
         result_action="return_value",
     )

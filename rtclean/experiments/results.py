@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from rtclean import __version__
 from rtclean.config.settings import Settings
-from rtclean.core.version import installed_version
 from rtclean.decoding.settings import SsvepSettings
 from rtclean.evaluation.comparison import Comparison, Output, compare_outputs
 from rtclean.evaluation.scene import changed, set_scene
@@ -33,7 +33,7 @@ def summary(session: Session, service: dict[str, Any], simulated: bool) -> Resul
     result: Result = {
         "format": FORMAT,
         "version": VERSION,
-        "rtclean": installed_version(),
+        "rtclean": __version__,
         "title": protocol.title,
         "simulated": simulated,
         "complete": session.complete,

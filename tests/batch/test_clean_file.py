@@ -2,13 +2,13 @@
 
 import hashlib
 import json
-from importlib.metadata import version
 
 import edfio
 import mne
 import numpy as np
 import pytest
 
+from rtclean import __version__
 from rtclean.cli import run_command
 from rtclean.files import load_eeg, open_recording
 from tests.files import samples
@@ -51,7 +51,7 @@ def test_mne_reads_the_band_the_cleaning_and_its_spans_and_drops_no_epoch(source
     assert (raw.info["highpass"], raw.info["lowpass"]) == (0.5, 100)
     about = stated(raw)
     digest = hashlib.sha256((ROOT / "models" / "wiener-net.onnx").read_bytes()).hexdigest()[:12]
-    assert (about["version"], about["method"]) == (version("rtclean"), "wiener-net")
+    assert (about["version"], about["method"]) == (__version__, "wiener-net")
     assert (about["model"], about["settings"]["wiener-net.strength"]) == (f"wiener-net.onnx@{digest}", 1.5)
     assert spans(raw)[DURING].mean() > 0.9 and spans(raw)[~DURING].mean() < 0.3
     epochs = mne.Epochs(raw, tmin=0, tmax=0.2, baseline=None, verbose="error").drop_bad(verbose="error")
@@ -71,7 +71,7 @@ def test_an_edf_header_states_the_filters_of_the_channels_that_got_them(source):
     out = source.with_name("out.edf")
     raw = clean(source, out, "--method", "none", "--refs", "Fp1", "--set", "prefilter.high=200")
     edf = edfio.read_edf(out)
-    assert edf.local_recording_identification.endswith(f"rtclean_{version('rtclean')} method=none")
+    assert edf.local_recording_identification.endswith(f"rtclean_{__version__} method=none")
     assert edf.get_signal("Fp1").prefiltering == ""
     assert edf.get_signal("Oz").prefiltering.startswith("HP:1Hz LP:112.5Hz N:60Hz order=2 ")
     assert list(raw.annotations.description) == ["2", "1", "2", "1"]
