@@ -54,7 +54,7 @@ def clean_on_cluster(
     try:
         from distributed import Client, as_completed
     except ImportError:
-        raise UserError('--dask needs the dask extra: pip install "rtclean[dask]".') from None
+        raise UserError('--dask needs Dask: pip install "dask[distributed]"') from None
     if model := settings.cleaning.model:
         settings = replace(
             settings, cleaning=settings.cleaning.model_copy(update={"model": model.absolute()})

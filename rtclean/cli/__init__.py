@@ -38,10 +38,11 @@ def build_app() -> App:
     from cyclopts import App, Parameter
 
     from rtclean import __version__
+    from rtclean.core.hints import runnable
 
     app = App(
         name="rtclean",
-        help="Removes muscle and eye artifacts from live EEG. Start with `rtclean demo`.",
+        help=runnable("Removes muscle and eye artifacts from live EEG. Start with `rtclean demo`."),
         version=__version__,
         default_parameter=Parameter(negative_iterable=(), negative_none=()),
         result_action="return_value",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import shlex
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
@@ -16,6 +15,7 @@ from rtclean.cli.outputs import check_outputs, inputs_of, write_json, write_text
 from rtclean.config.settings import STAGES, Settings, stage_settings
 from rtclean.core.chain import Chain
 from rtclean.core.errors import UserError
+from rtclean.core.hints import command_line
 from rtclean.decoding.settings import (
     Classifier,
     Features,
@@ -117,17 +117,16 @@ def command(
 
 def _usage(kind: str, output: Path, chain: Chain | None, settings: Settings) -> str:
     """The commands that give the decoder the signal that it was calibrated on."""
-    rate = f" --decimate {settings.input.decimate}" if settings.input.decimate else ""
+    rate = ["--decimate", settings.input.decimate] * bool(settings.input.decimate)
     if chain is None:
-        return f" rtclean decode {kind} SOURCE --calibration {output}{rate}, where SOURCE is the raw signal"
-    flags = [f"--method {chain.method}", *["--no-prefilter"] * (chain.prefilter == "false")]
-    flags += [f"--refs {shlex.quote(chain.refs or '')}"] * bool(chain.refs)
-    flags += [f"--model {settings.cleaning.model}"] * bool(settings.cleaning.model)
+        decode = command_line("decode", kind, "SOURCE", "--calibration", output, *rate)
+        return f" {decode}, where SOURCE is the raw signal"
+    flags = ["--method", chain.method, *["--no-prefilter"] * (chain.prefilter == "false")]
+    flags += ["--refs", chain.refs] * bool(chain.refs)
+    flags += ["--model", str(settings.cleaning.model)] * bool(settings.cleaning.model)
     for name, value in chain.values.items():
         stage, _, key = name.partition(".")
         if stage in STAGES and stage_settings(stage)().model_dump(mode="json").get(key, value) != value:
-            flags.append(f"--set {shlex.quote(f'{name}={json.dumps(value)}')}")
-    return (
-        f"\n  rtclean run SOURCE {' '.join(flags)}{rate} --name cleaned"
-        f"\n  rtclean decode {kind} lsl:cleaned --calibration {output}"
-    )
+            flags += ["--set", f"{name}={json.dumps(value)}"]
+    run = command_line("run", "SOURCE", *flags, *rate, "--name", "cleaned")
+    return f"\n  {run}\n  {command_line('decode', kind, 'lsl:cleaned', '--calibration', output)}"

@@ -1,6 +1,5 @@
 """`rtclean calibrate ica`: fits or reviews the components, and writes the page that shows them."""
 
-import shlex
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 from rtclean.cli.outputs import check_outputs, inputs_of, protect_inputs, write_text
 from rtclean.config.settings import Settings
 from rtclean.core.errors import UserError
+from rtclean.core.hints import command_line
 from rtclean.decoding.settings import split
 from rtclean.files.eeg import read_eeg
 
@@ -48,11 +48,11 @@ def calibrate_ica(
     print(*fitted.summary(), sep="\n", flush=True)
     write_text(output, fitted.to_json())
     if page:
-        again = shlex.join(["rtclean", "calibrate", "ica", str(output)])
-        command = f"{again} --remove N,N --keep N -o reviewed.json"
+        command = f"{command_line('calibrate', 'ica', output)} --remove N,N --keep N -o reviewed.json"
         write_text(page, components.render(fitted, x, recordings[0].name, command))
         print(f"Wrote {page}, which shows every component. To change a verdict: {command}")
-    print(f"Wrote {output}. Use it with: rtclean run SOURCE --method ica --model {output}")
+    usage = command_line("run", "SOURCE", "--method", "ica", "--model", output)
+    print(f"Wrote {output}. Use it with: {usage}")
 
 
 def _numbers(flag: str, text: str) -> set[int]:

@@ -67,7 +67,7 @@ def command(
         from rtclean.training.loop import Losses, fit, held_out_batches, new_task
         from rtclean.training.weights import read_weights
     except ImportError as error:
-        raise UserError(f'Training needs {error.name}. In a checkout: pip install ".[train]"') from None
+        raise UserError(f"Training needs {error.name}: pip install torch onnx") from None
     from rtclean.training.corpus import load_corpus
 
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)

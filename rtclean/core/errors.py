@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from rtclean.core.hints import runnable
+
 if TYPE_CHECKING:
     from pydantic import BaseModel
 
@@ -14,6 +16,9 @@ Model = TypeVar("Model", bound="BaseModel")
 
 class UserError(ValueError):
     """Bad input or settings. The command line prints the message and exits with 2."""
+
+    def __str__(self) -> str:
+        return runnable(super().__str__())
 
 
 def unknown(kind: str, name: object, available: Iterable[str]) -> UserError:

@@ -6,10 +6,12 @@ import numpy as np
 from rich.console import Console, Group, RenderableType
 from rich.text import Text
 
+from rtclean.core.hints import runnable
 from rtclean.demo.consumer import Consumer, in_artifact
 from rtclean.monitoring.display import DisplayBuffer
 from rtclean.monitoring.terminal import Snapshot, Status, plain
 
+NEXT = "Next: `rtclean list` finds your amplifier, and `rtclean run lsl:NAME` cleans it."
 SHOWN_S = 6.0
 RANGE_UV = 120.0
 DOTS = np.array([[1, 8], [2, 16], [4, 32], [64, 128]])  # a Braille character's bits, by row and column
@@ -44,7 +46,7 @@ class DemoStatus(Status):
     def lines(self, now: Snapshot) -> list[str]:
         lines = [*super().lines(now), *(f"{label}: {text}" for label, text in self._findings(now).items())]
         if now["state"] == "stopped":
-            lines.append("Next: `rtclean list` finds your amplifier, and `rtclean run lsl:NAME` cleans it.")
+            lines.append(runnable(NEXT))
         return lines
 
     def body(self, now: Snapshot, console: Console) -> RenderableType:

@@ -1,11 +1,11 @@
 """The report. Each section is a function of the comparison, so that other reports can use it too."""
 
-import shlex
 from html import escape
 
 import numpy as np
 
 from rtclean.channels.names import listing
+from rtclean.core.hints import command_line
 from rtclean.decoding.trials import REST
 from rtclean.evaluation import figures, markup, traces, wording
 from rtclean.evaluation.advice import RULE, UNCLEANED
@@ -146,7 +146,7 @@ def _source_table(c: Comparison, before: Powers, after: Powers | None, names: li
 
 
 def _command(c: Comparison, method: str) -> str:
-    words = ["rtclean", "run", "SOURCE", "--method", method]
+    words = ["run", "SOURCE", "--method", method]
     if refs := c.scene.eeg.refs:
         words += ["--refs", ",".join(refs)]
     if method in c.models:
@@ -155,4 +155,4 @@ def _command(c: Comparison, method: str) -> str:
         words.append("--no-prefilter")
     if factor := c.scene.settings.input.decimate:
         words += ["--decimate", str(factor)]
-    return shlex.join(words) + "  # and the stage settings listed below" * bool(c.scene.settings.stages)
+    return command_line(*words) + "  # and the stage settings listed below" * bool(c.scene.settings.stages)

@@ -31,7 +31,7 @@ _STALL_S = 20.0
 
 def read_ant(path: Path) -> Recording:
     if not find_spec("antio"):
-        raise UserError("ANT's files need one more package: pip install antio.")
+        raise UserError("ANT's files need one more package: pip install antio")
     with path.open("rb") as file:
         size = 8 if file.read(4) == b"RF64" else 4
         if not 0 < int.from_bytes(file.read(size), "little") <= path.stat().st_size - file.tell():

@@ -136,7 +136,7 @@ def _open(path: Path, suffix: str) -> mne.io.BaseRaw:
     if suffix == ".set" and not find_spec("pymatreader"):
         with path.open("rb") as file:
             if file.read(10) == b"MATLAB 7.3":
-                raise UserError("MNE needs one more package for MATLAB 7.3 files: pip install pymatreader.")
+                raise UserError("MNE needs one more package for MATLAB 7.3 files: pip install pymatreader")
     try:
         return readers[suffix](path, verbose="warning")
     except Exception as error:
