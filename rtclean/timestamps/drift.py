@@ -17,6 +17,7 @@ ONSET_S, TRACKING_S = (
     0.005,
 )  # the error that is let pass in a clock that has been sound, and in another
 SCALES, COARSER, RAMP_POINTS = 7, 4, 6  # a ramp is sought over 1.5 s, 6 s, 24 s and so on
+UNEVEN = 0.15  # of a ramp's height, that a point may lie off it; a jump has one that is 0.4 off
 STEEPEST = 0.03  # no real clock is this far off; a backlog easily is
 SLOWEST_LINK_S, AHEAD_S = 0.4, 0.15  # how old a punctual sample can be, and how far ahead one sent early
 LASTING_S = 10.0  # a jump that stays for this long is no delay
@@ -99,7 +100,7 @@ class DriftEstimator:
         self._late = [*self._late, (now, excess)] if excess > limit and free else []
         if abs(excess) <= limit:
             return None
-        slope = self._ramp(excess)
+        slope = self._ramp(point, excess)
         gentle = slope is not None and abs(slope) < STEEPEST
         if excess < 0 and not (self.active or gentle) and point.lag > min(self._usual, 0.0) - limit:
             self._usual = max(point.lag, min(self._usual, 0.0))  # a backlog has cleared
@@ -118,18 +119,22 @@ class DriftEstimator:
             return said
         return None
 
-    def _ramp(self, excess: float) -> float | None:
-        """The lag's slope, if it has grown evenly at some scale and that accounts for `excess`."""
+    def _ramp(self, point: Point, excess: float) -> float | None:
+        """The lag's slope, if it has grown evenly at some scale and that accounts for `point`'s `excess`."""
         # A wrong rate is wrong from the start. A steep ramp that begins later is likelier to be a backlog.
         hasty = self._count > 2 * RAMP_POINTS and self.slope < STEEPEST
         for points in self._scales:
             if len(points) < RAMP_POINTS or points[-1].time <= points[0].time:
                 break
-            gains = [(self._excess(b) - self._excess(a)) / excess for a, b in pairwise(points)]
-            if min(gains) > 0.3 * max(gains) and sum(gains) > 0.125:
-                slope = (points[-1].lag - points[0].lag) / (points[-1].time - points[0].time)
-                if not (hasty and slope >= STEEPEST and points is self._scales[0]):
-                    return max(slope, -0.9)
+            first, last = points[0], points[-1]
+            span, gain = last.time - first.time, self._excess(last) - self._excess(first)
+            slope = (last.lag - first.lag) / span
+            *misses, miss = (abs(p.lag - first.lag - slope * (p.time - first.time)) for p in (*points, point))
+            spread = max(b.time - a.time for a, b in pairwise(points)) < span / 2  # a stall leaves a hole
+            explains = gain / excess > 0.125 and miss < abs(excess) / 2
+            doubtful = hasty and slope >= STEEPEST and points is self._scales[0]
+            if spread and max(misses) < UNEVEN * abs(gain) and explains and not doubtful:
+                return max(slope, -0.9)
         return None
 
     def _steer(self, point: Point, slope: float) -> str | None:

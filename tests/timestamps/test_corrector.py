@@ -283,6 +283,14 @@ def test_a_program_that_pushes_each_chunk_as_it_begins_keeps_its_stamps():
     assert np.array_equal(got.timestamps, times) and got.events == []
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_an_old_rate_is_not_taken_up_again_after_the_drift_has_changed(seed):
+    times = true_times(90, 256)
+    timestamps = times - 1e-4 * (times - START) - 0.01 * np.maximum(times - START - 60 - seed / 3, 0)
+    got = deliver(timestamps, times, 256, 16, jitter=4e-4)
+    assert np.abs(got.timestamps - times).max() < 0.02
+
+
 def starved(times, start, seconds, pace):
     """Arrivals from a sender that for a while sends at this share of its rate, and then catches up."""
     slow = START + start + (times - START - start) / pace
