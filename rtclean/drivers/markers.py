@@ -9,11 +9,13 @@ import re
 import threading
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import pylsl
 from pylsl.util import LostError
 
 from rtclean import lsl
 from rtclean.channels.events import ends_pulse, marker_event
+from rtclean.channels.triggers import TriggerLine
 from rtclean.core.chunk import Event, Marker
 from rtclean.core.errors import UserError
 from rtclean.drivers.base import Lost, Unavailable
@@ -38,7 +40,8 @@ class MarkerStream:
         self._names, self.signal, self.seen = names, signal, seen
         self._published = len(lsl.published_ids())
         self._link: tuple[pylsl.StreamInlet, RemoteClock] | None = None
-        self._level: list[float] | None = None  # the latest sample, if the stream is a sampled trigger line
+        self._level: list[float] | None = None  # the latest sample, if the stream is sampled
+        self._line: TriggerLine | None = None  # and has one column
 
     def among(self, streams: Sequence[Stream]) -> list[Stream]:
         own = set(lsl.published_ids()[self._published :])  # what comes of passing these markers on
@@ -65,7 +68,9 @@ class MarkerStream:
         inlet, self._name = connect(found[0]), found[0].name
         self.title = f"the marker stream {self._name!r}"
         self._link = inlet, RemoteClock(inlet, found[0].host)
-        self._level = [] if found[0].numeric and found[0].sfreq else None
+        sampled = found[0].numeric and found[0].sfreq
+        self._level = [] if sampled else None
+        self._line = TriggerLine(found[0].sfreq) if sampled and found[0].n_channels == 1 else None
 
     def read(self) -> list[Marker]:
         assert self._link is not None
@@ -76,6 +81,9 @@ class MarkerStream:
             raise Lost("it has closed") from None
         if sample is None:
             return []
+        if self._line:
+            codes = self._line.codes(np.array(sample, float), [stamp])
+            return [(at + clock.offset(at), text) for at, text in codes]
         if self._level is not None:
             before, self._level = self._level, list(sample)
             if self._level == before or not any(self._level):

@@ -125,13 +125,14 @@ def test_a_named_marker_stream_is_passed_on_and_a_text_stream_is_no_signal(open_
     assert amp.have_consumers()
 
 
-def test_a_sampled_trigger_line_gives_a_marker_only_where_it_changes(open_input):
+@pytest.mark.parametrize("rest", [0, 65280])
+def test_a_sampled_trigger_line_gives_a_marker_only_where_it_changes(open_input, rest):
     amp, line = outlet(name := unique()), outlet(other := unique("line"), ["Trigger"])
     feed, _ = open_input(f"lsl:{name}", markers=other)
     wait_until(lambda: amp.have_consumers() and line.have_consumers())
-    timestamps = push_past(line, np.array([[0], [0], [4], [4], [0], [4], [9]], np.float32))
+    timestamps = push_past(line, rest + np.array([0] * 6 + [4, 4, 0, 4, 9], np.float32)[:, None])
     heard = hear(feed, until=lambda heard: "9" in dict(heard.markers).values())
-    assert heard.markers == [(timestamps[2], "4"), (timestamps[5], "4"), (timestamps[6], "9")]
+    assert heard.markers == [(timestamps[6], "4"), (timestamps[9], "4"), (timestamps[10], "9")]
 
 
 @pytest.mark.parametrize("scale", [1, 1e-6])
