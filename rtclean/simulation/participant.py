@@ -52,7 +52,7 @@ class Participant(SimulatedSubject):
         reach = np.vstack([near(self._places, sources[:3], 0.35), near(self._places, sources[3:], 0.7)])
         self._source_mix = np.pad(reach, ((0, 0), (0, n_refs)))
         sideways = 60 * self._places[:, 0] * near(self._places, np.array([(0.0, 1.0)]), 0.8)[0]
-        self._glance_mix = np.append(sideways, np.array([-20.0, 150, 0, 10, 0])[:n_refs])
+        self._glance_mix = np.append(sideways, np.array([-20.0, 220, 0, 10, 0])[:n_refs])
         self._eyes = (0.0, 0.0)  # the present movement's sizes
         self._clench, self._next = (0.0, 0.1, np.zeros(4)), 0.0
 

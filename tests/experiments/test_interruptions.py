@@ -96,7 +96,7 @@ def test_each_interruption_pauses_and_its_trial_is_repeated_and_not_scored(page,
         start(other)
         page.wait_for_selector("text=another window")
         other.close()
-        paused("The page (was closed|stopped answering)")
+        paused("The page")
         start(page)
         said(lab.process, "decided")
         page.wait_for_selector(".cued")

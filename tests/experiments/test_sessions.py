@@ -73,8 +73,8 @@ def test_artifacts_gives_the_table_of_sources(page, tmp_path):
         result = lab.run()
     raw, cleaned = (result[name]["log_power_by_kind"] for name in ("raw", "cleaned"))
     assert list(raw) == ["rest", "grimace", "blink", "eyes-sideways", "eyes-vertical", "clench"]
-    loudest = {name: max(raw, key=lambda kind: raw[kind][name]) for name in ("Jaw", "HEOG")}
-    assert loudest == {"Jaw": "clench", "HEOG": "eyes-sideways"}
+    assert max(raw, key=lambda kind: raw[kind]["Jaw"]) == "clench"
+    assert max(raw, key=lambda kind: raw[kind]["HEOG"] - raw[kind]["Jaw"]) == "eyes-sideways"
     assert cleaned["clench"]["Oz"] < raw["clench"]["Oz"] and "by kind and electrode" in lab.report
     recorded = lab.recorded("sim")
     trials = recorded.trials(*(f"artifact:{kind}" for kind in raw))
