@@ -5,7 +5,6 @@ version and a live decision does not pay for its input checks.
 """
 
 import warnings
-from functools import partial
 
 import numpy as np
 
@@ -27,9 +26,11 @@ def fit_classifier(settings: PipelineSettings, x: np.ndarray, y: np.ndarray, tri
         return {"points": x[:, 0], "classes": np.eye(y.max() + 1)[y]}
     if name == "svm":
         return _fit_svm(x[:, 0], y, settings.kernel)
-    # A tangent space has a feature for each pair of channels, far more than the trials can support.
-    lda = partial(_fit_lda, least=TANGENT_LEAST if settings.features in ("riemann", "xdawn") else LEAST)
-    a = {"lda": lda, "qda": _fit_qda, "logistic": _fit_logistic, "mlp": _fit_mlp}[name](x[:, 0], y)
+    if name == "lda":
+        # A tangent space has a feature for each pair of channels, far more than the trials can support.
+        a = _fit_lda(x[:, 0], y, TANGENT_LEAST if settings.features in ("riemann", "xdawn") else LEAST)
+    else:
+        a = {"qda": _fit_qda, "logistic": _fit_logistic, "mlp": _fit_mlp}[name](x[:, 0], y)
     if settings.kind == "p300" and name != "mlp":  # targets are rare by design, and will be so in use
         a["bias"] = a["bias"] + np.log(np.bincount(y) / len(y))
     return a
