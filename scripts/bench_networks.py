@@ -60,10 +60,10 @@ def wiener_table() -> str:
 def cnn_lstm_table() -> str:
     import torch
 
-    from rtclean.training.cnn_lstm import Folded, Network
+    from rtclean.training.cnn_lstm_thesis import Folded, Network
 
     torch.set_num_threads(1)
-    network, session, rows = Network().eval(), open_model("cnn-lstm", "cnn-lstm"), []
+    network, session, rows = Network().eval(), open_model("cnn-lstm-thesis", "cnn-lstm"), []
     for batch in (1, 4, 16):
         (eeg, refs), took = Folded.example(batch), []
         windows = torch.cat((eeg, refs.expand(batch, -1, -1)), 1)

@@ -23,7 +23,7 @@ REAL = ["--artifacts", *files("artifacts/face-train.npz", "artifacts/train/*.npz
 RECIPES = {
     "wiener-net": REAL,
     "cnn-lstm": [*REAL, "--method", "cnn-lstm"],
-    "narrow": ["--leave-out", "motion,pop", "--steps", "2000"],  # for score_unseen.py
+    "narrow": ["--leave-out", "motion,pop", "--steps", "2000"],  # for bench_methods.py --narrow
 }
 
 if __name__ == "__main__":

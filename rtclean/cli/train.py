@@ -45,18 +45,22 @@ def command(
         files: Recordings of EEG with few artifacts, at least 10 s each. Artifacts are added to them.
         output: The ONNX file to write. Its checkpoint lies beside it; the same command resumes from there.
         method: The network to train; wiener-net unless told, or that of --start-from.
-        start_from: Fine-tune this model: wiener-net, cnn-lstm or an ONNX file from `rtclean train`.
+        start_from: Fine-tune this model: wiener-net, cnn-lstm, cnn-lstm-thesis, or an ONNX file
+            from `rtclean train`.
         artifacts: Recordings to cut real artifacts from. Generated ones are always used too.
         hold_out: The people whose loss chooses the weights, such as S03,S07, or none. One in five unless
-            told. A file's name up to its first number, or else its first word, names the person.
+            told. The first word of a file's name, with any number after it, names the person.
         leave_out: Kinds of artifact to keep from training, such as motion,pop.
-        steps: How long to train; 32,000 for wiener-net and 22,000 for cnn-lstm unless told, or 2000 to
+        steps: How long to train; 32,000 for wiener-net and 12,000 for cnn-lstm unless told, or 2000 to
             fine-tune.
         lr_scale: Multiplies the learning rate; 1 unless told, or 0.2 to fine-tune.
         seed: Of the generator and the first weights.
         overwrite: Replace the output if it exists.
     """
-    inputs = [*inputs_of(settings, [*files, *(artifacts or ())], cleans=False)]
+    inputs = [
+        *inputs_of(settings, [*files, *(artifacts or ())], cleans=False),
+        ("the model to start from", start_from),
+    ]
     check_outputs([output], overwrite, inputs)
     protect_inputs(
         [Path(f"{output}{end}") for end in ("", ".part", ".checkpoint", ".checkpoint.part")], inputs

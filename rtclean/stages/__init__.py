@@ -9,7 +9,7 @@ DEFAULT_METHOD = "wiener-net"
 
 METHODS = {
     "wiener-net": "wiener.stage:WienerNet",
-    "cnn-lstm": "cnn_lstm:CnnLstm",
+    "cnn-lstm": "cnn_lstm.stage:CnnLstm",
     "rls": "rls:Rls",
     "lms": "lms:Lms",
     "regression": "regression:Regression",

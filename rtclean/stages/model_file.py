@@ -12,7 +12,7 @@ from rtclean.core.errors import UserError
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METHOD_KEY, VERSION_KEY, SPEC_KEY = "rtclean.method", "rtclean.format", "rtclean.spec"
 
 
@@ -74,7 +74,7 @@ def _session(path: Path, modified: int) -> InferenceSession:
     metadata = session.get_modelmeta().custom_metadata_map
     if METHOD_KEY not in metadata:
         raise UserError(f"{path} was not made by `rtclean train`: it does not name its method.")
-    if metadata.get(VERSION_KEY) != str(FORMAT_VERSION):
+    if metadata.get(VERSION_KEY) not in ("1", "2"):
         raise UserError(
             f"{path} has model format {metadata.get(VERSION_KEY)}; this rtclean reads {FORMAT_VERSION}. "
             "Upgrade rtclean."

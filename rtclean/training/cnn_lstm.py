@@ -1,4 +1,4 @@
-"""Jurczak's (2025) CNN-LSTM in torch, and its training windows."""
+"""cnn-lstm in torch: the network, and its loss through the same removal as the live stage."""
 
 from __future__ import annotations
 
@@ -6,129 +6,174 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy import signal
 from torch import Tensor, nn
-from torch.nn import functional
 
 from rtclean.simulation.artifacts import Rng
-from rtclean.stages.cnn_lstm import N_REFS, REST_QUANTILE, WINDOW, network_input
+from rtclean.stages.cnn_lstm.analysis import N_BANDS, N_ESTIMATES, N_FEATURES, Analysis
 from rtclean.training.corpus import Corpus
 from rtclean.training.loss import block_loss
 from rtclean.training.scenes import make_scene
 
-CHANNELS, TAPS, FILTERS, FEATURES, UNITS = 1 + N_REFS, 32, 32, 256, 8
-BATCH, POOL, PER_SCENE = 16, 20_000, 100
-BLOCK_WEIGHTS = torch.tensor([0.6] * 6 + [1.2, 3.2])  # live use keeps mostly the newest eighth
+WIDTH, MEMORY = 32, 48
+SCENE_S, SCENE_UV = 30, 10.0
+BATCH, CHANNELS = 8, 4  # crops in a batch, and channels in a crop
+CROP, BURN_IN, BLOCK = 28, 4, 4  # hops
+POOL, RENEW_EVERY = 240, 12  # scenes, and steps
+WHITENED_WEIGHT = 1.5
+HARM_WEIGHT = 2.0  # of blocks with no artifact
+# Rate, hop and lookahead in samples, and share of the steps.
+SHAPES = [(256, 24, 8, 0.66), (160, 15, 5, 0.14), (128, 12, 4, 0.06), (256, 10, 4, 0.07), (256, 32, 32, 0.07)]
 
 
 class Network(nn.Module):
-    """(batch, 6, 256) -> (batch, 256), layer for layer as in the thesis."""
+    """One EEG channel at a time: (channels, hops, bands, N_FEATURES) -> the share of each estimate to remove.
+
+    A convolution along the bands and an LSTM over all of them say what is going on; two layers for each
+    band then choose among its estimates, or none.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self.temporal = nn.Conv2d(1, FILTERS, (CHANNELS, TAPS))
-        self.spatial = nn.Conv2d(FILTERS, FEATURES, (CHANNELS, 1))
-        self.lstm = nn.LSTM(FEATURES, UNITS)
-        self.dense = nn.Linear(WINDOW * UNITS, WINDOW)
-        with torch.no_grad():
-            # Begin with each output reading its own moment, and an LSTM that follows its input.
-            self.dense.weight.copy_(torch.kron(torch.eye(WINDOW), torch.full((1, UNITS), 1.5)))
-            self.dense.bias.zero_()
-            self.lstm.get_parameter("weight_ih_l0").mul_(0.15)
-            self.lstm.get_parameter("bias_hh_l0")[UNITS : 2 * UNITS] = -2
+        self.embed = nn.Linear(N_FEATURES, WIDTH)
+        self.band = nn.Parameter(torch.zeros(N_BANDS, WIDTH))
+        self.conv = nn.Linear(2 * WIDTH, WIDTH)  # two bands wide with a stride of two; faster than a Conv1d
+        self.gather = nn.Linear(N_BANDS // 2 * WIDTH, MEMORY)
+        self.lstm = nn.LSTM(MEMORY, MEMORY, batch_first=True)
+        self.scatter = nn.Linear(2 * MEMORY, N_BANDS * WIDTH)
+        self.refine = nn.Linear(WIDTH, WIDTH)
+        self.choose = nn.Linear(WIDTH, N_ESTIMATES + 1)
 
-    def forward(self, windows: Tensor) -> Tensor:
-        x = functional.pad(windows[:, None], (TAPS // 2 - 1, TAPS // 2, CHANNELS // 2 - 1, CHANNELS // 2))
-        x = torch.relu(self.spatial(torch.relu(self.temporal(x))))
-        return self.finish(x[:, :, 0].permute(2, 0, 1))
+    def forward(self, features: Tensor, state: tuple[Tensor, Tensor] | None = None) -> tuple[Tensor, ...]:
+        own = torch.relu(self.embed(features) + self.band)
+        pairs = torch.relu(self.conv(own.reshape(*own.shape[:2], N_BANDS // 2, 2 * WIDTH)))
+        present = torch.relu(self.gather(pairs.flatten(2)))
+        past, (hidden, cell) = self.lstm(present, state)
+        context = self.scatter(torch.cat([present, past], -1)).reshape(own.shape)
+        logits = 2 * self.choose(torch.relu(self.refine(torch.relu(own + context))))
+        return logits.softmax(-1)[..., :-1], hidden, cell
 
-    def finish(self, x: Tensor) -> Tensor:
-        return self.dense(self.lstm(x)[0].transpose(0, 1).flatten(1))
 
+class Step(nn.Module):
+    """One hop of every channel: the form that is exported."""
 
-class Folded(nn.Module):
-    """The same function in fewer operations: what depends on the references alone is computed once.
-
-    `eeg` is (n, 1, 256). `refs` is (1, 5, 256) when the channels share them, as they do live, or (n, 5, 256).
-    """
-
-    inputs, outputs = ("eeg", "refs"), ("clean",)
-    free_axes = (("eeg", 0), ("clean", 0))
+    format = 2
+    inputs, outputs = ("features", "hidden", "cell"), ("shares", "next_hidden", "next_cell")
+    free_axes = tuple((name, 0) for name in inputs + outputs)
 
     def __init__(self, network: Network) -> None:
         super().__init__()
         self.network = network
 
-    def forward(self, eeg: Tensor, refs: Tensor) -> tuple[Tensor]:
-        net = self.network
-        # One filter over all six inputs for each row of the first layer's output, row after row.
-        padded = functional.pad(net.temporal.weight[:, 0], (0, 0, CHANNELS // 2, CHANNELS // 2))
-        kernel = torch.cat(
-            [padded[:, CHANNELS - 1 - row : 2 * CHANNELS - 1 - row] for row in range(CHANNELS)]
-        )
-        bias = torch.cat([net.get_parameter("temporal.bias")] * CHANNELS)
-        spatial = net.spatial.weight[..., 0].transpose(1, 2).flatten(1)
-        near = CHANNELS // 2 * FILTERS  # the EEG is the top input, so it reaches only the upper rows
-
-        # The reshapes change nothing, but the exporter needs to be told the kernels' sizes.
-        shared = _filtered(refs, kernel[:, 1:].reshape(CHANNELS * FILTERS, N_REFS, TAPS)) + bias
-        own = _filtered(eeg, kernel[:near, :1].reshape(near, 1, TAPS))
-        lower = functional.linear(torch.relu(shared[..., near:]), spatial[:, near:], net.spatial.bias)
-        upper = functional.linear(torch.relu(own + shared[..., :near]), spatial[:, :near])
-        return (net.finish(torch.relu(upper + lower)),)
+    def forward(self, features: Tensor, hidden: Tensor, cell: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        shares, hidden, cell = self.network(features[:, None], (hidden[None], cell[None]))
+        return shares[:, 0], hidden[0], cell[0]
 
     @staticmethod
-    def example(batch: int) -> tuple[Tensor, Tensor]:
-        return torch.randn(batch, 1, WINDOW), torch.randn(1, N_REFS, WINDOW)
+    def example(channels: int) -> tuple[Tensor, ...]:
+        return torch.randn(channels, N_BANDS, N_FEATURES), *torch.randn(2, channels, MEMORY)
 
 
-def _filtered(x: Tensor, kernel: Tensor) -> Tensor:
-    """(batch, inputs, 256) through (filters, inputs, TAPS) -> (256, batch, filters)."""
-    return functional.conv1d(functional.pad(x, (TAPS // 2 - 1, TAPS // 2)), kernel).permute(2, 0, 1)
+def analysed(data: np.ndarray, sfreq: float, n_eeg: int, hop: int, ahead: int) -> list[np.ndarray]:
+    """The features and estimates that the live stage computes: (n_eeg, hops, ...)."""
+    analysis = Analysis(sfreq, n_eeg, data.shape[1], hop, ahead)
+    padded, size = np.vstack([np.repeat(data[:1], analysis.past, axis=0), data]), analysis.past + hop + ahead
+    hops = [analysis(padded[at : at + size]) for at in range(0, len(padded) - size + 1, hop)]
+    return [np.stack(part, axis=1) for part in zip(*hops, strict=True)]
+
+
+def removed(shares: Tensor, estimates: Tensor, hop: int) -> Tensor:
+    """(channels, hops × hop): each hop's artifact, faded in from that of the hop before."""
+    artifact = (shares.flatten(2)[:, :, None] @ estimates.flatten(2, 3))[:, :, 0]
+    overlap = artifact.shape[-1] - hop
+    fade = torch.arange(1, overlap + 1) / (overlap + 1)
+    joint = fade * artifact[..., :overlap] + (1 - fade) * artifact[..., hop:].roll(1, 1)
+    return torch.cat([joint, artifact[..., overlap:hop]], -1).flatten(1)
+
+
+def _rhythm_band(sfreq: float, n: int) -> np.ndarray:
+    """The gain at each frequency of an n-point FFT: 8-40 Hz with the 1/f slope taken out, as decoders see."""
+    freqs = np.fft.rfftfreq(n, 1 / sfreq)
+    return np.interp(freqs, [5, 9, 25, 40, 50], [0, 0.7, 1.2, 1, 0]).astype(np.float32)
 
 
 class Task:
-    """Draws windows from a pool that is renewed as training goes."""
+    """Draws crops from a pool of analysed scenes, which is renewed as training goes."""
 
     method = "cnn-lstm"
-    steps = 22_000
+    steps = 12_000
 
     def __init__(self, corpus: Corpus, rng: Rng) -> None:
         self.network = Network()
-        self.exported = Folded(self.network)
-        # One window is too little to learn a person's habits from, so this network leans towards clenches.
-        clenches = [kind for kind in 3 * ["muscle"] + 30 * ["sinusoids"] if kind in corpus.kinds]
-        self._corpus, self._rng = replace(corpus, kinds=[*corpus.kinds, *clenches], bystanders=False), rng
-        self._pool: list[tuple[np.ndarray, ...]] = []
+        self.exported = Step(self.network)
+        # Clenches are what references are for, so they are twice as common here.
+        clenches = [kind for kind in ("muscle", "sinusoids") if kind in corpus.kinds]
+        self._corpus, self._rng = replace(corpus, kinds=[*corpus.kinds, *clenches]), rng
+        self._pools: list[list[dict[str, np.ndarray]]] = [[] for _ in SHAPES]
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
-        """The dense layer learns slowly: its half a million weights would otherwise add noise."""
-        dense = set(self.network.dense.parameters())
-        groups = [
-            {"params": [p for p in self.network.parameters() if p not in dense], "lr": 1.5e-3},
-            {"params": list(self.network.dense.parameters()), "lr": 2e-5},
+        return [
+            torch.optim.AdamW(self.network.parameters(), 5e-3, (0.9, 0.98), weight_decay=0.02, fused=True)
         ]
-        return [torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0.02, fused=True)]
 
-    def _add_scene(self) -> None:
-        rng, n_eeg = self._rng, 4
-        scene = make_scene(rng, self._corpus, 30, WINDOW, n_eeg, int(rng.choice([1, 2, 3, 4, 5, 5, 5, 5])))
-        sizes = scene.data.reshape(-1, WINDOW, scene.data.shape[1]).std(axis=1)
-        rest = np.quantile(sizes, REST_QUANTILE, axis=0) + 1e-6
-        for at in rng.integers(len(scene.data) - WINDOW, size=PER_SCENE):
-            span, channel = slice(at, at + WINDOW), rng.integers(n_eeg)
-            scale = rest * rng.lognormal(0, 0.1, len(rest)) * rng.choice([-1, 1])
-            eeg, refs = network_input((scene.data[span] / scale).T, n_eeg)
-            truth = (scene.truth[span, channel] / scale[channel]).astype(np.float32)
-            trusted = scene.trusted[span].reshape(len(BLOCK_WEIGHTS), -1).min(axis=1)
-            self._pool.append((eeg[channel].copy(), refs[0], truth, trusted))
-        del self._pool[:-POOL]
+    def _scene(self, sfreq: float, hop: int, ahead: int) -> dict[str, np.ndarray]:
+        """CHANNELS of a scene, as (CHANNELS, hops, ...). One with fewer repeats them, at no weight."""
+        rng = self._rng
+        n_eeg = int(rng.choice([1, 2, 3, 3, 4, 4, 5, 6, 8, 8]))
+        n_refs = int(rng.choice([1, 2, 3, 4, 5, 5, 5, 6]))
+        corpus = replace(self._corpus, bystanders=rng.random() < 0.3)
+        scene = make_scene(rng, corpus, SCENE_S, sfreq, n_eeg, n_refs)
+        data = SCENE_UV * scene.data
+        if rng.random() < 0.06:  # references that have come off
+            data[:, n_eeg + rng.integers(n_refs) :] = 0
+        features, estimates = analysed(data, sfreq, n_eeg, hop, ahead)
+        channels, k = np.resize(rng.permutation(n_eeg), CHANNELS), min(n_eeg, CHANNELS)
+        n = features.shape[1] * hop
+        artifact = (scene.data[:n, channels] - scene.truth[:n, channels]).T.reshape(CHANNELS, -1, hop)
 
-    def batch(self) -> list[Tensor]:
-        if len(self._pool) < 10 * PER_SCENE or self._rng.random() < 1.5 * BATCH / PER_SCENE:
-            self._add_scene()
-        picked = [self._pool[i] for i in self._rng.integers(len(self._pool), size=BATCH)]
-        return [torch.from_numpy(np.stack(part)) for part in zip(*picked, strict=True)]
+        truth = scene.truth[:, channels[:k]] * signal.windows.tukey(len(scene.truth), 0.02)[:, None]
+        rhythms = np.fft.irfft(np.fft.rfft(truth, axis=0) * _rhythm_band(sfreq, len(truth))[:, None], axis=0)
+        rhythms = rhythms[scene.trusted[: len(rhythms)] | (scene.trusted.mean() < 0.2)]
+        values, vectors = np.linalg.eigh(rhythms.T @ rhythms / len(rhythms))
+        views = np.zeros((2, CHANNELS, CHANNELS), np.float32)  # of the error: as it is, and whitened
+        views[0, :k, :k] = np.eye(k) / np.sqrt(k)
+        views[1, :k, :k] = vectors / np.sqrt(k * (values + 0.003 * values.mean() + 1e-6))
+        return {
+            "features": features[channels].astype(np.float16),
+            "estimates": (estimates[channels] / SCENE_UV).clip(-6e4, 6e4).astype(np.float16),
+            "artifact": artifact.astype(np.float32),
+            "trusted": scene.trusted[:n].reshape(1, -1, hop).astype(np.float32),
+            "views": views,
+        }
 
-    def loss(self, batch: list[Tensor]) -> Tensor:
-        *inputs, truth, trusted = batch
-        return block_loss((self.exported(*inputs)[0] - truth)[..., None], trusted * BLOCK_WEIGHTS)
+    def batch(self) -> tuple[float, dict[str, Tensor]]:
+        rng = self._rng
+        shape = rng.choice(len(SHAPES), p=[share for *_, share in SHAPES])
+        (sfreq, hop, ahead, share), pool = SHAPES[shape], self._pools[shape]
+        if len(pool) < share * POOL or rng.random() < 1 / RENEW_EVERY:
+            pool.append(self._scene(sfreq, hop, ahead))
+            del pool[: -int(share * POOL + 1)]
+        scenes = [pool[i] for i in rng.integers(len(pool), size=BATCH)]
+        crops = [(scene, rng.integers(scene["trusted"].shape[1] - CROP)) for scene in scenes]
+        batch = {
+            name: np.concatenate([scene[name][:, at : at + CROP] for scene, at in crops])
+            for name in scenes[0].keys() - {"views"}
+        }
+        batch["views"] = np.stack([scene["views"] for scene in scenes], axis=1)
+        return sfreq, {name: torch.from_numpy(value).float() for name, value in batch.items()}
+
+    def loss(self, drawn: tuple[float, dict[str, Tensor]]) -> Tensor:
+        sfreq, batch = drawn
+        hop, views, blocks = batch["artifact"].shape[2], batch["views"], (CROP - BURN_IN) // BLOCK
+        estimate = removed(self.network(batch["features"])[0], batch["estimates"], hop)
+        artifact, estimate = (
+            x[:, BURN_IN * hop :].unflatten(0, (BATCH, CHANNELS)).mT
+            for x in (batch["artifact"].flatten(1), estimate)
+        )
+        error, n = artifact - estimate, artifact.shape[1]
+        gain = torch.from_numpy(_rhythm_band(sfreq, n + 64))[:, None]
+        rhythms = torch.fft.irfft(torch.fft.rfft(error @ views[1], n + 64, 1) * gain, n + 64, 1)[:, :n]
+        calm = (artifact @ views[0]).square().sum(2).reshape(BATCH, blocks, -1).mean(2) < 0.01
+        trusted = batch["trusted"][:, BURN_IN:].reshape(BATCH, blocks, -1).amin(2)
+        weights = (trusted * torch.where(calm, HARM_WEIGHT, 1.0)).clamp(min=0.3)
+        return block_loss(error @ views[0], weights) + WHITENED_WEIGHT * block_loss(rhythms, weights)

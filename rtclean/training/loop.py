@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 import torch
 
-from rtclean.training import cnn_lstm, wiener_net
+from rtclean.training import cnn_lstm, cnn_lstm_thesis, wiener_net
 from rtclean.training.checkpoint import Checkpoint
 from rtclean.training.corpus import Corpus
 from rtclean.training.weights import Weights, load_weights, weights_of
@@ -44,6 +44,8 @@ def new_task(method: str, corpus: Corpus, seed: int, weights: Weights | None = N
     """`step` is where the run resumes, so that it does not meet its first scenes again."""
     torch.manual_seed(seed)
     tasks: dict[str, Callable[..., Task]] = {"wiener-net": wiener_net.Task, "cnn-lstm": cnn_lstm.Task}
+    if weights and "temporal.weight" in weights:  # stored weights keep the network that they are for
+        tasks["cnn-lstm"] = cnn_lstm_thesis.Task
     task = tasks[method](corpus, np.random.default_rng([seed, step]))
     load_weights(task.network, weights or {})
     return task

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rtclean.stages import cnn_lstm
+from rtclean.stages.cnn_lstm import thesis
 from rtclean.stages.wiener import spec
 from tests.helpers import ROOT
 from tests.release import signals, surface
@@ -50,7 +50,7 @@ def test_the_limits_and_floors_that_no_seeded_signal_reaches_are_as_they_were():
     limits = {"LOUDEST": 1e7, "LOUDEST_LONG": 30, "MOST_CHANNELS": 64, "MEMORY": 960, "NEGLIGIBLE": 0.01}
     floors = {"RIDGE": 1e-6, "LEAST_SHRINKAGE": 1e-4, "TRACKED_FLOOR": 0.3, "LOADING": 1e-5}
     released = limits | floors | {"EEG_FLOOR": 1e-5, "EDGE_FLOOR": 1e-4}
-    assert {name: getattr(spec, name) for name in released} == released and cnn_lstm.FLAT_UV == 0.2
+    assert {name: getattr(spec, name) for name in released} == released and thesis.FLAT_UV == 0.2
 
 
 @pytest.mark.parametrize("method", ["wiener-net", "cnn-lstm"])

@@ -1,26 +1,52 @@
-"""cnn-lstm with its packaged model."""
+"""cnn-lstm with its packaged models."""
 
 import numpy as np
 import pytest
 
 from rtclean import Cleaner, UserError
 from rtclean.dsp.resample import resampler
-from tests.helpers import EEG, clenching, rms, stream
+from tests.helpers import clenching, rms, stream
 
 
-def make(sfreq=256, n_refs=3, **settings):
-    refs = [f"R{i}" for i in range(n_refs)]
-    return Cleaner(sfreq, EEG[:3] + refs, refs, "cnn-lstm", prefilter=False, options={"cnn-lstm": settings})
+def make(sfreq=256, n_refs=3, n_eeg=3, **settings):
+    refs, eeg = [f"R{i}" for i in range(n_refs)], [f"E{i}" for i in range(n_eeg)]
+    return Cleaner(sfreq, eeg + refs, refs, "cnn-lstm", prefilter=False, options={"cnn-lstm": settings})
 
 
+@pytest.mark.parametrize("model", ["cnn-lstm", "cnn-lstm-thesis"])
 @pytest.mark.parametrize(("sfreq", "n_refs"), [(256, 5), (256, 1), (128, 3), (1000, 7)])
-def test_cleans_at_any_rate_with_any_number_of_references(sfreq, n_refs):
+def test_cleans_at_any_rate_with_any_number_of_references(sfreq, n_refs, model):
     data, truth, during = clenching(14, sfreq, 3, n_refs)
-    cleaner = make(sfreq, n_refs)
+    cleaner = make(sfreq, n_refs, model=model)
     out = stream(cleaner, data)
     assert cleaner.delay <= 0.13
     assert rms((out - truth)[during]) < rms(truth[during]) < 0.5 * rms((data[:, :3] - truth)[during])
     assert rms((out - truth)[: 4 * sfreq]) < 0.15 * rms(truth)
+
+
+@pytest.mark.parametrize("n_eeg", [1, 11, 19])
+def test_every_channel_of_any_cap_gets_its_own_artifact_removed(n_eeg):
+    data, truth, during = clenching(10, n_eeg=n_eeg)
+    error = (stream(make(n_eeg=n_eeg), data) - truth)[during]
+    assert (error.std(axis=0) < 0.8 * truth.std(axis=0)).all()
+
+
+@pytest.mark.parametrize(("hop", "lookahead"), [(0.01, 0.01), (0.6, 0.3)])
+def test_cleans_at_the_shortest_and_longest_delays(hop, lookahead):
+    data, truth, during = clenching(10, n_eeg=3)
+    assert rms((stream(make(hop=hop, lookahead=lookahead), data) - truth)[during]) < rms(truth)
+
+
+def test_a_clench_of_minutes_is_cleaned_to_its_end():
+    data, truth, _ = clenching(130, 128, n_eeg=3, first=10, every=200, length=120)
+    error = stream(make(128), data, [1024]) - truth
+    assert rms(error[-10 * 128 :]) < min(0.7 * rms(truth), 1.2 * rms(error[15 * 128 : 25 * 128]))
+
+
+def test_a_dc_offset_stays_and_changes_nothing():
+    data = clenching(10, n_eeg=3)[0]
+    offsets = np.array([60_000, -3000, 40, 0, 9000, -500])
+    np.testing.assert_allclose(stream(make(), data + offsets) - offsets[:3], stream(make(), data), atol=0.05)
 
 
 def test_hops_leave_no_seams():

@@ -47,7 +47,7 @@ def usual_error(method, prefilter):
 
 
 @with_and_without_prefilter
-@pytest.mark.parametrize("method", ["wiener-net", "rls", "lms", "regression", "ica"])
+@pytest.mark.parametrize("method", ["wiener-net", "cnn-lstm", "rls", "lms", "regression", "ica"])
 @pytest.mark.parametrize("channel", ["Fp1", "Jaw"])
 @pytest.mark.parametrize(
     ("kind", "stop"),
@@ -59,7 +59,7 @@ def test_back_to_the_usual_error_within_five_seconds(method, prefilter, channel,
     assert rms(error(method, data, prefilter)[later]) < 1.25 * rms(usual_error(method, prefilter)[later])
 
 
-@pytest.mark.parametrize("method", ["wiener-net", "rls", "lms", "regression", "ica"])
+@pytest.mark.parametrize("method", ["wiener-net", "cnn-lstm", "rls", "lms", "regression", "ica"])
 @pytest.mark.parametrize("channel", ["Fp1", "Jaw"])
 def test_a_fault_does_not_spread_and_the_other_channels_are_still_cleaned(method, channel):
     others = error(method, broken("drifts to the rail", channel, samples(20.3, 45))[: 45 * SFREQ], True)[

@@ -1,20 +1,26 @@
 """Training, its checkpoints and its export. Skipped without the train extra."""
 
+import json
+from itertools import pairwise
+
 import numpy as np
+import onnxruntime
 import pytest
 
 from rtclean import Cleaner, UserError
 from rtclean.cli import run_command
+from rtclean.stages.model_file import find_model
 from rtclean.stages.wiener.bands import design_bank
-from tests.helpers import EEG, REFS, clenching, rms, stream
+from tests.helpers import EEG, REFS, ROOT, clenching, rms, stream
 
 torch = pytest.importorskip("torch", reason="training needs the train extra")
 onnx = pytest.importorskip("onnx", reason="training needs the train extra")
 
-from rtclean.training import cnn_lstm, wiener_net  # noqa: E402
+from rtclean.training import cnn_lstm, cnn_lstm_thesis, wiener_net  # noqa: E402
 from rtclean.training.corpus import Corpus, Host  # noqa: E402
 from rtclean.training.export import export  # noqa: E402
-from rtclean.training.loop import fit  # noqa: E402
+from rtclean.training.loop import fit, new_task  # noqa: E402
+from rtclean.training.weights import load_weights, read_weights  # noqa: E402
 
 DATA, TRUTH, DURING = clenching(seconds=20)
 
@@ -42,11 +48,23 @@ def test_the_loss_sees_what_the_live_stage_removes(tmp_path, n_eeg):
     assert rms(trained - live[shown[1] * bank.hop :][: len(trained)]) < 1e-3 * rms(trained)
 
 
-def test_cnn_lstm_is_the_thesis_network():
+def test_cnn_lstms_loss_sees_what_its_live_stage_removes():
     network = cnn_lstm.Network()
+    load_weights(network, read_weights(find_model("cnn-lstm"), "cnn-lstm"))
+    data = clenching(7, n_eeg=11)[0]
+    names = [f"E{i}" for i in range(14)]
+    live = data[:, :11] - stream(Cleaner(256, names, names[11:], "cnn-lstm", prefilter=False), data)
+    features, estimates = map(torch.from_numpy, cnn_lstm.analysed(data, 256.0, 11, 24, 8))
+    with torch.no_grad():
+        trained = cnn_lstm.removed(network(features)[0], estimates.float(), 24).numpy().T
+    assert rms((trained - live[: len(trained)])[24:]) < 1e-3 * rms(trained)
+
+
+def test_format_1_of_cnn_lstm_is_the_thesis_network():
+    network = cnn_lstm_thesis.Network()
     assert sum(p.numel() for p in network.parameters()) == 588_608 + 32
     windows = torch.randn(3, 6, 256)
-    folded, eeg = cnn_lstm.Folded(network), windows[:, :1]
+    folded, eeg = cnn_lstm_thesis.Folded(network), windows[:, :1]
     torch.testing.assert_close(folded(eeg, windows[:, 1:])[0], network(windows), atol=1e-4, rtol=0)
     windows[1:, 1:] = windows[0, 1:]
     torch.testing.assert_close(folded(eeg, windows[:1, 1:])[0], network(windows), atol=1e-4, rtol=0)
@@ -88,6 +106,66 @@ def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path):
         fit(cnn_lstm.Task(Corpus([Host(TRUTH, 256.0)]), None), 300, tmp_path / "b", interrupt)
 
 
+@pytest.mark.parametrize("interrupted", [False, True])
+def test_the_weights_that_suit_the_held_out_people_are_kept(tmp_path, interrupted):
+    def report(losses):
+        seen[losses.step] = losses.held_out
+        if interrupted and losses.step == 450 and not resumed:
+            resumed.append(True)
+            raise KeyboardInterrupt
+
+    # On its way to a slope of 3 it passes the held-out people's.
+    seen, resumed, task, run = {}, [], Line(), (1000, tmp_path / "c", report, [1.5], 0.1)
+    if interrupted:
+        with pytest.raises(KeyboardInterrupt):
+            fit(Line(), *run)
+    step, loss = fit(task, *run)
+    checked = {at: value for at, value in seen.items() if value is not None}
+    assert list(checked) == [0, 200, 400, 600, 800, 1000]
+    assert 0 < step == min(checked, key=checked.get) < 450
+    assert loss == checked[step] == task.loss(1.5).item() < 0.5 * checked[1000]
+
+
+@pytest.mark.parametrize("model", ["wiener-net", "cnn-lstm", "cnn-lstm-thesis"])
+def test_training_starts_from_the_very_function_that_a_model_computes(tmp_path, model):
+    method, paths = model.removesuffix("-thesis"), [find_model(model), tmp_path / "a", tmp_path / "b"]
+    for source, copy in pairwise(paths):
+        task = new_task(method, Corpus([]), 0, read_weights(source, method))
+        export(task.exported, method, copy, {})
+    inputs = dict(zip(task.exported.inputs, (x.numpy() for x in task.exported.example(4)), strict=True))
+    first, last = (onnxruntime.InferenceSession(path).run(None, inputs)[0] for path in paths[::2])
+    np.testing.assert_allclose(last, first, atol=1e-4)
+
+
+def test_a_released_wiener_net_can_be_trained_further():
+    path = ROOT / "tests/release/stored/wiener-net.onnx"
+    step = new_task("wiener-net", Corpus([]), 0, read_weights(path, "wiener-net")).exported
+    features, hidden, cell = step.example(4)
+    inputs = {"features": features[..., :24].numpy(), "hidden": hidden.numpy(), "cell": cell.numpy()}
+    wanted = onnxruntime.InferenceSession(path).run(None, inputs)[0]
+    got = step(features, hidden, cell)[0].detach().numpy()
+    np.testing.assert_allclose(got[..., : wanted.shape[-1]], wanted, atol=1e-4)
+
+
+def test_fine_tuning_reports_the_held_out_person_and_stays_near_its_start(tmp_path, capsys):
+    files = [save(tmp_path / name, TRUTH) for name in ("ann-rest.npz", "ann-task.npz", "bo-rest.npz")]
+    model = tmp_path / "mine.onnx"
+    assert run_command(["train", *files, "--start-from", "cnn-lstm", "--steps", "2", "-o", str(model)]) == 0
+    out = capsys.readouterr().out
+    assert "Training cnn-lstm on 0.7 minutes of EEG and 0 real artifacts, from ann." in out
+    assert "Holding out 0.3 minutes of EEG and 0 real artifacts, from bo." in out
+    about = json.loads({item.key: item.value for item in onnx.load(model).metadata_props}["rtclean.training"])
+    assert f"step {about['kept_step']}, whose held-out loss of {about['held_out_loss']:.4f}" in out
+    tuned, packaged = (
+        stream(Cleaner(256, EEG + REFS, REFS, model=m), DATA[:2000]) for m in (model, "cnn-lstm")
+    )
+    assert rms(tuned - packaged) < 0.1
+
+    again = ["train", *files, "--start-from", str(model), "-o", str(model), "--overwrite"]
+    assert run_command(again) == 2
+    assert "is the model to start from" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("method", ["wiener-net", "cnn-lstm"])
 def test_own_recordings_give_a_model_that_runs(tmp_path, capsys, method):
     model = tmp_path / "mine.onnx"
@@ -108,7 +186,7 @@ def test_own_recordings_give_a_model_that_runs(tmp_path, capsys, method):
     assert "--overwrite" in capsys.readouterr().err
 
     newer = onnx.load(model)
-    onnx.helper.set_model_props(newer, {"rtclean.method": method, "rtclean.format": "2"})
+    onnx.helper.set_model_props(newer, {"rtclean.method": method, "rtclean.format": "3"})
     onnx.save(newer, tmp_path / "newer.onnx")
     with pytest.raises(UserError, match="Upgrade rtclean"):
         Cleaner(256, EEG + REFS, REFS, model=tmp_path / "newer.onnx")
@@ -120,6 +198,11 @@ def test_mistakes_are_caught_before_training(tmp_path, capsys):
         ([save(tmp_path / "short.npz", TRUTH[:500]), *out], "needs 10 s"),
         ([rest, *out, "--leave-out", "mussel"], "Did you mean 'muscle'"),
         ([rest, *out, "--artifacts", rest], "Found no artifact"),
+        ([rest, *out, "--hold-out", "rets"], "Did you mean 'rest'"),
+        ([rest, *out, "--hold-out", "rest"], "nothing to train on"),
+        ([rest, *out, "--start-from", "cnn-lstm", "--method", "wiener-net"], "for the method cnn-lstm"),
+        ([rest, *out, "--start-from", rest], "cannot be read as an ONNX model"),
+        ([rest, *out, "--start-from", str(ROOT / "tests/release/stored/ica.json")], "not a network"),
         ([rest, "-o", str(tmp_path / "nowhere" / "m.onnx")], "folder does not exist"),
     ]:
         assert run_command(["train", *arguments]) == 2

@@ -1,31 +1,22 @@
-"""Jurczak's (2025) CNN-LSTM on a sliding 1 s window, one EEG channel and five references at a time."""
+"""Model format 1: Jurczak's (2025) network on a sliding 1 s window of one channel and five references."""
 
 from __future__ import annotations
 
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from pydantic import Field
 
-from rtclean.core.errors import UserError
 from rtclean.dsp.resample import resampler
-from rtclean.stages.base import SignalInfo, StageSettings
-from rtclean.stages.framed import FramedStage, check_rate
-from rtclean.stages.model_file import open_model
+from rtclean.stages.base import SignalInfo
+
+if TYPE_CHECKING:
+    from onnxruntime import InferenceSession
 
 WINDOW = 256  # samples, at 256 Hz
 N_REFS = 5
 FLAT_UV = 0.2
 REST_S, REST_QUANTILE = 20.0, 0.3  # a channel's size at rest is this quantile of its recent windows' RMS
 KNEE = 6.0  # inputs are compressed from about this many times rest
-
-
-class CnnLstmSettings(StageSettings):
-    hop: float = Field(0.094, ge=0.01, le=0.9, description="Time between windows, s; less costs more")
-    lookahead: float = Field(
-        0.032, ge=0.01, le=0.5, description="Signal seen beyond each hop, s; it also cross-fades the windows"
-    )
-    model: Path = Field(Path("cnn-lstm"), description="An ONNX file from `rtclean train`")
 
 
 def network_input(windows: np.ndarray, n_eeg: int) -> tuple[np.ndarray, np.ndarray]:
@@ -41,36 +32,28 @@ def network_input(windows: np.ndarray, n_eeg: int) -> tuple[np.ndarray, np.ndarr
     return windows[:n_eeg, None].astype(np.float32, order="C"), shared
 
 
-class CnnLstm(FramedStage):
-    Settings = CnnLstmSettings
-    needs_refs = True
+class ThesisEstimator:
+    """The network writes the clean window, and the rest is the artifact."""
 
-    def __init__(self, info: SignalInfo, settings: CnnLstmSettings) -> None:
-        check_rate("cnn-lstm", info.sfreq)
-        size, hop, ahead = (info.samples(s) for s in (1.0, settings.hop, settings.lookahead))
-        if hop + ahead >= size:
-            raise UserError("cnn-lstm's hop and lookahead together must be shorter than its 1 s window.")
-        super().__init__(info, size - hop - ahead, hop, ahead)
-        self._session = open_model(settings.model, "cnn-lstm")
-        self._sizes = np.empty((round(REST_S / settings.hop), info.width))
+    def __init__(
+        self, session: InferenceSession, info: SignalInfo, hop: int, ahead: int, hop_s: float
+    ) -> None:
+        self._session, self.info, self.size = session, info, info.samples(1.0)
+        self.past, self.hop, self.ahead = self.size - hop - ahead, hop, ahead
+        self._sizes = np.empty((round(REST_S / hop_s), info.width))
         self._windows = -(self.past // hop)  # whole ones so far; the first second passes through
-        overlap = min(hop, ahead)
-        self._fade = np.arange(1, overlap + 1)[:, None] / (overlap + 1)
-        self._tail = np.zeros((overlap, info.n_eeg))  # the last window's artifact beyond its hop
-        self._artifact(np.zeros((size, info.width)), np.ones(info.width))
+        self._artifact(np.zeros((self.size, info.width)), np.ones(info.width))
 
     @property
     def ready(self) -> bool:
         return self._windows > 0
 
-    def clean_hop(self, frame: np.ndarray, out: np.ndarray) -> None:
+    def __call__(self, frame: np.ndarray) -> np.ndarray:
+        """(frame, width) -> (hop + ahead, n_eeg): the artifact."""
         self._windows += 1
-        if self._windows <= 0:
-            return
-        artifact, overlap = self._artifact(frame, self._rest(frame))[self.past :], len(self._tail)
-        artifact[:overlap] += (1 - self._fade) * (self._tail - artifact[:overlap])
-        self._tail = artifact[self.hop : self.hop + overlap]
-        out[:, : self.info.n_eeg] -= artifact[: self.hop]
+        if not self.ready:
+            return np.zeros((self.hop + self.ahead, self.info.n_eeg))
+        return self._artifact(frame, self._rest(frame))[self.past :]
 
     def _rest(self, window: np.ndarray) -> np.ndarray:
         """(width,) each channel's RMS at rest."""
