@@ -1,60 +1,137 @@
-"""Scores every method and ASR on the scorecard, on one thread.
+"""Scores the methods and their peers, and makes the quality tables of docs/benchmarks.md and the README.
 
-python scripts/bench_methods.py [--write]
+python scripts/bench_methods.py [METHOD...] [--write]
+
+Scores are kept in scripts/scores.json, and only those of the named methods or peers are measured again; by
+default, those of all rtclean's methods. After a change to the default: bench_methods.py wiener-net --write
 """
 
 from __future__ import annotations
 
 import argparse
-from functools import cache
+import json
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+from time import process_time
+from timeit import Timer
 
 import numpy as np
-from peers import Asr, publish, table, use_scorecard
+from peers import PEERS, publish, use_scorecard
+from quality_tables import COMPARED, TABLES, WITH_REFS
 from threadpoolctl import threadpool_limits
+from unseen_cases import KINDS_OF_ARTIFACT, PEOPLE
 
 from rtclean.stages import DEFAULT_METHOD, METHODS, stage_class
 
-COMPARED = ["ssvep-clench-refs", "ssvep-face-refs", "ssvep-jaw", "mi-clench-refs", "mi-face"]
+use_scorecard()
+from cases import CASES, Recording  # noqa: E402
+from measures import measure, relative_error  # noqa: E402
+from score import rtclean_factory, score_case, stream  # noqa: E402
+
+SCORES = Path(__file__).with_name("scores.json")
+THESIS = "cnn-lstm-thesis"
+WITH_ARTIFACTS = [case for case in CASES if not case.endswith(("-clean", "-untouched"))]
+TUNING_S, TUNING_RECORDINGS = 92, 3
 
 
-def both(row: dict[str, float] | None) -> str:
-    return f"{row['error']:.2f} / {row['acc']:.1f}" if row else "needs refs"
+@cache
+def recordings(case: str) -> list[Recording]:
+    return list((CASES | KINDS_OF_ARTIFACT | PEOPLE)[case]())
+
+
+def cases_of(method: str) -> list[str]:
+    """Those that some table needs."""
+    if method in PEERS:
+        return [case for case in WITH_ARTIFACTS if method != "iCanClean" or case.endswith("-refs")]
+    if method == "narrow":
+        return list(KINDS_OF_ARTIFACT)
+    if method in ("none", DEFAULT_METHOD):
+        return [*CASES, *KINDS_OF_ARTIFACT, *PEOPLE]
+    needs_refs = method == THESIS or stage_class(method).needs_refs
+    compared = [case for case in COMPARED if not needs_refs or case.endswith("-refs")]
+    return [*compared, *PEOPLE] if method in WITH_REFS else compared
+
+
+def opening(rec: Recording) -> Recording:
+    n = round(TUNING_S * rec.sfreq)
+    bursts, quiet = ([span for span in spans if span[1] <= n] for spans in (rec.bursts, rec.quiet))
+    return replace(rec, data=rec.data[:n], truth=rec.truth[:n], bursts=bursts, quiet=quiet)
+
+
+def score_peer(name: str, case: str) -> dict:
+    """With the settings that give the least error plus harm on this very case, sought one at a time."""
+    (clean, choices), trials = PEERS[name], [opening(rec) for rec in recordings(case)[:TUNING_RECORDINGS]]
+
+    @cache
+    def cost(**settings) -> float:
+        pairs = [(rec, clean(rec, **settings)) for rec in trials]
+        return sum(relative_error(y, rec.truth, s) for rec, y in pairs for s in (rec.bursts, rec.quiet) if s)
+
+    best = {key: values[0] for key, values in choices.items()}
+    for key in [*choices, next(iter(choices))]:  # the first is the threshold, which depends on the others
+        best = min((best | {key: value} for value in choices[key]), key=lambda settings: cost(**settings))
+    rows = [measure(clean(rec, **best), rec) for rec in recordings(case)]
+    return {key: round(float(np.mean([row[key] for row in rows])), 4) for key in rows[0]} | {"settings": best}
+
+
+def factory(method: str, narrow: str | None = None):
+    model = {THESIS: THESIS, "narrow": narrow}.get(method)
+    return rtclean_factory(None, model) if model else rtclean_factory(method)
+
+
+def score_method(method: str, case: str, narrow: str | None) -> dict:
+    row = score_case(factory(method, narrow), recordings(case))
+    return {key: round(value, 4) for key, value in row.items() if key != "x_realtime"}
+
+
+def speed(method: str) -> float:
+    """Seconds of signal for each second of CPU time, which other programs disturb less than the clock."""
+    rec = recordings("ssvep-face-refs")[0]
+    ours = lambda: stream(factory(method), rec, [64], len(rec.data))  # noqa: E731
+    runs, took = Timer(
+        partial(PEERS[method][0], rec) if method in PEERS else ours, timer=process_time
+    ).autorange()
+    return round(runs * len(rec.data) / rec.sfreq / took, 1)
+
+
+def stored() -> dict:
+    return json.loads(SCORES.read_text(encoding="utf-8")) if SCORES.exists() else {}
+
+
+def keep(method: str, key: str, value: object) -> None:
+    """At once, so that an interrupted run loses nothing; one to a line, so that a change is easy to read."""
+    print(method, key, value, sep="   ", flush=True)
+    scores = stored()
+    scores.setdefault(method, {})[key] = value
+    blocks = (
+        f"{json.dumps(name)}: {{\n"
+        + ",\n".join(f" {json.dumps(k)}: {json.dumps(v)}" for k, v in rows.items())
+        + "\n}"
+        for name, rows in sorted(scores.items())
+    )
+    SCORES.write_text("{\n" + ",\n".join(blocks) + "\n}\n", encoding="utf-8")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", action="store_true", help="update docs/benchmarks.md")
-    write = parser.parse_args().write
-    use_scorecard()
-    from cases import CASES
-    from score import rtclean_factory, score_case
+    ours = [*METHODS, THESIS]
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("methods", nargs="*", metavar="METHOD", help=", ".join([*ours, *PEERS]))
+    parser.add_argument("--narrow", metavar="FILE", help="score this model, from `retrain.py narrow`")
+    parser.add_argument("--kept", action="store_true", help="measure nothing; only make the tables")
+    parser.add_argument("--write", action="store_true", help="put the tables in their pages")
+    args = parser.parse_args()
+    if unknown := set(args.methods) - {*ours, *PEERS}:
+        parser.error(f"no such method or peer: {', '.join(unknown)}")
 
-    recordings = cache(lambda case: list(CASES[case]()))
-
-    @cache
-    def score(method: str, case: str) -> dict[str, float] | None:
-        if method != "ASR" and stage_class(method).needs_refs and not case.endswith("-refs"):
-            return None
-        return score_case(Asr if method == "ASR" else rtclean_factory(method), recordings(case))
-
-    columns = {"error": 3, "harm": 3, "power": 2, "acc_raw": 1, "acc": 1, "acc_truth": 1}
-    rows = [
-        [case, *(f"{row[key]:.{digits}f}" if key in row else "" for key, digits in columns.items())]
-        for case in CASES
-        if (row := score(DEFAULT_METHOD, case))
-    ]
-    header = ["Case", "Error", "Harm", "Power", "Accuracy, uncleaned", "cleaned", "with no artifact"]
-    publish("default", table(header, rows), write)
-
-    rows = []
-    for method in ["none", DEFAULT_METHOD, "ASR", *(m for m in METHODS if m not in ("none", DEFAULT_METHOD))]:
-        scores = [score(method, case) for case in COMPARED]
-        done = [row for row in scores if row]
-        harm, delay = (max(row[key] for row in done) for key in ("harm", "delay_ms"))
-        speed = np.format_float_positional(done[1]["x_realtime"], 2, fractional=False, trim="-")
-        rows.append([method, *map(both, scores), f"{harm:.3f}", f"{delay:.0f}", speed])
-        print(*rows[-1], sep="   ", flush=True)
-    publish("methods", table(["Method", *COMPARED, "Worst harm", "Delay, ms", "× real time"], rows), write)
+    for method in [] if args.kept else [*args.methods, *["narrow"] * bool(args.narrow)] or ours:
+        for case in cases_of(method):
+            row = score_peer(method, case) if method in PEERS else score_method(method, case, args.narrow)
+            keep(method, case, row)
+        if method != "narrow":
+            keep(method, "x_realtime", speed(method))
+    for (name, page), make in TABLES.items():
+        publish(name, make(stored()), args.write, page)
 
 
 if __name__ == "__main__":
