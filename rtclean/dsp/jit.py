@@ -9,10 +9,11 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from numba import njit
-from numba.extending import register_jitable
+from numba import njit, typeof, types
+from numba.extending import intrinsic, register_jitable
 
 FAST = {"fastmath": True, "error_model": "numpy"}  # for code that never meets a NaN
+primitive: Any = intrinsic  # makes a function for kernels out of one that emits its machine code
 ROOT = Path(__file__).parents[2]
 
 
@@ -43,6 +44,33 @@ def kernel(function: Any, **options: Any) -> Any:
     except RuntimeError:
         _note_no_cache()
         return njit(function, nogil=True, **options)
+
+
+def bound(function: Any, fixed: tuple[Any, ...], *like: Any) -> Any:
+    """Compiles a kernel now and gives it its first arguments. The others must have the types of `like`.
+
+    Otherwise numba works out every array's type in every call, which costs more than a small kernel.
+    """
+    return partial(function.compile(tuple(typeof(value) for value in (*fixed, *like))), *fixed)
+
+
+@primitive
+def borrowed(_: Any, kind: Any) -> Any:
+    """In a kernel: a tuple that Python holds, with no reference counts on its arrays.
+
+    Counting is atomic and happens for every view and call, so on small matrices it outweighs the sums.
+    """
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        (value,) = arguments
+        for i, member in enumerate(kind):
+            if isinstance(member, types.Array):
+                array = context.make_array(member)(context, builder, builder.extract_value(value, i))
+                array.meminfo = array.meminfo.type(None)
+                value = builder.insert_value(value, array._getvalue(), i)
+        return value
+
+    return kind(kind), generate
 
 
 fast_kernel: Any = partial(kernel, **FAST)

@@ -323,7 +323,7 @@ def artifacts(
         wave = wave[: len(eeg) - at]
         (raw if is_raw else band_limited)[at : at + len(wave)] += wave
         during[at : at + len(wave)] = True
-        at += len(wave) + round(rng.uniform(*pause) * sfreq)
+        at += max(len(wave) // 2 + 1, len(wave) + round(rng.uniform(*pause) * sfreq))
     track = band_limited + filtered(filtered(raw, sfreq, "highpass", low_edge), sfreq, "lowpass", 100)
     return track * typical_rms(eeg, sfreq), during
 

@@ -17,7 +17,7 @@ from rtclean.simulation.artifacts import (
     stretched,
     typical_rms,
 )
-from rtclean.training.corpus import Corpus
+from rtclean.training.corpus import Corpus, Host
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class TrainingMixture:
     trusted: np.ndarray  # (samples,) False where the recording has a large artifact of its own
 
 
-def _excerpt(rng: Rng, corpus: Corpus, n: int, width: int, sfreq: float) -> np.ndarray:
+def _excerpt(rng: Rng, corpus: Corpus, n: int, width: int, sfreq: float, change: float = 0) -> np.ndarray:
     """(n, width) of one recording, a little faster or slower; short ones are mirrored to length."""
     host = corpus.host(rng, width)
     available = host.data.shape[1]
@@ -38,9 +38,21 @@ def _excerpt(rng: Rng, corpus: Corpus, n: int, width: int, sfreq: float) -> np.n
     columns = np.argsort(-closeness)[:width]
     factor = round(32 * sfreq / host.sfreq * log_uniform(rng, 0.85, 1.18)) / 32
     needed = int(n / factor) + 2
-    start = rng.integers(max(1, len(host.data) - needed))
-    x = host.data[start : start + needed, columns]
-    x = stretched(np.pad(x, ((0, needed - len(x)), (0, 0)), "reflect"), factor)[:n]
+
+    def stretch_of(host: Host) -> np.ndarray:
+        x = host.data[rng.integers(max(1, len(host.data) - needed)) :][:needed, columns]
+        return np.pad(x, ((0, needed - len(x)), (0, 0)), "reflect")
+
+    x = stretch_of(host)
+    if rng.random() < change:  # the same person in another task, or on another day
+        alike = [
+            h
+            for h in corpus.hosts
+            if (h.person, h.sfreq, h.data.shape[1]) == (host.person, host.sfreq, available)
+        ]
+        at = round(rng.uniform(0.2, 0.8) * needed)
+        x[at:] = stretch_of(alike[rng.integers(len(alike))])[at:]
+    x = stretched(x, factor)[:n]
     if available < width:  # more electrodes than were recorded: mixtures, each with noise of its own
         x = x @ rng.dirichlet([0.3] * available, width).T
         x += 0.2 * typical_rms(x, sfreq) * noise(rng, n, width, sfreq, 1, 30)
@@ -81,9 +93,12 @@ def _own_blinks(x: np.ndarray, sfreq: float, during: np.ndarray, calm: np.ndarra
 
 
 def _rhythm(rng: Rng, x: np.ndarray, sfreq: float) -> np.ndarray:
-    """Brain signal that comes and goes and must be kept: alpha, an SSVEP or evoked potentials."""
+    """Brain signal that comes and goes and must be kept: alpha, theta, an SSVEP or evoked potentials."""
     n, width = x.shape
-    t, kind = np.arange(n) / sfreq, rng.choice(["alpha", "ssvep", "evoked"], p=[0.45, 0.4, 0.15])
+    t, kind = (
+        np.arange(n) / sfreq,
+        rng.choice(["alpha", "theta", "ssvep", "evoked"], p=[0.37, 0.1, 0.35, 0.18]),
+    )
     spells = np.digitize(t, np.cumsum(rng.exponential(rng.uniform(2, 15), 100) + 0.5))
     on = ndimage.uniform_filter1d(np.mod(spells, 2.0), round(rng.uniform(0.1, 0.8) * sfreq))
     if kind == "evoked":
@@ -92,8 +107,9 @@ def _rhythm(rng: Rng, x: np.ndarray, sfreq: float) -> np.ndarray:
         waves = filtered(wave / (wave.max() + 1e-12), sfreq, "highpass", 1)[:, None]
         size = rng.uniform(0.4, 1.5)
     else:
-        if kind == "alpha":
-            freq, size = np.full(n, rng.uniform(7.5, 13)), log_uniform(rng, 0.6, 4)
+        if kind != "ssvep":
+            low, high, most = (7.5, 13, 4) if kind == "alpha" else (4.5, 7.5, 2)
+            freq, size = np.full(n, rng.uniform(low, high)), log_uniform(rng, 0.6, most)
             carrier = noise(rng, n, 6, sfreq, 0.05, 1, 2) @ np.kron(np.diag([0.7, 0.4, 0.2]), [[1], [1j]])
         else:
             freq = log_uniform(rng, 6, min(40, 0.3 * sfreq)) * rng.uniform(0.8, 1.2, 101)[spells]
@@ -108,7 +124,7 @@ def _rhythm(rng: Rng, x: np.ndarray, sfreq: float) -> np.ndarray:
 
 def _brain(rng: Rng, corpus: Corpus, n: int, width: int, sfreq: float) -> tuple[np.ndarray, ...]:
     """The true EEG, the recording's own blinks, and where that truth can be trusted."""
-    x = _excerpt(rng, corpus, n, width, sfreq)
+    x = _excerpt(rng, corpus, n, width, sfreq, change=0.3)
     if width > 2 and rng.random() < 0.25:  # another reference electrode
         x = x - rng.uniform(0.5, 1) * x @ rng.dirichlet([0.5] * width)[:, None]
     untrusted, blinking = _own_artifacts(x, sfreq)
@@ -120,6 +136,9 @@ def _brain(rng: Rng, corpus: Corpus, n: int, width: int, sfreq: float) -> tuple[
     scale = typical_rms(x - blinks, sfreq)
     x, blinks = (x - blinks) / scale, blinks / scale
     x += log_uniform(rng, 0.01, 0.15) * rng.standard_normal(x.shape)
+    if rng.random() < 0.25:  # a dry electrode's noise or a muscle's tone: what never changes is rest
+        sizes = log_uniform(rng, 0.2, 1.5) * rng.lognormal(0, rng.uniform(0, 0.5), width)
+        x += sizes * noise(rng, n, width, sfreq, log_uniform(rng, 1, 25), log_uniform(rng, 40, 150))
     for _ in range(rng.choice([0, 0, 1, 1, 2])):
         x += _rhythm(rng, x, sfreq)
     if rng.random() < 0.1:  # a lasting change of level
@@ -146,26 +165,40 @@ def _references(rng: Rng, eeg: np.ndarray, n_refs: int, sfreq: float) -> np.ndar
 
 
 def make_scene(
-    rng: Rng, corpus: Corpus, seconds: float, sfreq: float, n_eeg: int, n_refs: int
+    rng: Rng, corpus: Corpus, seconds: float, sfreq: float, n_eeg: int, n_refs: int, lasting: float = 0
 ) -> TrainingMixture:
     n = round(seconds * sfreq)
     truth, blinks, trusted = _brain(rng, corpus, n, n_eeg, sfreq)
     clean = np.hstack([truth, _references(rng, truth, n_refs, sfreq)]) if n_refs else truth
     bystander = partial(_excerpt, rng, corpus, round(12 * sfreq), n_eeg + n_refs, sfreq)
-    longest_pause = log_uniform(rng, 1.5, 7)
-    track, _ = artifacts(
-        rng,
+    add = partial(artifacts, rng, bystander=bystander if corpus.bystanders else None)
+    longest_pause = log_uniform(rng, 1.5, 7) * (1 if rng.random() < 0.88 else 5)
+    track, _ = add(
         truth,
         sfreq,
         n_refs,
         kinds=corpus.kinds,
         recorded=corpus.epochs,
-        bystander=bystander if corpus.bystanders else None,
         n_habits=int(rng.choice([1, 1, 2, 3, 4])),
         start=0 if rng.random() < 0.1 else rng.uniform(1.5, 0.2 * seconds + 2),
         pause=(0.15 * longest_pause, longest_pause),
         low_edge=1.0 if rng.random() < 0.7 else log_uniform(rng, 0.3, 2),
     )
+    if lasting and rng.random() < 0.15:  # a person whose artifacts are all faint
+        track *= rng.uniform(0.3, 0.6)
+    if "muscle" in corpus.kinds and rng.random() < lasting:  # talking, chewing or staying tense
+        span = slice(round(rng.uniform(0.15, 0.5) * n), round(rng.uniform(0.75, 1.1) * n))
+        track[span] = add(
+            truth[span],
+            sfreq,
+            n_refs,
+            kinds=["muscle"],
+            recorded=[e for e in corpus.epochs if e.muscular or e.data.shape[1] > 4],
+            n_habits=int(rng.choice([1, 1, 2])),
+            start=0,
+            pause=(-0.5, rng.uniform(-0.3, 0.2)),
+            size=(1.4, 12),
+        )[0]
     track[:, :n_eeg] += blinks
     both = np.stack([clean, clean + track], axis=1)
     if rng.random() < 0.2:  # a consumer amplifier's narrow band

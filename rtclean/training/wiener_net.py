@@ -5,24 +5,33 @@ import torch
 from scipy import ndimage, signal
 from torch import Tensor, nn
 
+from rtclean.dsp.jit import borrowed, bound, fast_kernel
+from rtclean.dsp.lanes import lanes, zeros
 from rtclean.simulation.artifacts import Rng
 from rtclean.stages.wiener import spec
-from rtclean.stages.wiener.analysis import analyse, new_analysis
-from rtclean.stages.wiener.bands import FilterBank, design_bank
+from rtclean.stages.wiener.analysis import Analysis, analyse, new_analysis
+from rtclean.stages.wiener.bands import FilterBank, by_band, design_bank
+from rtclean.stages.wiener.baseline import BLOCK as REVIEW_EVERY
 from rtclean.stages.wiener.baseline import WARM_UP, new_baseline
+from rtclean.stages.wiener.lasting import Review
+from rtclean.stages.wiener.level import new_level
 from rtclean.stages.wiener.removal import fade_in
 from rtclean.stages.wiener.spec import N_BANDS, N_CANDIDATES, N_FEATURES, RECENT
-from rtclean.stages.wiener.subspace import new_subspace, track_subspace
+from rtclean.stages.wiener.subspace import Subspace, mix_candidates, new_subspace, track_subspace
 from rtclean.training.corpus import Corpus
 from rtclean.training.loss import block_loss
 from rtclean.training.scenes import make_scene
 
 WIDTH, MEMORY = 48, 64
 NEIGHBOURS = torch.eye(N_BANDS + 2)[:, 1:-1].unfold(0, 3, 1).mT.flatten(0, 1)  # band below, itself, above
-SCENE_S = 60
+SCENE_S = 40
 CROP, BURN_IN, BLOCK = 54, 6, 8  # hops
-WHITENED_WEIGHT = 0.8
-HARM_WEIGHT = 2.5  # of blocks with no artifact
+MOST_CROPS = 14  # in a batch
+LASTING_SHARE = 0.3  # of the scenes hold an artifact that does not let up
+LIMITED_SHARE = 0.88  # of the steps are for a short delay
+CARRIED_SHARE = 0.5  # of the crops begin with the memory that another one left, as in a long stream
+WHITENED_WEIGHT = 0.5
+HARM_WEIGHT = 2.0  # of blocks with no artifact
 DOUBT_WEIGHT = 0.4  # of those with the recording's own, or every small wave like them would be removed too
 
 # Rate, channels and share of the steps. Wide caps cost more, so they come less often.
@@ -61,21 +70,29 @@ class Network(nn.Module):
         beside = (NEIGHBOURS @ pooled).reshape(-1, 3 * 2 * WIDTH)
         return own, torch.relu(self.conv(beside))
 
-    def decide(self, own: Tensor, context: Tensor) -> Tensor:
-        """-> (..., bands, entries + 1, N_CANDIDATES), all logits or logarithms.
+    def decide(self, own: Tensor, context: Tensor, lead: tuple[int, ...]) -> Tensor:
+        """-> (*lead, entries + 1, N_CANDIDATES), all logits or logarithms.
 
-        An entry's first two outputs are how sure an artifact is and how much of it lies in that
-        direction alone. The added last row weighs the candidates.
+        An entry's first three outputs are how sure an artifact is, how much of it lies in that direction
+        alone, and its weight in the limit on each sample. The added last row weighs the candidates.
         """
-        final = torch.relu(self.refine(torch.relu(own + context)))
-        return torch.cat([self.judge(final), self.weigh(final.mean(-2, keepdim=True))], -2).clamp(-12, 8)
+        # As plain matrices, for which onnxruntime does a layer in one operation.
+        final = torch.relu(self.refine(torch.relu(own + context).reshape(-1, WIDTH)))
+        each = (*lead, -1, N_CANDIDATES)
+        weights = self.weigh(final.reshape(*lead, -1, WIDTH).mean(-2).reshape(-1, WIDTH))
+        return torch.cat([self.judge(final).reshape(each), weights.reshape(each)], -2).clamp(-12, 8)
 
     def forward(self, features: Tensor) -> Tensor:
         """Whole sequences, (hops, batch, bands, entries, N_FEATURES), from an empty memory."""
+        return self.resume(features, torch.zeros(2, features.shape[1], MEMORY))[0]
+
+    def resume(self, features: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        """The same from the LSTM's `memory` (2, batch, MEMORY), which is returned as it ends."""
         own, near = self.look(features)
         near = near.reshape(*features.shape[:2], -1)
-        context = near + self.scatter(self.lstm(self.gather(near))[0])
-        return self.decide(own, context.unflatten(-1, (N_BANDS, 1, WIDTH)))
+        heard, last = self.lstm(self.gather(near), (memory[:1], memory[1:]))
+        context = (near + self.scatter(heard)).unflatten(-1, (N_BANDS, 1, WIDTH))
+        return self.decide(own, context, own.shape[:-2]), torch.cat(last).detach()
 
 
 class Step(nn.Module):
@@ -92,20 +109,35 @@ class Step(nn.Module):
         super().__init__()
         self.network = network
 
+    @property
+    def format(self) -> int:
+        """Weights of format 1 that have not been trained since are still of that format."""
+        return 2 if self.network.embed.weight.detach().numpy()[:, spec.LOUD_SHARE :].any() else 1
+
     def forward(self, features: Tensor, hidden: Tensor, cell: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         net = self.network
         from_input, from_hidden, bias, more_bias = net.lstm.parameters()
+        if features.shape[-1] < N_FEATURES:
+            features = nn.functional.pad(features, (0, N_FEATURES - spec.LOUD_SHARE))
         own, near = net.look(features)
         near = near.reshape(1, -1)
         gates = torch.addmm(bias + more_bias, net.gather(near), from_input.T)
         admit, keep, new, show = torch.addmm(gates, hidden, from_hidden.T).split(MEMORY, 1)
         cell = keep.sigmoid() * cell + admit.sigmoid() * new.tanh()
         hidden = show.sigmoid() * cell.tanh()
-        return net.decide(own, (near + net.scatter(hidden)).reshape(N_BANDS, 1, WIDTH)), hidden, cell
+        context = (near + net.scatter(hidden)).reshape(N_BANDS, 1, WIDTH)
+        return net.decide(own, context, (N_BANDS,)), hidden, cell
 
-    @staticmethod
-    def example(entries: int) -> tuple[Tensor, ...]:
-        return torch.randn(N_BANDS, entries, N_FEATURES), torch.randn(1, MEMORY), torch.randn(1, MEMORY)
+    def example(self, entries: int) -> tuple[Tensor, ...]:
+        n_features = N_FEATURES if self.format > 1 else spec.LOUD_SHARE
+        return torch.randn(N_BANDS, entries, n_features), torch.randn(1, MEMORY), torch.randn(1, MEMORY)
+
+
+@fast_kernel
+def _each(space: Subspace, state: Analysis, one_hot: np.ndarray, out: np.ndarray) -> None:
+    """Each candidate in the tracked directions."""
+    for g in range(N_CANDIDATES):
+        mix_candidates(borrowed(space), borrowed(state), lanes(one_hot)[g], lanes(out)[g])
 
 
 def analysed(
@@ -115,37 +147,42 @@ def analysed(
 
     `watched` (samples,) marks where the stage is taken to be busy with an artifact, and so not to idle.
     """
-    width, hop, size = data.shape[1], bank.hop, bank.projections.shape[1]
-    state, base, space = (
-        new_analysis(bank, width),
-        new_baseline(width, bank.widths),
-        new_subspace(width, n_eeg),
-    )
+    width, hop, size = data.shape[1], bank.hop, bank.bands.shape[2]
+    state, base = new_analysis(bank, width), new_baseline(width, bank.widths)
+    space, review = new_subspace(bank, width, n_eeg), Review(base, n_eeg, bank.widths)
     padded = np.vstack([np.repeat(data[:1], bank.past, axis=0), data])
-    count, k = (len(padded) - size) // hop + 1, len(space.seed)
-    live = {name: getattr(space, name) for name in ("features", "power", "scale", "filters", "patterns")}
-    live["bands"], live["candidates"] = (
-        np.zeros((N_BANDS, hop, width)),
-        np.zeros((N_BANDS, k * N_CANDIDATES, k)),
+    windows = np.lib.stride_tricks.sliding_window_view(padded, size, axis=0)[::hop].mT
+    k, one_hot = len(space.seed), np.eye(N_CANDIDATES)[..., None] + zeros(1)
+    candidates = zeros(N_CANDIDATES, k, k)
+    level = new_level(width, unbiased=True)
+    take_in = bound(analyse, (state, base, level), padded)
+    track, separate = (
+        bound(track_subspace, (space, state, base)),
+        bound(_each, (space, state, one_hot, candidates)),
     )
-    seen, filters = space.seen.reshape(N_BANDS, -1, width), space.filters.transpose(0, 2, 1)
-    out = {name: np.empty((count, *value.shape), np.float32) for name, value in live.items()}
+    live = {name: by_band(getattr(space, name)) for name in ("power", "scale", "filters", "patterns")}
+    live |= {"features": space.features, "dc": level.dc, "dead": base.dead}
+    live["candidates"] = by_band(candidates.reshape(N_CANDIDATES, k * k, -1))
+    out = {name: np.empty((len(windows), *value.shape), np.float32) for name, value in live.items()}
     shown: list[int] = []
-    for i in range(count):
-        wanted = analyse(state, base, padded[i * hop : i * hop + size])
-        if wanted or (shown[-1:] == [i - 1] and watched[i * hop] and base.age[0] > WARM_UP):
-            track_subspace(space, state, base)
-            np.matmul(bank.bands, state.centred, out=live["bands"])
-            np.matmul(seen, filters, out=live["candidates"])
+    for i in range(len(windows)):
+        age, alert, _ = take_in(padded[i * hop : i * hop + bank.projections.shape[2]])
+        busy = shown[-1:] == [i - 1] and watched[i * hop]
+        if age > WARM_UP and (alert or busy or age % spec.IDLE_STRIDE == 0):
+            track()
+            separate()
             for name, value in live.items():
                 out[name][len(shown)] = value
             shown.append(i)
+        if age % REVIEW_EVERY == 0:
+            review()
     out = {name: value[: len(shown)] for name, value in out.items()}
-    candidates = out["candidates"].reshape(len(shown), N_BANDS, k, N_CANDIDATES, k).swapaxes(2, 3)
-    return np.array(shown), out | {"candidates": candidates.reshape(len(shown), N_BANDS, N_CANDIDATES, k * k)}
+    centred = (windows[shown] - out.pop("dc")[:, None]) * (1 - out.pop("dead")[:, None])
+    bands = (bank.bands.reshape(-1, size) @ centred).astype(np.float32)
+    return np.array(shown), out | {"bands": bands.reshape(-1, N_BANDS, hop, width)}
 
 
-def removed(verdict: Tensor, batch: dict[str, Tensor]) -> Tensor:
+def removed(verdict: Tensor, batch: dict[str, Tensor], limited: bool = False) -> Tensor:
     """The artifact in every hop but the first: (hops - 1, batch, hop, channels)."""
     filters, power, bands = batch["filters"], batch["power"], batch["bands"]
     k, width = filters.shape[-2:]
@@ -157,14 +194,20 @@ def removed(verdict: Tensor, batch: dict[str, Tensor]) -> Tensor:
     eye = torch.eye(k)
     a = a * (1 - eye) * (sure[..., :k, None] * sure[..., None, :k])
     kept = torch.linalg.inv_ex(a + torch.diag_embed(1 + (1 + spec.LOADING) * total[..., :k]))[0]
+    shared = total[..., k, None, None] / (1 + total[..., k, None, None]) if width > k else torch.zeros(())
+    if limited:
+        whitened = bands @ filters.mT
+        left = whitened @ kept
+        gain = 1 / (left.square() @ verdict[..., :k, 2:3].exp() / k).clamp(min=1)
+        parts, whole = gain * ((1 - shared) * whitened - left), (1 - gain * (1 - shared)) * bands
+        return (parts.transpose(2, 3).flatten(3) @ batch["patterns"].flatten(2, 3) + whole.sum(2))[1:]
     # A hop's filter fades in over that hop, and out over the next.
     fade = torch.from_numpy(fade_in(bands.shape[-2])).float()[:, None]
     both = torch.cat([fade * bands, (1 - fade) * bands.roll(-1, 0)], -2)
-    elsewhere = total[..., k, None, None] / (1 + total[..., k, None, None]) if width > k else torch.zeros(())
-    parts = (both @ filters.mT) @ (eye * (1 - elsewhere) - kept)
+    parts = (both @ filters.mT) @ (eye * (1 - shared) - kept)
     artifact = parts.transpose(2, 3).flatten(3) @ batch["patterns"].flatten(2, 3)
     if width > k:
-        artifact = artifact + (elsewhere * both).sum(2)
+        artifact = artifact + (shared * both).sum(2)
     now, following = artifact.chunk(2, dim=2)
     return now[1:] + following[:-1]
 
@@ -181,14 +224,15 @@ class Task:
     method = "wiener-net"
     steps = 32_000
 
-    def __init__(self, corpus: Corpus, rng: Rng, pool: int = 80, renew_every: int = 10) -> None:
+    def __init__(self, corpus: Corpus, rng: Rng, pool: int = 100, renew_every: int = 5) -> None:
         self.network = Network()
         self.exported = Step(self.network)
         self._corpus, self._rng, self._renew_every = corpus, rng, renew_every
-        shares = np.array([share for *_, share in SHAPES], float)
+        shares = np.outer([share for *_, share in SHAPES], [1 - LIMITED_SHARE, LIMITED_SHARE]).ravel()
         self._shares = shares / shares.sum()
-        self._room = np.maximum(3, self._shares * pool).astype(int)
-        self._pools: list[list[dict[str, np.ndarray]]] = [[] for _ in SHAPES]
+        self._room = np.maximum(2, self._shares * pool).astype(int)
+        self._pools: list[list[dict[str, np.ndarray]]] = [[] for _ in self._shares]
+        self._memory = torch.zeros(2, MOST_CROPS, MEMORY)  # as the last step left it
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
         """Muon for the hidden matrices: it learns a small network in about half the steps."""
@@ -199,17 +243,18 @@ class Task:
             torch.optim.AdamW(others, 4e-3, (0.9, 0.98), weight_decay=0.01),
         ]
 
-    def _scene(self, sfreq: float, width: int) -> dict[str, np.ndarray]:
+    def _scene(self, sfreq: float, width: int, limited: bool) -> dict[str, np.ndarray]:
         rng = self._rng
         n_refs = min(int(rng.choice([0, 0, 0, 0, 0, 1, 2, 5, 5, 5])), width - 1 - (width > 5))
         n_eeg = width - n_refs
-        scene = make_scene(rng, self._corpus, SCENE_S, sfreq, n_eeg, n_refs)
-        delay = rng.choice([0.063, 0.032, 0.047, 0.12], p=[0.85, 0.05, 0.05, 0.05])
+        scene = make_scene(rng, self._corpus, SCENE_S, sfreq, n_eeg, n_refs, LASTING_SHARE)
+        delay = rng.choice([0, 0, 0.016] + [0.032] * 10 if limited else [0.063, 0.063, 0.12])
         bank, artifact = design_bank(sfreq, delay), scene.data.copy()
         artifact[:, :n_eeg] -= scene.truth
         watched = ndimage.maximum_filter1d(np.square(artifact[:, :n_eeg]).mean(axis=1), 6 * bank.hop) > 0.1
         # False alarms too, or being watched would itself pass for a sign of an artifact.
-        watched |= ndimage.maximum_filter1d(rng.random(len(watched)) < 0.2 / sfreq, round(0.7 * sfreq))
+        alarms = rng.random(len(watched)) < 0.2 / sfreq
+        watched |= ndimage.maximum_filter1d(alarms, round(rng.choice([0.7, 0.7, 0.7, 3]) * sfreq))
         shown, example = analysed(scene.data, n_eeg, bank, watched)
         # The hops idled through are left out: nothing is removed from them, whatever the network says.
         samples = bank.hop * shown[:, None] + np.arange(bank.hop)
@@ -224,28 +269,32 @@ class Task:
         views[1, :n_eeg, :n_eeg] = vectors / np.sqrt(n_eeg * (values + 0.003 * values.mean()))
         return example | {"views": views}
 
-    def batch(self) -> tuple[float, Tensor, dict[str, Tensor]]:
+    def batch(self) -> tuple[float, bool, Tensor, dict[str, Tensor]]:
         rng = self._rng
-        shape = rng.choice(len(SHAPES), p=self._shares)
-        sfreq, width, _ = SHAPES[shape]
+        shape = rng.choice(len(self._pools), p=self._shares)
+        (sfreq, width, _), limited = SHAPES[shape // 2], bool(shape % 2)
         pool = self._pools[shape]
-        if len(pool) < self._room[shape] or rng.random() < 1 / self._renew_every:
-            pool.append(self._scene(sfreq, width))
+        if len(pool) < self._room[shape] / 2 or rng.random() < 1 / self._renew_every:
+            pool.append(self._scene(sfreq, width, limited))
             del pool[: -self._room[shape]]
-        scenes = [pool[i] for i in rng.integers(len(pool), size=int(np.clip(72 // width, 3, 14)))]
+        scenes = [pool[i] for i in rng.integers(len(pool), size=int(np.clip(72 // width, 3, MOST_CROPS)))]
         starts = [rng.integers(len(scene["trusted"]) - CROP) for scene in scenes]
         crops = list(zip(scenes, starts, strict=True))
         batch = {
             name: torch.from_numpy(np.stack([scene[name][at : at + CROP] for scene, at in crops], axis=1))
             for name in scenes[0].keys() - {"views"}
         }
-        return sfreq, torch.from_numpy(np.stack([scene["views"] for scene in scenes], axis=1)), batch
+        carried = torch.from_numpy(rng.random((len(scenes), 1)) < CARRIED_SHARE)
+        batch["memory"] = self._memory[:, : len(scenes)] * carried
+        return sfreq, limited, torch.from_numpy(np.stack([scene["views"] for scene in scenes], axis=1)), batch
 
-    def loss(self, drawn: tuple[float, Tensor, dict[str, Tensor]]) -> Tensor:
-        sfreq, views, batch = drawn
-        verdict = self.network(batch["features"])[BURN_IN - 1 :]
-        batch = {name: value[BURN_IN - 1 :] for name, value in batch.items()}
-        error = (batch["artifact"][1:] - removed(verdict, batch)).transpose(0, 1).flatten(1, 2)
+    def loss(self, drawn: tuple[float, bool, Tensor, dict[str, Tensor]]) -> Tensor:
+        sfreq, limited, views, batch = drawn
+        verdict, memory = self.network.resume(batch["features"], batch["memory"])
+        if torch.is_grad_enabled():
+            self._memory[:, : memory.shape[1]] = memory.nan_to_num()
+        verdict, batch = verdict[BURN_IN - 1 :], {name: value[BURN_IN - 1 :] for name, value in batch.items()}
+        error = (batch["artifact"][1:] - removed(verdict, batch, limited)).transpose(0, 1).flatten(1, 2)
         n = error.shape[1]
         response = torch.from_numpy(np.abs(np.fft.rfft(_rhythm_band(sfreq), n + 64))).float()[:, None]
         rhythms = torch.fft.irfft(torch.fft.rfft(error @ views[1], n + 64, 1) * response, n + 64, 1)[:, :n]

@@ -139,6 +139,8 @@ def test_time_between_steps_counts_only_while_samples_are_waiting(drive, backlog
 
 def test_a_bypass_lasts_until_the_new_stage_has_warmed_up(monkeypatch):
     data, truth, during = clenching(16, 256, 8, 0, first=4, every=3.5)
+    # The second warm-up falls in a clench, and the doubt about that is another matter.
+    monkeypatch.setattr("rtclean.stages.wiener.lasting.TENSE", "")
     sim = Simulation(data, 256, method="wiener-net", prefilter=True)
     stage = sim.loop._cleaner._stages[0]
     process = stage.process

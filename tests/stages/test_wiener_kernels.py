@@ -7,65 +7,83 @@ from rtclean import Cleaner, UserError
 from rtclean.stages.model_file import SPEC_KEY, packaged_models
 from rtclean.stages.wiener import spec
 from rtclean.stages.wiener.analysis import analyse, new_analysis
-from rtclean.stages.wiener.bands import design_bank
+from rtclean.stages.wiener.bands import by_band, design_bank
 from rtclean.stages.wiener.baseline import WARM_UP, new_baseline
-from rtclean.stages.wiener.removal import new_removal, subtract_artifact
+from rtclean.stages.wiener.level import new_level
+from rtclean.stages.wiener.removal import new_removal, renew_filter, subtract_artifact
 from rtclean.stages.wiener.subspace import new_subspace, track_subspace
 from tests.helpers import EEG, ROOT, clenching, rms
 from tests.stages.wiener_reference import Reference, regularised
 
-shapes = pytest.mark.parametrize(("sfreq", "n_eeg", "n_refs"), [(256, 1, 0), (160, 5, 2), (500, 18, 2)])
+shapes = pytest.mark.parametrize(
+    ("sfreq", "n_eeg", "n_refs", "delay"),
+    [(256, 1, 0, 0.032), (160, 5, 2, 0.063), (160, 5, 2, 0), (500, 18, 2, 0.063), (256, 18, 2, 0.032)],
+)
 
 
-def side_by_side(sfreq, n_eeg, n_refs, strength):
+def symmetric(triangles):
+    lower = np.tril(by_band(triangles)[..., :-1])
+    return lower + np.tril(lower, -1).mT
+
+
+def side_by_side(sfreq, n_eeg, n_refs, delay, strength):
     """For each hop after the warm-up, with random verdicts: the reference, and both sides' results."""
-    data = clenching(4.5, sfreq, n_eeg, n_refs, first=3)[0]
-    rng, width, bank = np.random.default_rng(0), n_eeg + n_refs, design_bank(sfreq, 0.063)
-    state, base = new_analysis(bank, width), new_baseline(width, bank.widths)
-    space, plain = new_subspace(width, n_eeg), Reference(bank, width, n_eeg)
+    data = clenching(4, sfreq, n_eeg, n_refs, first=2.7)[0] + 40
+    rng, width, bank = np.random.default_rng(0), n_eeg + n_refs, design_bank(sfreq, delay)
+    state, base, level = new_analysis(bank, width), new_baseline(width, bank.widths), new_level(width, True)
+    space, plain = new_subspace(bank, width, n_eeg), Reference(bank, width, n_eeg)
     removal, old = new_removal(bank, space, strength), np.zeros((spec.N_BANDS, width, width))
-    for hop, frame in enumerate(
-        np.lib.stride_tricks.sliding_window_view(data, bank.bands.shape[2], 0)[:: bank.hop]
-    ):
-        before, due = base.cov.copy(), np.flatnonzero(base.stale)
+    for hop, at in enumerate(range(0, len(data) - bank.bands.shape[2], bank.hop)):
+        window, before, due = (
+            data[at:][: bank.bands.shape[2]],
+            symmetric(base.cov),
+            np.flatnonzero(base.stale),
+        )
         wanted = [regularised(before[b], base.dof[b] * base.learnt[b]) for b in due]
-        analyse(state, base, np.ascontiguousarray(frame.T))
+        analyse(state, base, level, window[: bank.projections.shape[2]])
         if hop < WARM_UP:
             plain.start(before)
             continue
+        cov, inverse = symmetric(base.cov), symmetric(base.inverse)
         for b, matrix in zip(due, wanted, strict=True):
-            np.testing.assert_allclose(base.inverse[b] @ matrix, np.eye(width), atol=1e-6)
-        plain.analyse(state.centred, base.inverse)
+            np.testing.assert_allclose(inverse[b] @ matrix, np.eye(width), atol=1e-6)
+        plain.analyse(window - level.dc, inverse)
         track_subspace(space, state, base)
-        features = plain.features(base.cov, base.inverse, base.floor, base.learnt, base.wait == 0)
-        removal.verdict[:] = rng.normal(-1, 1, removal.verdict.shape)
-        out, new = np.zeros((bank.hop, width)), plain.operator(removal.verdict.astype(float), strength)
-        subtract_artifact(removal, space, state.centred, base.dead, out)
-        yield plain, removal.verdict, (space.features, features), (-out, plain.artifact(old, new))
+        features = plain.features(cov, inverse, by_band(base.floor), base.learnt, base.wait == 0, base.loud)
+        removal.verdict[:] = verdict = rng.normal(-1, 1, removal.verdict.shape).astype("f4").astype(float)
+        out, new = np.zeros((bank.hop, width)), plain.operator(verdict, strength)
+        renew_filter(removal, space, state)
+        subtract_artifact(removal, level.dc, base.dead, n_eeg, window, 0, not bank.limited, out)
+        artifact = (
+            plain.limited_artifact(new, verdict, strength) if bank.limited else plain.artifact(old, new)
+        )
+        yield plain, verdict, (space.features, features), (-out, artifact)
         old = new
 
 
 @shapes
-def test_the_kernels_follow_the_equations(sfreq, n_eeg, n_refs):
-    for _, _, features, (got, wanted) in side_by_side(sfreq, n_eeg, n_refs, 1.5):
+def test_the_kernels_follow_the_equations(sfreq, n_eeg, n_refs, delay):
+    for _, _, features, (got, wanted) in side_by_side(sfreq, n_eeg, n_refs, delay, 1.5):
         np.testing.assert_allclose(*features, atol=1e-3)
         assert rms((got - wanted)[:, :n_eeg]) < 1e-4 * rms(wanted)
 
 
 @shapes
-def test_the_loss_follows_the_equations(sfreq, n_eeg, n_refs):
+def test_the_loss_follows_the_equations(sfreq, n_eeg, n_refs, delay):
     torch = pytest.importorskip("torch", reason="training needs the train extra")
     from rtclean.training.wiener_net import removed
 
     hops, wanted = [], []
-    for plain, verdict, _, (_, artifact) in side_by_side(sfreq, n_eeg, n_refs, 1.0):
+    for plain, verdict, _, (_, artifact) in side_by_side(sfreq, n_eeg, n_refs, delay, 1.0):
         hop = {name: getattr(plain, name) for name in ("power", "scale", "filters", "patterns", "bands")}
         hops.append(
             hop | {"verdict": verdict.copy(), "candidates": plain.tracked.reshape(*plain.scale.shape, -1)}
         )
         wanted.append(artifact)
     batch = {name: torch.tensor(np.array([hop[name] for hop in hops], "f4"))[:, None] for name in hops[0]}
-    assert rms(removed(batch["verdict"], batch)[:, 0].numpy() - wanted[1:]) < 1e-3 * rms(wanted)
+    assert rms(removed(batch["verdict"], batch, plain.bank.limited)[:, 0].numpy() - wanted[1:]) < 1e-3 * rms(
+        wanted
+    )
 
 
 @pytest.mark.parametrize(("theirs", "message"), [('{"FAST_RATE": 0.5}', "FAST_RATE = 0.5"), ("[", "damaged")])

@@ -40,10 +40,10 @@ class Reference:
     def start(self, cov):
         self.memories = np.stack([cov] * 3, axis=1)
 
-    def analyse(self, frame, inverse):
-        """(1), (2), (4) and the level of (6), for a frame without its DC level."""
-        self.bands = self.bank.bands @ frame
-        self.projections = (self.bank.projections @ frame).reshape(N_BANDS, -1, self.width)
+    def analyse(self, window, inverse):
+        """(1), (2), (4) and the level of (6), for a window without its DC level."""
+        self.bands = self.bank.bands @ window
+        self.projections = self.bank.projections @ window[: self.bank.projections.shape[2]]
         cov = self.projections.mT @ self.projections
         now = diagonal(inverse @ cov).mean(1)[:, None, None]
         for g, rate in (FAST, spec.FAST_RATE), (RECENT, spec.RECENT_RATE):
@@ -84,7 +84,7 @@ class Reference:
         self.filters, self.patterns = filters, patterns
         return (before * patterns).sum(2)
 
-    def features(self, cov, inverse, floor, learnt, calm):
+    def features(self, cov, inverse, floor, learnt, calm, loud):
         """(8): (bands, entries, N_FEATURES)."""
         k, n_eeg, wide = self.k, self.n_eeg, self.width > self.k
         candidates, stayed = self.candidates(cov), self.track(cov, inverse, floor)
@@ -127,6 +127,8 @@ class Reference:
         }
         for slot, value in of_band.items():
             out[..., slot] = log(value)[:, None]
+        out[..., spec.LOUD_SHARE] = loud[:, None] ** 2
+        out[..., spec.LOOK_AHEAD] = min((self.bank.lag + 1) / self.bank.hop, 3) - 2
         return out
 
     def operator(self, verdict, strength=1.0):
@@ -139,10 +141,19 @@ class Reference:
         a = np.einsum("bg,bgij,bi,bj->bij", weight, self.tracked, sure[:, :k], sure[:, :k])
         a = a * (1 - eye) + as_diagonal((1 + spec.LOADING) * total[:, :k])
         shared = (total / (1 + total))[:, -1, None, None] * (self.width > k)
-        operator = self.filters.mT @ ((1 - shared) * eye - np.linalg.inv(eye + a)) @ self.patterns
-        return (operator + shared * np.eye(self.width)) * (total.max(1) >= spec.NEGLIGIBLE)[:, None, None]
+        active = (total.max(1) >= spec.NEGLIGIBLE)[:, None, None]
+        self.kept = np.linalg.inv(eye + active * a)
+        operator = self.filters.mT @ ((1 - shared) * eye - self.kept) @ self.patterns
+        return (operator + shared * np.eye(self.width)) * active
 
     def artifact(self, old, new):
         """(11): (hop, C)."""
         fade = np.minimum(1, (2 * np.arange(self.bank.hop) + 1) / self.bank.hop)[:, None]
         return (fade * (self.bands @ new) + (1 - fade) * (self.bands @ old)).sum(0)
+
+    def limited_artifact(self, operator, verdict, strength=1.0):
+        """(12): (hop, C)."""
+        left = self.bands - self.bands @ operator
+        weights = strength * np.exp(verdict[:, : self.k, 2:3]) / self.k
+        gain = 1 / np.maximum(1, np.square(self.bands @ self.filters.mT @ self.kept) @ weights)
+        return (self.bands - gain * left).sum(0)

@@ -11,6 +11,7 @@ from rtclean import Cleaner, UserError
 from rtclean.cli import run_command
 from rtclean.stages.model_file import find_model
 from rtclean.stages.wiener.bands import design_bank
+from rtclean.stages.wiener.stage import EVERY_HOP
 from tests.helpers import EEG, REFS, ROOT, clenching, rms, stream
 
 torch = pytest.importorskip("torch", reason="training needs the train extra")
@@ -30,21 +31,24 @@ def save(path, data):
     return str(path)
 
 
-@pytest.mark.parametrize("n_eeg", [5, 20])
-def test_the_loss_sees_what_the_live_stage_removes(tmp_path, n_eeg):
+@pytest.mark.parametrize(("n_eeg", "delay"), [(5, 0), (5, 0.063), (20, 0.032)])
+def test_the_loss_sees_what_the_live_stage_removes(tmp_path, monkeypatch, n_eeg, delay):
     torch.manual_seed(0)
     network = wiener_net.Network()
     torch.nn.init.constant_(network.judge.bias, 0)  # always busy, so the live stage never dozes
     export(wiener_net.Step(network), "wiener-net", tmp_path / "net.onnx", {})
     data = clenching(7, n_eeg=n_eeg, n_refs=0, first=4)[0]
-    cleaner = Cleaner(256, [f"E{i}" for i in range(n_eeg)], prefilter=False, model=tmp_path / "net.onnx")
+    monkeypatch.setattr("rtclean.stages.wiener.stage.NARROW", EVERY_HOP)
+    options = {"wiener-net": {"delay": delay, "model": tmp_path / "net.onnx"}}
+    cleaner = Cleaner(256, [f"E{i}" for i in range(n_eeg)], prefilter=False, options=options)
     live = data - stream(cleaner, data)
 
-    bank = design_bank(256.0, 0.063)
+    bank = design_bank(256.0, delay)
     shown, example = wiener_net.analysed(data, n_eeg, bank, np.ones(len(data), bool))
     batch = {name: torch.from_numpy(value)[:, None] for name, value in example.items()}
     with torch.no_grad():
-        trained = wiener_net.removed(network(batch["features"]), batch).reshape(-1, n_eeg).numpy()
+        trained = wiener_net.removed(network(batch["features"]), batch, bank.limited)
+    trained = trained.reshape(-1, n_eeg).numpy()
     assert rms(trained - live[shown[1] * bank.hop :][: len(trained)]) < 1e-3 * rms(trained)
 
 

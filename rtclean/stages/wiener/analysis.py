@@ -1,6 +1,6 @@
 """From a frame to each band's covariance, and the candidates for the artifact's that the network weighs.
 
-While every band is near its baseline, the costly part of the work is done on only one hop in `IDLE_STRIDE`.
+This is the only work that is done for every hop.
 """
 
 from __future__ import annotations
@@ -9,127 +9,129 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.dsp.jit import fast_kernel, part
-from rtclean.dsp.linalg import blend, inner
+from rtclean.dsp.jit import borrowed, fast_kernel, part
+from rtclean.dsp.lanes import Lanes, lanes, larger, smaller, spread, zeros
+from rtclean.dsp.linalg import multiply
 from rtclean.stages.wiener import spec
-from rtclean.stages.wiener.bands import FilterBank
+from rtclean.stages.wiener.bands import FilterBank, as_lanes
 from rtclean.stages.wiener.baseline import (
+    BLOCK,
     PLAIN,
     PLAIN_RECENT,
-    WAKING,
     WARM_UP,
     WHITENED,
     Baseline,
     learn_baseline,
     refresh,
+    squares,
     watch_channels,
 )
-from rtclean.stages.wiener.spec import FAST, LONG, N_BANDS, N_CANDIDATES, N_PROJECTIONS, RECENT
+from rtclean.stages.wiener.level import Level, follow_level
+from rtclean.stages.wiener.spec import FAST, LONG, N_BANDS, N_PROJECTIONS, RECENT
 
 
 class Analysis(NamedTuple):
-    """B bands, C channels."""
+    """C channels. The last axis is the bands', and symmetric matrices are kept in their lower triangles."""
 
-    projection_rows: np.ndarray  # the bank's
-    dc: np.ndarray  # (C,) DC level, which is left in the signal
-    centred: np.ndarray  # (frame length, C)
-    projections: np.ndarray  # (B, 2 * N_PROJECTIONS, C)
-    cov: np.ndarray  # (B, C, C) of this hop
-    candidates: np.ndarray  # (B, N_CANDIDATES, C, C); those from ABOVE on are filled in with the directions
-    levels: np.ndarray  # (3, B) power in units of rest
+    rows: np.ndarray  # (2 * N_PROJECTIONS, frame length, lanes) the bank's
+    row_sums: np.ndarray  # (2 * N_PROJECTIONS, lanes) what they make of a DC level
+    projections: np.ndarray  # (C, 2 * N_PROJECTIONS, lanes)
+    cov: np.ndarray  # (C, C + 1, lanes) of this hop
+    candidates: np.ndarray  # (ALONE, C, C + 1, lanes); those from ABOVE on are filled in with the directions
+    levels: np.ndarray  # (3, lanes) power in units of rest
+    looked: np.ndarray  # `levels` when the network last looked
     alert: np.ndarray  # (1,) hops of attention left
     hop: int
 
 
 def new_analysis(bank: FilterBank, width: int) -> Analysis:
     return Analysis(
-        projection_rows=bank.projections,
-        dc=np.zeros(width),
-        centred=np.zeros((bank.projections.shape[1], width)),
-        projections=np.zeros((N_BANDS, 2 * N_PROJECTIONS, width)),
-        cov=np.zeros((N_BANDS, width, width)),
-        candidates=np.zeros((N_BANDS, N_CANDIDATES, width, width)),
-        levels=np.ones((3, N_BANDS)),
+        rows=as_lanes(bank.projections),
+        row_sums=as_lanes(bank.projections.sum(2)),
+        projections=zeros(width, 2 * N_PROJECTIONS),
+        cov=squares(1, width)[0],
+        candidates=squares(spec.ALONE, width),
+        levels=zeros(3) + 1,
+        looked=zeros(3),
         alert=np.zeros(1, np.int64),
         hop=bank.hop,
     )
 
 
 @part
-def _centre(state: Analysis, base: Baseline, frame: np.ndarray) -> None:
-    dc, centred, newest = state.dc, state.centred, frame[len(frame) - state.hop :]
-    size, width = frame.shape
-    if base.age[0] < WARM_UP or base.wait[0] == 0:
-        rate = 1.0 if base.age[0] == 0 else 1 / min(base.age[0] + 1, spec.MEMORY) / state.hop
-        for t in range(len(newest)):
-            for c in range(width):
-                if not base.dead[c] or base.age[0] == 0:  # or it would come back with the rail for a DC level
-                    dc[c] += rate * (newest[t, c] - dc[c])
-    for c in range(width):
-        if base.age[0] and base.seen[c] <= WAKING:  # a late channel
-            dc[c] = frame[:, c].sum() / size
-    for t in range(size):
-        for c in range(width):
-            centred[t, c] = frame[t, c] - dc[c]
+def _covariance(state: Analysis, base: Baseline) -> Lanes:
+    """This hop's (2). Returns its level in units of rest."""
+    z, cov, inverse, level = lanes(state.projections), lanes(state.cov), lanes(base.inverse), spread(0.0)
+    for c in range(len(z)):
+        for d in range(c + 1):
+            value = spread(1e-60)  # keeps a dead channel's memories clear of slow subnormal numbers
+            for row in range(2 * N_PROJECTIONS):
+                value += z[c, row] * z[d, row]
+            cov[c, d] = value
+            level += value * inverse[c, d]
+        level -= 0.5 * cov[c, c] * inverse[c, c]
+    return larger(2 * level / len(z), 0.0)
 
 
 @part
-def _remember(state: Analysis, base: Baseline) -> None:
-    """Update the first three candidates (4) and the levels (6)."""
-    width, levels = len(state.dc), state.levels
-    slow = 1 / min(base.age[0] - WARM_UP + spec.LONG_HOPS[0], spec.LONG_HOPS[1])
-    for b in range(N_BANDS):
-        cov, candidates = state.cov[b].ravel(), state.candidates[b]
-        fast, recent, long = candidates[FAST].ravel(), candidates[RECENT].ravel(), candidates[LONG].ravel()
-        now = inner(base.inverse[b], state.cov[b]) / width + 1e-9
-        cap = min(1.0, spec.LOUDEST / now)
-        remembered = slow * min(1.0, spec.LOUDEST_LONG / now)
-        for i in range(len(cov)):  # the tiny term keeps a dead channel clear of slow subnormal numbers
-            fast[i] += spec.FAST_RATE * (cap * cov[i] + 1e-60 - fast[i])
-            recent[i] += spec.RECENT_RATE * (cap * cov[i] + 1e-60 - recent[i])
-            long[i] += remembered * cov[i] + 1e-60 - slow * long[i]
-        at_rest, plain, plain_recent = 1e-24, 0.0, 0.0
-        for c in range(width):
-            at_rest += base.cov[b, c, c]
-            plain, plain_recent = plain + candidates[FAST, c, c], plain_recent + candidates[RECENT, c, c]
-        levels[WHITENED, b] = max(inner(base.inverse[b], candidates[FAST]) / width, 0.0)
-        levels[PLAIN, b], levels[PLAIN_RECENT, b] = plain / at_rest, plain_recent / at_rest
+def _remember(state: Analysis, base: Baseline, now: Lanes) -> None:
+    """Update the first three candidates (4), the levels (6) and the block."""
+    cov, candidates, levels = lanes(state.cov), lanes(state.candidates), lanes(state.levels)
+    usual, inverse, block = lanes(base.cov), lanes(base.inverse), lanes(base.block)
+    fast, recent, long, hops = candidates[FAST], candidates[RECENT], candidates[LONG], base.age[0] - WARM_UP
+    slow, in_block = 1 / min(hops + spec.LONG_HOPS[0], spec.LONG_HOPS[1]), 1 / (hops % BLOCK + 1)
+    cap, cap_long = smaller(spec.LOUDEST / (now + 1e-9), 1.0), smaller(spec.LOUDEST_LONG / (now + 1e-9), 1.0)
+    whitened = plain = plain_recent = spread(0.0)
+    at_rest = spread(1e-24)
+    for c in range(len(cov)):
+        for d in range(c + 1):
+            value = cov[c, d]
+            fast[c, d] += spec.FAST_RATE * (cap * value - fast[c, d])
+            whitened += fast[c, d] * inverse[c, d]
+            recent[c, d] += spec.RECENT_RATE * (cap * value - recent[c, d])
+            long[c, d] += slow * (cap_long * value - long[c, d])
+            block[c, d] = (1 - in_block) * block[c, d] + in_block * value
+        whitened -= 0.5 * fast[c, c] * inverse[c, c]
+        at_rest, plain, plain_recent = at_rest + usual[c, c], plain + fast[c, c], plain_recent + recent[c, c]
+    levels[WHITENED] = larger(2 * whitened / len(cov), 0.0)
+    levels[PLAIN], levels[PLAIN_RECENT] = plain / at_rest, plain_recent / at_rest
 
 
 @fast_kernel
-def analyse(state: Analysis, base: Baseline, frame: np.ndarray) -> bool:
-    """Take in the next frame (samples, channels). Returns whether the network should look at it."""
-    projections, width = state.projections, len(state.dc)
-    _centre(state, base, frame)
-    np.dot(state.projection_rows, state.centred, projections.reshape((len(state.projection_rows), width)))
-    watch_channels(base, frame, projections)
-    refresh(base)
-    live = width
-    for c in range(width):
-        if base.dead[c]:
-            live -= 1
-            for t in range(len(frame)):
-                state.centred[t, c] = 0.0
-            for b in range(N_BANDS):
-                for row in range(2 * N_PROJECTIONS):
-                    projections[b, row, c] = 0.0
-    if not live:
-        return False
-    for b in range(N_BANDS):
-        np.dot(projections[b].T, projections[b], state.cov[b])
+def analyse(state: Analysis, base: Baseline, level: Level, frame: np.ndarray) -> tuple[int, bool, float]:
+    """Take in the next frame (samples, channels).
 
-    warm, whitened, plain = base.age[0] >= WARM_UP, state.levels[WHITENED], state.levels[PLAIN]
+    Returns the hops so far, whether to be alert, and the most that a loud band has risen since the last look.
+    """
+    state, base, level, rise = borrowed(state), borrowed(base), borrowed(level), 0.0
+    z, row_sums, width, live = lanes(state.projections), lanes(state.row_sums), len(base.dead), 0
+    follow_level(level, base, frame, state.hop)
+    multiply(frame.T, lanes(state.rows), z)
+    for c in range(width):
+        for row in range(2 * N_PROJECTIONS):
+            z[c, row] -= level.dc[c] * row_sums[row]
+    watch_channels(base, frame, z)
+    for c in range(width):
+        live += not base.dead[c]
+        for row in range(2 * N_PROJECTIONS if base.dead[c] else 0):
+            z[c, row] = spread(0.0)
+    if not live:
+        return base.age[0], False, rise
     state.alert[0] = max(0, state.alert[0] - 1)
-    if warm:
-        _remember(state, base)
-    for b in range(N_BANDS):
-        if not warm:
-            for g in range(LONG + 1):
-                blend(state.candidates[b, g], base.cov[b], 0.0, 1.0)
-        elif (
-            whitened[b] > spec.ALERT_LEVEL + spec.ALERT_SPREAD / np.sqrt(base.dof[b] * width)
-            or plain[b] > spec.ALERT_PLAIN
-        ):
-            state.alert[0] = spec.ALERT
+    if base.age[0] < WARM_UP:
+        _covariance(state, base)
+        candidates, usual = lanes(state.candidates), lanes(base.cov)
+        for c in range(width):
+            for d in range(c + 1):
+                candidates[FAST, c, d] = candidates[RECENT, c, d] = candidates[LONG, c, d] = usual[c, d]
+    else:
+        refresh(base)
+        _remember(state, base, _covariance(state, base))
+        for b in range(N_BANDS):
+            loud = spec.ALERT_LEVEL + spec.ALERT_SPREAD / np.sqrt(base.dof[b] * width)
+            if state.levels[WHITENED, b] > loud or state.levels[PLAIN, b] > spec.ALERT_PLAIN:
+                state.alert[0] = spec.ALERT
+                for kind in (WHITENED, PLAIN):
+                    rise = max(rise, state.levels[kind, b] / max(state.looked[kind, b], 1.0))
     learn_baseline(base, state.cov, state.levels)
-    return warm and (state.alert[0] > 0 or base.age[0] % spec.IDLE_STRIDE == 0)
+    return base.age[0], state.alert[0] > 0, rise

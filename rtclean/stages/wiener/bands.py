@@ -11,29 +11,50 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from rtclean.dsp.lanes import zeros
 from rtclean.stages.wiener import spec
 from rtclean.stages.wiener.spec import N_PROJECTIONS
 
 
-class FilterBank(NamedTuple):
-    """Matrices to multiply a frame by."""
+def as_lanes(rows: np.ndarray) -> np.ndarray:
+    """(N_BANDS, ...) -> (..., N_LANES), as the kernels take them."""
+    out = zeros(*rows.shape[1:])
+    out[..., : spec.N_BANDS] = np.moveaxis(rows, 0, -1)
+    return out
 
-    bands: np.ndarray  # (N_BANDS, hop, frame length) gives the hop to be cleaned
-    projections: np.ndarray  # (N_BANDS * 2 * N_PROJECTIONS, frame length) sums up that hop and the next
-    past: int  # samples in the frame before the hop to be cleaned
+
+def by_band(array: np.ndarray) -> np.ndarray:
+    """(..., N_LANES) -> a view (N_BANDS, ...)."""
+    return np.moveaxis(array, -1, 0)[: spec.N_BANDS]
+
+
+class FilterBank(NamedTuple):
+    """Matrices to multiply the signal by.
+
+    A frame is `past` samples, the first one that its filter cleans, and `lag` more. The filter serves for a
+    hop, so its window is the frame and the `hop` - 1 samples that arrive meanwhile.
+    """
+
+    bands: np.ndarray  # (N_BANDS, hop, window length) gives the hop to be cleaned
+    projections: np.ndarray  # (N_BANDS, 2 * N_PROJECTIONS, frame length) sums up two hops
+    past: int
     hop: int
-    ahead: int  # and after it
+    lag: int
+    limited: bool  # with little look-ahead a filter starts at once, and each sample is limited (12)
     widths: np.ndarray  # (N_BANDS,) Hz
+
+    @property
+    def blind(self) -> bool:
+        """Whether a filter has to clean samples that were not in its frame."""
+        return self.lag < self.hop - 1
 
 
 @lru_cache(maxsize=8)
-def design_bank(sfreq: float, delay: float) -> FilterBank:
-    hop = max(1, round(sfreq / spec.HOPS_PER_S))
-    ahead = max(0, int(delay * sfreq) - hop + 1)
-    size = round(spec.PAST_S * sfreq) + hop + ahead
-    start = size - ahead - hop
-    watched = min(start, size - 2 * hop)  # where the two projected hops begin
-    first = watched - 1  # one sample more, for slopes
+def design_bank(sfreq: float, delay: float, sliding: bool = True) -> FilterBank:
+    """If `sliding`, each sample is split with `lag` of look-ahead; otherwise with the rest of its frame."""
+    hop, start, lag = max(1, round(sfreq / spec.HOPS_PER_S)), round(spec.PAST_S * sfreq), int(delay * sfreq)
+    size = start + 1 + lag
+    first = min(start, size - 2 * hop) - 1  # where the two projected hops begin, and a sample for slopes
 
     freqs = np.fft.rfftfreq(32 * size, 1 / sfreq)
     eeg = (
@@ -59,10 +80,11 @@ def design_bank(sfreq: float, delay: float) -> FilterBank:
     for band, centre in zip(np.diff(below, axis=0), np.sqrt(limits[1:] * limits[:-1]), strict=True):
         # The slope stands in for the quadrature part, so that power does not flicker with phase.
         slope = np.diff(band, axis=0) / (2 * np.sin(np.pi * centre / sfreq))
-        bands.append(band[start - first : start - first + hop])
+        shifts = [(0, t) if sliding else (t, 0) for t in range(hop)]
+        bands.append([np.pad(band[start - first + row], (t, hop - 1 - t)) for row, t in shifts])
         for part in (slice(0, hop), slice(hop, 2 * hop)):
             both = np.vstack([band[1:][part], slope[part], np.zeros((N_PROJECTIONS, size))])
             leading = np.linalg.eigh(both @ prior @ both.T)[1][:, -N_PROJECTIONS:]
             projections.append(leading.T @ both / np.sqrt(4 * hop))
-    rows = np.ascontiguousarray(bands), np.ascontiguousarray(np.vstack(projections))
-    return FilterBank(*rows, start, hop, ahead, np.diff(limits))
+    rows = np.array(bands), np.reshape(projections, (spec.N_BANDS, -1, size))
+    return FilterBank(*rows, start, hop, lag, sliding and lag < spec.LIMITED_UNDER * hop, np.diff(limits))

@@ -37,7 +37,8 @@ TRACKED_LONG, TRACKED_FLOOR, SEED = 0.5, 0.3, 0
 # A direction's features, after its power in each candidate (8). From N_CHANNELS on they are its band's.
 NOW, NEXT, ON_EEG, EEG_EXCESS, ON_REFS, FOCUS, TURN, USUAL, USUAL_ABOVE, USUAL_BELOW, RANK = range(6, 17)
 N_CHANNELS, EXPERIENCE, LEVEL, SHARE, EEG_FAST, EEG_RECENT, EEG_PEAK = range(17, 24)
-N_FEATURES = 24
+LOUD_SHARE, LOOK_AHEAD = 24, 25  # since model format 2
+N_FEATURES, LOUD_RATE = 26, 1 / 128
 LOG_SCALE, LOG_FLOOR = 0.4, 0.02
 ON_EEG_GAIN, TURN_GAIN, USUAL_RATE = 10.0, 2.0, 0.01
 BRAIN_RANK, REMAINDER_RANK = -0.5, -1.0
@@ -46,5 +47,6 @@ MOST_CHANNELS, USUAL_CHANNELS, MOST_EXPERIENCE, USUAL_EXPERIENCE = 64, 8, 640, 3
 # The filter (9-11)
 NEGLIGIBLE = 0.01  # a smaller artifact is left, so clean signal comes out bit for bit
 LOADING = 1e-5
+LIMITED_UNDER = 1.5  # hops of delay (12)
 
 CONSTANTS = {name: value for name, value in dict(globals()).items() if name.isupper()}

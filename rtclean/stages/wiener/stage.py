@@ -1,57 +1,89 @@
 """Runs wiener-net hop by hop: analyse, ask the network, subtract."""
 
+from __future__ import annotations
+
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from rtclean.stages.base import SignalInfo, StageSettings
-from rtclean.stages.framed import FramedStage, check_rate
-from rtclean.stages.model_file import open_model
+from rtclean.core.errors import UserError
+from rtclean.dsp.jit import bound
+from rtclean.stages.base import SignalInfo, Stage, StageSettings
+from rtclean.stages.framed import check_rate
+from rtclean.stages.model_file import VERSION_KEY, open_model
 from rtclean.stages.wiener import spec
 from rtclean.stages.wiener.analysis import analyse, new_analysis
-from rtclean.stages.wiener.bands import design_bank
-from rtclean.stages.wiener.baseline import WARM_UP, new_baseline
-from rtclean.stages.wiener.removal import new_removal, subtract_artifact
+from rtclean.stages.wiener.bands import FilterBank, design_bank
+from rtclean.stages.wiener.baseline import BLOCK, WARM_UP, new_baseline
+from rtclean.stages.wiener.lasting import Review
+from rtclean.stages.wiener.level import new_level
+from rtclean.stages.wiener.removal import new_removal, renew_filter, subtract_artifact
 from rtclean.stages.wiener.subspace import new_subspace, track_subspace
+
+if TYPE_CHECKING:
+    from onnxruntime import InferenceSession
+
+DEFAULT_DELAYS = {1: 0.063, 2: 0.032}  # s, by model format
+GROUP, LARGEST_GROUP = 64, 80  # EEG channels; cost is square in them, and so is the rest needed to learn from
+
+
+class Pace(NamedTuple):
+    """Hops between the network's looks (6). In between, the last filter serves."""
+
+    idle: int  # at a calm signal
+    faint: int  # while something is removed, but no band is loud
+    steady: int  # at a loud one that does not rise
+
+
+# On a wide cap a look costs the most, and a filter that is mainly spatial lasts the longest.
+EVERY_HOP, NARROW, WIDE, NARROW_CAP = Pace(spec.IDLE_STRIDE, 1, 1), Pace(8, 2, 1), Pace(12, 4, 3), 24
+RISE = 2.5  # of a loud band since the last look, which brings the next one forward
 
 
 class WienerNetSettings(StageSettings):
-    delay: float = Field(
-        0.063, ge=0.032, le=0.25, description="The longest a sample is held, s; more separates bands better"
+    delay: float | None = Field(
+        None,
+        ge=0,
+        le=0.25,
+        description="How long each sample is held, s. Unless set, 0.032, or 0.063 for a model of format 1",
     )
     strength: float = Field(1.0, ge=0, le=10, description="How hard to clean: 0 is off, 2 is eager")
     model: Path = Field(Path("wiener-net"), description="An ONNX file from `rtclean train`")
 
 
-class WienerNet(FramedStage):
-    Settings = WienerNetSettings
+def _format(session: InferenceSession) -> int:
+    return int(session.get_modelmeta().custom_metadata_map[VERSION_KEY])
 
-    def __init__(self, info: SignalInfo, settings: WienerNetSettings) -> None:
-        check_rate("wiener-net", info.sfreq)
-        width, bank = info.width, design_bank(info.sfreq, settings.delay)
-        super().__init__(info, bank.past, bank.hop, bank.ahead)
-        self._session = open_model(settings.model, "wiener-net", spec.CONSTANTS)
 
-        def start() -> None:
-            self._analysis, self._base = new_analysis(bank, width), new_baseline(width, bank.widths)
-            self._space = new_subspace(width, info.n_eeg)
-            self._removal = new_removal(bank, self._space, settings.strength)
-            self._busy = False  # whether the last hop had an artifact
-            self._bind()
+class Group:
+    """The filter for some EEG channels and all references."""
 
-        start()
-        analyse(self._analysis, self._base, np.zeros((self.size, width)))
-        self._remove(np.zeros((bank.hop, width)))
-        start()  # that compiled the kernels, and spoilt the state
-
-    @property
-    def ready(self) -> bool:
-        """On a wide cap all of the signal looks new at first, so the first verdicts are not acted on."""
-        return bool(self._base.age[0] - WARM_UP > self.info.width // 4)
+    def __init__(self, session: InferenceSession, bank: FilterBank, width: int, n_eeg: int, strength: float):
+        first_format = _format(session) == 1
+        self._session, self._bank = session, bank
+        state, base = new_analysis(bank, width), new_baseline(width, bank.widths)
+        level = new_level(width, unbiased=not first_format)
+        self._pace = EVERY_HOP if first_format else WIDE if width > NARROW_CAP else NARROW
+        self.space = space = new_subspace(bank, width, n_eeg, session.get_inputs()[0].shape[2])
+        self.removal = removal = new_removal(bank, space, strength)
+        self.review = Review(base, n_eeg, bank.widths)
+        self._buffer = like = np.empty((0, width))  # from the start of the present window on
+        self._analyse = bound(analyse, (state, base, level), like)
+        self._track = bound(track_subspace, (space, state, base))
+        self._renew = bound(renew_filter, (removal, space, state))
+        self._subtract = bound(subtract_artifact, (removal, level.dc, base.dead, n_eeg), like, 0, True, like)
+        self._bind()
+        session.run_with_iobinding(self._bindings[0])  # the first run is slow; the next overwrites it
+        # On a wide cap all of the signal looks new at first, so the first verdicts are not acted on.
+        self._first = WARM_UP + width // 4
+        self._age = self._looked = 0  # hops so far, and at the last look
+        self._done = 0  # samples of the present hop that have gone out
+        self.ready = self._busy = self._fading = self._removing = False
 
     def _bind(self) -> None:
-        """Let the network read and write our arrays in place; its two sets of state swap each hop."""
+        """Let the network read and write our arrays in place; its two sets of state swap each look."""
         from onnxruntime import OrtValue
 
         wrap, inputs = OrtValue.ortvalue_from_numpy, self._session.get_inputs()[1:]
@@ -59,21 +91,95 @@ class WienerNet(FramedStage):
         self._bindings = []
         for old, new in (self._states, self._states[::-1]):
             binding = self._session.io_binding()
-            binding.bind_ortvalue_input("features", wrap(self._space.features))
-            binding.bind_ortvalue_output("verdict", wrap(self._removal.verdict))
+            binding.bind_ortvalue_input("features", wrap(self.space.features))
+            binding.bind_ortvalue_output("verdict", wrap(self.removal.verdict))
             for name in old:
                 binding.bind_ortvalue_input(name, wrap(old[name]))
                 binding.bind_ortvalue_output(f"next_{name}", wrap(new[name]))
             self._bindings.append(binding)
 
-    def _remove(self, out: np.ndarray) -> None:
-        track_subspace(self._space, self._analysis, self._base)
-        self._session.run_with_iobinding(self._bindings[0])
-        self._bindings.reverse()
-        self._busy = subtract_artifact(
-            self._removal, self._space, self._analysis.centred, self._base.dead, out
-        )
+    def _take_in(self, frame: np.ndarray) -> None:
+        age, alert, rise = self._analyse(frame)
+        was_busy, blind, self._fading = self._busy, self._bank.blind, False
+        if age == self._age:  # every channel is dead
+            return
+        self._age, self.ready = age, age > self._first
+        wait = self._pace.steady if alert else self._pace.faint
+        due = age - self._looked >= wait or rise > RISE if alert or was_busy else age % self._pace.idle == 0
+        if due and age > WARM_UP:
+            self._looked = age
+            self._track()
+            self._session.run_with_iobinding(self._bindings[0])
+            self._bindings.reverse()
+            self._busy, self._fading = self._renew(), not self._bank.limited
+        self._removing = self.ready and (blind or was_busy or self._busy)
+        if age % BLOCK == 0:
+            self.review()
 
-    def clean_hop(self, frame: np.ndarray, out: np.ndarray) -> None:
-        if analyse(self._analysis, self._base, frame) or (self._busy and self._base.age[0] > WARM_UP):
-            self._remove(out if self.ready else out.copy())
+    def process(self, x: np.ndarray) -> np.ndarray:
+        past, hop, done = self._bank.past, self._bank.hop, self._done
+        size = past + 1 + self._bank.lag
+        buffer = np.concatenate((self._buffer if len(self._buffer) else np.repeat(x[:1], past, axis=0), x))
+        out, at = buffer[past + done : max(0, len(buffer) - self._bank.lag)].copy(), 0
+        while at < len(out):
+            if not done:
+                self._take_in(buffer[:size])
+            n = min(hop - done, len(out) - at)
+            if self._removing:
+                self._subtract(buffer, done, self._fading, out[at : at + n])
+            at, done = at + n, (done + n) % hop
+            if not done:
+                buffer = buffer[hop:]
+        self._buffer, self._done = buffer, done
+        return out
+
+    def flush(self) -> np.ndarray:
+        lag, buffer = self._bank.lag, self._buffer
+        if not lag or not len(buffer):
+            return buffer[:0]
+        return self.process(np.pad(buffer, ((0, lag), (0, 0)), "reflect")[-lag:])  # a mirror for a future
+
+
+class WienerNet(Stage):
+    Settings = WienerNetSettings
+
+    def __init__(self, info: SignalInfo, settings: WienerNetSettings) -> None:
+        check_rate("wiener-net", info.sfreq)
+        session = open_model(settings.model, "wiener-net", spec.CONSTANTS)
+        version = _format(session)
+        delay = DEFAULT_DELAYS[version] if settings.delay is None else settings.delay
+        if version == 1 and delay < 0.032:
+            raise UserError(
+                f"{settings.model} was trained for a delay of 0.032 s or more. For less, use the packaged "
+                "model, or train yours further with `rtclean train --start-from`."
+            )
+        bank = design_bank(info.sfreq, delay, sliding=version > 1)
+        self.info, self.hold = info, bank.lag
+        # A wide cap is cleaned in groups, each spread over the whole of it.
+        count = -(-info.n_eeg // GROUP) if info.n_eeg > LARGEST_GROUP else 1
+        refs = range(info.n_eeg, info.width)
+        self._columns = [np.array([*range(i, info.n_eeg, count), *refs]) for i in range(count)]
+        self._groups = [
+            Group(session, bank, len(c), len(c) - len(refs), settings.strength) for c in self._columns
+        ]
+
+    @property
+    def ready(self) -> bool:
+        return self._groups[0].ready or any(group.ready for group in self._groups)
+
+    def process(self, x: np.ndarray) -> np.ndarray:
+        if len(self._groups) == 1:
+            out, self.doubt = self._groups[0].process(x), self._groups[0].review.doubt
+            return out
+        parts = [g.process(x.take(c, axis=1)) for g, c in zip(self._groups, self._columns, strict=True)]
+        self.doubt = max(group.review.doubt for group in self._groups)
+        return self._joined(parts)
+
+    def flush(self) -> np.ndarray:
+        return self._joined([group.flush() for group in self._groups])
+
+    def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
+        out = np.empty((len(parts[0]), self.info.width))
+        for columns, part in zip(self._columns, parts, strict=True):
+            out[:, columns] = part
+        return out
