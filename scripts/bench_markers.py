@@ -62,7 +62,7 @@ def errors(browser, delays, folder):
     page.add_init_script(f"({WATCH})({list(delays)})")
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as session:
         page.goto(next(found[1] for line in session.stdout if (found := re.search(r"Open (\S+) on", line))))
-        browser.start_tracing(page=page, categories=["blink.user_timing"])
+        browser.start_tracing(page=page, categories=["-*", "blink.user_timing"])
         page.click("#start", timeout=120_000)
         session.communicate()
     events = json.loads(browser.stop_tracing())["traceEvents"]

@@ -105,7 +105,7 @@ def use_scorecard() -> None:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+    return "\n".join(f"|{'|'.join(row)}|" for row in [header, ["-"] * len(header), *rows])
 
 
 def publish(name: str, text: str, write: bool, where: str = "docs/benchmarks.md") -> None:

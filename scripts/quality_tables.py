@@ -6,7 +6,7 @@ import numpy as np
 from peers import PEERS, table
 from unseen_cases import KINDS_OF_ARTIFACT, PEOPLE
 
-from rtclean.stages import DEFAULT_METHOD, METHODS
+from rtclean.stages import DEFAULT_METHOD
 
 COMPARED = [
     "ssvep-clench-refs",
@@ -16,6 +16,7 @@ COMPARED = [
     "mi-clench-refs",
     "mi-face",
 ]
+OTHERS = ["rls", "lms", "regression", "ica"]
 WITH_REFS = ["regression", "rls", "cnn-lstm"]
 # The README has the first four, and any other in which a peer, or not cleaning, does better.
 DESCRIBED = {
@@ -34,7 +35,7 @@ DESCRIBED = {
 
 
 def both(row: dict | None) -> str:
-    return f"{row['error']:.2f} / {row['acc']:.1f}" if row else "needs refs"
+    return f"{row['error']:.2f}/{row['acc']:.1f}" if row else "–"
 
 
 def default(scores: dict) -> str:
@@ -59,7 +60,7 @@ def default(scores: dict) -> str:
 
 def peers(scores: dict) -> str:
     def cell(row: dict | None) -> str:
-        return f"{both(row)} / {row['harm']:.2f}" if row else both(row)
+        return f"{both(row)}/{row['harm']:.2f}" if row else both(row)
 
     names = [*PEERS, DEFAULT_METHOD]
     rows = [
@@ -72,7 +73,7 @@ def peers(scores: dict) -> str:
 
 def methods(scores: dict) -> str:
     rows = []
-    for method in dict.fromkeys(["none", DEFAULT_METHOD, *PEERS, "cnn-lstm", "cnn-lstm-thesis", *METHODS]):
+    for method in dict.fromkeys(["none", DEFAULT_METHOD, *PEERS, "cnn-lstm", "cnn-lstm-thesis", *OTHERS]):
         cells = [scores[method].get(case) for case in COMPARED]
         harm, delay = (max(row.get(key, 0) for row in cells if row) for key in ("harm", "delay_ms"))
         held = {"live ASR": "500"}.get(method, "offline") if method in PEERS else f"{delay:.0f}"

@@ -1,4 +1,23 @@
-"""A fitted decoder and its file: versioned JSON that holds names and numbers, and no code."""
+"""A fitted decoder and its file: versioned JSON that holds names and numbers, and no code.
+
+`transforms` are applied in this order, where present: `limits` (each channel's largest RMS, for xDAWN),
+`filters` (bands × channels × filters for CSP, channels × filters for xDAWN), the mean `responses` (times ×
+filters), `whitener` (the inverse root of the mean covariance), `centre` and `scale`, `kept` (feature
+numbers) and `axes` (features × axes). Without a spatial step, feature i belongs to channel i mod their count.
+
+`classifier` holds these. Scores are the softmax of its output, or the neighbours' shares for knn.
+    lda, logistic   weights (features × classes), bias
+    qda             means, whiteners (classes × features × features), bias
+    svm             points (support vectors × features), weights (support vectors × classes), bias, gamma
+    knn             points (windows × features), classes (one-hot)
+    mlp             hidden, hidden_bias, weights, bias
+    dense           w0 to w3, b0 to b3
+    cnn, deep-cnn   conv0, conv1 (rows: the step before, this one, the next), hidden, output; each has a _bias
+    rnn, gru, lstm  input, input_bias, state, output, output_bias. Columns for gru: reset, update, candidate.
+                    For lstm: input, forget (1 is added), output, candidate
+
+Version 2 adds `cleaning`, `dead_channels` (see `Imputer`), and for p300 `flash_markers` and `odds_scale`.
+"""
 
 from __future__ import annotations
 

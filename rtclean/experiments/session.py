@@ -9,7 +9,7 @@ from typing import Any
 from rtclean.core.errors import UserError
 from rtclean.decoding.base import Decision
 from rtclean.decoding.calibration import Calibration
-from rtclean.decoding.settings import SsvepSettings
+from rtclean.decoding.settings import TAIL_S, SsvepSettings
 from rtclean.decoding.trials import REST, SPOILT
 from rtclean.experiments import choices, schedule, scoring
 from rtclean.experiments.live import LiveDecoder
@@ -177,7 +177,7 @@ class Session:
         if not trial or not trial.block:
             return True
         block = self.protocol.blocks[trial.block - 1]
-        tail = self.protocol.settings.window if isinstance(block, Speller) else 0.0
+        tail = self.protocol.settings.window + TAIL_S if isinstance(block, Speller) else 0.0
         return (
             trial.choice is not None if self.protocol.is_live(block) else self._newest > trial.span[1] + tail
         )

@@ -19,10 +19,10 @@ def unique(stem):
 
 
 @contextmanager
-def rtclean(*arguments):
+def rtclean(*arguments, cwd=ROOT):
     command = [sys.executable, "-X", "utf8", "-m", "rtclean", *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "encoding": "utf-8"}
-    with subprocess.Popen(command, cwd=ROOT, **pipes) as process:
+    with subprocess.Popen(command, cwd=cwd, **pipes) as process:
         try:
             yield process
         finally:
