@@ -72,7 +72,6 @@ def experiment(page, folder, arguments):
         start = page.screenshot()
         page.click("#start")
         page.wait_for_selector(".cued")
-        page.wait_for_timeout(2000)
         save("experiment.png", start, page.screenshot())
         process.stdout.read()
     save("experiment-report.png", top_of(page, folder / "report.html", "section >> nth=1"))

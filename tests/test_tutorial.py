@@ -43,7 +43,7 @@ def test_the_commands_work_as_written(page, tmp_path):
 
 
 def test_the_manual_stays_short():
-    words = {path.name: len(path.read_text("utf-8").split()) for path in PAGES[1:]}
+    words = {path.name: len(path.read_text("utf-8").split()) for path in PAGES}
     assert words["tutorial.md"] < 900 and sum(words.values()) - words["settings.md"] <= 15_000
 
 

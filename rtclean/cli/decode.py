@@ -54,7 +54,7 @@ def command(
         source: lsl:NAME, brainflow:BOARD, serial:PORT, file:PATH or sim. Usually the output of `rtclean run`.
         name: Name of the label stream; the source's name and -KIND unless told. Scores go to NAME-scores.
         calibration: A file from `rtclean calibrate`. All kinds but ssvep need one.
-        freqs: For ssvep with no calibration: the flicker frequencies, such as 13,17,21.
+        freqs: For ssvep with no calibration: the flicker frequencies, such as 7,9,11,13.
         window: For the same: seconds of signal behind each decision (default: 2).
         algorithm: For the same: each harmonic against its local noise (the default), or filter-bank or
             plain CCA.
@@ -134,7 +134,7 @@ def _fitted(
             raise UserError(f"{kind} needs --calibration FILE. `rtclean calibrate {kind}` makes one.")
         if "freqs" not in choices:
             raise UserError(
-                "ssvep needs the flicker frequencies, such as --freqs 13,17,21, or a --calibration."
+                "ssvep needs the flicker frequencies, such as --freqs 7,9,11,13, or a --calibration."
             )
         return validated(SsvepSettings, choices)
     calibration = Calibration.load(path)

@@ -56,7 +56,7 @@ def command(
         compare: Methods or chains, with spaces between them. Without this or --method, every one that fits.
         add_artifacts: Contaminate a clean recording, so that the right answer is known.
         seed: Another number adds other artifacts.
-        freqs: SSVEP flicker frequencies, such as 13,17,21; those that the markers name unless told.
+        freqs: SSVEP flicker frequencies, such as 7,9,11,13; those that the markers name unless told.
         classes: The markers that start a trial, each perhaps renamed: T1=left,T2=right. All unless told.
         skip: Seconds to leave out at the start.
         duration: Seconds to use (default: up to 600).

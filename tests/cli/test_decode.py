@@ -193,7 +193,7 @@ def test_it_discounts_behind_the_service_and_carries_on_after_a_restart():
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("ssvep sim", "--freqs 13,17,21"),
+        ("ssvep sim", "--freqs 7,9,11,13"),
         ("imagery sim", "needs --calibration"),
         ("p300 sim", "needs --calibration"),
         ("ssvep sim --freqs 13,17 --rounds 3", "--rounds is for p300"),
