@@ -68,7 +68,9 @@ class Session:
     def close(self) -> None:
         with self._lock:
             self._stopping.set()
-            self._end("It was stopped before its end.")
+            ran_out = not self.ended and self._service is not None and not self._service.running
+            self.failed |= ran_out
+            self._end("The signal ended before the session." if ran_out else "It was stopped before its end.")
 
     @property
     def kept(self) -> list[Trial]:

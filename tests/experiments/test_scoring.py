@@ -1,19 +1,26 @@
 """Whole protocols with the simulated person, on a simulated clock."""
 
+import json
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+from rtclean.cli import experiment
+from rtclean.config.settings import load_settings
 from rtclean.decoding.settings import SsvepSettings
-from rtclean.experiments import scoring
+from rtclean.experiments import report, results, scoring
 from rtclean.experiments.protocol import PACKAGED, load_protocol
 from rtclean.experiments.recording import Signal, aligned
 from rtclean.experiments.results import display_lag
 from rtclean.experiments.schedule import plan
+from rtclean.experiments.session import Session
+from rtclean.monitoring.monitor import Monitor
 from rtclean.simulation.participant import Participant
 
 
-def perform(protocol, effect):
-    trials, now = [trial for block in plan(protocol) for trial in block], 5.0
+def perform(protocol, effect, count=None):
+    trials, now = [trial for block in plan(protocol) for trial in block][:count], 5.0
     for trial in trials:
         trial.onsets = (now + np.cumsum([0, *(step.seconds for step in trial.steps)])).tolist()
         trial.choice, now = (
@@ -35,15 +42,40 @@ def perform(protocol, effect):
 def test_scores_are_high_and_fall_to_chance_if_the_person_ignores_the_cues(name, effect):
     protocol = load_protocol(PACKAGED[name], 6 if name == "speller" else None, seed=0)
     trials, signal = perform(protocol, effect)
-    fitted, report = protocol.settings, None
+    fitted, held_out = protocol.settings, None
     if not isinstance(fitted, SsvepSettings):
-        fitted, report = scoring.fit(protocol, trials, signal)
+        fitted, held_out = scoring.fit(protocol, trials, signal)
     scores = scoring.live_scores(protocol, trials, scoring.replay(protocol, fitted, trials, signal))
-    scores = scores or scoring.held_out_scores(protocol, trials, signal, report)
+    scores = scores or scoring.held_out_scores(protocol, trials, signal, held_out)
     if effect:
         assert scores["accuracy"] > 80 and scores["itr_bits_per_min"] > 2
     else:
         assert scores["accuracy"] < scores["chance"] + 22 and scores.get("p_value", 1) > 0.05
+
+
+@pytest.mark.parametrize("count", [0, 1, 3])
+@pytest.mark.parametrize("name", ["imagery", "cursor", "speller-free", "sounds", "clench"])
+def test_a_session_that_is_cut_short_still_gets_its_report(name, count, tmp_path, monkeypatch):
+    protocol = load_protocol(PACKAGED[name], seed=0)
+    for table in [*protocol.blocks, *protocol.cues()]:
+        setattr(
+            table, *(("rounds", 2) if table in protocol.blocks and table.task == "speller" else ("length", 4))
+        )
+    session, monitor = Session(protocol, tmp_path), Monitor()
+    session.trials, signal = perform(protocol, 1, count)
+    session.close()
+    monitor.about |= {"source": "<b>", "sfreq": 128, "ch_names": signal.ch_names, "refs": [], "method": "rls"}
+    monitor.about["delay_ms"] = 0
+    monkeypatch.setattr(results, "read_signal", lambda *_: signal)
+    monkeypatch.setattr(report, "FIGURES", ())
+    service = SimpleNamespace(monitor=monitor, outlets=SimpleNamespace(source_id=""))
+    experiment._conclude(session, service, tmp_path, load_settings())
+    result = json.loads((tmp_path / "result.json").read_text("utf-8"), parse_constant=pytest.fail)
+    assert len(result["trials"]) == count and not result["complete"]
+    if count == 1 and protocol.kind:
+        assert result["accuracy"] is None and "No calibration" in result["warnings"][0]
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert f"{count} of " in page and "<b>" not in page
 
 
 def test_the_screens_lag_is_that_of_the_triggers_after_the_patch():

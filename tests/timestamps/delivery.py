@@ -89,3 +89,13 @@ def deliver(timestamps, arrivals, sfreq, size, jitter=2e-4, counts=None, split=F
     assert count == len(timestamps) and np.isfinite(heard.timestamps).all()
     assert (np.diff(heard.timestamps) > 0).all()
     return heard
+
+
+def as_sent(got, timestamps):
+    """Unchanged, but for stamps that do not rise, which move by little more than they overlap."""
+    overlap = np.maximum.accumulate(timestamps) - timestamps
+    moved = np.abs(got.timestamps - timestamps)
+    return (
+        moved.max() <= 1.2 * overlap.max() + 0.005 * overlap.any()
+        and (moved > 0).sum() <= 3 * (overlap > 0).sum()
+    )

@@ -8,17 +8,7 @@ from hypothesis import strategies as st
 from rtclean.timestamps.corrector import TimestampCorrector
 from rtclean.timestamps.counter import SampleCounter
 from rtclean.timestamps.origin import Arrival
-from tests.timestamps.delivery import START, UNIX, backdated, deliver, true_times
-
-
-def as_sent(got, timestamps):
-    """Unchanged, but for stamps that do not rise, which move by little more than they overlap."""
-    overlap = np.maximum.accumulate(timestamps) - timestamps
-    moved = np.abs(got.timestamps - timestamps)
-    return (
-        moved.max() <= 1.2 * overlap.max() + 0.005 * overlap.any()
-        and (moved > 0).sum() <= 3 * (overlap > 0).sum()
-    )
+from tests.timestamps.delivery import START, UNIX, as_sent, backdated, deliver, true_times
 
 
 @pytest.mark.parametrize(("sfreq", "size"), [(128, 1), (256, 8), (512, 16), (2400, 100), (128, 128)])
@@ -200,31 +190,6 @@ def test_a_slow_spell_on_the_network_changes_no_stamp(delay, lasts):
     assert got.events == []
 
 
-@pytest.mark.parametrize("kind", ["own", "relayed"])
-def test_a_growing_backlog_is_no_drift_in_stamps_that_cannot_drift(kind):
-    times = true_times(30, 256)
-    timestamps = times if kind == "relayed" else backdated(times, 256, 8, 1e-3)[0]
-    got = deliver(timestamps, times + 0.02 + 0.15 * np.maximum(times - START - 5, 0), 256, 8, kind=kind)
-    assert as_sent(got, timestamps)
-    assert got.events == []
-
-
-@pytest.mark.parametrize("drift", [-0.1, -0.01, -0.003, 0.003, 0.01, 0.1])
-@pytest.mark.parametrize("steady", [True, False])
-def test_a_clock_that_runs_fast_or_slow_is_not_blamed_on_the_rate(drift, steady):
-    times = true_times(20, 256)
-    timestamps, arrivals = (times, times) if steady else backdated(times, 256, 8, 1e-3)
-    got = deliver(timestamps + drift * (timestamps - START), arrivals, 256, 8)
-    assert [event.message for event in got.events if "drift" not in event.message] == []
-    assert got.said("drift") and np.abs(got.timestamps - timestamps)[-1000:].max() < 0.01
-
-
-def test_counted_stamps_that_hide_a_loss_are_moved_once_the_delay_has_lasted():
-    times = np.delete(true_times(20, 256), slice(1024, 1152))
-    got = deliver(START + np.arange(len(times)) / 256, times, 256, 8)
-    assert got.said("0.500 s later") and np.abs(got.timestamps - times)[-1000:].max() < 0.002
-
-
 @pytest.mark.parametrize("scale", [1, 1e3, 1e6, 1e9])
 @pytest.mark.parametrize("size", [1, 12])
 def test_unix_time_in_any_unit_is_moved_onto_our_clock_with_one_warning(scale, size):
@@ -281,39 +246,6 @@ def test_a_program_that_pushes_each_chunk_as_it_begins_keeps_its_stamps():
     times = true_times(8, 256)
     got = deliver(times, times - 15 / 256, 256, 16)
     assert np.array_equal(got.timestamps, times) and got.events == []
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_an_old_rate_is_not_taken_up_again_after_the_drift_has_changed(seed):
-    times = true_times(90, 256)
-    timestamps = times - 1e-4 * (times - START) - 0.01 * np.maximum(times - START - 60 - seed / 3, 0)
-    got = deliver(timestamps, times, 256, 16, jitter=4e-4)
-    assert np.abs(got.timestamps - times).max() < 0.02
-
-
-def starved(times, start, seconds, pace):
-    """Arrivals from a sender that for a while sends at this share of its rate, and then catches up."""
-    slow = START + start + (times - START - start) / pace
-    return np.maximum(times, np.minimum(slow, START + start + seconds + (times - START - start) / 50))
-
-
-@pytest.mark.parametrize(("seconds", "pace"), [(2, 0.3), (3, 0.5), (4, 0.9)])
-def test_a_sender_that_falls_behind_for_a_few_seconds_does_not_drift(seconds, pace):
-    times = true_times(20, 256)
-    assert np.array_equal(deliver(times, starved(times, 6, seconds, pace), 256, 4).timestamps, times)
-
-
-@pytest.mark.parametrize(("start", "seconds"), [(0, 3), (1, 2), (6, 9)])
-def test_a_backlog_that_passed_for_drift_leaves_no_lasting_error(start, seconds):
-    times = true_times(40, 256)
-    error = deliver(times, starved(times, start, seconds, 0.4), 256, 4).timestamps - times
-    assert error.max() < 0.6 * seconds + 0.5 and np.abs(error[-1000:]).max() < 0.02
-
-
-def test_a_backlog_that_clears_changes_no_stamp():
-    times = true_times(30, 256)
-    got = deliver(times, np.maximum(times, START + 5 + (times - START) / 3), 256, 8)
-    assert np.array_equal(got.timestamps, times)
 
 
 @pytest.mark.parametrize(

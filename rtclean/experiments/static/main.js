@@ -85,7 +85,7 @@ $("start").addEventListener("click", async () => {
 addEventListener("keydown", (event) => event.key === "Escape" && halt("escape"));
 document.addEventListener("fullscreenchange", () => document.fullscreenElement || halt("escape"));
 addEventListener("beforeunload", () => halt("closed"));
-document.addEventListener("visibilitychange", () => document.hidden && halt("hidden"));
+document.addEventListener("visibilitychange", () => (document.hidden || document.visibilityState === "hidden") && halt("hidden"));
 Object.assign(player, { onStep: () => wake(), onTrouble: halt });
 setInterval(() => performance.now() - heard > OFFLINE_MS && halt("offline"), 250);
 
