@@ -1,4 +1,5 @@
 import os
+import time
 from pathlib import Path
 
 import pylsl
@@ -34,14 +35,18 @@ def test_missing_metadata_gives_blank_channels():
 @pytest.mark.parametrize("given", [None, lsl.LOOPBACK_CONFIG.replace("-1", "0")], ids=["missing", "other"])
 def test_confining_replaces_any_other_settings_with_loopback(given, tmp_path, monkeypatch):
     chosen = []
-    monkeypatch.setattr(pylsl, "set_config_filename", chosen.append)
+    monkeypatch.setattr(pylsl, "set_config_content", chosen.append)
     monkeypatch.setenv("LSLAPICFG", str(tmp_path / "lab.cfg"))
     if given:
         (tmp_path / "lab.cfg").write_text(given)
     lsl.confine_to_this_computer()
-    assert chosen == [os.environ["LSLAPICFG"]]
-    check_lsl_config(Path(chosen[0]))
-    assert Path(chosen[0]).read_text() == LSL_CONFIG.read_text()
+    check_lsl_config(for_children := Path(os.environ["LSLAPICFG"]))
+    assert chosen == [for_children.read_text()] == [LSL_CONFIG.read_text()]
+
+
+def test_the_unix_offset_takes_unix_time_to_lsl_s_clock():
+    before, now, after = time.time(), lsl.local_clock(), time.time()
+    assert before - 0.05 < now - lsl.unix_offset() < after + 0.05
 
 
 def test_confining_keeps_settings_that_are_loopback_already():

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from rtclean import __version__
+from rtclean.core.hints import command_line
 from tests.helpers import ROOT
 
 SCRIPT = shutil.which("rtclean", path=sysconfig.get_path("scripts"))
@@ -42,9 +43,13 @@ def test_a_hint_is_plain_where_the_command_is_on_the_path():
     assert "`rtclean list`" in said([SCRIPT, "run"], Path(SCRIPT).parent)
 
 
-def test_a_hint_s_arguments_come_through_the_shell_whole():
-    from rtclean.core.hints import command_line
+def test_a_shown_protocol_is_utf_8_whatever_the_code_page():
+    command = [sys.executable, "-m", "rtclean", "experiment", "imagery", "--show"]
+    shown = subprocess.check_output(command, cwd=ROOT, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert "Kołodziej" in shown.decode("utf-8")
 
+
+def test_a_hint_s_arguments_come_through_the_shell_whole():
     words = ["my files/a b.json", "it's", "R&D", 'ica.algorithm="picard"', "C3,C4"]
     rest = command_line(*words).removeprefix("rtclean")
     echo = f'"{sys.executable}" -c "import sys; print(sys.argv[1:])"{rest}'

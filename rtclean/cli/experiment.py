@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import os
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
@@ -69,6 +71,8 @@ def command(
     changes = given(freqs=None if freqs is None else _numbers(freqs), photodiode=photodiode or None)
     loaded = load_protocol(path, trials, **changes)
     if show:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")  # TOML's; Windows would save it in its code page
         print(loaded.to_toml() if changes or trials else path.read_text("utf-8", "replace"), end="")
         return 0
     settings, chosen = replace(settings, source=source or settings.source), settings.service

@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 WINDOWS = os.name == "nt"
@@ -35,8 +36,9 @@ def _typed(program: str) -> str:
         path = path.with_suffix("")
     if (found := shutil.which(path.name)) and Path(found) in (path, Path(f"{path}.exe")):
         return path.name
-    if Path.cwd() in path.parents[1:-1]:
-        path = path.relative_to(Path.cwd())
+    with suppress(OSError):  # the working folder may be gone
+        if Path.cwd() in path.parents[1:-1]:
+            path = path.relative_to(Path.cwd())
     if POSIX_SHELL:
         return shlex.quote(path.as_posix())
     # PowerShell takes a line that starts with a quote for text, so only the folders that need it get one.

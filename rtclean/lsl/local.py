@@ -1,7 +1,9 @@
 """This computer's clock, and keeping LSL on this computer."""
 
 import atexit
+import ctypes
 import os
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -29,7 +31,15 @@ level = -1
 
 def unix_offset() -> float:
     """The local LSL clock minus Unix time. The least of three, as a pause between two readings adds to it."""
-    return min(-time.time() + local_clock() for _ in range(3))
+    return min(-_unix_time() + local_clock() for _ in range(3))
+
+
+def _unix_time() -> float:
+    if sys.platform == "win32":  # where, before Python 3.13, time.time() moves in steps of 15.6 ms
+        ticks = ctypes.c_uint64()  # of 100 ns, since 1601
+        ctypes.windll.kernel32.GetSystemTimePreciseAsFileTime(ctypes.byref(ticks))
+        return (ticks.value - 116_444_736_000_000_000) / 1e7
+    return time.time()
 
 
 def confine_to_this_computer() -> None:
@@ -45,4 +55,5 @@ def confine_to_this_computer() -> None:
         file.write(LOOPBACK_CONFIG)
     atexit.register(Path(file.name).unlink, missing_ok=True)
     os.environ["LSLAPICFG"] = file.name
-    pylsl.set_config_filename(file.name)  # on Windows, liblsl may not see a change of the environment
+    # On Windows, liblsl may not see a change of the environment, nor open a path such as C:\Users\Zoë.
+    pylsl.set_config_content(LOOPBACK_CONFIG)
