@@ -9,20 +9,19 @@ WORKDIR /src
 COPY pyproject.toml .
 RUN python3 -m venv /opt/rtclean \
  && python3 -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" > /tmp/requirements.txt \
- && /opt/rtclean/bin/pip install --only-binary :all: -r /tmp/requirements.txt
+ && /opt/rtclean/bin/pip install --no-compile --only-binary :all: -r /tmp/requirements.txt
+COPY docker/prune.sh .
+RUN sh prune.sh /opt/rtclean/lib/python3*/site-packages
 COPY . .
-# BrainFlow's wheel holds its drivers for Windows and macOS too.
-RUN /opt/rtclean/bin/pip install --no-deps . \
+RUN /opt/rtclean/bin/pip install --no-compile --no-deps . \
  && /opt/rtclean/bin/pip uninstall --yes pip \
- && cd /opt/rtclean/lib/python3*/site-packages \
- && find brainflow/lib \( -name '*.dll' -o -name '*.lib' -o -name '*.dylib' -o -name '*.framework' \) -prune -exec rm -r {} + \
- && find scipy sklearn numba -type d -name tests -prune -exec rm -r {} +
+ && find /opt/rtclean -name __pycache__ -prune -exec rm -r {} +
 
 FROM ${BASE}
 COPY --from=build /opt/rtclean /opt/rtclean
 # This keeps LSL on one computer. Mount the lab's own file over it to reach others.
 COPY docker/lsl_api.cfg /etc/lsl_api/lsl_api.cfg
-COPY docker/compile_kernels.py /opt/rtclean/
+COPY docker/precompile.py /opt/rtclean/
 ENV PATH=/opt/rtclean/bin:$PATH \
     LSLAPICFG=/etc/lsl_api/lsl_api.cfg \
     NUMBA_CACHE_DIR=/var/cache/rtclean \
@@ -33,7 +32,8 @@ ENV PATH=/opt/rtclean/bin:$PATH \
 RUN useradd --uid 10001 --no-create-home rtclean \
  && install -d -o rtclean /data \
  && chmod -R a+rX /etc/lsl_api \
- && python3 /opt/rtclean/compile_kernels.py \
+ && HOME=/tmp/build python3 /opt/rtclean/precompile.py \
+ && rm -rf /tmp/build \
  && chmod -R a+rwX /var/cache/rtclean
 USER 10001
 WORKDIR /data
