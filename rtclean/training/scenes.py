@@ -203,12 +203,19 @@ def make_scene(
     both = np.stack([clean, clean + track], axis=1)
     if rng.random() < 0.2:  # a consumer amplifier's narrow band
         both = filtered(both, sfreq, "lowpass", rng.uniform(35, 60), int(rng.integers(2, 7)))
-    fault = rng.random()
+    elif rng.random() < 0.1:  # EEG that was filtered at its source, so that the top bands are empty
+        both[:, 1] -= both[:, 0]
+        both[:, 0] = filtered(both[:, 0], sfreq, "lowpass", rng.uniform(18, 45), int(rng.integers(2, 7)))
+        both[:, 1] += both[:, 0]
+    fault = rng.random() / (2 if n_eeg > 12 else 1)  # a wide cap is more often short of full rank
     if n_eeg > 2 and fault < 0.06:
         both[..., :n_eeg] -= both[..., :n_eeg].mean(axis=2, keepdims=True)
     elif n_eeg > 2 and fault < 0.09:
         both[..., 0] = both[..., 1]
     elif n_eeg > 1 and fault < 0.12:
         both[..., 0] = 0
+    elif n_eeg > 4 and fault < 0.18:  # components were taken out
+        gone = np.linalg.qr(rng.standard_normal((n_eeg, rng.integers(1, 4))))[0]
+        both[..., :n_eeg] -= rng.choice([1, 0.97, 0.85]) * both[..., :n_eeg] @ gone @ gone.T
     both /= typical_rms(both[:, 0, :n_eeg], sfreq)
     return TrainingMixture(np.ascontiguousarray(both[:, 1]), both[:, 0, :n_eeg], trusted)

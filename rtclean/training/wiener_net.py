@@ -12,7 +12,7 @@ from rtclean.stages.wiener import spec
 from rtclean.stages.wiener.analysis import Analysis, analyse, new_analysis
 from rtclean.stages.wiener.bands import FilterBank, by_band, design_bank
 from rtclean.stages.wiener.baseline import BLOCK as REVIEW_EVERY
-from rtclean.stages.wiener.baseline import WARM_UP, new_baseline
+from rtclean.stages.wiener.baseline import FAST_BAND, WARM_UP, new_baseline
 from rtclean.stages.wiener.lasting import Review
 from rtclean.stages.wiener.level import new_level
 from rtclean.stages.wiener.removal import fade_in
@@ -30,14 +30,15 @@ MOST_CROPS = 14  # in a batch
 LASTING_SHARE = 0.3  # of the scenes hold an artifact that does not let up
 LIMITED_SHARE = 0.88  # of the steps are for a short delay
 CARRIED_SHARE = 0.5  # of the crops begin with the memory that another one left, as in a long stream
+MOST_ABSORBED = 1.5  # the baseline's fast power over the true one, beyond which a hop does not count
 WHITENED_WEIGHT = 0.5
 HARM_WEIGHT = 2.0  # of blocks with no artifact
 DOUBT_WEIGHT = 0.4  # of those with the recording's own, or every small wave like them would be removed too
 
 # Rate, channels and share of the steps. Wide caps cost more, so they come less often.
 SHAPES = [
-    (256, 1, 2), (160, 2, 2), (256, 3, 3), (128, 4, 3), (160, 6, 4), (256, 8, 24), (160, 8, 7),
-    (256, 13, 12), (160, 14, 10), (128, 16, 2), (160, 24, 7), (160, 64, 5),
+    (256, 1, 2), (160, 2, 2), (256, 3, 3), (128, 4, 3), (160, 6, 4), (256, 8, 22), (160, 8, 6),
+    (256, 13, 10), (160, 14, 10), (128, 16, 2), (128, 17, 5), (256, 19, 4), (160, 26, 4), (160, 64, 5),
 ]  # fmt: skip
 
 
@@ -162,6 +163,7 @@ def analysed(
     )
     live = {name: by_band(getattr(space, name)) for name in ("power", "scale", "filters", "patterns")}
     live |= {"features": space.features, "dc": level.dc, "dead": base.dead}
+    live["rest"] = base.cov.diagonal()[:N_BANDS, :n_eeg]
     live["candidates"] = by_band(candidates.reshape(N_CANDIDATES, k * k, -1))
     out = {name: np.empty((len(windows), *value.shape), np.float32) for name, value in live.items()}
     shown: list[int] = []
@@ -261,6 +263,17 @@ class Task:
         example["artifact"] = artifact[samples].astype(np.float32)
         example["trusted"] = scene.trusted[samples].all(axis=1).astype(np.float32)
 
+        # An artifact that the baseline has absorbed could only be told by its spectrum. Asked to remove it,
+        # the network would also remove the resting signal of a noisy headset.
+        frames = np.lib.stride_tricks.sliding_window_view(scene.truth, bank.projections.shape[2], axis=0)[
+            ::97
+        ]
+        true_rest = np.square(np.tensordot(frames, bank.projections[FAST_BAND:], (2, 2))).sum((1, 2, 3))
+        absorbed = example.pop("rest")[:, FAST_BAND:].sum((1, 2)) > MOST_ABSORBED * np.quantile(
+            true_rest, 0.7
+        )
+        example["fair"] = (~absorbed).astype(np.float32)
+
         rhythms = signal.fftconvolve(scene.truth, _rhythm_band(sfreq)[:, None], "same", axes=0)
         rhythms = rhythms[scene.trusted | (scene.trusted.mean() < 0.2)]
         values, vectors = np.linalg.eigh(rhythms.T @ rhythms / len(rhythms))
@@ -302,4 +315,5 @@ class Task:
         artifact = batch["artifact"][1:].transpose(0, 1).flatten(1, 2) @ views[0]
         calm = artifact.square().sum(2).unflatten(1, (-1, n // trusted.shape[1])).mean(2) < 0.01
         weights = (trusted * torch.where(calm, HARM_WEIGHT, 1.0)).clamp(min=DOUBT_WEIGHT)
+        weights = weights * torch.where(calm, 1.0, batch["fair"][1:].T.unflatten(1, (-1, BLOCK)).amin(2))
         return block_loss(error @ views[0], weights) + WHITENED_WEIGHT * block_loss(rhythms, weights)

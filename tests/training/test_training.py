@@ -31,6 +31,16 @@ def save(path, data):
     return str(path)
 
 
+def test_a_network_that_takes_rest_for_an_artifact_is_doubted_and_held_back(tmp_path):
+    network = wiener_net.Network()
+    torch.nn.init.constant_(network.judge.bias, 3)
+    export(wiener_net.Step(network), "wiener-net", tmp_path / "net.onnx", {})
+    rest, cleaner = clenching(12, n_refs=0, first=99)[0], Cleaner(256, EEG, model=tmp_path / "net.onnx")
+    touched = cleaner.step(rest).removed.mean(1) > 0.2
+    assert "resting signal" in cleaner.doubt
+    assert touched[2 * 256 : 3 * 256].all() and touched[6 * 256 :].mean() < 0.2
+
+
 @pytest.mark.parametrize(("n_eeg", "delay"), [(5, 0), (5, 0.063), (20, 0.032)])
 def test_the_loss_sees_what_the_live_stage_removes(tmp_path, monkeypatch, n_eeg, delay):
     torch.manual_seed(0)
@@ -38,7 +48,8 @@ def test_the_loss_sees_what_the_live_stage_removes(tmp_path, monkeypatch, n_eeg,
     torch.nn.init.constant_(network.judge.bias, 0)  # always busy, so the live stage never dozes
     export(wiener_net.Step(network), "wiener-net", tmp_path / "net.onnx", {})
     data = clenching(7, n_eeg=n_eeg, n_refs=0, first=4)[0]
-    monkeypatch.setattr("rtclean.stages.wiener.stage.NARROW", EVERY_HOP)
+    monkeypatch.setattr("rtclean.stages.wiener.stage.PACES", {99: EVERY_HOP})
+    monkeypatch.setattr("rtclean.stages.wiener.stage.MISFIT_RATE", 0)
     options = {"wiener-net": {"delay": delay, "model": tmp_path / "net.onnx"}}
     cleaner = Cleaner(256, [f"E{i}" for i in range(n_eeg)], prefilter=False, options=options)
     live = data - stream(cleaner, data)

@@ -75,7 +75,7 @@ def new_removal(bank: FilterBank, space: Subspace, strength: float) -> Removal:
 
 @part
 def _read_verdict(removal: Removal, space: Subspace) -> Lanes:
-    """Q's diagonal and what else makes it up (9). Returns 1 for the bands that hold an artifact."""
+    """Q's diagonal and what else makes it up (9). Returns each band's largest entry of it."""
     verdict, plain, strength, (k, _) = removal.verdict, removal.judged, removal.strength, space.seed.shape
     judged, weights, power = lanes(plain), lanes(removal.weights), lanes(space.power)
     for b in range(N_BANDS):
@@ -93,18 +93,22 @@ def _read_verdict(removal: Removal, space: Subspace) -> Lanes:
             size += weights[g] * power[i, g]
         judged[SIZE, i] = size * judged[SURE, i] * judged[SURE, i]
         largest = larger(largest, judged[SIZE, i])
-    return 1.0 - exceeds(spec.NEGLIGIBLE, largest)
+    return largest
 
 
 @fast_kernel
-def renew_filter(removal: Removal, space: Subspace, state: Analysis) -> bool:
-    """Make a new filter from the verdict (9, 10). Returns whether it removes anything."""
+def renew_filter(removal: Removal, space: Subspace, state: Analysis) -> tuple[bool, bool]:
+    """Make a new filter from the verdict (9, 10).
+
+    Returns whether it removes anything, and whether it halves some direction in most of the bands.
+    """
     removal, space, state = borrowed(removal), borrowed(space), borrowed(state)
-    active, judged, (k, width) = _read_verdict(removal, space), lanes(removal.judged), space.seed.shape
+    largest, judged, (k, width) = _read_verdict(removal, space), lanes(removal.judged), space.seed.shape
+    active, heavy = 1.0 - exceeds(spec.NEGLIGIBLE, largest), total(exceeds(largest, 1.0)) > N_BANDS / 2
     new = removal.newest[0] = 1 - removal.newest[0]
     removal.active[new], a = total(active) > 0, lanes(removal.kept)[new]
     if not removal.active[new] and not removal.blind:
-        return False
+        return False, False
     mix_candidates(space, state, lanes(removal.weights), a)
     for i in range(k):
         for j in range(k):
@@ -116,7 +120,7 @@ def renew_filter(removal: Removal, space: Subspace, state: Analysis) -> bool:
     invert(a, lanes(removal.parts)[0, 0])
     if width > k:
         lanes(removal.shared)[new] = active * judged[SIZE, k] / (1.0 + judged[SIZE, k])
-    return removal.active[new]
+    return removal.active[new], heavy
 
 
 @part

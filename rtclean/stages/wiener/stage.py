@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -27,6 +28,11 @@ if TYPE_CHECKING:
 
 DEFAULT_DELAYS = {1: 0.063, 2: 0.032}  # s, by model format
 GROUP, LARGEST_GROUP = 64, 80  # EEG channels; cost is square in them, and so is the rest needed to learn from
+MISFIT_RATE = 1 / 96  # for each calm hop
+MISFIT = (
+    "The network takes this resting signal for an artifact, so only loud moments are cleaned. "
+    "It may be unlike the EEG that the model was trained on."
+)
 
 
 class Pace(NamedTuple):
@@ -34,12 +40,13 @@ class Pace(NamedTuple):
 
     idle: int  # at a calm signal
     faint: int  # while something is removed, but no band is loud
-    steady: int  # at a loud one that does not rise
+    steady: int  # at a loud one,
+    rise: float  # unless it has risen by this factor since the last look
 
 
-# On a wide cap a look costs the most, and a filter that is mainly spatial lasts the longest.
-EVERY_HOP, NARROW, WIDE, NARROW_CAP = Pace(spec.IDLE_STRIDE, 1, 1), Pace(8, 2, 1), Pace(12, 4, 3), 24
-RISE = 2.5  # of a loud band since the last look, which brings the next one forward
+EVERY_HOP = Pace(spec.IDLE_STRIDE, 1, 1, 1.0)  # as in training
+# By the most channels. With more, a look costs more, and a filter is more spatial and so lasts longer.
+PACES = {10: Pace(8, 3, 1, 1.6), 24: Pace(12, 4, 3, 1.7), math.inf: Pace(16, 8, 6, 2.5)}
 
 
 class WienerNetSettings(StageSettings):
@@ -65,7 +72,7 @@ class Group:
         self._session, self._bank = session, bank
         state, base = new_analysis(bank, width), new_baseline(width, bank.widths)
         level = new_level(width, unbiased=not first_format)
-        self._pace = EVERY_HOP if first_format else WIDE if width > NARROW_CAP else NARROW
+        self._pace = EVERY_HOP if first_format else next(PACES[most] for most in PACES if width <= most)
         self.space = space = new_subspace(bank, width, n_eeg, session.get_inputs()[0].shape[2])
         self.removal = removal = new_removal(bank, space, strength)
         self.review = Review(base, n_eeg, bank.widths)
@@ -80,7 +87,8 @@ class Group:
         self._first = WARM_UP + width // 4
         self._age = self._looked = 0  # hops so far, and at the last look
         self._done = 0  # samples of the present hop that have gone out
-        self.ready = self._busy = self._fading = self._removing = False
+        self.ready = self._busy = self._heavy = self._fading = self._removing = False
+        self._misfit, self.doubt = 0.0, ""  # share of the calm hops that the network would clean heavily
 
     def _bind(self) -> None:
         """Let the network read and write our arrays in place; its two sets of state swap each look."""
@@ -98,23 +106,33 @@ class Group:
                 binding.bind_ortvalue_output(f"next_{name}", wrap(new[name]))
             self._bindings.append(binding)
 
+    def _due(self, alert: bool, rise: float) -> bool:
+        """Whether the network should look at this hop."""
+        if not alert and not self._busy:
+            return self._age % self._pace.idle == 0
+        # An alert that the network has dismissed, and that is dying away, is the end of an artifact.
+        wait = self._pace.steady if alert and (self._busy or rise > 1) else self._pace.faint
+        return self._age - self._looked >= wait or rise > self._pace.rise
+
     def _take_in(self, frame: np.ndarray) -> None:
         age, alert, rise = self._analyse(frame)
         was_busy, blind, self._fading = self._busy, self._bank.blind, False
         if age == self._age:  # every channel is dead
             return
         self._age, self.ready = age, age > self._first
-        wait = self._pace.steady if alert else self._pace.faint
-        due = age - self._looked >= wait or rise > RISE if alert or was_busy else age % self._pace.idle == 0
-        if due and age > WARM_UP:
+        if age > WARM_UP and self._due(alert, rise):
             self._looked = age
             self._track()
             self._session.run_with_iobinding(self._bindings[0])
             self._bindings.reverse()
-            self._busy, self._fading = self._renew(), not self._bank.limited
-        self._removing = self.ready and (blind or was_busy or self._busy)
+            (self._busy, self._heavy), self._fading = self._renew(), not self._bank.limited
+        if not alert:
+            self._misfit += MISFIT_RATE * (self._heavy - self._misfit)
+        trusted = self._misfit < 0.5
+        self._removing = self.ready and (blind or was_busy or self._busy) and (trusted or alert)
         if age % BLOCK == 0:
             self.review()
+        self.doubt = self.review.doubt if trusted else MISFIT
 
     def process(self, x: np.ndarray) -> np.ndarray:
         past, hop, done = self._bank.past, self._bank.hop, self._done
@@ -169,10 +187,10 @@ class WienerNet(Stage):
 
     def process(self, x: np.ndarray) -> np.ndarray:
         if len(self._groups) == 1:
-            out, self.doubt = self._groups[0].process(x), self._groups[0].review.doubt
+            out, self.doubt = self._groups[0].process(x), self._groups[0].doubt
             return out
         parts = [g.process(x.take(c, axis=1)) for g, c in zip(self._groups, self._columns, strict=True)]
-        self.doubt = max(group.review.doubt for group in self._groups)
+        self.doubt = max(group.doubt for group in self._groups)
         return self._joined(parts)
 
     def flush(self) -> np.ndarray:
