@@ -156,6 +156,11 @@ def test_channels_that_are_not_independent(fault):
     np.testing.assert_allclose(out @ np.linalg.pinv(mixing) @ mixing, out, atol=0.5)
 
 
+@pytest.mark.parametrize("sfreq", [16, 32])
+def test_the_lowest_rates_give_finite_output(sfreq):
+    assert np.isfinite(clean(np.random.default_rng(0).normal(0, 10, (600, 3)), sfreq)).all()
+
+
 def test_all_flat_stays_flat():
     assert not clean(np.zeros((1500, 4))).any()
 

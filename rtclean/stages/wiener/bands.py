@@ -86,5 +86,6 @@ def design_bank(sfreq: float, delay: float, sliding: bool = True) -> FilterBank:
             both = np.vstack([band[1:][part], slope[part], np.zeros((N_PROJECTIONS, size))])
             leading = np.linalg.eigh(both @ prior @ both.T)[1][:, -N_PROJECTIONS:]
             projections.append(leading.T @ both / np.sqrt(4 * hop))
+    widths = np.maximum(np.diff(limits), 0.25)  # at the lowest rates the first edge is under 1 Hz
     rows = np.array(bands), np.reshape(projections, (spec.N_BANDS, -1, size))
-    return FilterBank(*rows, start, hop, lag, sliding and lag < spec.LIMITED_UNDER * hop, np.diff(limits))
+    return FilterBank(*rows, start, hop, lag, sliding and lag < spec.LIMITED_UNDER * hop, widths)
