@@ -20,7 +20,7 @@ WARM_UP = 48  # passed through, and all learnt from
 WAKING = 16  # of those, a late channel spends these on the step with which it came alive
 BLOCK = 48
 SETTLE = 5  # hops not learnt from after a loud one
-REFRESH = 16  # hops between inversions, under 64 channels
+REFRESH = 16  # hops between inversions, on a narrow cap
 SWING = 4.0  # times rest, in plain power, that is loud
 WHITENED, PLAIN, PLAIN_RECENT = range(3)  # ways to measure a band's level
 ALPHA = 2  # the band that holds it
@@ -193,8 +193,10 @@ def learn_baseline(base: Baseline, cov: np.ndarray, levels: np.ndarray) -> None:
             base.calm[b] += 1
             base.learnt[b] = min(base.learnt[b] + 1, 2 * spec.MEMORY)
             rates[b], learning = 2 / base.learnt[b], True  # twice a plain mean's: a bad start fades quickly
-        # Inverting is cubic in the channel count, so it is done less often as that grows.
-        if age % (REFRESH * max(1, width // 32)) == 2 * b:
+        # Inverting is cubic in the channel count, so it is done less often as that grows, and
+        # less still once a wide cap's baseline has settled.
+        settled = width > 32 and base.learnt[b] > spec.USUAL_EXPERIENCE
+        if age % (REFRESH * max(1, width // (8 if settled else 64))) == 2 * b:
             base.stale[b] = True
     if learning:
         _learn(base, cov, rates)
