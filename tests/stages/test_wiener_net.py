@@ -207,4 +207,4 @@ def test_frequent_real_blinks_are_removed_and_leave_no_offset(shared_data):
     result = Cleaner(eeg.sfreq, eeg.ch_names).step(eeg.data[: 60 * 160])
     later = slice(30 * 160, None), find_channel("Fp1", eeg.ch_names)
     assert rms(result.data[later]) < 0.4 * rms(result.filtered[later])
-    assert abs(result.data[later].mean()) < 7
+    assert abs(result.data[later].mean()) < 5

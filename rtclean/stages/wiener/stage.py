@@ -132,7 +132,7 @@ class Group:
         self._removing = self.ready and (blind or was_busy or self._busy) and (trusted or alert)
         if age % BLOCK == 0:
             self.review()
-        self.doubt = self.review.doubt if trusted else MISFIT
+        self.doubt = self.review.doubt or ("" if trusted else MISFIT)
 
     def process(self, x: np.ndarray) -> np.ndarray:
         past, hop, done = self._bank.past, self._bank.hop, self._done
