@@ -3,13 +3,14 @@
 import configparser
 import os
 import shutil
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.helpers import SHARED
+from tests.isolation import NO_LSL, take_own_network, taking_turns
 
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 LSL_CONFIG = Path(__file__).with_name("lsl_api.cfg")
@@ -34,6 +35,21 @@ settings.register_profile(
     "quick", max_examples=30, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+SHARES_NETWORK = "PYTEST_XDIST_WORKER" in os.environ and not take_own_network()
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)  # so that the wait is outside the test's timeout
+def pytest_runtest_protocol(item):
+    with taking_turns() if SHARES_NETWORK and item.path.parent.name not in NO_LSL else nullcontext():
+        return (yield)
+
+
+def pytest_collection_modifyitems(items):
+    """Whole sessions mostly wait. Spread early through the rest, they do so while other workers compute."""
+    sessions = [i for i in items if "page" in i.fixturenames and i.path.parent.name != "web"]
+    items[:] = [item for item in items if item not in sessions]
+    for place, item in enumerate(reversed(sessions)):
+        items.insert(place * len(items) // len(sessions), item)
 
 
 @pytest.fixture(scope="session")

@@ -3,11 +3,14 @@
 import threading
 from collections.abc import Callable
 
+from rtclean.acquisition.settings import SourceSettings
 from rtclean.acquisition.stream import InputStream
 from rtclean.decoding.base import Decision
 from rtclean.decoding.calibration import Calibration
 from rtclean.decoding.live import Decisions, make_reader, run_decoder
 from rtclean.decoding.settings import THRESHOLD, SsvepSettings
+
+WAIT_S = 30.0
 
 
 def threshold_of(kind: str | None) -> float:
@@ -26,8 +29,8 @@ class LiveDecoder:
         self.decisions: list[Decision] = []
         self.failure: Exception | None = None
         self._warn, self._stopping = warn, threading.Event()
-        self._stream = InputStream(f"lsl:{uid}")
-        self._info = info = self._stream.open(warn)
+        self._stream = InputStream(f"lsl:{uid}", SourceSettings(wait=WAIT_S))
+        self._info = info = self._stream.open(lambda _: None)
         try:
             self._reader, _ = make_reader(info, fitted, threshold_of(kind))
             self._outlets = Decisions(f"{info.name}-{kind}", info.source_id, self._reader, threshold_of(kind))

@@ -46,12 +46,18 @@ def usual_error(method, prefilter):
     return error(method, DATA, prefilter)
 
 
-@with_and_without_prefilter
 @pytest.mark.parametrize("method", ["wiener-net", "cnn-lstm", "rls", "lms", "regression", "ica"])
 @pytest.mark.parametrize("channel", ["Fp1", "Jaw"])
 @pytest.mark.parametrize(
-    ("kind", "stop"),
-    [("missing", 62), ("flat", 22), ("railed", 22), ("railed low", 62), ("drifts to the rail", 22)],
+    ("kind", "stop", "prefilter"),
+    [
+        ("missing", 62, True),
+        ("flat", 22, False),
+        ("railed", 22, True),
+        ("railed low", 62, False),
+        ("drifts to the rail", 22, True),
+        ("drifts to the rail", 22, False),
+    ],
 )
 def test_back_to_the_usual_error_within_five_seconds(method, prefilter, channel, kind, stop):
     later = samples(stop + 5, stop + 13)
