@@ -65,7 +65,8 @@ class MarkerClock:
         spread = 0.01 if len(self._lags) < 4 else median(abs(lag - usual) for lag in self._lags) + 0.002
 
         def surprise(time: float) -> float:
-            early = 3 if time > arrival else 1  # a marker is often late, and seldom early
+            # A marker is often late, and seldom earlier than the map's own error can make it seem.
+            early = 3 if time > arrival + PROMPT_S else 1
             return math.log1p((early * min(abs(arrival - usual - time), 1e6) / spread) ** 2)
 
         possible = [time for time in (sender, true) if -FUTURE_S < arrival - time < behind + OLDEST_S]
