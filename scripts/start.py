@@ -49,7 +49,7 @@ def main() -> None:
     install({"test": "[test,dask]", "train": "[train]"}.get(name, ""))
     if name == "test":
         os.chdir(ROOT)
-        run(["pytest", "--numprocesses=5", "--dist=worksteal", *more])
+        run(["pytest", "--numprocesses=4", "--dist=worksteal", *more])
     run(["rtclean", name, *more])
 
 

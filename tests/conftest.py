@@ -3,6 +3,8 @@
 import configparser
 import os
 import shutil
+import subprocess
+import sys
 from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 
@@ -13,6 +15,13 @@ from tests.helpers import SHARED
 from tests.isolation import NO_LSL, take_own_network, taking_turns
 
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+WARM_UP = """
+import sys
+from rtclean.config.settings import load_settings
+from rtclean.service.warmup import warm_up
+for method in sys.argv[1:]:
+    warm_up(load_settings(flags={"method": method}), lambda *_: None)
+"""
 LSL_CONFIG = Path(__file__).with_name("lsl_api.cfg")
 
 
@@ -42,6 +51,14 @@ SHARES_NETWORK = "PYTEST_XDIST_WORKER" in os.environ and not take_own_network()
 def pytest_runtest_protocol(item):
     with taking_turns() if SHARES_NETWORK and item.path.parent.name not in NO_LSL else nullcontext():
         return (yield)
+
+
+def pytest_sessionstart(session):
+    """Compiles the kernels once, where every worker and its services would otherwise do so at one time."""
+    if getattr(session.config.option, "numprocesses", 0) and "PYTEST_XDIST_WORKER" not in os.environ:
+        groups = (["wiener-net"], ["cnn-lstm", "rls", "lms", "regression", "ica"])
+        for process in [subprocess.Popen([sys.executable, "-c", WARM_UP, *group]) for group in groups]:
+            process.wait()
 
 
 def pytest_collection_modifyitems(items):

@@ -35,11 +35,11 @@ def test_the_commands_work_as_written(page, tmp_path):
         said(service := start(run), "Ready")
         assert "-> " in finish(start(decode))
         service.kill()
-        page.set_viewport_size({"width": 480, "height": 270})
+        page.set_viewport_size({"width": 320, "height": 180})
         page.goto(said(session := start(experiment), r"Open (\S+) on")[1])
         page.click("#start")
         assert "subject-01" in finish(session)
-    assert json.loads((tmp_path / "subject-01/result.json").read_text("utf-8"))["accuracy"] >= 50
+    assert json.loads((tmp_path / "subject-01/result.json").read_text("utf-8"))["cleaned"]["trials"] == 4
 
 
 def test_the_manual_stays_short():

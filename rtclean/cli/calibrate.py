@@ -121,7 +121,7 @@ def _usage(kind: str, output: Path, chain: Chain | None, settings: Settings) -> 
     if chain is None:
         decode = command_line("decode", kind, "SOURCE", "--calibration", output, *rate)
         return f" {decode}, where SOURCE is the raw signal"
-    flags = ["--method", chain.method, *["--no-prefilter"] * (chain.prefilter == "false")]
+    flags: list[object] = ["--method", chain.method, *["--no-prefilter"] * (chain.prefilter == "false")]
     flags += ["--refs", chain.refs] * bool(chain.refs)
     flags += ["--model", str(settings.cleaning.model)] * bool(settings.cleaning.model)
     for name, value in chain.values.items():

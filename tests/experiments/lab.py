@@ -30,7 +30,7 @@ class Lab:
     def __init__(self, process, page, folder, name):
         self.process, self.page, self.folder, self.name = process, page, folder, name
         self.url = said(process, r"Open (\S+) on")[1]
-        page.set_viewport_size({"width": 480, "height": 270})  # it is drawn in software
+        page.set_viewport_size({"width": 320, "height": 180})  # it is drawn in software
         self.unix_offset = lsl.unix_offset()
         page.goto(self.url)
 
@@ -80,7 +80,7 @@ class Recorded:
 
     def flicker(self, freqs, start, stop):
         """The frequency with the most evidence, by canonical correlation."""
-        x = np.column_stack([self.piece(name, start + 0.2, stop) for name in ("O1", "Oz", "O2", "Pz", "Cz")])
+        x = np.column_stack([self.piece(name, start + 0.2, stop) for name in ("O1", "Oz", "O2", "Cz")])
         basis, time = np.linalg.qr(np.diff(x, axis=0))[0], np.arange(len(x) - 1)[:, None] / 256
         waves = [np.hstack([np.sin(a := 2 * np.pi * f * time * [1, 2]), np.cos(a)]) for f in freqs]
         return freqs[np.argmax([np.linalg.norm(basis.T @ np.linalg.qr(w)[0], 2) for w in waves])]

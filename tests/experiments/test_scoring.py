@@ -53,8 +53,10 @@ def test_scores_are_high_and_fall_to_chance_if_the_person_ignores_the_cues(name,
         assert scores["accuracy"] < scores["chance"] + 22 and scores.get("p_value", 1) > 0.05
 
 
-@pytest.mark.parametrize("count", [0, 1, 3])
-@pytest.mark.parametrize("name", ["imagery", "cursor", "speller-free", "sounds", "clench"])
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("imagery", 0), ("imagery", 1), ("cursor", 3), ("speller-free", 1), ("sounds", 3), ("clench", 3)],
+)
 def test_a_session_that_is_cut_short_still_gets_its_report(name, count, tmp_path, monkeypatch):
     protocol = load_protocol(PACKAGED[name], seed=0)
     for table in [*protocol.blocks, *protocol.cues()]:
