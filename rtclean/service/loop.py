@@ -22,7 +22,6 @@ RING_VALUES = 2_000_000  # samples times channels: very large streams get fewer 
 TURN_S = 0.1  # the longest wait for samples, and the most signal in one step
 LAST_READS = 50  # bounds the reads that empty the source's queue at the end
 SMALL_CHUNK_S, LONGEST_NAP_S, EARLY_S = 0.005, 0.02, 0.002
-SHORTEST_STEP_S = 0.005  # for a method with a delay; a step for each sample at 1000 Hz doubles the CPU
 BEHIND_S = 0.5  # how far cleaning may fall behind by its own slowness
 TELLING_S = 0.05  # of signal; a shorter step's time is mostly overhead
 FIRST_REST_S, LONGEST_REST_S = 1.0, 16.0  # of signal, before cleaning is tried again
@@ -56,7 +55,6 @@ class Loop:
         self.watchdog = cleaner.watchdog = Watchdog()
         self.ended = False  # the source has no more
         self._most, self._hold = max(1, round(TURN_S * info.sfreq)), round(cleaner.delay * info.sfreq)
-        self._least = max(1, int(SHORTEST_STEP_S * info.sfreq)) if self._hold else 1
         self._taken = self._nothing = Chunk(np.empty((0, width)), np.empty(0))  # the input of this step
         self._held = np.empty(0)  # timestamps of the samples that the cleaner has not yet returned
         self._untimed = 0  # how many of them waited through a gap or for the end, which is not latency
@@ -109,7 +107,7 @@ class Loop:
     def clean(self, timeout: float) -> bool:
         """One step, from the ring to the outlets. False if there was nothing to take."""
         # Waking costs more than cleaning a few samples, so sleep until some output is due.
-        due = 1 if self._resting else max(self._least, self._hold + 1 - len(self._held))
+        due = 1 if self._resting else max(1, self._hold + 1 - len(self._held))
         if (chunk := self.ring.take(due, self._most, timeout)) is None:
             return False
         began = self._sent if self._backlog else self._clock()  # with a backlog, all the time was work
