@@ -155,7 +155,8 @@ class Referee:
             state, named = report["state"], report["faulty_channels"]
             recent = arrivals[(arrivals > now - 1.0) & (arrivals <= now)]
             steady = len(recent) > 2 and np.diff([now - 1.0, *recent, now]).max() < 0.3 and not changing
-            silent = now - arrivals[arrivals <= now][-1] > 2.3
+            # The service knows of a sample before the consumer does, and is asked a moment after `now`.
+            silent = now - arrivals[arrivals <= now + 0.1][-1] > 2.3
             known = broken and prompt and episode.onset + 1 < now < episode.over
             may_be_named = {name} if broken and now < episode.end - 1 else set()
             truths = {
