@@ -52,6 +52,7 @@ def certificates(folder, name="localhost"):
     (folder / "server.pem").write_bytes(private + own)
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(folder / "server.pem")
+    context.num_tickets = 0  # one that comes as the client's other thread writes can spoil its handshake
     return folder / "root.pem", context
 
 
