@@ -199,8 +199,8 @@ class Session:
             return
         if (trial := self._trial) and trial.onsets and not self._safe():
             trial.spoilt = reason
-            for text in (SPOILT, REST):
-                self._mark(local_clock(), text)
+            for text in (SPOILT, REST):  # on a sample, since a reader drops markers past the signal's end
+                self._mark(min(self._newest, local_clock()), text)
         self._owner, self._trial, self._paused = None, None, reason
         if not self.ended:
             self._log("warning", f"Paused. {reason} A click on the page goes on; a spoilt trial is repeated.")
