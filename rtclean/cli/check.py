@@ -5,14 +5,12 @@ import time
 from contextlib import closing, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Annotated
 
-from cyclopts import Parameter
 from rich.console import Console
 from rich.live import Live
 
 from rtclean.acquisition.stream import InputStream
-from rtclean.cli.options import SOURCE, with_settings
+from rtclean.cli.options import SOURCE, Switch, with_settings
 from rtclean.cli.outputs import check_outputs, inputs_of, write_json
 from rtclean.config.settings import Settings
 from rtclean.core.chain import Chain
@@ -23,8 +21,6 @@ from rtclean.monitoring.head import picture, summary
 from rtclean.monitoring.terminal import plain
 from rtclean.service import check as checking
 from rtclean.service.process import StopSignals
-
-Switch = Annotated[bool, Parameter(negative=())]
 
 
 @with_settings(SOURCE)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from rtclean.cli.options import CLEANING, SERVICE, SOURCE, with_settings
+from rtclean.cli.options import CLEANING, SERVICE, SOURCE, Switch, with_settings
 from rtclean.cli.outputs import Input, check_outputs, inputs_of, write_json, write_text
 from rtclean.cli.run import open_browser, serve
 from rtclean.config.settings import Settings
@@ -35,7 +35,6 @@ FILES = RECORDING, PROTOCOL, CALIBRATION, RESULT, REPORT = (
     "result.json",
     "report.html",
 )
-Switch = Annotated[bool, Parameter(negative=())]
 
 
 @with_settings(SOURCE, CLEANING, SERVICE)

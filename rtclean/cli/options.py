@@ -24,6 +24,7 @@ from rtclean.core.errors import UserError
 
 Flags = tuple[Group, Mapping[str, FieldInfo]]
 Command = Callable[..., int | None]
+Switch = Annotated[bool, Parameter(negative=())]  # a flag with no --no- form
 
 _INPUT = Group("Input", sort_key=1)
 _FILE_KEYS = (*ChannelSettings.model_fields, "sfreq")

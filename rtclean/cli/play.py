@@ -2,19 +2,14 @@
 
 from contextlib import closing
 from functools import partial
-from typing import Annotated
-
-from cyclopts import Parameter
 
 from rtclean.acquisition.player import Player
 from rtclean.acquisition.settings import SourceSettings
 from rtclean.acquisition.stream import InputStream
-from rtclean.cli.options import FILE, with_settings
+from rtclean.cli.options import FILE, Switch, with_settings
 from rtclean.config.settings import Settings
 from rtclean.core.errors import UserError, validated
 from rtclean.service.process import StopSignals
-
-Switch = Annotated[bool, Parameter(negative=())]
 
 
 @with_settings(FILE)
