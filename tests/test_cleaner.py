@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 import pytest
-from scipy import signal
 
 from rtclean import Cleaner, UserError
 from rtclean.stages.base import Stage
@@ -95,15 +94,6 @@ def test_broken_spans_are_flagged_and_other_channels_carry_on():
     assert (result.removed[result.faulty] == 1).all() and result.removed[~result.faulty].max() < 1e-6
     assert np.abs(result.data).max() < 3 * np.abs(TRUTH).max()
     np.testing.assert_array_equal(result.data[:, 3:], Cleaner(256, EEG, method="none").process(TRUTH)[:, 3:])
-
-
-def test_the_prefilter_is_scipys_from_rest_whatever_the_offset():
-    """Field report: filtering a live buffer afresh made both of its ends swing."""
-    band = signal.butter(2, [1, 100], "bandpass", fs=256, output="sos")
-    notch = signal.tf2sos(*signal.iirnotch(50, 50 / 4, fs=256))
-    wanted = signal.sosfilt(np.vstack([band, notch]), TRUTH - TRUTH[0], axis=0)
-    got = stream(Cleaner(256, EEG, method="none", mains=50), TRUTH + 61_000, [1, 12, 0, 7])
-    np.testing.assert_allclose(got, wanted, atol=1e-6)
 
 
 @pytest.mark.parametrize("mains", [50, 60])

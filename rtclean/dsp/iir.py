@@ -27,17 +27,7 @@ class Biquads:
         self._state = np.zeros((len(sos), 2, width))
         self(np.empty((0, width)))
 
-    def __call__(self, x: np.ndarray, sections: slice | None = None) -> np.ndarray:
+    def __call__(self, x: np.ndarray) -> np.ndarray:
         y = x.copy()
-        if sections is None:
-            _biquads(y, self.sos, self._state)
-        else:
-            _biquads(y, self.sos[sections], self._state[sections])
+        _biquads(y, self.sos, self._state)
         return y
-
-    def add(self, sos: np.ndarray) -> None:
-        self.sos = np.vstack([self.sos, sos])
-        self._state = np.pad(self._state, ((0, len(sos)), (0, 0), (0, 0)))
-
-    def drop(self, sections: slice) -> None:
-        self.sos, self._state = np.delete(self.sos, sections, 0), np.delete(self._state, sections, 0)

@@ -1,4 +1,4 @@
-"""Causal band-pass and mains notch."""
+"""Causal mains notches and band-pass."""
 
 import numpy as np
 from pydantic import Field
@@ -7,49 +7,45 @@ from scipy import signal
 from rtclean.core.errors import UserError
 from rtclean.dsp.iir import Biquads
 from rtclean.stages.base import SignalInfo, Stage, StageSettings
+from rtclean.stages.mains import MAINS, SPELL_S, MainsListener
+from rtclean.stages.settling import QUICK_EDGE_HZ, FastRecovery, StartFit
 
-MAINS = (50, 60)
-LISTEN_S = 2.0  # signal per attempt at telling 50 from 60 Hz
-HUM_RATIO = 8.0  # how far the hum's power must stand above the spectrum around it
-SURE_RATIO = 100.0  # below this a burst of muscle can pass for hum, so it must be heard again and again
-SPELLS = 3
-SELDOM = 8  # once the mains is known, one spell in so many is searched for harmonics
 HARMONIC_REACH = 4  # times the low-pass edge
+WIDEN_ABOVE_HZ = 100  # a higher harmonic is further off its line, so its notch is wider in proportion
+FADE_S = 0.5  # from one set of notches to the next
 
 
 class PrefilterSettings(StageSettings):
-    low: float = Field(1.0, gt=0, description="High-pass edge, Hz")
+    low: float = Field(0.1, gt=0, description="High-pass edge, Hz")
     high: float = Field(100.0, gt=0, description="Low-pass edge, Hz; at most 0.45 of the rate is used")
     order: int = Field(2, ge=1, le=8, description="Butterworth order of each edge")
     notch_width: float = Field(4.0, ge=0, le=20, description="Width of the mains notch, Hz; 0 for none")
-    notch_order: int = Field(1, ge=1, le=4, description="Butterworth order of each side of the notch")
+    notch_order: int = Field(3, ge=1, le=4, description="Butterworth order of each side of the notch")
+    settle: bool = Field(
+        True, description="With `low` under 1 Hz, settle quickly at the start and after a pop or drift"
+    )
 
 
-def _notch(mains: int, settings: PrefilterSettings, sfreq: float) -> np.ndarray:
-    """A Butterworth band-stop. Edges at equal distances would put its zero beside the mains, not on it."""
-    centre = np.tan(np.pi * mains / sfreq)
-    half = (1 + centre**2) * np.tan(np.pi * settings.notch_width / sfreq) / 2
-    edges = 2 / np.pi * np.arctan(np.hypot(centre, half) + np.array([-half, half]))
-    return signal.butter(settings.notch_order, edges, "bandstop", output="sos")
-
-
-def hum_ratios(x: np.ndarray, sfreq: float, lines: list[int]) -> dict[int, float]:
-    """How far each line, in Hz, stands above the spectrum around it in (samples, channels)."""
-    freqs, power = signal.welch(x, sfreq, nperseg=min(len(x), round(sfreq)), axis=0)
-    ratios = {}
+def notch_sections(lines: list[int], settings: PrefilterSettings, sfreq: float) -> np.ndarray:
+    """(sections, 6): a Butterworth band-stop at each line, in Hz."""
+    sections = [np.empty((0, 6))]
     for line in lines:
-        away = np.abs(freqs - line)
-        hum = power[away <= 1].max(axis=0, initial=0)
-        around = np.median(power[(away > 2) & (away < 7)], axis=0)
-        ratios[line] = float(np.quantile(hum / (around + 1e-12), 0.75))
-    return ratios
+        width = settings.notch_width * max(1, line / WIDEN_ABOVE_HZ)
+        # Edges at equal distances would put the zero beside the line, not on it.
+        centre = np.tan(np.pi * line / sfreq)
+        half = (1 + centre**2) * np.tan(np.pi * width / sfreq) / 2
+        edges = 2 / np.pi * np.arctan(np.hypot(centre, half) + np.array([-half, half]))
+        sections.append(signal.butter(settings.notch_order, edges, "bandstop", output="sos"))
+    return np.vstack(sections)
 
 
 class Prefilter(Stage):
-    """Expects each channel to start at zero, as the guard leaves it, and so is settled at once.
+    """Removes drift and hum. Expects each channel to start at zero, as the guard leaves it.
 
-    Unless told the mains frequency, it notches both until one is heard, then fades the other out.
-    A harmonic is notched from when it is heard.
+    Unless told the mains frequency, it starts with a notch at both. After that it notches what it hears.
+
+    Attributes:
+        band: The high-pass and low-pass edges in use, Hz.
     """
 
     Settings = PrefilterSettings
@@ -58,80 +54,94 @@ class Prefilter(Stage):
         super().__init__(info, settings)
         if mains not in (None, *MAINS):
             raise UserError(f"Mains must be 50 or 60 Hz, not {mains!r}.")
-        sfreq, half = info.sfreq, settings.notch_width / 2
+        sfreq = info.sfreq
         high = min(settings.high, 0.45 * sfreq)
         if settings.low >= high:
             raise UserError(f"The prefilter's low edge, {settings.low:g} Hz, must be below {high:g} Hz.")
+        self.band, self._settings = (settings.low, high), settings
 
-        sos = signal.butter(settings.order, [settings.low, high], "bandpass", fs=sfreq, output="sos")
-        self._notches: dict[int, slice] = {}  # each one's sections, until the mains is settled
-        for f in [mains] if mains else MAINS:
-            if half and f + half < sfreq / 2:
-                notch = _notch(f, settings, sfreq)
-                self._notches[f], sos = slice(len(sos), len(sos) + len(notch)), np.vstack([sos, notch])
-        self.mains, self.band, self._settings = mains, (settings.low, high), settings
-        self._harmonics: list[int] = []
-        self._fading = False
-        top = min(HARMONIC_REACH * high, sfreq / 2 - half - 1) if half else 0
-        self._votes = {line: 0 for f in self._notches for line in range(2 * f, int(top) + 1, f)}
-        self._votes |= {f: 0 for f in MAINS if self._notches and not mains and f + 1 < sfreq / 2}
-        self._filter = Biquads(sos, info.width)
-        self._columns = slice(0, info.n_eeg, -(-info.n_eeg // 8))  # a few are enough to listen to
-        self._heard = np.empty((info.samples(LISTEN_S), info.n_eeg))[:, self._columns].copy()
-        self._at = self._spells = 0  # place in the current spell, and how many came before it
+        highest = min(max(HARMONIC_REACH * high, *MAINS), sfreq / 2 - 2) if settings.notch_width else 0
+        self._listener = MainsListener(sfreq, highest, mains)
+        self._spell = np.empty((info.samples(SPELL_S), info.width))  # the input, for the listener
+        self._at = 0  # place in the spell
+        self._level = np.zeros(info.width)  # each channel's DC level at the start
+        self._notch = self._new_notch()
+        self._old_notch: Biquads | None = None  # the notches that are being faded out
+
+        self._band_pass: Biquads | FastRecovery = self._new_band_pass(settings.low)
+        self._band_sos = self._band_pass.sos
+        self._start: StartFit | None = None
+        if settings.settle and settings.low < QUICK_EDGE_HZ < high:
+            quick = self._new_band_pass(QUICK_EDGE_HZ)
+            self._band_pass = FastRecovery(self._band_pass, quick, sfreq, info.width)
+            self._start = StartFit(sfreq, info.width, self.notches)
+
+    @property
+    def mains(self) -> int | None:
+        """50 or 60 Hz, if it was given or is being heard."""
+        return self._listener.mains
 
     @property
     def notches(self) -> list[int]:
-        return [f for f in self._notches if self.mains in (None, f)] + sorted(self._harmonics)
+        """The frequencies that are notched now, Hz."""
+        return self._listener.notches
 
     def process(self, x: np.ndarray) -> np.ndarray:
         done = []
-        while len(x) > (room := len(self._heard) - self._at):
-            done.append(self._spell(x[:room]))
+        while len(x) > (room := self._next_stop() - self._at):
+            done.append(self._filter(x[:room]))
             x = x[room:]
-        return np.concatenate([*done, self._spell(x)]) if done else self._spell(x)
+        return np.concatenate([*done, self._filter(x)]) if done else self._filter(x)
 
     def group_delay(self, freq: float) -> float:
         """Seconds by which the envelope of a rhythm at `freq` Hz lags."""
-        _, response = signal.sosfreqz(self._filter.sos, [freq - 0.01, freq + 0.01], fs=self.info.sfreq)
+        sos = np.vstack([self._notch.sos, self._band_sos])
+        _, response = signal.sosfreqz(sos, [freq - 0.01, freq + 0.01], fs=self.info.sfreq)
         return float(-np.angle(response[1] / response[0]) / (2 * np.pi * 0.02))
 
-    def _spell(self, x: np.ndarray) -> np.ndarray:
-        y = self._fade(x) if self._fading else self._filter(x)
-        self._heard[self._at : self._at + len(x)] = x[:, self._columns]
+    def _new_band_pass(self, low: float) -> Biquads:
+        edges = [low, self.band[1]]
+        sos = signal.butter(self._settings.order, edges, "bandpass", fs=self.info.sfreq, output="sos")
+        return Biquads(sos, self.info.width)
+
+    def _new_notch(self) -> Biquads:
+        return Biquads(notch_sections(self.notches, self._settings, self.info.sfreq), self.info.width)
+
+    def _next_stop(self) -> int:
+        """The place in the spell at which the filters may next change."""
+        return self._start.size if self._start else len(self._spell)
+
+    def _filter(self, x: np.ndarray) -> np.ndarray:
+        """Takes no more samples than reach to the next stop."""
+        x = x - self._level
+        y = self._start(x) if self._start else self._notched(x)
+        self._spell[self._at : self._at + len(x)] = x
         self._at += len(x)
-        if self._at == len(self._heard):
-            self._at, self._spells = 0, self._spells + 1
-            for f, rows in reversed(self._notches.items()):
-                if self._fading and f != self.mains:
-                    self._filter.drop(rows)
-            self._fading = False
-            eager = self._spells <= SELDOM or any(self._votes.values()) or self._votes.keys() & MAINS
-            if self._votes and (eager or self._spells % SELDOM == 0):
-                self._listen()
+        if self._start and self._at == self._start.size:
+            self._end_start(self._start)
+        elif self._at == len(self._spell):
+            self._end_spell()
+        return self._band_pass(y)
+
+    def _notched(self, x: np.ndarray) -> np.ndarray:
+        y = self._notch(x)
+        if self._old_notch:
+            seconds = np.arange(self._at, self._at + len(x))[:, None] / self.info.sfreq
+            y += np.maximum(0, 1 - seconds / FADE_S) * (self._old_notch(x) - y)
         return y
 
-    def _listen(self) -> None:
-        """`_votes` counts the spells in a row in which each line not yet decided on was heard."""
-        ratios = hum_ratios(self._heard, self.info.sfreq, list(self._votes))
-        for line in sorted(ratios, key=lambda line: -ratios[line]):
-            if line not in self._votes:
-                continue
-            rival = line in MAINS and any(ratios.get(f, 0) > ratios[line] for f in MAINS)
-            self._votes[line] = self._votes[line] + 1 if ratios[line] > HUM_RATIO and not rival else 0
-            if ratios[line] > SURE_RATIO or self._votes[line] >= SPELLS:
-                del self._votes[line]
-                if line in MAINS:
-                    self.mains, self._fading = line, True
-                    self._votes = {f: votes for f, votes in self._votes.items() if f % line == 0}
-                else:
-                    self._filter.add(_notch(line, self._settings, self.info.sfreq))
-                    self._harmonics.append(line)
+    def _end_start(self, start: StartFit) -> None:
+        """The notches take over, settled as if the hum had always been there."""
+        self._level, self._start = start.level(), None
+        self._spell[: self._at] -= self._level
+        self._notch(start.past() - self._level)
+        self._notch(self._spell[: self._at])
 
-    def _fade(self, x: np.ndarray) -> np.ndarray:
-        notches = list(self._notches.values())
-        y = self._filter(x, slice(0, notches[0].start))
-        left = 1 - np.arange(self._at + 1, self._at + len(x) + 1)[:, None] / len(self._heard)
-        for f, rows in self._notches.items():
-            y += (1 if f == self.mains else left) * (self._filter(y, rows) - y)
-        return self._filter(y, slice(notches[-1].stop, None))
+    def _end_spell(self) -> None:
+        before = self.notches
+        self._listener.listen(self._spell)
+        self._at, self._old_notch = 0, None
+        if self.notches != before:
+            # All are made anew: to change one would shift the hum's phase, and the next would ring on that.
+            self._old_notch, self._notch = self._notch, self._new_notch()
+            self._notch(self._spell)  # settles them

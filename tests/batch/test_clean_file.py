@@ -60,7 +60,7 @@ def test_mne_reads_the_band_the_cleaning_and_its_spans_and_drops_no_epoch(source
     back = load_eeg(out)
     assert (back.markers, back.description["method"]) == (MARKERS, "wiener-net")
     again = clean(out, source.with_name(f"again.{suffix}"), "--method", "none", "--set", "prefilter.high=40")
-    assert (again.info["highpass"], again.info["lowpass"]) == (1, 40)
+    assert (again.info["highpass"], again.info["lowpass"]) == (0.5, 40)
     assert (stated(again)["method"], stated(again)["model"]) == ("wiener-net,none", about["model"])
     assert np.mean(spans(again) != spans(raw)) < 0.01
     clean(out, source.with_name("out.csv"), "--method", "none")
@@ -73,7 +73,7 @@ def test_an_edf_header_states_the_filters_of_the_channels_that_got_them(source):
     edf = edfio.read_edf(out)
     assert edf.local_recording_identification.endswith(f"rtclean_{__version__} method=none")
     assert edf.get_signal("Fp1").prefiltering == ""
-    assert edf.get_signal("Oz").prefiltering.startswith("HP:1Hz LP:112.5Hz N:60Hz order=2 ")
+    assert edf.get_signal("Oz").prefiltering.startswith("HP:0.1Hz LP:112.5Hz N:60Hz order=2 ")
     assert list(raw.annotations.description) == ["2", "1", "2", "1"]
 
 

@@ -163,7 +163,7 @@ def test_behind_the_service_it_knows_the_chain_the_raw_stream_and_a_channel_that
         rtclean("decode", "imagery", f"lsl:{name}-clean", *flags) as decoder,
     ):
         said(decoder, "Hz, cleaned by car")
-        said(decoder, r"Warning: .* prefilter.low \(1.0, not 2\)")
+        said(decoder, r"Warning: .* prefilter.low \(0.1, not 2\)")
         said(decoder, "Warning: F3 is flat or missing. Decisions go on")
         said(decoder, "-> (left|right)")
         assert run_command(["decode", "imagery", source, *map(str, flags), "--duration", "0.01"]) == 0

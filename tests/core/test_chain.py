@@ -22,7 +22,7 @@ def chain(method="rls", refs=("Jaw",), **choices):
     [
         ({"method": "rls,car"}, "method (rls,car, not rls)"),
         ({"prefilter": False}, "prefilter (false, not true)"),
-        ({"options": {"prefilter": {"low": 4}}}, "prefilter.low (4.0, not 1.0)"),
+        ({"options": {"prefilter": {"low": 4}}}, "prefilter.low (4.0, not 0.1)"),
         ({"options": {"rls": {"taps": 7}}}, "rls.taps (7, not "),
         ({"refs": ["Neck"]}, "refs (Neck, not Jaw)"),
     ],
@@ -33,7 +33,7 @@ def test_each_difference_is_named(change, named):
 
 
 def test_what_changes_nothing_is_no_difference():
-    idle = {"prefilter": {"low": 1}, "lms": {}}
+    idle = {"prefilter": {"low": 0.1}, "lms": {}}
     assert not chain(refs=["Jaw", "Neck"]).differences(chain(refs=["Neck", "Jaw"], mains=50, options=idle))
     assert not Chain.stated_in({"kind": "clean", "method": "rls", "refs": "Jaw"}).differences(chain())
     assert Chain.stated_in({"kind": "raw"}) is None
