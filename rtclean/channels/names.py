@@ -14,6 +14,7 @@ class Channel:
     name: str
     kind: str = ""
     unit: str = ""
+    bad: bool = False  # its file marks it as bad, like MNE's info["bads"]
 
 
 def name_key(name: str) -> str:

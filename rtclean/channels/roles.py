@@ -77,6 +77,11 @@ class ChannelMap:
         return tuple(self.channels[i].name for i in self.signal)
 
     @property
+    def bads(self) -> list[int]:
+        """The columns that are left out and that their file marks as bad."""
+        return [i for i in self.columns("other") if self.channels[i].bad]
+
+    @property
     def kinds(self) -> tuple[str, ...]:
         """EEG, EMG or EOG for each of `ch_names`. A scalp channel stays EEG when it is a reference."""
         return tuple(
@@ -103,11 +108,13 @@ def map_channels(
     settings = settings or ChannelSettings()
     channels = _with_unique_names(channels)
     names = [channel.name for channel in channels]
-    chosen = _chosen_roles(names, settings)
+    chosen = _chosen_roles(channels, settings)
     verdicts = _verdicts(channels, settings, chosen, sample, sfreq)
     roles = [verdict.role for verdict in verdicts]
+    bads = [i for i, role in enumerate(roles) if role == "other" and channels[i].bad]
     if "eeg" not in roles:
-        raise UserError(f"Found no EEG channel among {listing(names, 64)}. Name the EEG channels with --eeg.")
+        found = [f"{name} (marked as bad)" if i in bads else name for i, name in enumerate(names)]
+        raise UserError(f"Found no EEG channel among {listing(found, 64)}. Name the EEG channels with --eeg.")
 
     factors = [1.0] * len(channels)
     stated = {
@@ -129,7 +136,10 @@ def map_channels(
     notes.append(f"EEG ({len(eeg)}): {listing([names[i] for i in eeg])}.")
     notes.append(f"References: {listing(named('ref')) or 'none'}.")
     notes += [f"Triggers, taken as markers: {listing(named('trigger'))}."] * ("trigger" in roles)
-    notes += _reasons(names, verdicts)
+    if bads:
+        notes.append(f"Left out, since the file marks them as bad: {listing([names[i] for i in bads])}.")
+    others = [i for i in range(len(names)) if i not in bads]
+    notes += _reasons([names[i] for i in others], [verdicts[i] for i in others])
     for factor in dict.fromkeys(stated.values()):
         if factor is not None and factor != 1:
             notes.append(f"Values in {unit_name(factor)} are converted to µV.")
@@ -156,7 +166,7 @@ def undecided(channels: Sequence[Channel], settings: ChannelSettings | None = No
     """The columns whose role may depend on their values."""
     settings = settings or ChannelSettings()
     channels = _with_unique_names(channels)
-    chosen = _chosen_roles([channel.name for channel in channels], settings)
+    chosen = _chosen_roles(channels, settings)
     return [i for i, claim in enumerate(claims(channels)) if not (claim.firm or i in chosen or settings.eeg)]
 
 
@@ -173,7 +183,7 @@ def relabelled(
         some = f", of which {len(signal)} are EEG or references" * (len(signal) < len(channels))
         raise UserError(f"--labels has {len(labels)} names for {len(channels)} columns{some}.")
     new = dict(zip(signal if len(labels) == len(signal) else range(len(channels)), labels, strict=True))
-    return tuple(Channel(new.get(i, c.name), c.kind, c.unit) for i, c in enumerate(channels))
+    return tuple(replace(c, name=new.get(i, c.name)) for i, c in enumerate(channels))
 
 
 def _verdicts(
@@ -219,7 +229,9 @@ def _reasons(names: Sequence[str], verdicts: Sequence[Verdict]) -> list[str]:
     return lines
 
 
-def _chosen_roles(names: Sequence[str], settings: ChannelSettings) -> dict[int, Role]:
+def _chosen_roles(channels: Sequence[Channel], settings: ChannelSettings) -> dict[int, Role]:
+    """The roles that people chose. A mark of bad acts like --ignore, unless a setting names that channel."""
+    names = [channel.name for channel in channels]
     wishes: tuple[tuple[Role, str], ...] = (
         ("ref", "refs"),
         ("eeg", "eeg"),
@@ -232,6 +244,9 @@ def _chosen_roles(names: Sequence[str], settings: ChannelSettings) -> dict[int, 
             first = chosen.setdefault(find_channel(name, names), role)
             if first != role:
                 raise UserError(f"Channel {name!r} is named in both --{dict(wishes)[first]} and --{setting}.")
+    for i, channel in enumerate(channels):
+        if channel.bad and channel.kind != "trigger":
+            chosen.setdefault(i, "other")
     return chosen
 
 
@@ -245,5 +260,5 @@ def _with_unique_names(channels: Sequence[Channel]) -> list[Channel]:
         while name in out or (name != channel.name and name in stated):
             number += 1
             name = f"{base}-{number}"
-        out[name] = Channel(name, channel.kind, channel.unit)
+        out[name] = replace(channel, name=name)
     return list(out.values())

@@ -92,13 +92,14 @@ def write_fif(path: Path, recording: Recording) -> list[str]:
 
 
 def _info(recording: Recording, source: mne.io.BaseRaw | None, factors: list[float | None]) -> mne.Info:
-    """The source's own description where there is one, with positions and bad channels."""
+    """The source's own description where there is one, with the electrodes' positions."""
     names = [channel.name for channel in recording.channels]
     if source is not None and source.ch_names == names:
         info = source.info.copy()
     else:
         info = mne.create_info(names, recording.sfreq, "misc")
         info.set_meas_date(recording.start)
+    info["bads"] = [channel.name for channel in recording.channels if channel.bad]
     if info["meas_date"] and abs(info["meas_date"].timestamp()) >= 2**31:  # FIF's dates end in 2038
         info.set_meas_date(None)
     types = zip(recording.channels, info.get_channel_types(), strict=True)

@@ -50,7 +50,7 @@ def gdf(path):
     path.write_bytes(head + records.tobytes() + events)
 
 
-def fif(path):
+def fif(path, bads=()):
     info = mne.create_info(NAMES, SFREQ, ["eeg", "eeg", "eog"])
     raw = mne.io.RawArray(DATA.T * 1e-6, info, first_samp=777, verbose="error")
     raw.set_annotations(mne.Annotations([s / SFREQ for s, _ in MARKERS], 0.5, [t for _, t in MARKERS]))
@@ -58,7 +58,7 @@ def fif(path):
         mne.channels.make_dig_montage({"C3": [-0.06, 0, 0.06], "Cz": [0, 0, 0.09]}, coord_frame="head"),
         verbose="error",
     )
-    raw.info["bads"] = ["Cz"]
+    raw.info["bads"] = list(bads)
     raw.save(path, verbose="error")
 
 

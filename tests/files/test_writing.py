@@ -95,7 +95,7 @@ def test_fif_keeps_unix_times(tmp_path):
 
 
 def test_fif_keeps_positions_bad_channels_durations_and_its_first_sample(tmp_path):
-    samples.fif(tmp_path / "a_raw.fif")
+    samples.fif(tmp_path / "a_raw.fif", bads=["Cz"])
     write_recording(tmp_path / "b_raw.fif", open_recording(tmp_path / "a_raw.fif"))
     a, b = (mne.io.read_raw_fif(tmp_path / f"{name}_raw.fif", verbose="error") for name in "ab")
     assert (b.first_samp, b.info["bads"], b.get_channel_types()) == (777, ["Cz"], ["eeg", "eeg", "eog"])
