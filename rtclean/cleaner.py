@@ -89,9 +89,9 @@ class Cleaner:
         self._stages: list[Stage] | None = self._build()
         self.delay = sum(stage.hold for stage in self._stages) / info.sfreq
 
-        band = validated(PrefilterSettings, options.get("prefilter", {}), "prefilter setting")
-        self._chain = _chain(self._plan, band if prefilter else None, info.refs)
-        self._prefilter = Prefilter(info, band, mains) if prefilter else None
+        self._band = validated(PrefilterSettings, options.get("prefilter", {}), "prefilter setting")
+        self._chain = _chain(self._plan, self._band if prefilter else None, info.refs)
+        self._prefilter = Prefilter(info, self._band, mains) if prefilter else None
         self._guard = BadSampleHold(info, rejoin=prefilter, hold_jumps=prefilter or self.method != "none")
         self._meter = RemovalMeter(info)
         # Prefiltered samples that the stages have not yet returned, and their faults.
@@ -124,17 +124,26 @@ class Cleaner:
         missing before this chunk, so that a change of DC level does not make the prefilter ring.
         """
         began = perf_counter()
-        if after_gap:
-            self._guard.mark_gap()
-        x, faulty = self._guard.process(self._ordered(chunk))
+        x, faulty = self._guarded(chunk, after_gap)
         if self._prefilter:
             x = self._prefilter.process(x)
+        self.timings = {"prefilter": perf_counter() - began}
+        return self._clean(x, faulty, bypass)
+
+    def _guarded(self, chunk: ArrayLike, after_gap: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The chunk with its references last and its broken samples held, and a mask of those."""
+        x = self._ordered(chunk)
+        if after_gap:
+            self._guard.mark_gap()
+        return self._guard.process(x)
+
+    def _clean(self, x: np.ndarray, faulty: np.ndarray, bypass: bool = False) -> Cleaned:
+        """Runs the stages on samples that are prefiltered."""
         if len(self._waiting):
             self._waiting = np.concatenate((self._waiting, x))
             self._faulty = np.concatenate((self._faulty, faulty))
         else:
             self._waiting, self._faulty = x, faulty
-        self.timings = {"prefilter": perf_counter() - began}
         if bypass:
             self._stages, self.ready, self.doubt = None, False, ""
             return self._release(self._waiting)

@@ -18,7 +18,7 @@ LAYERS = [
     {"monitoring"},
     {"config"},
     {"acquisition"},
-    {"drivers"},
+    {"drivers", "offline"},
     {"files", "cleaner", "lsl", "simulation"},
     {"stages"},
     {"dsp", "channels", "timestamps"},

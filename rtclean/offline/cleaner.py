@@ -1,0 +1,128 @@
+"""Cleans a whole recording with all that is known of it, in flat memory."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtclean.cleaner import Cleaned, Cleaner, Options
+from rtclean.core.offline_mark import marked_offline
+from rtclean.offline.as_live import STEP_S, split_at_gaps
+from rtclean.offline.padding import before_start
+from rtclean.offline.rest import calm_pieces, joined
+from rtclean.offline.spool import Spool
+from rtclean.stages.prefilter import Prefilter
+
+DELAY_S = 0.12  # how far wiener-net looks ahead, unless told
+SETTLE_S = 20.0  # of made-up signal at an end of the recording, for a filter or a method to settle on
+BLOCK = 4096  # samples
+
+
+class OfflineCleaner(Cleaner):
+    """Takes a Cleaner's arguments, and cleans one recording with `clean`.
+
+    The prefilter runs forwards, then the method, and then the prefilter backwards, which undoes its shifts
+    in time. A backward filter spreads whatever it meets into the past, so it comes last, when the
+    artifacts are gone. The method also gets the same kind of signal as it does live.
+
+    Attributes:
+        notches: Every frequency in Hz that was notched, for all of the recording or a part.
+    """
+
+    def __init__(
+        self, sfreq: float, ch_names: Sequence[str], *args: Any, options: Options | None = None, **kwargs: Any
+    ) -> None:
+        options = dict(options or {})
+        options["wiener-net"] = {"delay": DELAY_S, **options.get("wiener-net", {})}
+        super().__init__(sfreq, ch_names, *args, options=options, **kwargs)
+        if self._prefilter or self.method != "none":  # or else the signal is only passed on
+            self._chain = marked_offline(self._chain)
+        self.notches: list[int] = []
+        self._settle = self._info.samples(SETTLE_S)
+
+    def clean(
+        self,
+        blocks: Iterable[np.ndarray],
+        gaps: Iterable[int] = (),
+        watch: Callable[[Cleaned], None] = lambda step: None,
+        folder: Path | None = None,
+    ) -> Iterator[np.ndarray]:
+        """Blocks of (n, len(ch_names)) in µV -> as many samples, in blocks of (m, len(out_names)).
+
+        Args:
+            blocks: The recording. It is read once, and to its end before anything comes out.
+            gaps: The rows before which samples are missing.
+            watch: Is given each step of the method, while `ready` and `doubt` describe that step.
+            folder: Where the samples wait on disk; the system's temporary folder unless told.
+        """
+        width = self._info.width
+        with closing(Spool(width, folder)) as signal, closing(Spool(width, folder, bool)) as faulty:
+            for chunk, after_gap in split_at_gaps(blocks, gaps):
+                x, broken = self._guarded(chunk, after_gap)
+                signal.append(x)
+                faulty.append(broken)
+            if not len(signal):
+                return
+            if self._prefilter:
+                self._filter_forwards(signal, self._prefilter)
+            self._run_method(signal, faulty, watch)
+            if self._prefilter:
+                self._filter_backwards(signal)
+            for start in range(0, len(signal), BLOCK):
+                yield signal.read(start, BLOCK)[:, : self._info.n_eeg]
+
+    def _filter_forwards(self, signal: Spool, prefilter: Prefilter) -> None:
+        opening = signal.read(0, self._settle + 1)
+        listener = Prefilter(self._info, self._band, self.mains)
+        listener.process(opening)
+        padding = before_start(opening, self._info.sfreq, self._settle, listener.notches)
+        level = padding[0]  # a prefilter expects to start at zero
+        prefilter.process(padding - level)
+        for start in range(0, len(signal), BLOCK):
+            signal.write(start, prefilter.process(signal.read(start, BLOCK) - level))
+            self.notches = sorted({*self.notches, *prefilter.notches})
+
+    def _filter_backwards(self, signal: Spool) -> None:
+        prefilter = Prefilter(self._info, self._band, self.mains)
+        ending = signal.read(max(0, len(signal) - self._settle - 1), self._settle + 1)
+        padding = self._mirrored(ending[::-1])  # drift and hum are gone by now
+        level = padding[0]
+        prefilter.process(padding - level)
+        for start in reversed(range(0, len(signal), BLOCK)):
+            signal.write(start, prefilter.process(signal.read(start, BLOCK)[::-1] - level)[::-1])
+
+    def _mirrored(self, opening: np.ndarray) -> np.ndarray:
+        return np.pad(opening, ((self._settle, 0), (0, 0)), "reflect")[: self._settle]
+
+    def _lead_in(self, signal: Spool, faulty: Spool) -> np.ndarray:
+        """What the method learns from before the first sample: rest, and then the opening backwards.
+
+        The opening shows it the person's artifacts, and ends in the first sample with no step.
+        """
+        sfreq, opening = self._info.sfreq, signal.read(0, self._settle + 1)
+        pieces = calm_pieces(signal, faulty, sfreq, centre=not self._prefilter)
+        if not pieces:  # then the method warms up on the recording itself, as it does live
+            return opening[:0]
+        level = 0.0 if self._prefilter else np.median(opening, axis=0)
+        return joined([*pieces, opening[:0:-1] - level], sfreq) + level
+
+    def _run_method(self, signal: Spool, faulty: Spool, watch: Callable[[Cleaned], None]) -> None:
+        lead_in = np.ascontiguousarray(self._lead_in(signal, faulty))
+        size = self._info.samples(STEP_S)
+
+        def steps() -> Iterator[Cleaned]:
+            yield self._clean(lead_in, np.zeros(lead_in.shape, bool))
+            for start in range(0, len(signal), size):
+                yield self._clean(signal.read(start, size), faulty.read(start, size))
+            yield self.finish()
+
+        done = -len(lead_in)
+        for step in steps():
+            real = Cleaned(*(part[max(0, -done) :] for part in step))
+            watch(real)
+            rows = np.zeros((len(real.data), self._info.width))  # the references are no longer needed
+            rows[:, : self._info.n_eeg] = real.data
+            signal.write(max(0, done), rows)
+            done += len(step.data)
