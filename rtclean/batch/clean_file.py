@@ -3,25 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from rtclean import __version__
+from rtclean.batch.findings import Findings
 from rtclean.batch.plan import Job
-from rtclean.channels.names import Channel, listing
+from rtclean.channels.names import Channel
 from rtclean.channels.roles import ChannelMap
+from rtclean.channels.units import unit_factor
 from rtclean.cleaner import Cleaned, Cleaner, chain_of, prefilter_of
 from rtclean.config.settings import Settings
 from rtclean.core.chain import Chain
 from rtclean.core.errors import UserError
+from rtclean.core.offline_mark import is_offline
+from rtclean.dsp.resample import default_factor
+from rtclean.files.decimate import decimated
 from rtclean.files.recording import Recording
 from rtclean.files.writing import check_output, write_recording
+from rtclean.offline.as_live import STEP_S, clean_as_live
+from rtclean.offline.cleaner import BLOCK, OfflineCleaner
+from rtclean.offline.spool import Spool
 
 Progress = Callable[[float], None]  # takes the share of the file that is done
-_BLOCK = 2048
-# A span is marked as cleaned while this share of any channel's power is removed, and through shorter pauses.
-_REMOVED, _PAUSE_S = 0.05, 0.25
 
 
 @dataclass(frozen=True)
@@ -37,16 +44,19 @@ def clean_file(job: Job, settings: Settings, overwrite: bool, progress: Progress
     try:
         check_output(job.target, overwrite)
         recording, layout = settings.recording(job.source)
-        cleaner = settings.cleaner(recording.sfreq, layout.ch_names, layout.refs)
-        faults = np.zeros(len(cleaner.out_names), int)
+        if job.as_live and not settings.input.decimate:  # the service lowers a high rate unasked
+            recording = decimated(recording, layout.signal, default_factor(recording.sfreq))
+        cleaner = settings.cleaner(recording.sfreq, layout.ch_names, layout.refs, offline=not job.as_live)
+        findings = Findings(cleaner, recording.sfreq)
         if prefilter := prefilter_of(cleaner):
             recording = replace(recording, history=recording.history.filtered(*prefilter.band))
         chain = chain_of(cleaner).after(Chain.stated_in(recording.description))
+        mode = "offline" if is_offline(chain) else "as-live"
         cleaned = replace(
             recording,
             channels=_channels(layout),
-            chunks=lambda: _cleaned(recording, layout, cleaner, faults, progress),
-            description={"kind": "clean", "version": __version__, **chain.description()},
+            chunks=lambda: _cleaned(recording, layout, cleaner, findings, job.target.parent, progress),
+            description={"kind": "clean", "version": __version__, "mode": mode, **chain.description()},
         )
         losses = write_recording(job.target, cleaned, overwrite)
     except UserError as error:
@@ -58,59 +68,97 @@ def clean_file(job: Job, settings: Settings, overwrite: bool, progress: Progress
         f"{recording.n_samples / recording.sfreq:.1f} s at {recording.sfreq:g} Hz, "
         f"{len(recording.markers)} marker(s), method {cleaner.method}{mains}"
     )
-    warnings = [f"Warning: {warning}" for warning in layout.warnings]
-    if faults.any():
-        spans = [f"{cleaner.out_names[i]} ({faults[i] / recording.sfreq:g} s)" for i in faults.nonzero()[0]]
-        warnings.append(f"Warning: Missing, railed or flat, and so not EEG in the output: {listing(spans)}.")
-    return Outcome(job, summary, (*recording.notes, *layout.notes, *losses, *warnings))
+    warnings = [*(f"Warning: {warning}" for warning in layout.warnings), *findings.warnings()]
+    return Outcome(job, summary, (*recording.notes, *layout.notes, *_applied(cleaner), *losses, *warnings))
+
+
+def _applied(cleaner: Cleaner) -> list[str]:
+    """Notes on the filters, and on the way of cleaning."""
+    if is_offline(chain_of(cleaner)):
+        phase, way = "with zero phase", "Cleaned offline. To calibrate or test a live decoder, use --as-live."
+    else:
+        phase, way = "forwards only", "Cleaned as live."
+    prefilter = prefilter_of(cleaner)
+    if not prefilter:
+        return ["No band-pass or notch was applied.", way]
+    low, high = prefilter.band
+    notches = ", ".join(f"{freq} Hz" for freq in _notches(cleaner)) or "none"
+    return [f"Band-passed from {low:g} to {high:g} Hz, {phase}. Notches: {notches}.", way]
+
+
+def _notches(cleaner: Cleaner) -> list[int]:
+    """As live, those that were on at the end: a stream starts with a notch for every country."""
+    if isinstance(cleaner, OfflineCleaner):
+        return cleaner.notches
+    prefilter = prefilter_of(cleaner)
+    return prefilter.notches if prefilter else []
+
+
+def _factors(layout: ChannelMap) -> np.ndarray:
+    """To the output's units. A bad channel is not cleaned, but it gets the same unit as the others."""
+    factors = np.array(layout.factors)
+    for i in layout.bads:
+        factors[i] = unit_factor(layout.channels[i].unit) or 1.0
+    return factors
 
 
 def _channels(layout: ChannelMap) -> tuple[Channel, ...]:
-    """EEG and references are in µV now; the rest are as they were."""
+    """EEG, references and bad electrodes are in µV now; the rest are as they were."""
     channels = list(layout.channels)
     for i, kind in zip(layout.signal, layout.kinds, strict=True):
-        channels[i] = Channel(channels[i].name, kind, "µV")
+        channels[i] = replace(channels[i], kind=kind, unit="µV")
     for i in layout.columns("trigger"):
-        channels[i] = Channel(channels[i].name, "trigger")
+        channels[i] = replace(channels[i], kind="trigger", unit="")
     for i in layout.columns("other"):
-        if channels[i].kind.lower() in ("", "eeg"):  # lest it be taken for cleaned EEG
+        if channels[i].bad and unit_factor(channels[i].unit):
+            channels[i] = replace(channels[i], unit="µV")
+        elif channels[i].kind.lower() in ("", "eeg"):  # lest it be taken for cleaned EEG
             channels[i] = replace(channels[i], kind="misc")
     return tuple(channels)
 
 
 def _cleaned(
-    recording: Recording, layout: ChannelMap, cleaner: Cleaner, faults: np.ndarray, progress: Progress | None
+    recording: Recording,
+    layout: ChannelMap,
+    cleaner: Cleaner,
+    findings: Findings,
+    folder: Path,
+    progress: Progress | None,
 ) -> Iterator[np.ndarray]:
-    """Every column, with the EEG replaced. Rows wait here for as long as the cleaner holds them back.
+    """Every column, with the EEG replaced. At the end, adds what was done to the recording's history."""
+    factors, eeg_columns = _factors(layout), layout.columns("eeg")
+    other_columns = layout.columns("ref", "trigger", "other")
 
-    Adds each EEG channel's number of faulty samples to `faults`, and what was done to the history.
-    """
-    eeg, factors = layout.columns("eeg"), np.array(layout.factors)
-    waiting, done = np.empty((0, len(factors))), 0
-    spans: list[list[float]] = []
-
-    def release(cleaned: Cleaned) -> np.ndarray:
-        nonlocal waiting
-        active = ((cleaned.removed > _REMOVED) & ~cleaned.faulty).any(axis=1)
-        edges = done - len(waiting) + np.flatnonzero(np.diff(active, prepend=False, append=False))
-        for start, stop in (edges / recording.sfreq).reshape(-1, 2).tolist():
-            spans.append([spans.pop()[0] if spans and start - spans[-1][1] < _PAUSE_S else start, stop])
-        rows, waiting = waiting[: len(cleaned.data)].copy(), waiting[len(cleaned.data) :]
-        rows[:, eeg] = cleaned.data
-        faults[:] += cleaned.faulty.sum(axis=0)
-        return rows
-
-    gaps = np.array(list(recording.timing.gaps if recording.timing else ()), int)
-    for block in recording.blocks(_BLOCK):
-        first, last = np.searchsorted(gaps, [done, done + len(block)])
-        for n, part in enumerate(np.split(block, gaps[first:last] - done)):
-            waiting, done = np.concatenate((waiting, part * factors)), done + len(part)
-            yield release(cleaner.step(layout.microvolts(part), after_gap=n > 0))
+    def watch(step: Cleaned) -> None:
+        findings.add(step)
         if progress:
-            progress(done / recording.n_samples)
-    if done != recording.n_samples:
-        raise UserError("The file changed while it was being read. Is it still being recorded?")
-    yield release(cleaner.finish())
-    recording.history.spans.extend(spans)
-    if prefilter := prefilter_of(cleaner):
-        recording.history.notches.extend(prefilter.notches)
+            progress(findings.n_samples / recording.n_samples)
+
+    def blocks(size: int) -> Iterator[np.ndarray]:
+        for block in recording.blocks(size):
+            others.append(block[:, other_columns] * factors[other_columns])
+            yield layout.microvolts(block)
+        if len(others) != recording.n_samples:
+            raise UserError("The file changed while it was being read. Is it still being recorded?")
+
+    def cleaned_eeg() -> Iterator[np.ndarray]:
+        if isinstance(cleaner, OfflineCleaner):
+            yield from cleaner.clean(blocks(BLOCK), recording.gaps, watch, folder)
+            return
+        for step in clean_as_live(cleaner, blocks(round(STEP_S * recording.sfreq)), recording.gaps):
+            watch(step)
+            yield step.data
+
+    # The other columns wait on disk, since reading a long text file again would be slow.
+    with closing(Spool(len(other_columns), folder)) as others:
+        done = 0
+        for eeg in cleaned_eeg():
+            rows = np.empty((len(eeg), len(factors)))
+            rows[:, eeg_columns], rows[:, other_columns] = eeg, others.read(done, len(eeg))
+            done += len(rows)
+            yield rows
+    history = recording.history
+    history.spans.extend(findings.cleaned)
+    for doubt, spans in findings.doubts.items():
+        history.doubts.extend((start, stop, doubt) for start, stop in spans)
+    history.notches.extend(_notches(cleaner))

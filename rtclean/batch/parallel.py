@@ -68,7 +68,7 @@ def clean_on_cluster(
             raise UserError(f"The Dask scheduler at {address} has no workers.")
         sent = {}
         for job in jobs:
-            there = Job(str(Path(job.source).absolute()), job.target.absolute())
+            there = job._replace(source=str(Path(job.source).absolute()), target=job.target.absolute())
             sent[client.submit(clean_file, there, settings, overwrite, pure=False)] = job
         for future in as_completed(sent, loop=client.loop):
             try:

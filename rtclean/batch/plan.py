@@ -16,6 +16,7 @@ from rtclean.files.writing import FORMATS
 class Job(NamedTuple):
     source: str  # as `open_recording` takes it
     target: Path
+    as_live: bool = False
 
 
 def plan(patterns: Sequence[str], out: str, kind: str | None) -> list[Job]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
@@ -112,10 +113,10 @@ def command(
     write_text(output, fitted.to_json())
     if report:
         write_json(report, scores)
-    say(f"Wrote {output}. Use it with:{_usage(kind, output, fitted.chain, settings)}")
+    say(f"Wrote {output}. Use it with:{_usage(kind, output, fitted.chain, settings, recordings.bads)}")
 
 
-def _usage(kind: str, output: Path, chain: Chain | None, settings: Settings) -> str:
+def _usage(kind: str, output: Path, chain: Chain | None, settings: Settings, bads: Sequence[str]) -> str:
     """The commands that give the decoder the signal that it was calibrated on."""
     rate = ["--decimate", settings.input.decimate] * bool(settings.input.decimate)
     if chain is None:
@@ -123,6 +124,8 @@ def _usage(kind: str, output: Path, chain: Chain | None, settings: Settings) -> 
         return f" {decode}, where SOURCE is the raw signal"
     flags: list[object] = ["--method", chain.method, *["--no-prefilter"] * (chain.prefilter == "false")]
     flags += ["--refs", chain.refs] * bool(chain.refs)
+    if ignored := dict.fromkeys([*settings.input.ignore, *bads]):  # a live stream has no marks of bad
+        flags += ["--ignore", ",".join(ignored)]
     flags += ["--model", str(settings.cleaning.model)] * bool(settings.cleaning.model)
     for name, value in chain.values.items():
         stage, _, key = name.partition(".")

@@ -8,7 +8,7 @@ from cyclopts import Parameter, validators
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from rtclean.cli.options import CLEANING, RECORDING, with_settings
+from rtclean.cli.options import CLEANING, RECORDING, Switch, with_settings
 from rtclean.cli.outputs import inputs_of, protect_inputs
 from rtclean.config.settings import Settings
 from rtclean.core.errors import UserError
@@ -21,6 +21,7 @@ def command(
     *,
     output: Annotated[str, Parameter(name=("--output", "-o"))],
     format: Literal["csv", "edf", "fif"] | None = None,
+    as_live: Switch = False,
     jobs: Annotated[int | None, Parameter(validator=validators.Number(gte=1))] = None,
     dask: str | None = None,
     overwrite: Annotated[bool, Parameter(negative=())] = False,
@@ -32,6 +33,8 @@ def command(
         files: EDF, FIF, XDF, text and most amplifiers' own formats. FILE.xdf#NAME chooses a stream.
         output: A .csv, .edf or .fif file, or a folder.
         format: Of the files in a folder. Unless told, text gives CSV, EDF gives EDF and the rest FIF.
+        as_live: Give exactly what the live service would publish, as a live decoder needs. Otherwise rest is
+            learnt from the whole file first, and the filters have zero phase.
         jobs: How many files to clean at once; one for each core unless told.
         dask: Clean on the Dask cluster whose scheduler has this address.
         overwrite: Replace outputs that exist.
@@ -39,7 +42,7 @@ def command(
     from rtclean.batch.parallel import clean_here, clean_on_cluster
     from rtclean.batch.plan import plan
 
-    planned = plan(files, output, format)
+    planned = [job._replace(as_live=as_live) for job in plan(files, output, format)]
     protect_inputs([job.target for job in planned], inputs_of(settings, [job.source for job in planned]))
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
     columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()

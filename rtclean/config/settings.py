@@ -86,14 +86,20 @@ class Settings:
     file: Path | None = None  # where they came from
 
     def cleaner(
-        self, sfreq: float, ch_names: Sequence[str], refs: Sequence[str], method: str | None = None
+        self,
+        sfreq: float,
+        ch_names: Sequence[str],
+        refs: Sequence[str],
+        method: str | None = None,
+        offline: bool = False,
     ) -> Cleaner:
         """A Cleaner for channels whose layout is decided. `method` replaces the one in the settings."""
         from rtclean.cleaner import Cleaner
+        from rtclean.offline.cleaner import OfflineCleaner
 
-        chosen = self.cleaning
+        chosen, kind = self.cleaning, OfflineCleaner if offline else Cleaner
         method = method or chosen.method
-        return Cleaner(
+        return kind(
             sfreq,
             ch_names,
             refs,

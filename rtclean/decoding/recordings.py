@@ -1,6 +1,7 @@
 """Reads the recordings of a calibration, cleans them if asked, and says which signal that gives."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from rtclean.channels.names import listing, name_key
 from rtclean.config.settings import Settings
 from rtclean.core.chain import Chain, cleaned_how, mismatch
 from rtclean.core.errors import UserError
+from rtclean.core.offline_mark import is_offline
 from rtclean.decoding.base import columns_of
 from rtclean.decoding.dataset import Run
 from rtclean.files.eeg import Eeg, read_eeg
@@ -24,6 +26,7 @@ class Recordings(NamedTuple):
     ch_names: Sequence[str]
     chain: Chain | None = None  # how they were cleaned
     warnings: Sequence[str] = ()
+    bads: Sequence[str] = ()  # channels that are left out of all, since one of the files marks them as bad
 
 
 def load_recordings(files: Sequence[Path], settings: Settings, say: Callable[[str], object]) -> Recordings:
@@ -32,8 +35,10 @@ def load_recordings(files: Sequence[Path], settings: Settings, say: Callable[[st
         raise UserError("A recording is named twice, so it would be tested against itself.")
     runs: list[Run] = []
     warnings, said = [], set[str]()
-    for path in files:
-        eeg = read_eeg(*settings.recording(path))
+    opened = [settings.recording(path) for path in files]
+    bads = list(dict.fromkeys(layout.channels[i].name for _, layout in opened for i in layout.bads))
+    for path, (recording, layout) in zip(files, opened, strict=True):
+        eeg = _without(read_eeg(recording, layout), bads)
         stated = Chain.stated_in(eeg.description)
         facts = f"{len(eeg.data) / eeg.sfreq:.0f} s at {eeg.sfreq:g} Hz, {cleaned_how(stated)}"
         say("\n  ".join((f"{path}: {facts}.", *(note for note in eeg.notes if note not in said))))
@@ -53,6 +58,11 @@ def load_recordings(files: Sequence[Path], settings: Settings, say: Callable[[st
                 warnings.append(f"{path} was {cleaned_how(stated)} already, and is now cleaned again.")
         else:
             data, chain = eeg.data[:, [eeg.ch_names.index(name) for name in names]], stated
+        if is_offline(stated):
+            warnings.append(
+                f"{path} was cleaned offline, which does not match any live signal, so live decisions may "
+                "be wrong. Clean the raw recording with `rtclean clean --as-live`, and calibrate on that."
+            )
         if not chain and eeg.cleaned_streams:
             warnings.append(
                 f"The raw signal of {path} is read, though it holds a cleaned one. To calibrate on that, "
@@ -63,16 +73,32 @@ def load_recordings(files: Sequence[Path], settings: Settings, say: Callable[[st
         elif problem := mismatch(str(path), chain, str(files[0]), first):
             warnings.append(problem)
         runs.append(Run(data[:, columns_of(ch_names, names)], eeg.markers))
-    return Recordings(runs, [str(path) for path in files], sfreq, ch_names, first, warnings)
+    return Recordings(runs, [str(path) for path in files], sfreq, ch_names, first, warnings, bads)
+
+
+def _without(eeg: Eeg, bads: Sequence[str]) -> Eeg:
+    keys = {name_key(name) for name in bads}
+    dropped = [name for name in eeg.ch_names if name_key(name) in keys]
+    if not dropped:
+        return eeg
+    kept = [i for i, name in enumerate(eeg.ch_names) if name not in dropped]
+    return replace(
+        eeg,
+        data=eeg.data[:, kept],
+        ch_names=tuple(eeg.ch_names[i] for i in kept),
+        refs=tuple(name for name in eeg.refs if name not in dropped),
+        notes=(*eeg.notes, f"Left out, since another file marks them as bad: {listing(dropped)}."),
+    )
 
 
 def _cleaned(eeg: Eeg, settings: Settings, say: Callable[[str], object]) -> tuple[np.ndarray, Chain]:
     from rtclean.cleaner import chain_of
+    from rtclean.offline.as_live import clean_as_live
 
     cleaner = settings.cleaner(eeg.sfreq, eeg.ch_names, eeg.refs)
     say(f"Cleaning it with {chain_of(cleaner)}.")
     chunks = np.array_split(eeg.data, len(eeg.data) // 4096 + 1)
-    steps = [*map(cleaner.step, chunks), cleaner.finish()]
+    steps = list(clean_as_live(cleaner, chunks, eeg.gaps))
     data, faulty = np.vstack([step.data for step in steps]), np.vstack([step.faulty for step in steps])
     # A method that mixes channels fills a dead one with the others' signal, which would hide it.
     return np.where(faulty, np.nan, data), chain_of(cleaner)

@@ -15,6 +15,7 @@ from rtclean.evaluation.results import Excerpt, Judge, Result
 from rtclean.evaluation.scene import EvaluationSignal, changed
 from rtclean.evaluation.spans import spans_of
 from rtclean.evaluation.task import Task
+from rtclean.offline.as_live import split_at_gaps
 from rtclean.stages import stage_class
 from rtclean.stages.model_file import method_of
 
@@ -181,11 +182,12 @@ def _cleaners(
 def _stream(cleaner: Cleaner, scene: EvaluationSignal) -> Iterator[tuple[float, np.ndarray, float]]:
     """Every few seconds of signal: the share that is done, the output, and the processor time it took."""
     data, size = scene.eeg.data, max(1, round(scene.sfreq / CHUNKS_PER_S))
-    batch = 5 * CHUNKS_PER_S * size
+    chunks = list(split_at_gaps((data[at : at + size] for at in range(0, len(data), size)), scene.eeg.gaps))
+    batch = 5 * CHUNKS_PER_S
     with threadpool_limits(1):
-        for start in range(0, len(data), batch):
-            stop, began = min(start + batch, len(data)), process_time()
-            out = [cleaner.process(data[at : at + size]) for at in range(start, stop, size)]
+        for start in range(0, len(chunks), batch):
+            stop, began = min(start + batch, len(chunks)), process_time()
+            out = [cleaner.step(chunk, after_gap=after_gap).data for chunk, after_gap in chunks[start:stop]]
             took = process_time() - began
-            yield stop / len(data), np.vstack(out), took
+            yield stop / len(chunks), np.vstack(out), took
     yield 1.0, cleaner.flush(), 0.0

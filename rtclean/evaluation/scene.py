@@ -6,11 +6,14 @@ import numpy as np
 
 from rtclean.channels.names import listing
 from rtclean.config.settings import Settings
+from rtclean.core.chain import Chain
 from rtclean.core.errors import UserError
+from rtclean.core.offline_mark import is_offline
 from rtclean.evaluation.advice import LEAST_QUIET_S
 from rtclean.evaluation.bounds import Baseline, baseline
 from rtclean.evaluation.spans import clear_of, find_artifacts, pieces_of, spans_of
 from rtclean.files import Eeg
+from rtclean.offline.as_live import clean_as_live
 from rtclean.simulation.artifacts import artifacts
 
 LEAST_S, USUAL_S = 5.0, 600.0
@@ -76,13 +79,20 @@ def load_stretch(path: str, settings: Settings, skip: float = 0.0, duration: flo
         if at >= last:
             break
     notes = [*recording.notes, *layout.notes, *(f"Warning: {warning}" for warning in layout.warnings)]
+    if is_offline(Chain.stated_in(recording.description)):
+        notes.append(
+            f"Warning: {path} was cleaned offline, which does not match any live signal. To judge live "
+            "cleaning, evaluate the raw recording."
+        )
     if last - first < recording.n_samples:
         notes.append(
             f"Used {first / sfreq:.0f} to {last / sfreq:.0f} s of {whole:.0f} s; "
             "--skip and --duration choose the stretch."
         )
     markers = [(sample - first, text) for sample, text in recording.markers if first <= sample < last]
-    return Eeg(np.concatenate(parts, dtype=float), sfreq, layout.ch_names, layout.refs, markers, tuple(notes))
+    gaps = tuple(row - first for row in recording.gaps if first < row < last)
+    data = np.concatenate(parts, dtype=float)
+    return Eeg(data, sfreq, layout.ch_names, layout.refs, markers, tuple(notes), gaps=gaps)
 
 
 def changed(settings: Settings, **cleaning: object) -> Settings:
@@ -164,7 +174,7 @@ def _references(eeg: Eeg, settings: Settings) -> np.ndarray:
 def _prefiltered(eeg: Eeg, settings: Settings) -> tuple[np.ndarray, np.ndarray, int | None]:
     """The EEG channels, where they are faulty, and the mains frequency that was heard."""
     cleaner = changed(settings, model=None).cleaner(eeg.sfreq, eeg.ch_names, eeg.refs, "none")
-    steps = [cleaner.step(chunk) for chunk in np.array_split(eeg.data, len(eeg.data) // 4096 + 1)]
+    steps = list(clean_as_live(cleaner, np.array_split(eeg.data, len(eeg.data) // 4096 + 1), eeg.gaps))
     return np.vstack([s.data for s in steps]), np.vstack([s.faulty for s in steps]), cleaner.mains
 
 

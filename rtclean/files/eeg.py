@@ -25,8 +25,9 @@ class Eeg:
     refs: tuple[str, ...]
     markers: list[Marker]  # (sample, text)
     notes: tuple[str, ...]  # what was decided, and then what looks wrong
-    description: Mapping[str, str] = field(default_factory=dict)  # these two are the Recording's
+    description: Mapping[str, str] = field(default_factory=dict)  # these three are the Recording's
     cleaned_streams: tuple[str, ...] = ()
+    gaps: tuple[int, ...] = ()
 
 
 def load_eeg(path: str | Path, settings: ChannelSettings | None = None, sfreq: float | None = None) -> Eeg:
@@ -40,7 +41,7 @@ def read_eeg(recording: Recording, layout: ChannelMap) -> Eeg:
         data[at : at + len(chunk)] = layout.microvolts(chunk)
         at += len(chunk)
     notes = (*recording.notes, *layout.notes, *layout.warnings)
-    stated = recording.description, recording.cleaned_streams
+    stated = recording.description, recording.cleaned_streams, recording.gaps
     return Eeg(data, recording.sfreq, layout.ch_names, layout.refs, recording.markers, notes, *stated)
 
 

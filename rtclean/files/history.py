@@ -9,8 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 FORMAT_VERSION = 1
-# The texts of two annotations. MNE drops epochs only under those that begin with BAD.
-SPAN, STATEMENT = "rtclean:cleaned", "rtclean:settings "
+# How rtclean's annotations begin. MNE drops epochs only under those that begin with BAD.
+SPAN, DOUBT, STATEMENT = "rtclean:cleaned", "rtclean:doubt ", "rtclean:settings "
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class History:
     band: tuple[float, float] = (0.0, math.inf)  # Hz
     notches: list[int] = field(default_factory=list)  # Hz
     spans: list[list[float]] = field(default_factory=list)  # [start, stop] in seconds, where rtclean removed
+    doubts: list[tuple[float, float, str]] = field(default_factory=list)  # start, stop, and why
 
     def filtered(self, low: float, high: float) -> History:
         return replace(self, band=(max(low, self.band[0]), min(high, self.band[1])))

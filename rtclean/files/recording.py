@@ -11,7 +11,7 @@ import numpy as np
 
 from rtclean.channels.declared import claims
 from rtclean.channels.names import Channel
-from rtclean.files.history import SPAN, History
+from rtclean.files.history import DOUBT, SPAN, History
 
 Marker = tuple[int, str]
 MAX_MARKERS = 500_000  # from one column; any more and it is a signal
@@ -61,15 +61,21 @@ class Recording:
     timestamps: Callable[[], Iterable[np.ndarray]] | None = None
     timing: Timing | None = None
 
+    @property
+    def gaps(self) -> tuple[int, ...]:
+        """The rows before which samples are missing."""
+        return tuple(self.timing.gaps) if self.timing else ()
+
     def blocks(self, size: int) -> Iterator[np.ndarray]:
         """The samples as (size, columns) float64, the last block shorter, without holding the whole file."""
         return regrouped(self.chunks(), size)
 
     def annotations(self, *notes: str) -> list[tuple[float, float, str]]:
-        """The markers, the cleaned spans and, at the start, `notes`: (onset, duration, text) in seconds."""
+        """Markers, cleaned spans, doubts and, at the start, `notes`: (onset, duration, text) in seconds."""
         found = [(m[0] / self.sfreq, self.durations.get(m, 0.0), m[1]) for m in self.markers]
         taken = {sample for sample, _ in self.markers}
         own = [(0.0, 0.0, note) for note in notes] + [(a, b, SPAN) for a, b in self.history.spans]
+        own += [(start, stop, DOUBT + why) for start, stop, why in self.history.doubts]
         for start, stop, text in own:
             sample = round(start * self.sfreq)
             while sample in taken and sample < self.n_samples - 1:  # MNE's Epochs refuses two on one sample

@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -16,12 +17,14 @@ from mne.io.constants import FIFF
 
 from rtclean.channels.names import Channel
 from rtclean.channels.units import unit_factor
+from rtclean.core.chain import Chain
 from rtclean.core.errors import UserError
 from rtclean.core.limits import check_size
-from rtclean.files.history import SPAN, STATEMENT, History, stated_in
+from rtclean.core.offline_mark import marked_offline
+from rtclean.files.history import DOUBT, SPAN, STATEMENT, History, stated_in
 from rtclean.files.neuroscan import open_neuroscan
 from rtclean.files.recording import Recording, chunk_rows
-from rtclean.files.write_edf import PADDING
+from rtclean.files.write_edf import BAD_MARK, PADDING, ZERO_PHASE
 
 _VOLTS = {1e-3: "mV", 1e-6: "µV"}
 _KINDS = {"eeg": "EEG", "eog": "EOG", "emg": "EMG", "ecg": "ECG", "stim": "trigger"}
@@ -50,13 +53,15 @@ def read_with_mne(path: Path, suffix: str) -> Recording:
 
     gains, units = _gains_and_units(raw, suffix)
     described = header or [("", unit) for unit in units]
-    channels = tuple(
-        _channel(name, mne_type, *rest, suffix)
-        for name, mne_type, rest in zip(raw.ch_names, raw.get_channel_types(), described, strict=True)
-    )
+    channels = []
+    for name, mne_type, (transducer, unit) in zip(
+        raw.ch_names, raw.get_channel_types(), described, strict=True
+    ):
+        channel = _channel(name, mne_type, transducer.removesuffix(BAD_MARK), unit, suffix)
+        channels.append(replace(channel, bad=name in raw.info["bads"] or transducer.endswith(BAD_MARK)))
     sfreq, n_samples = float(raw.info["sfreq"]), int(raw.n_times)
     found = raw.annotations.copy()
-    found.delete([i for i, text in enumerate(found.description) if text.startswith((SPAN, STATEMENT))])
+    found.delete([i for i, text in enumerate(found.description) if text.startswith((SPAN, DOUBT, STATEMENT))])
     samples = np.rint((found.onset - raw.first_time) * sfreq).astype(int).tolist()
     texts = [str(text) for text in found.description]
     if suffix == ".fif":  # MNE writes a letter beyond Latin-1 as &#24038; and does not turn it back
@@ -87,17 +92,19 @@ def read_with_mne(path: Path, suffix: str) -> Recording:
             yield block
 
     recording = Recording(
-        sfreq, channels, n_samples, chunks, markers, durations, notes, raw.info["meas_date"], raw
+        sfreq, tuple(channels), n_samples, chunks, markers, durations, notes, raw.info["meas_date"], raw
     )
     recording.description = stated_in(
         [*(raw.info["description"] or "").splitlines(), *raw.annotations.description]
     )
+    if suffix == ".edf" and not recording.description and _only_filtered_offline(path):
+        recording.description = marked_offline(Chain("none", "true")).description()
     recording.history = _history(raw, suffix)
     return recording
 
 
 def _history(raw: mne.io.BaseRaw, suffix: str) -> History:
-    """The filters that the file states, and the spans of an earlier cleaning."""
+    """The filters that the file states, and the spans and doubts of an earlier cleaning."""
     low, high = raw.info["highpass"], raw.info["lowpass"]
     if suffix in (".edf", ".bdf"):
         # MNE reports the narrowest of the signals' bands, which may be that of the EMG. The widest is safe.
@@ -107,8 +114,13 @@ def _history(raw: mne.io.BaseRaw, suffix: str) -> History:
     band = (low, high if 0 < high < raw.info["sfreq"] / 2 else np.inf)
     found = raw.annotations
     starts = found.onset - raw.first_time
-    spans = np.c_[starts, starts + found.duration][found.description == SPAN].tolist()
-    return History(band if 0 <= band[0] < band[1] else History.band, spans=spans)
+    history = History(band if 0 <= band[0] < band[1] else History.band)
+    for start, stop, text in zip(starts, starts + found.duration, found.description, strict=True):
+        if text == SPAN:
+            history.spans.append([start, stop])
+        elif text.startswith(DOUBT):
+            history.doubts.append((start, stop, text.removeprefix(DOUBT)))
+    return history
 
 
 def named_files(path: Path, suffix: str) -> list[Path]:
@@ -173,6 +185,14 @@ def _channel(name: str, mne_type: str, transducer: str, unit: str, suffix: str) 
     elif kind == "EEG" and suffix != ".fif":
         kind = next((word for word in (transducer, name.partition(" ")[0]) if word in _EDF_KINDS), "")
     return Channel(name, kind, unit)
+
+
+def _only_filtered_offline(path: Path) -> bool:
+    """With the method `none`, rtclean states what it did in an EDF's header, and not in an annotation."""
+    with path.open("rb") as file:
+        head = file.read(256)
+        signals = file.read(256 * int(head[252:256].strip(b" \0")))
+    return b" method=none" in head and ZERO_PHASE.encode() in signals
 
 
 def _edf_signals(path: Path, suffix: str, notes: list[str]) -> list[tuple[str, str]]:

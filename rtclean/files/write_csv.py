@@ -29,7 +29,14 @@ def write_csv(path: Path, recording: Recording) -> list[str]:
                 lines = [f"{line},{cells.get(sample, '')}" for sample, line in enumerate(lines, at)]
             file.write("\n".join(lines) + "\n")
             at += len(block)
-    return []
+    notes = []
+    if bads := ",".join(channel.name for channel in recording.channels if channel.bad):
+        notes.append(
+            f"Warning: CSV cannot mark a channel as bad. Read it with --ignore {bads}, or write FIF."
+        )
+    if recording.history.doubts:
+        notes.append("CSV cannot hold the doubts. EDF and FIF keep them as annotations.")
+    return notes
 
 
 def _marker_cells(recording: Recording) -> dict[int, str]:

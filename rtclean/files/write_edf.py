@@ -10,10 +10,13 @@ import numpy as np
 
 from rtclean.channels.names import Channel
 from rtclean.core.chain import Chain
+from rtclean.core.offline_mark import is_offline
 from rtclean.files.history import statement
 from rtclean.files.recording import Recording, as_ascii, chunk_rows, numbered
 
 PADDING = "BAD_ACQ_SKIP"  # MNE's name for the samples that fill the last record
+BAD_MARK = " (bad)"  # ends a bad channel's transducer field, since EDF has no field for that
+ZERO_PHASE = "zero-phase"  # in the prefiltering field of a file that was cleaned offline
 _LOWEST, _STEPS = -32768, 65535
 _LARGEST = 9_999_999  # eight characters, with a sign
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
@@ -53,7 +56,10 @@ def write_edf(path: Path, recording: Recording) -> list[str]:
             c.name for c, size in zip(channels, step, strict=True) if c.unit == "µV" and size > 1
         ],
     }
-    return [f"{what}: {', '.join(which)}. CSV keeps them." for what, which in losses.items() if which]
+    notes = [f"{what}: {', '.join(which)}. CSV keeps them." for what, which in losses.items() if which]
+    if bads := [channel.name for channel in channels if channel.bad]:
+        notes.append(f"Only rtclean will see that these are marked as bad: {', '.join(bads)}. MNE needs FIF.")
+    return notes
 
 
 def _extents(recording: Recording) -> tuple[np.ndarray, ...]:
@@ -128,9 +134,9 @@ def _header(
     refs = about.get("refs", "").split(",")
     known = start if start and 1985 <= start.year <= 2084 else None
     date = f"{known.day:02}-{_MONTHS[known.month - 1]}-{known.year}" if known else "X"
-    cleaned = {c: filters for c in channels if c.kind == "EEG" and c.name not in refs}
+    cleaned = {c: filters for c in channels if c.kind == "EEG" and c.name not in refs and not c.bad}
     signals = [
-        (label, c.kind, c.unit, *bounds, _LOWEST, _LOWEST + _STEPS, cleaned.get(c, ""), size, "")
+        (label, _transducer(c), c.unit, *bounds, _LOWEST, _LOWEST + _STEPS, cleaned.get(c, ""), size, "")
         for label, c, bounds in zip(labels, channels, ranges, strict=True)
     ]
     signals.append(("EDF Annotations", "", "", "-1", "1", _LOWEST, _LOWEST + _STEPS, "", room // 2, ""))
@@ -150,6 +156,10 @@ def _header(
     return "".join(as_ascii(str(value))[:width].ljust(width) for value, width in fields).encode()
 
 
+def _transducer(channel: Channel) -> str:
+    return channel.kind + BAD_MARK if channel.bad else channel.kind
+
+
 def _filters(recording: Recording) -> str:
     """The prefiltering field, such as HP:1Hz LP:100Hz N:50/100Hz, and then the prefilter's other settings."""
     low, high = recording.history.band
@@ -157,6 +167,8 @@ def _filters(recording: Recording) -> str:
     if notches := recording.history.notches:
         words.append(f"N:{'/'.join(map(str, notches))}Hz")
     chain = Chain.stated_in(recording.description)
+    if chain and chain.prefilter == "true" and is_offline(chain):
+        words.append(ZERO_PHASE)
     for name, value in chain.values.items() if chain else ():
         stage, _, key = name.partition(".")
         words += [f"{key}={value}"] * (stage == "prefilter" and key not in ("low", "high"))

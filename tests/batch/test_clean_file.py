@@ -10,7 +10,10 @@ import pytest
 
 from rtclean import __version__
 from rtclean.cli import run_command
+from rtclean.core.chain import Chain
+from rtclean.core.offline_mark import is_offline
 from rtclean.files import load_eeg, open_recording
+from rtclean.stages.spatial import CommonAverage
 from tests.files import samples
 from tests.helpers import EEG, ROOT, clenching
 
@@ -51,7 +54,7 @@ def test_mne_reads_the_band_the_cleaning_and_its_spans_and_drops_no_epoch(source
     assert (raw.info["highpass"], raw.info["lowpass"]) == (0.5, 100)
     about = stated(raw)
     digest = hashlib.sha256((ROOT / "models" / "wiener-net.onnx").read_bytes()).hexdigest()[:12]
-    assert (about["version"], about["method"]) == (__version__, "wiener-net")
+    assert (about["version"], about["method"], about["mode"]) == (__version__, "wiener-net", "offline")
     assert (about["model"], about["settings"]["wiener-net.strength"]) == (f"wiener-net.onnx@{digest}", 1.5)
     assert spans(raw)[DURING].mean() > 0.9 and spans(raw)[~DURING].mean() < 0.3
     epochs = mne.Epochs(raw, tmin=0, tmax=0.2, baseline=None, verbose="error").drop_bad(verbose="error")
@@ -73,7 +76,7 @@ def test_an_edf_header_states_the_filters_of_the_channels_that_got_them(source):
     edf = edfio.read_edf(out)
     assert edf.local_recording_identification.endswith(f"rtclean_{__version__} method=none")
     assert edf.get_signal("Fp1").prefiltering == ""
-    assert edf.get_signal("Oz").prefiltering.startswith("HP:0.1Hz LP:112.5Hz N:60Hz order=2 ")
+    assert edf.get_signal("Oz").prefiltering.startswith("HP:0.1Hz LP:112.5Hz N:60Hz zero-phase order=2 ")
     assert list(raw.annotations.description) == ["2", "1", "2", "1"]
 
 
@@ -93,3 +96,47 @@ def test_a_change_of_level_across_a_gap_does_not_ring(tmp_path):
     samples.npz(tmp_path / "in.npz", data, ch_names=["Cz", "Counter"])
     clean(tmp_path / "in.npz", tmp_path / "out.csv", "--method", "none")
     assert np.abs(load_eeg(tmp_path / "out.csv").data).max() < 40
+
+
+@pytest.mark.parametrize("suffix", ["edf", "fif"])
+@pytest.mark.parametrize("method", ["none", "car"])
+def test_a_file_states_that_it_was_cleaned_offline_even_after_another_cleaning(source, suffix, method):
+    live, offline, twice = (source.with_name(f"{name}.{suffix}") for name in ("live", "offline", "twice"))
+    clean(source, live, "--method", method, "--as-live")
+    clean(source, offline, "--method", method)
+    clean(offline, twice, "--method", "savgol", "--as-live")
+    chains = [Chain.stated_in(open_recording(path).description) for path in (live, offline, twice)]
+    assert [is_offline(chain) for chain in chains] == [False, True, True]
+
+
+@pytest.mark.parametrize(("suffix", "flags"), [("edf", []), ("fif", ["--as-live"])])
+def test_doubts_are_printed_and_annotated_and_never_become_markers(
+    source, capsys, monkeypatch, suffix, flags
+):
+    process = CommonAverage.process
+
+    def doubting(stage, x):
+        stage.doubt = "Too loud, for now: relax." if np.abs(x).max(initial=0) > 1000 else ""
+        return process(stage, x)
+
+    monkeypatch.setattr(CommonAverage, "process", doubting)
+    data = DATA.copy()
+    data[1500:2250, 0] += 2000 * np.sin(np.arange(750))
+    samples.npz(source, data, ch_names=EEG, onsets=[0, 1000, 1300, 2100], labels=[2, 1, 2, 1])
+    out = source.with_name(f"out.{suffix}")
+    clean(source, out, "--method", "car", "--no-prefilter", *flags)
+    assert "Warning: In doubt from 6.0 to 9.0 s: Too loud, for now: relax." in capsys.readouterr().out
+    again = clean(out, source.with_name(f"again.{suffix}"), "--method", "none")
+    (doubt,) = [found for found in again.annotations if found["description"].startswith("rtclean:doubt")]
+    assert doubt["description"] == "rtclean:doubt Too loud, for now: relax."
+    assert (doubt["onset"], doubt["duration"]) == pytest.approx((6, 3), abs=0.02)
+    assert load_eeg(out).markers == MARKERS
+
+
+def test_the_filters_are_printed_and_so_is_what_could_not_be_cleaned(source, capsys):
+    clean(source, source.with_name("out.csv"), "--set", "prefilter.low=0.5")
+    said = capsys.readouterr().out
+    assert "from 0.5 to 100 Hz, with zero phase. Notches: 60 Hz." in said and "Not cleaned" not in said
+    samples.npz(source, DATA[:375], ch_names=EEG, onsets=None, labels=None)
+    clean(source, source.with_name("short.csv"))
+    assert "Warning: Not cleaned from 0.0 to 1.5 s" in capsys.readouterr().out

@@ -125,6 +125,15 @@ def test_a_sessions_raw_and_cleaned_streams_are_told_apart(calibrate):
     )
 
 
+def test_a_file_that_was_cleaned_offline_is_named_as_a_mismatch(calibrate):
+    assert run_command(["clean", "a.npz", "-o", "offline.fif", "--method", "car"]) == 0
+    output = calibrate("imagery offline.fif -o offline.json --no-electrodes")[1]
+    assert re.search("Warning: offline.fif was cleaned offline.*--as-live", output)
+    assert run_command(["clean", "a.npz", "-o", "live.fif", "--method", "car", "--as-live"]) == 0
+    status, output = calibrate("imagery live.fif -o live.json --no-electrodes")
+    assert status == 0 and "offline" not in output
+
+
 def test_a_dead_channel_is_left_out_even_where_cleaning_fills_it(calibrate):
     data, markers = imagery_run()
     data[:, 0] = 12.0

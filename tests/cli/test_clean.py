@@ -32,7 +32,7 @@ def clean(*arguments):
 def test_the_output_is_the_cleaners_with_everything_else_kept(recording, suffix, error):
     path, data = recording
     out = path.with_name(f"out.{suffix}")
-    assert clean(path, "-o", out, "--method", "rls,savgol", "--refs", "Jaw") == 0
+    assert clean(path, "-o", out, "--method", "rls,savgol", "--refs", "Jaw", "--as-live") == 0
     cleaner = Cleaner(250, ["C3", "Cz", "C4", "Jaw"], ["Jaw"], "rls,savgol")
     assert cleaner.delay > 0
     expected = np.c_[stream(cleaner, data[:, SIGNAL]), data[:, 4]]
@@ -75,6 +75,12 @@ def test_a_fast_file_can_be_decimated(tmp_path, monkeypatch):
     assert (back.sfreq, back.markers) == (1000, [(20, "1"), (120, "2"), (201, "3"), (401, "4")])
     np.testing.assert_allclose(back.read()[8:-8, 0], slow[::5][8:-8], atol=0.05)
     np.testing.assert_array_equal(back.read()[:, 1:], data[::5, 1:])
+
+
+def test_as_live_a_high_rate_is_lowered_as_in_the_service(tmp_path):
+    samples.npz(tmp_path / "in.npz", sfreq=4800)
+    assert clean(tmp_path / "in.npz", "-o", tmp_path / "out.fif", "--method", "none", "--as-live") == 0
+    assert open_recording(tmp_path / "out.fif").sfreq == 1200
 
 
 def test_broken_samples_come_out_finite_and_are_pointed_out(tmp_path, capsys):

@@ -13,9 +13,10 @@ import pytest
 import pyxdf
 
 from rtclean import Cleaner, lsl
+from rtclean.cli import run_command
 from rtclean.files import load_eeg
 from tests.files import samples
-from tests.helpers import ROOT, stream
+from tests.helpers import EEG, ROOT, clenching, stream
 
 
 @contextmanager
@@ -51,6 +52,18 @@ def test_cleaning_the_recorded_raw_stream_gives_the_recorded_clean_one(tmp_path)
     again = stream(Cleaner(eeg.sfreq, eeg.ch_names, eeg.refs, "rls"), eeg.data)
     np.testing.assert_allclose(streams["clean"]["time_series"], again, atol=1e-4)
     np.testing.assert_array_equal(streams["clean"]["time_stamps"], streams["raw"]["time_stamps"])
+
+
+def test_clean_as_live_gives_what_the_service_publishes(tmp_path):
+    source, data = tmp_path / "in.npz", clenching(3, 250, n_refs=0, first=2.2)[0]
+    data[100:110, 2] = np.nan
+    samples.npz(source, data, ch_names=EEG)
+    with recording(f"file:{source}", tmp_path / "a.xdf") as child:
+        child.communicate()
+    assert run_command(["clean", str(source), "-o", str(tmp_path / "out.csv"), "--as-live"]) == 0
+    published = by_kind(tmp_path / "a.xdf")["clean"]["time_series"]  # float32
+    np.testing.assert_allclose(load_eeg(tmp_path / "out.csv").data, published, atol=1e-4)
+    assert published[600:].std() < 0.8 * data[600:].std()
 
 
 def test_after_a_kill_raw_and_clean_reach_to_the_last_second(tmp_path):

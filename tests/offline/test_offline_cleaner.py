@@ -20,7 +20,7 @@ TIMES = np.arange(len(CALM)) / SFREQ
 
 
 def cleaned(data, gaps=(), **arguments):
-    cleaner = OfflineCleaner(SFREQ, EEG, options={"prefilter": {"low": 0.1}}, **arguments)
+    cleaner = OfflineCleaner(SFREQ, EEG, **arguments)
     return np.vstack(list(cleaner.clean([data], gaps)))
 
 

@@ -157,7 +157,7 @@ def recording(stream):
 
 
 def settings():
-    return table(signals.save_bursts("in.npz", 5), "--config", STORED / "settings.toml")
+    return table(signals.save_bursts("in.npz", 5), "--config", STORED / "settings.toml", "--as-live")
 
 
 def checkpoint(name):
