@@ -33,7 +33,8 @@ Row = tuple[str, str, str, bool]  # what, measured, target, met
 
 
 def on_time(row: dict) -> Row:
-    age, limit = row["age_ms"], row["delay_ms"] + SLACK_MS
+    chunk_ms = 1000 * (row["chunk"] - 1) / row["sfreq"]
+    age, limit = row["age_ms"], chunk_ms + row["delay_ms"] + SLACK_MS
     measured = f"{age['p99']:.1f} ms (median {age['p50']:.1f}; stated delay {row['delay_ms']:.1f})"
     return f"p99 age, `{row['method']}`", measured, f"≤ {limit:.1f} ms", row["keeps_up"] == "yes"
 
@@ -61,8 +62,9 @@ def cpu(scale: float) -> Iterator[Row]:
         with producing(Shape(64, 1000, chunk)) as rig:
             row = measure_service(rig, DEFAULT_METHOD, 6 * scale)
         what = f"CPU, `{DEFAULT_METHOD}`, 64 channels, 1000 Hz, chunks of {chunk}"
-        met = row["cpu"] < 0.25 and not (row["dropped"] or row["bypassed"])
-        yield what, f"{row['cpu']:.0%} of a core ({row['memory_mb']} MB)", "< 25%", met
+        met = row["cpu"] < 0.20 and not (row["dropped"] or row["bypassed"])
+        yield what, f"{row['cpu']:.0%} of a core ({row['memory_mb']} MB)", "< 20%", met
+        yield on_time(row)
 
 
 def dashboard(scale: float) -> Iterator[Row]:

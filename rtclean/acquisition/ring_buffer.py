@@ -18,8 +18,7 @@ class RingBuffer:
     def __init__(self, capacity: int, width: int) -> None:
         self.capacity = capacity
         self.fullest = 0  # the most samples that ever waited
-        self.newest = 0.0  # the timestamp of the last sample that was put
-        self.awaited = 0.0  # ... and of the last that arrived together with those last taken
+        self.awaited = 0.0  # the timestamp of the last sample that arrived together with those last taken
         # Filled now, so that memory does not seem to grow during the first lap.
         self._data = np.full((capacity, width), np.nan)
         self._stamps = np.full(capacity, np.nan)
@@ -41,12 +40,6 @@ class RingBuffer:
         """Closed, and read to the end."""
         return self._closed and not len(self)
 
-    @property
-    def missing(self) -> int:
-        """How many more samples the reader is waiting for."""
-        with self._lock:
-            return max(0, self._least - (self._written - self._read))
-
     def put(self, chunk: Chunk) -> int:
         """Add samples, wake the reader if it has enough, and return how many old samples were dropped."""
         if chunk.events:
@@ -54,7 +47,7 @@ class RingBuffer:
         if not (total := len(chunk.timestamps)):
             return 0
         with self._lock:
-            done, self.newest = 0, chunk.timestamps.item(-1)
+            done = 0
             while done < total:
                 at = (self._written + done) % self.capacity
                 n = min(total - done, self.capacity - at)

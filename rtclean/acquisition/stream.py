@@ -121,6 +121,11 @@ class InputStream:
                 break
         return chunks.popleft() if chunks else self._conditioner.empty
 
+    def gather(self, seconds: float) -> None:
+        """Let samples wait this long to be read together, if an LSL source sends at least two meanwhile."""
+        if isinstance(self._driver, LslDriver) and seconds * self._found.sfreq >= 2:
+            self._driver.gather_s = seconds
+
     def marker_clock(self, companion: bool = False, sink: Sink | None = None) -> MarkerClock:
         """For one more stream of markers: what is added to it comes out of `read`, on the samples' clock.
 

@@ -1,6 +1,7 @@
 """The `lsl:` source."""
 
 import socket
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -125,6 +126,8 @@ class LslDriver:
         self._left: set[str] = set()  # uids of silent streams that were left for a newer one
         self._first: DeviceInfo | None = None
         self._refused: dict[str, DeviceInfo] = {}  # by uid: streams of the right name that do not fit
+        self._gather_until = 0.0
+        self.gather_s = 0.0  # how long samples that come in quick succession may wait to be read together
         self.stream: Stream | None = None
         self.neighbours: list[Stream] = []  # every stream that the last search found
 
@@ -149,13 +152,13 @@ class LslDriver:
         inlet, clock = self._inlet, self._clock
         assert inlet is not None and clock is not None
         try:
-            data, timestamps = inlet.pull_chunk(timeout, 1)
+            data, timestamps = self._pull_first(inlet, timeout)
         except LostError:
             raise Lost("its LSL stream has closed") from None
         if not len(timestamps):
             return None
         # Not pylsl's min_samples, which drops the first sample if the stream closes between its two pulls.
-        clock.settle(timestamps.item())  # before the rest is taken, so that the newest sample is new
+        clock.settle(timestamps.item(0))  # before the rest is taken, so that the newest sample is new
         pulls = [(data, timestamps)]
         with suppress(LostError):  # the next read says so
             while len(pulls[-1][1]) in (1, MOST) and inlet.samples_available():
@@ -171,6 +174,22 @@ class LslDriver:
         if self._clock:
             self._heard = self._clock.last_heard()
         self._inlet = self._clock = self._watch = None  # an inlet closes with its last reference
+
+    def _pull_first(self, inlet: pylsl.StreamInlet, timeout: float) -> tuple[np.ndarray, np.ndarray]:
+        """The samples that have gathered, or else the next one to come: (n, channels) and (n,) timestamps."""
+        if not self.gather_s:
+            return inlet.pull_chunk(timeout, 1)
+        began, wanted = local_clock(), 1
+        pause = max(0.0, min(self._gather_until - began, timeout))
+        if pause:
+            time.sleep(pause)
+            wanted = min(max(1, inlet.samples_available()), MOST)
+        pulled = inlet.pull_chunk(timeout - pause, wanted)
+        now = local_clock()
+        # A source that keeps us waiting sends chunks of its own, and those are read at once.
+        if now - began - pause < self.gather_s / 2 and len(pulled[1]):
+            self._gather_until = now + self.gather_s
+        return pulled
 
     def _use(self, inlet: pylsl.StreamInlet, stream: Stream) -> None:
         self._inlet, self._clock, self._renew_at = inlet, RemoteClock(inlet, stream.host), RENEW_S

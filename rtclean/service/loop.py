@@ -1,7 +1,6 @@
 """The path of a sample through the service: input -> ring buffer -> Cleaner -> outlets."""
 
 import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -21,7 +20,6 @@ RING_S, SHORTEST_RING_S = 30.0, 2.0
 RING_VALUES = 2_000_000  # samples times channels: very large streams get fewer seconds
 TURN_S = 0.1  # the longest wait for samples, and the most signal in one step
 LAST_READS = 50  # bounds the reads that empty the source's queue at the end
-SMALL_CHUNK_S, LONGEST_NAP_S, EARLY_S = 0.005, 0.02, 0.002
 BEHIND_S = 0.5  # how far cleaning may fall behind by its own slowness
 TELLING_S = 0.05  # of signal; a shorter step's time is mostly overhead
 FIRST_REST_S, LONGEST_REST_S = 1.0, 16.0  # of signal, before cleaning is tried again
@@ -67,12 +65,9 @@ class Loop:
     def run_acquisition(self, stopping: threading.Event) -> None:
         """Read until the source ends or `stopping` is set."""
         try:
-            napped = False
             while not (self.ended or stopping.is_set()):
                 self.watchdog.beat("acquisition")
-                n = self.acquire(TURN_S)
-                # Never twice running: the input judges the source's clock by the reads that were prompt.
-                napped = not napped and 0 < n < SMALL_CHUNK_S * self._sfreq and self._nap()
+                self.acquire(TURN_S)
             self._read_what_has_come()
             self._stream.drain()
             self._read_what_has_come()
@@ -155,16 +150,6 @@ class Loop:
             markers = self._monitor.counts["markers"]
             if self.ended or not (self.acquire(0.0) or self._monitor.counts["markers"] > markers):
                 break
-
-    def _nap(self) -> bool:
-        """Let small chunks gather while they could not be published anyway, since each read costs CPU."""
-        if (missing := self.ring.missing) < 3:
-            return False
-        due_in = missing / self._sfreq - max(0.0, self._clock() - self.ring.newest)
-        if due_in < 2 * EARLY_S:
-            return False
-        time.sleep(min(due_in - EARLY_S, LONGEST_NAP_S))
-        return True
 
     def _bypass(self, what: str) -> Cleaned:
         """Rest the stages, and return the samples that they had."""

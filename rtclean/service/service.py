@@ -22,6 +22,9 @@ from rtclean.service.watchdog import LOOK_EVERY_S
 STOP_S = 30.0  # for a backlog or a slow disk, when nobody has asked for haste
 CLOSE_S = 1.1  # past the deadline, for the recording, the source and the outlets
 TWIN_SEARCH_S = 0.7
+# Reading, cleaning and publishing one sample costs nearly as much as several, so a fast stream is taken in
+# bunches. A method with less delay than this was chosen for its latency, and gets each sample at once.
+GATHER_S, GATHERING_DELAY_S = 0.005, 0.02
 GAPS = (
     "The recording has gaps, which readers smooth over by default. Its stamps are true, so load it with "
     "dejitter_timestamps=False in pyxdf, or 'HandleJitterRemoval', false in MATLAB."
@@ -82,6 +85,8 @@ class Service:
         monitor.about |= outlets.meta | {"refs": list(info.refs), "mains": cleaner.mains}
         monitor.phase = "running"
         self._describe(name)
+        if cleaner.delay >= GATHERING_DELAY_S:
+            self._stream.gather(GATHER_S)
         self._spawn("cleaning", loop.run_cleaning)
         self._spawn("acquisition", partial(loop.run_acquisition, self._stopping))
         self._spawn("watchdog", self._watch)

@@ -3,6 +3,7 @@
 import threading
 import time
 from contextlib import ExitStack, closing
+from types import SimpleNamespace
 
 import numpy as np
 import pylsl
@@ -80,11 +81,22 @@ def test_every_sample_goes_out_as_offline_with_its_stamp_quality_and_markers(rig
     assert float(own.child_value("delay_ms")) == pytest.approx(1000 * cleaner.delay, abs=0.001)
 
 
-def test_single_samples_are_read_in_bunches_while_the_method_holds_them(rig, monkeypatch):
-    naps = []
-    monkeypatch.setattr(loop.Loop, "_nap", lambda *args, nap=loop.Loop._nap: (
-        naps.append(nap(*args)) or naps[-1]
-    ))  # fmt: skip
+@pytest.mark.parametrize(
+    ("sfreq", "method", "gathers"),
+    [(1000, "wiener-net", True), (256, "wiener-net", False), (1000, "rls", False)],
+)
+def test_samples_wait_to_be_read_only_at_a_high_rate_and_for_a_method_with_a_delay(
+    rig, monkeypatch, sfreq, method, gathers
+):
+    pauses = []
+    monkeypatch.setattr(lsl_driver, "time", SimpleNamespace(sleep=pauses.append))
+    rig(sfreq=sfreq, method=method)
+    with Sender(rig.amplifier, eeg(60_000, 4), sfreq, size=1):
+        wait_until(lambda: rig.counts["samples_out"] > 100)
+    assert bool(pauses) == gathers and all(pause < 0.0051 for pause in pauses)
+
+
+def test_single_samples_that_are_read_in_bunches_keep_their_values_and_stamps(rig):
     rig(sfreq=1000, method="regression", latency_budget=1)
     clean, data = rig.read(), eeg(1500, 4)
     with Sender(rig.amplifier, data, 1000, size=1) as sender:
@@ -92,7 +104,7 @@ def test_single_samples_are_read_in_bunches_while_the_method_holds_them(rig, mon
     expected = stream(Cleaner(1000, NAMES, ["Jaw"], "regression"), data)
     np.testing.assert_array_equal(out, expected[: len(out)].astype(np.float32))
     np.testing.assert_allclose(times, sender.times[: len(out)], rtol=0, atol=1e-6)
-    assert any(naps) and rig.counts["gaps"] == 0
+    assert rig.counts["gaps"] == 0
     wait_until(lambda: "over_budget" in kinds(rig.monitor))
     report = rig.monitor.snapshot()
     assert report["latency_ms"]["p99"] > 0.9 * report["delay_ms"] > 50
