@@ -7,7 +7,7 @@ import { showStanding } from "./standing.js";
 import { $, showFigures, showState } from "./status.js";
 import { Traces } from "./traces.js";
 
-const SIGNAL_MS = 100;
+const SIGNAL_MS = 200; // while the browser draws, the service may have to wait for a core
 const STATUS_MS = 500;
 const PATIENCE_MS = 4000;
 

@@ -5,6 +5,9 @@ import { axis, colour, fittedPlot, line, mean } from "./plot.js";
 
 const REACH = 0.45; // lanes from its own middle at which a trace is cut off
 const BREAK_S = 0.25; // a longer step between stamps is drawn as a gap
+// Without a GPU, a line over one pixel wide is several times slower to draw. A thin one lets what is under it
+// show through, so the cleaned trace is drawn twice.
+const LAYERS = ["raw", "cleaned", "cleaned"];
 
 export class Traces {
   constructor(element, names, shown) {
@@ -24,7 +27,7 @@ export class Traces {
           values: () => labels,
         }),
       ],
-      series: [{}, ...shown.map(() => line("raw", 1)), ...shown.map(() => line("cleaned", 1.2))],
+      series: [{}, ...LAYERS.flatMap((name) => shown.map(() => line(name, 1)))],
       hooks: { drawClear: [(plot) => this.shade(plot)], draw: [(plot) => this.annotate(plot)] },
     });
   }
@@ -46,7 +49,8 @@ export class Traces {
     Object.assign(this, { times, faults });
     this.removed = this.shown.map((channel) => history.column("removed", channel));
     this.markers = markers.map(([stamp, text]) => [stamp - now, text]).filter(([t]) => t > -SECONDS && t <= 0);
-    this.plot.setData([times, ...raw.map(place), ...cleaned.map(place)]);
+    const placed = { raw: raw.map(place), cleaned: cleaned.map(place) };
+    this.plot.setData([times, ...LAYERS.flatMap((name) => placed[name])]);
   }
 
   shade(plot) {
