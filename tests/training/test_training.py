@@ -76,6 +76,7 @@ def test_cnn_lstms_loss_sees_what_its_live_stage_removes():
 
 
 def test_format_1_of_cnn_lstm_is_the_thesis_network():
+    torch.manual_seed(0)
     network = cnn_lstm_thesis.Network()
     assert sum(p.numel() for p in network.parameters()) == 588_608 + 32
     windows = torch.randn(3, 6, 256)
