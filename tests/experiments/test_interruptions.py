@@ -13,7 +13,7 @@ from rtclean import lsl
 from rtclean.decoding.trials import cues
 from rtclean.files import load_eeg
 from rtclean.simulation.subject import SimulatedSubject
-from tests.decoding.running import said, unique
+from tests.decoding.running import PATIENCE_S, inlet_for, said, unique
 from tests.experiments.lab import session, shortened
 
 HIDE = """() => {
@@ -59,7 +59,7 @@ def post(url, body, **headers):
 def test_each_interruption_pauses_and_its_trial_is_repeated_and_not_scored(page, browser, tmp_path, stack):
     amplifier = Amplifier(stack)
     decoder = {"kind": "ssvep", "window": 1.0}
-    path = shortened("ssvep", tmp_path, {"trials": 9, "length": 3}, decoder=decoder)
+    path = shortened("ssvep", tmp_path, {"trials": 9, "length": 6}, decoder=decoder)
     with session(page, tmp_path, path, f"lsl:{amplifier.name}", "--photodiode") as lab:
         origin = lab.url.removesuffix("/experiment")
         click = json.dumps({"page": "x", "sent": 1, "wall": 1, "refresh": 60, "click": 1})
@@ -67,10 +67,17 @@ def test_each_interruption_pauses_and_its_trial_is_repeated_and_not_scored(page,
         assert post(lab.url, click, Origin="http://other.test", Host="other.test") == 403
         assert post(lab.url, "{}", Origin=origin) == 400
 
+        markers = inlet_for(f"{lab.name}-markers")
+
+        def wait_for_trial(page):
+            """Until it is on the screen, and the session has marked its frequency."""
+            page.wait_for_function(FLICKERING)
+            while not markers.pull_sample(PATIENCE_S)[0][0].isdecimal():
+                pass
+
         def start(page):
             page.click("#start")
-            page.wait_for_function(FLICKERING)
-            page.wait_for_timeout(150)
+            wait_for_trial(page)
 
         def paused(reason):
             said(lab.process, f"Paused. {reason}")
@@ -100,8 +107,7 @@ def test_each_interruption_pauses_and_its_trial_is_repeated_and_not_scored(page,
         start(page)
         said(lab.process, "decided")
         page.wait_for_selector(".cued")
-        page.wait_for_function(FLICKERING)
-        page.wait_for_timeout(150)
+        wait_for_trial(page)
         lab.process.send_signal(signal.SIGINT)
         result = lab.finish()
         page.wait_for_selector("text=The session has ended")

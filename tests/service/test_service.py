@@ -232,6 +232,13 @@ def test_the_outlet_stays_up_while_the_source_restarts(rig):
     assert rig.counts["samples_missed"] == round((second[0] - first[-1]) * 256) - 1
 
 
+@pytest.fixture
+def full_searches(rig, monkeypatch):
+    """For a test that needs the very first search to find every stream, even on a busy computer."""
+    monkeypatch.setattr(lsl_driver, "SEARCHES_S", (0.7, 0.25))
+
+
+@pytest.mark.usefixtures("full_searches")
 def test_one_file_holds_the_cues_of_every_program_the_quality_and_a_decoders_output(rig, tmp_path):
     def streams():
         return {s["name"]: s["samples"] for s in (rig.monitor.recording or {"streams": []})["streams"]}
@@ -286,6 +293,7 @@ def test_one_file_holds_the_cues_of_every_program_the_quality_and_a_decoders_out
     }
 
 
+@pytest.mark.usefixtures("full_searches")
 def test_a_flag_narrows_the_recording_and_what_is_left_out_is_named(rig, tmp_path):
     wanted, unwanted = unique("wanted"), unique("unwanted")
     streams = string_outlet(wanted), string_outlet(unwanted)
@@ -310,7 +318,7 @@ def test_an_open_page_follows_this_sources_decoder_and_names_cues_without_readin
     wait_until(lambda: any(stream["count"] for stream in rig.monitor.snapshot()["heard"]))
     (heard,) = rig.monitor.snapshot()["heard"]
     assert (heard["name"], heard["last"], heard["cleaned"]) == (name, "13", True)
-    assert cues.get_info().name() in rig.monitor.unread
+    wait_until(lambda: cues.get_info().name() in rig.monitor.unread)  # one short search may miss it
     assert not cues.have_consumers() and not another.have_consumers()
     del ours
     wait_until(lambda: not rig.monitor.snapshot()["heard"][0]["open"])
