@@ -20,7 +20,7 @@ SSVEP_GAIN = 2.0  # to 5 µV: the response is larger near 10 Hz than at the freq
 # Each kind's seconds, the efforts of the two temporal muscles, the masseter and the neck, and the size of a
 # movement of the eyes: as of a blink, and sideways.
 KINDS = {
-    "grimace": (1.0, (0.4, 0.4, 0.9, 0.2), 0.2, 0.0),
+    "grimace": (1.0, (0.4, 0.4, 0.3, 0.2), 0.2, 0.0),
     "blink": (0.3, (0, 0, 0, 0), 1.0, 0.0),
     "eyes-sideways": (1.2, (0, 0, 0, 0), 0.0, 1.0),
     "eyes-vertical": (1.2, (0, 0, 0, 0), 0.6, 0.0),

@@ -1,4 +1,8 @@
-"""Each protocol, shortened, from end to end in Chromium. The cues are recovered from the recording alone."""
+"""Each protocol, shortened, from end to end in Chromium. The cues are recovered from the recording alone.
+
+The simulated person's noise is seeded, but which part of it meets a cue depends on the clock. So each
+response must be large enough to be found at any moment.
+"""
 
 import tomllib
 import wave
@@ -69,11 +73,14 @@ def test_clench_gives_the_snr_calm_and_clenched(page, tmp_path):
 
 
 def test_artifacts_gives_the_table_of_sources(page, tmp_path):
-    path = shortened("artifacts", tmp_path, {"length": 3}, {"length": 2.2, "prepare": 0, "trials": 5})
+    # With so short a rest, the prefilter's tail of a glance would fill the next trial, so glances come last.
+    kinds = ["grimace", "clench", "blink", "eyes-vertical", "eyes-sideways"]
+    cues = [{"marker": f"artifact:{kind}"} for kind in kinds]
+    path = shortened("artifacts", tmp_path, {"length": 3}, {"length": 2.2, "prepare": 0, "cues": cues})
     with session(page, tmp_path, path) as lab:
         result = lab.run()
     raw, cleaned = (result[name]["log_power_by_kind"] for name in ("raw", "cleaned"))
-    assert list(raw) == ["rest", "grimace", "blink", "eyes-sideways", "eyes-vertical", "clench"]
+    assert list(raw) == ["rest", *kinds]
     assert max(raw, key=lambda kind: raw[kind]["Jaw"]) == "clench"
     assert max(raw, key=lambda kind: raw[kind]["HEOG"] - raw[kind]["Jaw"]) == "eyes-sideways"
     assert cleaned["clench"]["Oz"] < raw["clench"]["Oz"] and "by kind and electrode" in lab.report
@@ -120,7 +127,8 @@ def test_cursor_calibrates_and_then_steers(page, tmp_path):
 def test_the_speller_calibrates_and_then_copies(page, tmp_path):
     fast = {"flash": 0.05, "gap": 0.05, "rounds": 3}
     path = shortened("speller", tmp_path, fast | {"text": "QU7_"}, fast | {"text": "HI"})
-    with session(page, tmp_path, path, "sim:channels=8,effect=6") as lab:
+    # A larger P300 would be taken for an artifact.
+    with session(page, tmp_path, path, "sim:channels=8,effect=4") as lab:
         result = lab.run()
     assert result["cleaned"]["text"] == "HI" and result["cleaned"]["calibration"]["auc"] > 0.8
     assert [row["rounds"] for row in result["cleaned"]["by_rounds"]] == [1, 2, 3]
@@ -143,7 +151,8 @@ def test_sounds_gives_an_accuracy_for_each(page, tmp_path):
     focus = {"marker": "focus", "words": ["APPLE", "RIVER"]}
     blocks = [{"length": 3, "cues": [relax, focus | {"sound": s}]} for s in ("none", "own.wav", "binaural")]
     path = shortened("sounds", tmp_path, *blocks, decoder={"kind": "state", "window": 1.0})
-    with session(page, tmp_path, path, STRONG) as lab:
+    # The decoder learns from only 20 windows, so it gets few channels, and alpha is strong on all of them.
+    with session(page, tmp_path, path, "sim:channels=3,effect=4") as lab:
         result = lab.run()
     assert [row["sound"] for row in result["cleaned"]["by_sound"]] == ["none", "own.wav", "binaural"]
     assert result["accuracy"] > 70 and "whole runs held out" in result["basis"]
