@@ -47,9 +47,9 @@ class Reader:
 
 
 @contextmanager
-def serving(source, **flags):
+def serving(source, assignments=(), **flags):
     """Gives (monitor, stop) of a started service, which is stopped at the end if it still runs."""
-    settings = load_settings(None, {"method": "none", "wait": PATIENCE_S, **flags})
+    settings = load_settings(None, {"method": "none", "wait": PATIENCE_S, **flags}, assignments)
     monitor = Monitor(settings.service.latency_budget)
     service = Service(settings.feed(source), settings, monitor)
     stops = [service.stop]

@@ -190,7 +190,7 @@ def test_a_hang_in_a_stages_constructor_is_bypassed_until_it_returns(rig, monkey
 
 
 def test_field_report_10_neither_nan_nor_a_gap_poisons_the_filters(rig):
-    rig(method="rls")
+    rig(method="rls", assignments=["prefilter.low=1"])  # at 0.1 Hz, the gap's last trace takes 20 s to go
     clean, quality = rig.read(), rig.read("-quality")
     true = clenching(9, 256, 3, 1, first=9)[0].astype(np.float32) + 4200
     data, kept = true.copy(), np.r_[:1280, 1344:2304]
@@ -203,7 +203,7 @@ def test_field_report_10_neither_nan_nor_a_gap_poisons_the_filters(rig):
     (out, times), (shares, _) = clean.take(len(kept)), quality.take(len(kept))
     rig.stop()
 
-    expected = stream(Cleaner(256, NAMES, ["Jaw"], "rls"), true)[kept]
+    expected = stream(Cleaner(256, NAMES, ["Jaw"], "rls", options={"prefilter": {"low": 1}}), true)[kept]
     assert times.tolist() == timestamps[kept].tolist()
     assert abs(out).max() < 2 * abs(expected).max()
     assert rms((out - expected)[:1280, 1:]) < 0.01 and rms((out - expected)[-256:]) < 0.01
