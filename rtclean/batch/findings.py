@@ -40,10 +40,7 @@ class Findings:
     def warnings(self) -> list[str]:
         found = [f"Warning: In doubt {_times(spans)}: {doubt}" for doubt, spans in self.doubts.items()]
         if self._unready:
-            found.append(
-                f"Warning: Not cleaned {_times(self._unready)}: the method had seen too little calm signal "
-                "to learn rest from."
-            )
+            found.append(f"Warning: Not cleaned {_times(self._unready)}: the method had not yet learnt rest.")
         if self._faults.any():
             names = self._cleaner.out_names
             faults = [f"{names[i]} ({self._faults[i] / self._sfreq:g} s)" for i in self._faults.nonzero()[0]]

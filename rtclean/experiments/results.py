@@ -114,7 +114,7 @@ class Analysis:
         """From the first trial to the last."""
         kept, raw, service = self._session.kept, self._raw, self._result["service"]
         start, stop = np.searchsorted(raw.timestamps, (kept[0].onsets[0], kept[-1].onsets[-1] + 0.5))
-        lead = max(0, start - round(20 * raw.sfreq))  # for a high-pass at 0.1 Hz to settle
+        lead = max(0, start - round(5 * raw.sfreq))  # for the prefilter to settle
         markers = [(at - lead, text) for at, text in raw.marked(kept)] * (self._protocol.kind not in CUED)
         eeg = Eeg(raw.data[lead:stop], raw.sfreq, raw.ch_names, self._refs, markers, ())
         output = Output(service["method"], self._cleaned.data[lead:stop], service["delay_ms"] / 1000)
