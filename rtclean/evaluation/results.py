@@ -59,7 +59,8 @@ class Result:
 
 def choose_excerpt(scene: EvaluationSignal, task: Task | None) -> Excerpt:
     """Around a fairly large artifact, and during a flicker if there is one."""
-    x, watching = scene.before, task.watching if task else np.zeros(len(scene.before), bool)
+    x = scene.measured(scene.before)
+    watching = task.watching if task else np.zeros(len(x), bool)
     pieces = [piece for piece in scene.during if watching[piece].all()] or scene.during
     ranked = sorted(pieces, key=lambda piece: float(np.mean(x[piece] ** 2)))
     centre = ranked[int(EXCERPT_QUANTILE * len(ranked))] if ranked else slice(len(x) // 2, len(x))
@@ -81,17 +82,20 @@ class Judge:
     def __init__(self, scene: EvaluationSignal, task: Task | None) -> None:
         self._scene, self._task = scene, task
         self.excerpt, self.kinds = choose_excerpt(scene, task), windows_by_kind(scene)
+        self._before = scene.measured(scene.before)
+        self._truth = None if scene.truth is None else scene.measured(scene.truth)
 
     def __call__(self, method: str, x: np.ndarray, delay: float = 0.0) -> Result:
         """`x` has the form of `scene.before`, and `delay` is in seconds."""
         scene, task, excerpt = self._scene, self._task, self.excerpt
-        scores, hits = self._powers(x), None
-        errors, harms = scene.baseline.errors(x), scene.baseline.harms(x)
+        measured = scene.measured(x)
+        scores, hits = self._powers(measured), None
+        errors, harms = scene.baseline.errors(measured), scene.baseline.harms(measured)
         scores.delay_ms, scores.harm = 1000 * delay, float(harms.mean()) if len(harms) else None
         error = scores.estimated_error = float(measures.typical(1 + errors) - 1) if len(errors) else None
-        if scene.truth is not None and (known := measures.fidelity(x, scene.truth, scene.during)):
+        if self._truth is not None and (known := measures.fidelity(measured, self._truth, scene.during)):
             scores = scores.model_copy(update=known._asdict())
-            error, errors = known.error, measures.relative_errors(x, scene.truth, scene.during)
+            error, errors = known.error, measures.relative_errors(measured, self._truth, scene.during)
         if task:
             scores.snr_ssvep = task.snr(x)
             if decoded := task.decode(x):
@@ -103,8 +107,8 @@ class Judge:
             x[excerpt.span][:, excerpt.channels],
             x[excerpt.long_span, excerpt.long_channel].copy(),
             (
-                measures.spectrum(x, scene.during, scene.sfreq),
-                measures.spectrum(x, scene.between, scene.sfreq),
+                measures.spectrum(measured, scene.during, scene.sfreq),
+                measures.spectrum(measured, scene.between, scene.sfreq),
             ),
             task.response(x) if task else None,
         )
@@ -112,17 +116,17 @@ class Judge:
     def _powers(self, x: np.ndarray) -> Scores:
         scene = self._scene
         during, between = scene.during, scene.between
-        inside, rest = measures.power(x, during), measures.power(scene.before, between)
+        inside, rest = measures.power(x, during), measures.power(self._before, between)
         scores = Scores(power_during_uv2=inside, power_between_uv2=measures.power(x, between))
         if inside and rest:
             scores.power_ratio = inside / rest
-            excess = measures.channel_power(x, during) / measures.channel_power(scene.before, between)
+            excess = measures.channel_power(x, during) / measures.channel_power(self._before, between)
             scores.channel_excess_db = dict(
                 zip(scene.channels, (10 * np.log10(excess)).tolist(), strict=True)
             )
         if self.kinds:
             scores.log_power_by_kind = powers_by_kind(x, scene.channels, self.kinds)
-            if x is scene.before:  # no method returns the references
+            if x is self._before:  # no method returns the references
                 for kind, powers in powers_by_kind(scene.references, scene.eeg.refs, self.kinds).items():
                     scores.log_power_by_kind[kind] |= powers
         return scores

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import signal
 
 from rtclean.channels.names import listing
 from rtclean.config.settings import Settings
@@ -15,10 +16,12 @@ from rtclean.evaluation.spans import clear_of, find_artifacts, pieces_of, spans_
 from rtclean.files import Eeg
 from rtclean.offline.as_live import clean_as_live
 from rtclean.simulation.artifacts import artifacts
+from rtclean.stages.prefilter import PrefilterSettings
 
 LEAST_S, USUAL_S = 5.0, 600.0
 USUAL_VALUES = 40_000_000  # several copies are in memory at once
 WARM_UP_S = 20.0  # adaptive methods are judged once they have settled, but on three quarters at least
+LOWEST_HZ = 1.0  # of what is measured
 ADDED_SIZE, ADDED_PAUSE_S = (2.0, 8.0), (1.5, 4.0)  # the size is in units of the EEG's RMS
 
 
@@ -34,7 +37,7 @@ class EvaluationSignal:
     level: np.ndarray  # their DC levels, which matter without the prefilter
     before: np.ndarray  # uncleaned, but prefiltered
     truth: np.ndarray | None  # the same before artifacts were added, if they were
-    references: np.ndarray  # (samples, len(eeg.refs)), prefiltered
+    references: np.ndarray  # (samples, len(eeg.refs)), prefiltered and without drift
     seed: int | None  # of the added artifacts
     warm_up: int  # samples
     sound: np.ndarray  # (samples,) bool: clear of flat, railed and missing samples
@@ -52,6 +55,10 @@ class EvaluationSignal:
     def share(self) -> float:
         """Of the time after the warm-up that is artifact."""
         return float(self.artifacts[self.warm_up :].mean())
+
+    def measured(self, x: np.ndarray) -> np.ndarray:
+        """The part of a signal, in the form of `before`, whose power and error are measured."""
+        return self.baseline.before if x is self.before else _without_drift(x, self.sfreq, self.settings)
 
     def judged(self, output: np.ndarray) -> np.ndarray:
         """A cleaner's output in the form of `before`."""
@@ -120,7 +127,8 @@ def set_scene(eeg: Eeg, settings: Settings, start: float = 0.0, seed: int | None
 
     level = np.median(filtered[:, columns], axis=0) * (not settings.cleaning.prefilter)
     before, truth = filtered[:, columns] - level, None
-    found = find_artifacts(before, sfreq, sound) & sound
+    measured = _without_drift(before, sfreq, settings)
+    found = find_artifacts(measured, sfreq, sound) & sound
     warm_up = min(round(WARM_UP_S * sfreq), len(before) // 4)
     judged = sound & (np.arange(len(sound)) >= warm_up)
     if seed is not None:
@@ -131,13 +139,14 @@ def set_scene(eeg: Eeg, settings: Settings, start: float = 0.0, seed: int | None
                 f"The recording has {len(spans_of(found))} artifact(s) of its own, {found.mean():.0%} of "
                 "the time. Those moments are not judged, except by the decoder."
             )
-        eeg, found = _contaminated(eeg, before, columns, seed, min(5.0, warm_up / sfreq))
+        eeg, found = _contaminated(eeg, measured, columns, seed, min(5.0, warm_up / sfreq), settings)
         before, truth = _prefiltered(eeg, settings)[0][:, columns] - level, before
+        measured = _without_drift(before, sfreq, settings)
     during = pieces_of(found & judged, sfreq, 0.2)
     clear, gaps = clear_of(found, sfreq) & judged, ~found & judged
     # Where artifacts follow each other closely, harm is measured in their tails, with allowance for those.
     calm = clear if clear.sum() >= 3 * LEAST_QUIET_S * sfreq else gaps
-    usual = baseline(before, sfreq, found, during, pieces_of(calm, sfreq, 0.3, 0.5))
+    usual = baseline(measured, sfreq, found, during, pieces_of(calm, sfreq, 0.3, 0.5))
     if tense := [names[c] for c in columns[usual.tense]]:
         notes.append(
             f"Even between artifacts, {listing(tense)} show{'s' * (len(tense) == 1)} the flat spectrum of "
@@ -164,10 +173,25 @@ def set_scene(eeg: Eeg, settings: Settings, start: float = 0.0, seed: int | None
     )
 
 
+def _low_edge(settings: Settings) -> float:
+    """Of the signal that a method gets, in Hz. With no prefilter, it is taken to have no drift."""
+    if not settings.cleaning.prefilter:
+        return LOWEST_HZ
+    return PrefilterSettings(**settings.stages.get("prefilter", {})).low
+
+
+def _without_drift(x: np.ndarray, sfreq: float, settings: Settings) -> np.ndarray:
+    """Behind a low edge each blink has a tail of seconds, which leaves no clean signal to compare with."""
+    if _low_edge(settings) >= LOWEST_HZ:
+        return x
+    return signal.sosfilt(signal.butter(2, LOWEST_HZ, "highpass", fs=sfreq, output="sos"), x, axis=0)
+
+
 def _references(eeg: Eeg, settings: Settings) -> np.ndarray:
     data = eeg.data[:, [eeg.ch_names.index(name) for name in eeg.refs]]
     if eeg.refs:
         data = _prefiltered(replace(eeg, data=data, ch_names=eeg.refs, refs=()), settings)[0]
+        data = _without_drift(data, eeg.sfreq, settings)
     return data - np.median(data, axis=0)
 
 
@@ -179,7 +203,7 @@ def _prefiltered(eeg: Eeg, settings: Settings) -> tuple[np.ndarray, np.ndarray, 
 
 
 def _contaminated(
-    eeg: Eeg, clean: np.ndarray, columns: np.ndarray, seed: int, start: float
+    eeg: Eeg, clean: np.ndarray, columns: np.ndarray, seed: int, start: float, settings: Settings
 ) -> tuple[Eeg, np.ndarray]:
     """The recording with clenches, blinks and glances added, and a mask of when."""
     track, during = artifacts(
@@ -192,6 +216,7 @@ def _contaminated(
         start=start,
         pause=ADDED_PAUSE_S,
         size=ADDED_SIZE,
+        low_edge=min(LOWEST_HZ, _low_edge(settings)),  # so that a blink keeps its slow part
     )
     scalp = np.flatnonzero([name not in eeg.refs for name in eeg.ch_names])[columns]
     data = eeg.data.copy()

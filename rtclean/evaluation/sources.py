@@ -57,7 +57,7 @@ def _marked(scene: EvaluationSignal) -> dict[str, Pieces]:
 
 
 def _found(scene: EvaluationSignal) -> dict[str, Pieces]:
-    excess = band_excess(scene.before, scene.sfreq, scene.sound)
+    excess = band_excess(scene.measured(scene.before), scene.sfreq, scene.sound)
     kinds: dict[str, list[slice]] = {REST: scene.between, **{kind: [] for kind in FOUND_KINDS.values()}}
     for piece in scene.during:
         peaks = excess[piece].max(axis=0)

@@ -271,3 +271,22 @@ def test_a_mistake_exits_with_2_and_writes_nothing(tmp_path, monkeypatch, capsys
     assert message in capsys.readouterr().err
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npz", "taken.json"]
     assert (tmp_path / "taken.json").read_text() == "mine"
+
+
+def test_removing_the_long_tail_of_a_blink_is_no_harm():
+    truth = clenching(60, SFREQ, n_refs=0)[1]
+    blinks = np.exp(-0.5 * ((np.arange(len(truth)) / SFREQ % 4 - 3) / 0.08) ** 2)
+    data = truth + np.outer(blinks, [300, 300, 60, 60, 60, 10, 10, 10])
+    scene = set_scene(Eeg(data, SFREQ, tuple(EEG), (), [], ()), load_settings())
+    perfect = load_settings().cleaner(SFREQ, EEG, (), "none").process(truth)
+    found = comparison.compare_outputs(scene, [comparison.Output("perfect", perfect)])
+    assert found.advice.method == "perfect" and found.results["perfect"].scores.harm < 0.05
+
+
+def test_a_change_of_level_across_a_gap_is_no_artifact_as_it_is_none_live():
+    data = clenching(30, SFREQ, n_refs=0)[1]
+    data[20 * SFREQ :] += 500
+    idle = load_settings(None, {}, ["wiener-net.strength=0"])
+    scene = set_scene(Eeg(data, SFREQ, tuple(EEG), (), [], (), gaps=(20 * SFREQ,)), idle)
+    assert not scene.artifacts.any()
+    assert comparison.compare(scene, ["wiener-net"]).results["wiener-net"].scores.harm < 1e-6
