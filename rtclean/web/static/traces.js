@@ -1,17 +1,15 @@
 // Scrolling raw and cleaned traces, one lane for each drawn channel.
 
 import { ARTIFACT, FAULTY, SECONDS } from "./history.js";
-import { axis, colour, fittedPlot, line, mean } from "./plot.js";
+import { Pixels } from "./pixels.js";
+import { axis, colour, fittedPlot, mean } from "./plot.js";
 
 const REACH = 0.45; // lanes from its own middle at which a trace is cut off
 const BREAK_S = 0.25; // a longer step between stamps is drawn as a gap
-// Without a GPU, a line over one pixel wide is several times slower to draw. A thin one lets what is under it
-// show through, so the cleaned trace is drawn twice.
-const LAYERS = ["raw", "cleaned", "cleaned"];
 
 export class Traces {
   constructor(element, names, shown) {
-    Object.assign(this, { shown, scale: 100, times: [], removed: [], markers: [], faults: [] });
+    Object.assign(this, { shown, scale: 100, times: [], lines: {}, removed: [], markers: [], faults: [] });
     const labels = shown.map((channel) => shorten(names[channel], 10));
     this.plot = fittedPlot(element, {
       padding: [8, 16, 0, 0],
@@ -27,8 +25,8 @@ export class Traces {
           values: () => labels,
         }),
       ],
-      series: [{}, ...LAYERS.flatMap((name) => shown.map(() => line(name, 1)))],
-      hooks: { drawClear: [(plot) => this.shade(plot)], draw: [(plot) => this.annotate(plot)] },
+      series: [{}, { points: { show: false } }], // uPlot draws only the axes
+      hooks: { drawClear: [(plot) => this.shade(plot)], draw: [(plot) => this.trace(plot), (plot) => this.annotate(plot)] },
     });
   }
 
@@ -42,15 +40,28 @@ export class Traces {
     const levels = cleaned.map(mean); // there is an offset if the prefilter is off
     this.scale = scale || suitableScale(cleaned, levels, this.scale);
     const place = (values, lane) =>
-      times.map((time, i) => {
-        if (time - times[i - 1] > BREAK_S) return null;
-        return Math.max(-REACH, Math.min(REACH, (values[i] - levels[lane]) / this.scale)) - lane;
+      values.map((value, i) => {
+        if (i && times[i] - times[i - 1] > BREAK_S) return NaN;
+        return Math.max(-REACH, Math.min(REACH, (value - levels[lane]) / this.scale)) - lane;
       });
+    this.lines = { raw: raw.map(place), cleaned: cleaned.map(place) };
     Object.assign(this, { times, faults });
     this.removed = this.shown.map((channel) => history.column("removed", channel));
     this.markers = markers.map(([stamp, text]) => [stamp - now, text]).filter(([t]) => t > -SECONDS && t <= 0);
-    const placed = { raw: raw.map(place), cleaned: cleaned.map(place) };
-    this.plot.setData([times, ...LAYERS.flatMap((name) => placed[name])]);
+    this.plot.setData([[-SECONDS, 0], [null, null]]);
+  }
+
+  trace({ ctx, bbox }) {
+    const [width, height] = [bbox.width, bbox.height].map((size) => Math.max(1, Math.round(size / devicePixelRatio)));
+    if (this.pixels?.image.width !== width || this.pixels.image.height !== height) this.pixels = new Pixels(width, height);
+    this.pixels.clear();
+    const xs = this.times.map((time) => (1 + time / SECONDS) * (width - 1));
+    const laneHeight = height / this.shown.length;
+    for (const [name, lines] of Object.entries(this.lines)) {
+      const hex = colour(name)().trim();
+      for (const line of lines) this.pixels.line(xs, line.map((y) => (0.5 - y) * laneHeight), hex);
+    }
+    this.pixels.show(ctx, bbox);
   }
 
   shade(plot) {
