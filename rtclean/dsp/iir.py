@@ -31,3 +31,7 @@ class Biquads:
         y = x.copy()
         _biquads(y, self.sos, self._state)
         return y
+
+    def clear(self, columns: np.ndarray) -> None:
+        """These columns start from rest again."""
+        self._state[:, :, columns] = 0

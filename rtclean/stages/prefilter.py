@@ -114,14 +114,14 @@ class Prefilter(Stage):
     def _filter(self, x: np.ndarray) -> np.ndarray:
         """Takes no more samples than reach to the next stop."""
         x = x - self._level
-        y = self._start(x) if self._start else self._notched(x)
+        y = self._band_pass(self._start(x) if self._start else self._notched(x))
         self._spell[self._at : self._at + len(x)] = x
         self._at += len(x)
         if self._start and self._at == self._start.size:
             self._end_start(self._start)
         elif self._at == len(self._spell):
             self._end_spell()
-        return self._band_pass(y)
+        return y
 
     def _notched(self, x: np.ndarray) -> np.ndarray:
         y = self._notch(x)
@@ -138,6 +138,8 @@ class Prefilter(Stage):
         self._notch(self._spell[: self._at])
 
     def _end_spell(self) -> None:
+        if isinstance(self._band_pass, FastRecovery):
+            self._band_pass.restart_swinging(self._spell)
         before = self.notches
         self._listener.listen(self._spell)
         self._at, self._old_notch = 0, None

@@ -18,6 +18,8 @@ EARLY_UV, EARLY_S = 100.0, 0.6
 SMOOTHING_S = 0.03  # so that muscle on top of the drift does not hide it
 HOLD_S = 3.0  # outlasts the moment at which a ringing filter swings through zero
 FADE_IN_S, FADE_OUT_S = 0.2, 1.0
+RESTART_UV = 300.0  # a slow filter that swings further is restarted, or it would take 20 s to calm down
+LEVEL_S = 0.1  # whole cycles of both 50 and 60 Hz, so that hum does not bias a mean
 
 
 def _waves(times: np.ndarray, lines: list[int]) -> np.ndarray:
@@ -109,12 +111,20 @@ class FastRecovery:
     def __init__(self, slow: Biquads, quick: Biquads, sfreq: float, width: int) -> None:
         self._slow, self._quick, self._tick = slow, quick, 1 / sfreq
         self._state = np.zeros((3 + len(DRIFTS), width))
+        self._level = np.zeros(width)  # at which each channel's slow filter last started
         self._seen = 0
         self(np.empty((0, width)))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """(n, width) -> the same, filtered."""
-        y = self._slow(x)
+        y = self._slow(x - self._level)
         _blend(y, self._quick(x), self._state, self._seen, self._tick)
         self._seen += len(x)
         return y
+
+    def restart_swinging(self, recent: np.ndarray) -> None:
+        """Restarts the slow filter where it swings far and is not in use. `recent` is the latest input."""
+        smooth, _, share = self._state[:3]
+        swinging = (np.abs(smooth) > RESTART_UV) & (share == 1)
+        self._slow.clear(swinging)
+        self._level[swinging] = recent[-round(LEVEL_S / self._tick) :, swinging].mean(axis=0)

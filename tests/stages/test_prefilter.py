@@ -84,9 +84,10 @@ def test_pops_and_drift_settle_in_two_seconds_and_touch_no_other_channel(shape, 
     np.testing.assert_array_equal(out[:, 1:], usual[:, 1:])
 
 
-def test_the_low_edge_returns_after_a_pop():
-    data = calm() + 1000 * (TIME > 2)
-    wave = filtered(data + bump(10, 16, 0.1)) - filtered(data)
+@pytest.mark.parametrize(("size", "at"), [(1000, 16), (100_000, 10)])
+def test_the_low_edge_returns_after_a_pop(size, at):
+    data = calm() + size * np.clip(TIME - 2, 0, 1)
+    wave = filtered(data + bump(10, at, 0.1)) - filtered(data)
     assert wave.max(axis=0).min() > 8
 
 
