@@ -68,12 +68,12 @@ class Prefilter(Stage):
         self._notch = self._new_notch()
         self._old_notch: Biquads | None = None  # the notches that are being faded out
 
-        self._band_pass: Biquads | FastRecovery = self._new_band_pass(settings.low)
-        self._band_sos = self._band_pass.sos
+        self._band_pass = self._new_band_pass(settings.low)
+        self._recovery: FastRecovery | None = None
         self._start: StartFit | None = None
         if settings.settle and settings.low < QUICK_EDGE_HZ < high:
             quick = self._new_band_pass(QUICK_EDGE_HZ)
-            self._band_pass = FastRecovery(self._band_pass, quick, sfreq, info.width)
+            self._recovery = FastRecovery(self._band_pass, quick, sfreq, info.width)
             self._start = StartFit(sfreq, info.width, self.notches)
 
     @property
@@ -95,7 +95,7 @@ class Prefilter(Stage):
 
     def group_delay(self, freq: float) -> float:
         """Seconds by which the envelope of a rhythm at `freq` Hz lags."""
-        sos = np.vstack([self._notch.sos, self._band_sos])
+        sos = np.vstack([self._notch.sos, self._band_pass.sos])
         _, response = signal.sosfreqz(sos, [freq - 0.01, freq + 0.01], fs=self.info.sfreq)
         return float(-np.angle(response[1] / response[0]) / (2 * np.pi * 0.02))
 
@@ -111,10 +111,11 @@ class Prefilter(Stage):
         """The place in the spell at which the filters may next change."""
         return self._start.size if self._start else len(self._spell)
 
-    def _filter(self, x: np.ndarray) -> np.ndarray:
+    def _filter(self, raw: np.ndarray) -> np.ndarray:
         """Takes no more samples than reach to the next stop."""
-        x = x - self._level
-        y = self._band_pass(self._start(x) if self._start else self._notched(x))
+        x = raw - self._level
+        y = self._start(x) if self._start else self._notched(x)
+        y = self._recovery(y, raw) if self._recovery else self._band_pass(y)
         self._spell[self._at : self._at + len(x)] = x
         self._at += len(x)
         if self._start and self._at == self._start.size:
@@ -138,8 +139,8 @@ class Prefilter(Stage):
         self._notch(self._spell[: self._at])
 
     def _end_spell(self) -> None:
-        if isinstance(self._band_pass, FastRecovery):
-            self._band_pass.restart_swinging(self._spell)
+        if self._recovery:
+            self._recovery.restart_swinging(self._spell)
         before = self.notches
         self._listener.listen(self._spell)
         self._at, self._old_notch = 0, None

@@ -1,7 +1,8 @@
-"""Keeps the prefilter from ringing: at the start of a stream, and when an electrode pops or drifts."""
+"""Keeps the prefilter from ringing: at the start of a stream, and when an electrode pops, drifts or dies."""
 
 import numpy as np
 
+from rtclean.dsp.dc import HELD_S
 from rtclean.dsp.iir import Biquads
 from rtclean.dsp.jit import kernel
 
@@ -13,13 +14,18 @@ QUICK_EDGE_HZ = 1.0
 # A channel has drifted when it stays on one side of zero, beyond so many µV for so many seconds.
 # Blinks and K-complexes are too brief for these, and slow evoked potentials too small.
 DRIFTS = ((100.0, 0.7), (50.0, 2.0))
-# A channel that gets this far this soon is drifting already, and is not waited for.
+# A channel that gets this far, this soon after it starts or returns, is not waited for.
 EARLY_UV, EARLY_S = 100.0, 0.6
 SMOOTHING_S = 0.03  # so that muscle on top of the drift does not hide it
 HOLD_S = 3.0  # outlasts the moment at which a ringing filter swings through zero
 FADE_IN_S, FADE_OUT_S = 0.2, 1.0
 RESTART_UV = 300.0  # a slow filter that swings further is restarted, or it would take 20 s to calm down
 LEVEL_S = 0.1  # whole cycles of both 50 and 60 Hz, so that hum does not bias a mean
+
+# Rows of the state: the slow output smoothed, the quick filter's share, and the seconds that it stays in use;
+# the last input, the seconds that it has not changed, and the seconds since the channel started or returned;
+# then the seconds spent beyond each limit in DRIFTS, negative for below.
+SMOOTH, SHARE, HOLD, LAST, FLAT, AGE, SPELLS = range(7)
 
 
 def _waves(times: np.ndarray, lines: list[int]) -> np.ndarray:
@@ -72,13 +78,10 @@ class StartFit:
 
 
 @kernel
-def _blend(slow: np.ndarray, quick: np.ndarray, state: np.ndarray, seen: int, tick: float) -> None:
-    """Moves `slow` towards `quick`, in place, on the channels that have drifted.
-
-    `seen` counts the samples before these. `spells` is the seconds spent beyond each limit in DRIFTS,
-    negative for below.
-    """
-    smooth, hold, share, spells = state[0], state[1], state[2], state[3:]
+def _blend(slow: np.ndarray, quick: np.ndarray, raw: np.ndarray, state: np.ndarray, tick: float) -> None:
+    """Moves `slow` towards `quick`, in place, on the channels that have drifted, and to zero on dead ones."""
+    smooth, share, hold = state[SMOOTH], state[SHARE], state[HOLD]
+    last, flat, age, spells = state[LAST], state[FLAT], state[AGE], state[SPELLS:]
     follow = 1 - np.exp(-tick / SMOOTHING_S)
     for t in range(len(slow)):
         for c in range(slow.shape[1]):
@@ -93,38 +96,45 @@ def _blend(slow: np.ndarray, quick: np.ndarray, state: np.ndarray, seen: int, ti
                     spells[i, c] = 0.0
                 if abs(spells[i, c]) > seconds:
                     hold[c] = HOLD_S
-            if abs(smooth[c]) > EARLY_UV and (seen + t) * tick < EARLY_S:
+            age[c] += tick
+            if abs(smooth[c]) > EARLY_UV and age[c] < EARLY_S:
                 hold[c] = HOLD_S
+
             if hold[c] > 0:
                 share[c] = min(1.0, share[c] + tick / FADE_IN_S)
             else:
                 share[c] = max(0.0, share[c] - tick / FADE_OUT_S)
             slow[t, c] += share[c] * (quick[t, c] - slow[t, c])
 
+            flat[c] = flat[c] + tick if raw[t, c] == last[c] else 0.0
+            last[c] = raw[t, c]
+            if flat[c] > HELD_S:
+                slow[t, c] *= max(0.0, 2 - flat[c] / HELD_S)
+                if last[c] != 0:  # it was held at some value, and will return at another level
+                    age[c] = 0.0
+
 
 class FastRecovery:
     """A filter with a low edge rings for ten seconds after a step, so one with a higher edge runs beside it.
 
-    A channel is taken from the quick filter for as long as the slow one shows drift.
+    A channel is taken from the quick filter for as long as the slow one shows drift. A dead channel is
+    faded to zero, since the slow filter's tail would look like signal to all that follows.
     """
 
     def __init__(self, slow: Biquads, quick: Biquads, sfreq: float, width: int) -> None:
         self._slow, self._quick, self._tick = slow, quick, 1 / sfreq
-        self._state = np.zeros((3 + len(DRIFTS), width))
+        self._state = np.zeros((SPELLS + len(DRIFTS), width))
         self._level = np.zeros(width)  # at which each channel's slow filter last started
-        self._seen = 0
-        self(np.empty((0, width)))
+        self(np.empty((0, width)), np.empty((0, width)))
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        """(n, width) -> the same, filtered."""
+    def __call__(self, x: np.ndarray, raw: np.ndarray) -> np.ndarray:
+        """(n, width) -> the same, filtered. `raw` is `x` before the notches, where a dead channel is flat."""
         y = self._slow(x - self._level)
-        _blend(y, self._quick(x), self._state, self._seen, self._tick)
-        self._seen += len(x)
+        _blend(y, self._quick(x), raw, self._state, self._tick)
         return y
 
     def restart_swinging(self, recent: np.ndarray) -> None:
         """Restarts the slow filter where it swings far and is not in use. `recent` is the latest input."""
-        smooth, _, share = self._state[:3]
-        swinging = (np.abs(smooth) > RESTART_UV) & (share == 1)
+        swinging = (np.abs(self._state[SMOOTH]) > RESTART_UV) & (self._state[SHARE] == 1)
         self._slow.clear(swinging)
         self._level[swinging] = recent[-round(LEVEL_S / self._tick) :, swinging].mean(axis=0)

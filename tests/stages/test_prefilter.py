@@ -5,6 +5,7 @@ import pytest
 from scipy import signal
 
 from rtclean import Cleaner
+from rtclean.decoding.base import alive
 from rtclean.stages.base import SignalInfo
 from rtclean.stages.prefilter import Prefilter, PrefilterSettings
 from tests.helpers import EEG, clenching, rms, stream
@@ -94,6 +95,14 @@ def test_the_low_edge_returns_after_a_pop(size, at):
 def test_drift_that_is_there_from_the_start_is_caught_early():
     """As on a Cyton that has just been switched on."""
     assert np.abs(filtered(calm() + 1500 * TIME) - filtered(calm())).max() < 200
+
+
+def test_a_dead_channel_is_silent_at_once_so_that_decoders_notice():
+    data = calm()
+    data[5 * SFREQ : 7 * SFREQ, 0] = np.nan
+    out = filtered(data)
+    assert list(alive(out[round(5.25 * SFREQ) : 7 * SFREQ])) == [False] + [True] * 7
+    assert rms(out[7 * SFREQ : 8 * SFREQ, 0]) > 0.5 * rms(data[:SFREQ, 0])
 
 
 def test_an_odd_first_sample_leaves_no_swing():
