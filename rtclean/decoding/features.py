@@ -128,7 +128,11 @@ def measure(window: np.ndarray, sfreq: float, settings: PipelineSettings) -> np.
     """(samples, channels) in µV -> the measures of each of the window's steps, stacked."""
     if settings.features == "snr":
         tones = [h * freq for h in (1, 2) for freq in settings.freqs if h * freq < sfreq / 2]
-        return snr_ssvep(window[-(len(window) // round(sfreq)) * round(sfreq) :], sfreq, tones)[None]
+        size = round(sfreq)
+        seconds = window[len(window) % size :].reshape(-1, size, window.shape[1])
+        if settings.detrend:  # drift would leak into every bin of the background
+            seconds = signal.detrend(seconds, axis=1)
+        return snr_ssvep(seconds.reshape(-1, window.shape[1]), sfreq, tones)[None]
     if settings.features == "xdawn":
         return epoch(window, sfreq, settings.band)[None]
     pieces = np.split(window[len(window) % settings.steps :], settings.steps)

@@ -104,6 +104,7 @@ class PipelineSettings(BaseModel):
     window: float = Field(2.0, ge=0.5, le=30, description="Seconds of signal behind each decision")
     band: Numbers = Field((8.0, 30.0), min_length=2, max_length=2, description="Hz")
     freqs: Numbers = Field((), description="Flicker frequencies for the snr features, Hz")
+    detrend: bool = Field(False, description="For the snr features: take each second's slope out first")
     start: float = Field(ge=0, description="Seconds from a marker to the start of its trial")
     end: float | None = Field(None, description="Seconds to its end; by default the next marker")
     grid: Annotated[tuple[str, ...], BeforeValidator(grid_rows)] = Field(
@@ -143,7 +144,9 @@ class PipelineSettings(BaseModel):
 
 def pipeline_settings(kind: str, **choices: Any) -> PipelineSettings:
     """The defaults of `kind`, changed by `choices`."""
-    settings = validated(PipelineSettings, {"kind": kind, **KIND_DEFAULTS.get(kind, {}), **choices})
+    # Calibrations that were stored without `detrend` were fitted without it, so the field defaults to off.
+    defaults = {"kind": kind, "detrend": True, **KIND_DEFAULTS.get(kind, {})}
+    settings = validated(PipelineSettings, defaults | choices)
     for name, (other, value) in NEEDS.items():
         if name in choices and getattr(settings, other) != value:
             raise UserError(f"--{name} is for the {other} {value}, not {getattr(settings, other)}.")

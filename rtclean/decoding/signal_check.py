@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import json
 from typing import TYPE_CHECKING
 
-from rtclean.core.chain import mismatch
+from rtclean.core.chain import Chain, mismatch
 
 if TYPE_CHECKING:
     from rtclean.acquisition.stream import InputInfo
     from rtclean.decoding.calibration import Calibration
 
 SEARCH_S = 0.7
+FIRST_LOW_HZ = 1.0  # the default high-pass edge of the release whose calibrations state no chain
 
 
 def source_warnings(info: InputInfo, calibration: Calibration | None) -> list[str]:
@@ -22,8 +24,28 @@ def source_warnings(info: InputInfo, calibration: Calibration | None) -> list[st
             f"{info.name} is the raw signal, and a cleaned one is there: {step} {' or '.join(others)}."
         )
     if known and (problem := mismatch(info.name, info.chain, "the calibration's signal", known.chain)):
-        warnings.append(f"{problem} Decisions may be wrong. Clean both alike, or calibrate again.")
+        warnings.append(f"{problem} Decisions may be wrong. {_remedy(info.chain, known.chain)}")
+    low = info.chain.values.get("prefilter.low") if info.chain else None
+    if calibration and not known and isinstance(low, float) and low < FIRST_LOW_HZ:
+        warnings.append(
+            f"{info.name} is high-passed at {low:g} Hz, but this calibration dates from when the default was "
+            f"{FIRST_LOW_HZ:g} Hz. Decisions may be wrong. Calibrate again, or clean with "
+            f"--set prefilter.low={FIRST_LOW_HZ:g}."
+        )
     return warnings
+
+
+def _remedy(given: Chain | None, wanted: Chain | None) -> str:
+    """Names the flags, where settings are all that differs."""
+    if not given or not wanted:
+        return "Clean both alike, or calibrate again."
+    differing = {
+        name: value for name, value in wanted.values.items() if given.values.get(name, value) != value
+    }
+    if len(differing) < len(given.differences(wanted)):
+        return "Calibrate again, unless you can clean both alike."
+    flags = " ".join(f"--set {name}={json.dumps(value)}" for name, value in differing.items())
+    return f"Clean with {flags}, or calibrate again."
 
 
 def _cleaned_sources(info: InputInfo) -> list[str]:
