@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from rtclean.dsp.dc import DcRemover
+from rtclean.dsp.drift import DriftRemover
 from rtclean.dsp.jit import kernel
 from rtclean.stages.base import SignalInfo, StageSettings
 
@@ -35,7 +36,7 @@ class GateSettings(StageSettings):
 
 
 class Activity(NamedTuple):
-    centred: np.ndarray  # (n, width), the input without its DC level
+    centred: np.ndarray  # (n, width), the input without its DC level and drift
     gate: np.ndarray  # (n,), 0 at rest to 1 in an artifact: how much of the estimate to subtract
     weight: np.ndarray  # (n,), how much to learn from each sample; no one large artifact outweighs the rest
     absent: np.ndarray  # (n, references), true where one is dead
@@ -44,15 +45,16 @@ class Activity(NamedTuple):
 @kernel
 def _watch(
     centred: np.ndarray, state: np.ndarray, sfreq: float, threshold: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     n, width = centred.shape
     n_refs = state.shape[1]
     gate, weight, absent = np.zeros(n), np.zeros(n), np.zeros((n, n_refs), np.bool_)
+    blinking = np.zeros(n, np.bool_)  # active, and more so in the lower band
     follow = 1 - np.exp(-2 * np.pi * np.array(BAND_EDGES_HZ) / sfreq)
     smooth = 1 - np.exp(-1 / (np.array(BAND_MEMORY_S) * sfreq))
     tick = 1 / sfreq
     for t in range(n):
-        most, total = 0.0, 0.0
+        most, loudest_band, total = 0.0, 0, 0.0
         for r in range(n_refs):
             value, absent[t, r] = centred[t, width - n_refs + r], state[1, r, SILENCE] > ABSENT_S
             for band in range(2):
@@ -67,8 +69,8 @@ def _watch(
                     else:
                         pace = tick * max(1.0, 2 * HASTE_S / (s[AGE] + HASTE_S / 8) - 1)
                         s[REST] *= 1 + RISE * pace if s[POWER] > s[REST] else 1 / (1 + FALL * pace)
-                if s[AGE] >= SETTLE_S:
-                    most = max(most, s[POWER] / s[REST])
+                if s[AGE] >= SETTLE_S and s[POWER] / s[REST] > most:
+                    most, loudest_band = s[POWER] / s[REST], band
             total += state[0, r, POWER]
             s = state[1, r]  # the upper band, in which the prefilter's ringing is soon over
             s[SILENCE] = 0.0 if value * value > SILENT_UV2 else s[SILENCE] + tick
@@ -76,7 +78,8 @@ def _watch(
         if excess > 1:
             gate[t] = min(1.0, (excess - 1) / 2)
             weight[t] = gate[t] * n_refs / (total + SILENT_UV2)
-    return gate, weight, absent
+            blinking[t] = loudest_band == 0
+    return gate, weight, absent, blinking
 
 
 @kernel
@@ -94,6 +97,8 @@ class ActivityGate:
     def __init__(self, info: SignalInfo, settings: GateSettings) -> None:
         self._sfreq, self._settings = info.sfreq, settings
         self._centre = DcRemover(info.sfreq, info.width)
+        self._drift_to_watch = DriftRemover(info.sfreq, info.width)
+        self._drift_to_fit = DriftRemover(info.sfreq, info.width)
         self._state = np.zeros((len(BAND_EDGES_HZ), len(info.refs), 5))
 
     @property
@@ -107,4 +112,6 @@ class ActivityGate:
             ones = np.ones(len(x))
             return Activity(x, ones, ones, np.zeros((len(x), self._state.shape[1]), bool))
         centred = self._centre(x)
-        return Activity(centred, *_watch(centred, self._state, self._sfreq, self._settings.threshold))
+        watched = self._drift_to_watch(x, centred)
+        gate, weight, absent, blinking = _watch(watched, self._state, self._sfreq, self._settings.threshold)
+        return Activity(self._drift_to_fit(x, centred, blinking), gate, weight, absent)

@@ -4,6 +4,7 @@ import numpy as np
 from pydantic import Field
 
 from rtclean.dsp.dc import DcRemover
+from rtclean.dsp.drift import DriftRemover
 from rtclean.stages.base import SignalInfo, Stage, StageSettings
 
 BLOCK_S = 1.0
@@ -36,6 +37,7 @@ class Whiten(Stage):
         self._block = np.empty((info.samples(BLOCK_S), n))
         self._at = self._blocks = 0
         self._centre = DcRemover(info.sfreq, info.width)
+        self._drift = DriftRemover(info.sfreq, n)
         self._covariance = np.zeros((n, n))
         self._old = self._new = np.eye(n)
 
@@ -48,9 +50,12 @@ class Whiten(Stage):
         # DC levels pass by, or they would move with every change of the matrix.
         left = centred = self._centre(x)[:, : self.info.n_eeg]
         eeg = out[:, : self.info.n_eeg]
+        # The matrix is learnt without drift, or it would even out the drift and not the rhythms.
+        steady = self._drift(eeg.copy(), centred.copy())
         while len(left):
             part, left = left[: size - self._at], left[size - self._at :]
-            self._block[self._at : self._at + len(part)] = part
+            self._block[self._at : self._at + len(part)] = steady[: len(part)]
+            steady = steady[len(part) :]
             faded = np.arange(self._at, self._at + len(part))[:, None] / size
             part[:] = (1 - faded) * (part @ self._old) + faded * (part @ self._new) - part
             self._at = (self._at + len(part)) % size

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from rtclean import Cleaner
 from rtclean.dsp.dc import DcRemover
@@ -99,8 +100,10 @@ def test_a_dead_late_or_returning_channel_costs_the_others_little(method, seed):
     def left(start, stop, blackout=0):
         data = (DATA + local)[samples(skip, 30)]  # the dearest method has a short memory
         data[samples(max(0, start - skip), max(0, stop - skip)), channel] = rng.choice([np.nan, 0])
-        data[samples(18.5 - skip, 18.5 - skip + blackout)] = np.nan
-        out = clean(method, data, prefilter) - clean("none", TRUTH[samples(skip, 30)], prefilter)
+        truth = TRUTH[samples(skip, 30)].copy()
+        for x in (data, truth):  # the prefilter misses a lost second for some time, whatever the method
+            x[samples(18.5 - skip, 18.5 - skip + blackout)] = np.nan
+        out = clean(method, data, prefilter) - clean("none", truth, prefilter)
         return rms(out[samples(20 + lag - skip, 30), others])
 
     usual, moment = max(left(0, 0), left(0, 99)), rng.uniform(19, 20.5)
@@ -128,3 +131,29 @@ def test_centring_keeps_a_blink_and_catches_up_with_a_step():
     centred = DcRemover(SFREQ, 1)(x)
     assert np.ptp(centred[samples(3, 3.5)]) > 0.93 * np.ptp(x[samples(3, 3.5)])
     assert rms(centred[8 * SFREQ :]) < 2 * rms(TRUTH[:, 0])
+
+
+def drifting(seconds):
+    """(samples, channels): 30 µV of wander below 0.4 Hz, different on each channel."""
+    sos = signal.butter(3, 0.4, fs=SFREQ, output="sos")
+    drift = signal.sosfilt(sos, np.random.default_rng(1).normal(size=(seconds * SFREQ, len(NAMES))), axis=0)
+    return 30 * drift / drift.std(axis=0)
+
+
+def above_2_hz(x):
+    return signal.sosfiltfilt(signal.butter(4, 2, "highpass", fs=SFREQ, output="sos"), x, axis=0)
+
+
+@pytest.mark.parametrize("method", ["rls", "lms", "regression", "ica"])
+def test_large_drift_does_not_double_the_error(method):
+    """Drift that is fitted and subtracted with the artifact makes it four to seven times as large."""
+    drift, later = drifting(30), samples(12, 30)
+    out = clean(method, DATA[: len(drift)] + drift, True)
+    truth = clean("none", TRUTH[: len(drift)] + drift[:, : len(EEG)], True)
+    assert rms(above_2_hz(out - truth)[later]) < 2 * rms(above_2_hz(usual_error(method, True))[later])
+
+
+def test_whitening_evens_out_the_rhythms_and_not_the_drift():
+    out = clean("whiten", TRUTH[: 30 * SFREQ] + drifting(30)[:, : len(EEG)], True)
+    powers = np.linalg.eigvalsh(np.cov(above_2_hz(out)[samples(15, 30)].T))
+    assert powers[-1] < 6 * powers[0]  # 21 times, if it learns from the drift

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
+from rtclean.dsp.drift import DriftRemover
 from rtclean.dsp.iir import Biquads
 from rtclean.stages.base import SignalInfo
 
@@ -38,6 +39,7 @@ class History:
         self.blocks: deque[Block] = deque(maxlen=round(seconds) if seconds else None)
         sos = signal.butter(1, HIGH_PASS_HZ, "highpass", fs=info.sfreq, output="sos")
         self._high_pass = Biquads(sos, info.width)
+        self._drift = DriftRemover(info.sfreq, info.width)  # of what that gentle filter leaves
         self._first: np.ndarray | None = None  # taken off, so that the filter is settled from the start
         self._block = np.empty((round(self.sfreq), info.width), np.float32)
         self._at = self._skip = 0
@@ -55,6 +57,7 @@ class History:
         if self._first is None:
             self._first = x[0].copy()
         fast = self._high_pass(x - self._first)
+        fast = self._drift(fast, fast)
         kept, self._skip = fast[self._skip :: self._stride], (self._skip - len(x)) % self._stride
         while len(kept):
             start, stop = self._looks[len(self._flats) :][:2]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rtclean.dsp.dc import DcRemover
+from rtclean.dsp.drift import DriftRemover
 from rtclean.dsp.iir import Biquads
 from rtclean.stages.base import SignalInfo, Stage
 from rtclean.stages.ica.algorithms import ALGORITHMS
@@ -42,15 +43,18 @@ class _Remover:
         sizes = self._eyes * np.sum(self._mixing**2, axis=1)
         self._eye_shares = sizes / (sizes @ self._level + 1e-30)
         self._envelopes = [_envelope(seconds, info.sfreq, len(artifacts)) for seconds in ENVELOPES_S]
+        self._drift = DriftRemover(info.sfreq, len(artifacts))
 
-    def __call__(self, centred: np.ndarray, high_passed: np.ndarray) -> np.ndarray:
-        """Two (n, width) -> (n, n_eeg)."""
+    def __call__(self, x: np.ndarray, centred: np.ndarray, high_passed: np.ndarray) -> np.ndarray:
+        """Three (n, width) -> (n, n_eeg)."""
         courses = centred @ self.unmixing
         if self._gate:
             power = (high_passed @ self.unmixing) ** 2
             power = np.maximum(*(envelope(power) for envelope in self._envelopes))
             excess = np.maximum(power / self._level, (power @ self._eye_shares)[:, None] * self._eyes)
-            courses *= np.clip(excess - 1, self._always, 1)
+            opened = np.clip(excess - 1, 0, 1)
+            steady = self._drift(x @ self.unmixing, courses, blinking=opened @ self._eyes > 0)
+            courses = np.where(self._always, courses, opened * steady)
         return courses @ self._mixing
 
 
@@ -99,13 +103,14 @@ class Ica(Stage):
 
     def _subtract(self, x: np.ndarray) -> None:
         """In place."""
-        views = self._centre(x), self._history.add(x)
+        centred = self._centre(x)
+        views = x, centred, self._history.add(x)
         estimate, since = self._new(*views), self._count - self._changed
         if since < self._fade:
             faded = np.minimum(np.arange(since, since + len(x)) / self._fade, 1)[:, None]
             estimate = faded * estimate + (1 - faded) * self._old(*views)
         n = self.info.n_eeg
-        held, estimated = self._powers[0](views[0][:, :n] ** 2), self._powers[1](estimate**2)
+        held, estimated = self._powers[0](centred[:, :n] ** 2), self._powers[1](estimate**2)
         x[:, :n] -= estimate * np.minimum(1, OVERSHOOT * held / (estimated + 1e-30))
 
     def _change_channels(self) -> None:
@@ -113,7 +118,7 @@ class Ica(Stage):
         self._flat = self._history.flat
         if self._flat in self._fits:
             self._use(self._fits[self._flat], self._flat)
-            self._old = self._new
+            self._changed = self._count - self._fade  # with no fade, since the old fit is wrong now
             return
         self._new.unmixing = self._history.stand_in(self._flat) @ self._new.fitted
         if not self._settings.model:
