@@ -2,19 +2,22 @@
 
 How a muscle reaches the references and the EEG differs from head to head, and a small network cannot work
 that out from one second of signal. Least squares can, so the network only has to choose among the estimates.
-All of this is part of model format 2.
+All of this is part of model format 2. A model that states SPEC also gets the limits in limits.py.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 from scipy import linalg
 
-CENTRES_HZ = np.array([1.5, 4, 7, 10, 14, 19, 26, 36, 52, 80])
-N_BANDS, N_FITS, N_ESTIMATES, N_FEATURES = len(CENTRES_HZ), 6, 4, 27
-SLOW, FAST = CENTRES_HZ < 8, CENTRES_HZ > 16
+from rtclean.stages.cnn_lstm import limits
+from rtclean.stages.cnn_lstm.bands import CENTRES_HZ, FAST, N_BANDS, SLOW
+
+SPEC = {"limited": True}
+N_FITS, N_ESTIMATES, N_FEATURES = 6, 4, 27
 NEIGHBOURS = linalg.toeplitz(np.r_[1, 0.5, np.zeros(N_BANDS - 2)])
 GROUP = 8  # EEG channels that are fitted together, so that the cost grows only with their number
 
@@ -29,6 +32,11 @@ RISE, FALL, RISE_IN_MUSCLE = 0.12, 0.25, 0.001
 HASTE_S = 12.0  # it moves faster at first, in case the stream began inside an artifact
 FAULT = 100.0  # EEG whose power rose this many times more than any reference's teaches no pattern
 RIDGE = 3.0  # times rest. A direction of the references that is weaker holds brain signal, not artifact
+# With an artifact q times as strong as rest, a Wiener filter keeps 1 / (1 + q): too little power.
+# A share of a gentler one brings that near the root, 1 / √(1 + q), with no eigendecomposition.
+GENTLE_SHARE, GENTLE_STRENGTH = 0.33, 0.04
+FALSE_START = 8.0  # at first, a resting level is at most this many times the present power
+MOVING = 10.0  # times rest, in the slow bands of both the EEG and the references
 
 
 @lru_cache(maxsize=16)
@@ -52,9 +60,21 @@ def _diagonal(matrices: np.ndarray) -> np.ndarray:
 
 
 class Analysis:
-    """Follows one stream hop by hop. Its state is (groups, bands, ...): a group's EEG, then the refs."""
+    """Follows one stream hop by hop. Its state is (groups, bands, ...): a group's EEG, then the refs.
 
-    def __init__(self, sfreq: float, n_eeg: int, width: int, hop: int, ahead: int) -> None:
+    `limited` applies the limits. `by_eyes` numbers the EEG channels that lie near the eyes.
+    """
+
+    def __init__(
+        self,
+        sfreq: float,
+        n_eeg: int,
+        width: int,
+        hop: int,
+        ahead: int,
+        limited: bool,
+        by_eyes: Sequence[int] = (),
+    ) -> None:
         self.past = round(PAST_S * sfreq)
         self._filters, self._hop, self._tick = band_filters(sfreq, self.past, hop, ahead), hop, hop / sfreq
         groups = -(-n_eeg // GROUP)
@@ -62,6 +82,7 @@ class Analysis:
         eeg = np.linspace(0, n_eeg - self._n, groups).round().astype(int)[:, None] + np.arange(self._n)
         self._columns = np.hstack([eeg, np.tile(np.arange(n_eeg, width), (groups, 1))])
         self._places = np.divmod(np.unique(eeg, return_index=True)[1], self._n)  # groups may overlap
+        self._limited, self._by_eyes = limited, np.isin(eeg, by_eyes)
 
         shape = (groups, N_BANDS, self._columns.shape[1])
         self._means, self._hops = np.zeros((round(OFFSET_S / self._tick), width)), 0
@@ -74,6 +95,11 @@ class Analysis:
     @property
     def ready(self) -> bool:
         return bool((self._age[..., : self._n] > WARM_UP_S).any())
+
+    @property
+    def doubt(self) -> str:
+        """A sentence for the user while an artifact passes for rest; otherwise empty."""
+        return limits.doubt_about(self._level, self._n) if self.ready else ""
 
     def __call__(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(frame, width) -> (n_eeg, bands, N_FEATURES), and (n_eeg, bands, N_ESTIMATES, rows) in µV."""
@@ -101,6 +127,13 @@ class Analysis:
 
         features = self._features(eeg, fits, level[..., :n], now[..., n:], lately[..., n:])
         estimates = fits[-N_ESTIMATES:]
+        if self._limited:
+            weaker = GENTLE_STRENGTH * guesses
+            gentle = bands @ np.linalg.solve(baseline + weaker, weaker[..., :n])
+            estimates[:-1] += GENTLE_SHARE * limits.along_rhythms(gentle - filtered, baseline[..., :n, :n])
+            loudness = np.maximum(now, lately)
+            artifact = limits.from_outside_brain(loudness, level, self._by_eyes)
+            estimates *= artifact * limits.in_excess(loudness[..., :n])[..., None, None]
         estimates *= (live & (self._age > WARM_UP_S))[:, :, None, :n]
         return features.transpose(1, 3, 2, 0)[self._places], estimates.transpose(1, 4, 2, 0, 3)[self._places]
 
@@ -119,13 +152,25 @@ class Analysis:
         refs = (self._smooth / self._level)[..., self._n :].mean(axis=2)
         # However long muscle goes on, it must not become the resting level.
         muscle = refs[:, FAST].mean(axis=1) > np.maximum(4, 1.5 * refs[:, SLOW].mean(axis=1))
-        rise = np.where(muscle, RISE_IN_MUSCLE, RISE)[:, None, None]
+        lasting = muscle | self._moving() if self._limited else muscle
+        rise = np.where(lasting, RISE_IN_MUSCLE, RISE)[:, None, None]
         move = np.where(self._smooth > self._level, rise, -FALL) * (tick + HASTE_S * share)
         first = self._level + (power - self._level) * share
         self._level = np.where(self._age <= WARM_UP_S, first, self._level * np.exp(move))
+        elapsed = self._hops * self._tick
+        if self._limited and elapsed < HASTE_S:  # an early artifact is forgotten at the first calm spell
+            never_flat = self._age > elapsed - self._tick / 2  # a flat spell is not a calm one
+            np.minimum(self._level, FALSE_START * self._smooth, out=self._level, where=never_flat)
         # A band may be empty, behind a low-pass or above the Nyquist frequency.
         self._level = np.maximum(self._level, 1e-4 * self._level.max(axis=1, keepdims=True) + 1e-10)
         return self._level
+
+    def _moving(self) -> np.ndarray:
+        """(groups,): whether slow waves stand out on both the EEG and the references, as in walking."""
+        loudness = self._smooth / self._level
+        slow = loudness[:, SLOW].mean(axis=1)
+        on_both = np.minimum(slow[:, : self._n].mean(axis=1), slow[:, self._n :].mean(axis=1))
+        return on_both > np.maximum(MOVING, 1.5 * loudness[:, FAST].mean(axis=(1, 2)))  # not a new gain
 
     def _follow_baseline(self, covariance: np.ndarray, now: np.ndarray, level: np.ndarray) -> np.ndarray:
         """The covariance at rest: the correlation of calm hops, at the resting level."""
