@@ -13,6 +13,7 @@ MOVEMENT = (CENTRES_HZ > 2) & SLOW  # above drift and below alpha
 EXCESS = (2.0, 5.0)
 # The shares of a slow wave's power, at a reference or by the eyes, from which it counts as an artifact.
 AT_REFERENCE, AT_EYES = (0.08, 0.16), (0.65, 0.85)
+LOUDEST_PART = 30.0  # times rest. More is a fault on one channel, which must not spread to the others
 MUSCLE_WEIGHT = 3.0  # fast power in the EEG counts this many times as much as power at a reference
 # A resting level above these, in µV on the EEG and twice that on a reference, was learnt in an artifact.
 TENSE_UV, MOVING_UV = 7.0, 10.0
@@ -38,7 +39,9 @@ def along_rhythms(x: np.ndarray, baseline: np.ndarray) -> np.ndarray:
     """
     power = np.einsum("...ii->...i", baseline)[..., None]
     size = np.linalg.norm(baseline / np.sqrt(power * power.mT), axis=(-2, -1), keepdims=True)
-    return x @ (baseline / power / size)
+    part = x @ (baseline / power / size)
+    loudness = np.square(part).mean(axis=-2, keepdims=True) / power.mT
+    return part / np.sqrt(np.maximum(1, loudness / LOUDEST_PART))
 
 
 def in_excess(loudness: np.ndarray) -> np.ndarray:
