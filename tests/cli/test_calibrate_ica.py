@@ -41,7 +41,9 @@ def cards(page):
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ica")
     np.savez(folder / "a.npz", data=recording()[0], sfreq=SFREQ, ch_names=NAMES)
-    assert calibrate(folder / "a.npz", "-o", folder / "ica.json") == 0
+    # Behind this filter the blink splits into two components, and one of them is doubtful.
+    flags = ["--set", "prefilter.low=1", "--set", "prefilter.notch_order=1"]
+    assert calibrate(folder / "a.npz", "-o", folder / "ica.json", *flags) == 0
     return folder
 
 
