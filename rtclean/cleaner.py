@@ -80,16 +80,16 @@ class Cleaner:
             raise UserError("Every channel is a reference, so there is no EEG left to clean.")
         self.out_names = [names[i] for i in eeg_columns]
         self._order = np.array(eeg_columns + ref_columns)
-        info = SignalInfo(float(sfreq), tuple(self.out_names), tuple(names[i] for i in ref_columns))
-        self._info = info
-
         options = options or {}
+        self._band = validated(PrefilterSettings, options.get("prefilter", {}), "prefilter setting")
+        ref_names, low = tuple(names[i] for i in ref_columns), self._band.low if prefilter else 0.0
+        self._info = info = SignalInfo(float(sfreq), tuple(self.out_names), ref_names, low)
+
         self._plan = _plan(info, method, model, options)
         self.method = ",".join(name for name, _ in self._plan)
         self._stages: list[Stage] | None = self._build()
         self.delay = sum(stage.hold for stage in self._stages) / info.sfreq
 
-        self._band = validated(PrefilterSettings, options.get("prefilter", {}), "prefilter setting")
         self._chain = _chain(self._plan, self._band if prefilter else None, info.refs)
         self._prefilter = Prefilter(info, self._band, mains) if prefilter else None
         self._guard = BadSampleHold(info, rejoin=prefilter, hold_jumps=prefilter or self.method != "none")

@@ -14,6 +14,7 @@ class SignalInfo:
     sfreq: float
     eeg: tuple[str, ...]
     refs: tuple[str, ...] = ()
+    low: float = 0.0  # the prefilter's high-pass edge in Hz; 0 with no prefilter
 
     @property
     def n_eeg(self) -> int:

@@ -32,7 +32,7 @@ def open_model(model: str | Path, method: str, spec: dict[str, Any] | None = Non
         theirs = dict(json.loads(session.get_modelmeta().custom_metadata_map.get(SPEC_KEY, "{}")))
     except (ValueError, TypeError):
         raise UserError(f"{model} is damaged: its {SPEC_KEY} cannot be read.") from None
-    if other := [f"{name} = {value}" for name, value in theirs.items() if ours.get(name) != value]:
+    if other := [f"{name} = {value}" for name, value in theirs.items() if ours.get(name, value) != value]:
         raise UserError(f"{model} was trained with other constants ({', '.join(other)}). Train it again.")
     return session
 

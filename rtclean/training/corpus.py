@@ -94,8 +94,12 @@ class Corpus:
 
 
 def _band_limited(x: np.ndarray, sfreq: float) -> tuple[np.ndarray, float, int | None]:
-    """Through the prefilter that the network will sit behind. Also the new rate, and the mains if heard."""
-    cleaner = Cleaner(sfreq, [str(i) for i in range(x.shape[1])], method="none")
+    """Through the prefilter, with the new rate and the mains if heard.
+
+    The edge is 1 Hz, since drift would hide which stretches are artifacts. Scenes add drift of their own.
+    """
+    names = [str(i) for i in range(x.shape[1])]
+    cleaner = Cleaner(sfreq, names, method="none", options={"prefilter": {"low": 1.0}})
     x = cleaner.process(x)
     down = max(1, round(32 * TRAINING_SFREQ / sfreq)) / 32
     return (stretched(x, down), sfreq * down, cleaner.mains) if down < 1 else (x, sfreq, cleaner.mains)

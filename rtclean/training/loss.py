@@ -1,7 +1,9 @@
-"""The loss that both networks are trained on."""
+"""The losses that the networks are trained on."""
 
 import torch
 from torch import Tensor
+
+RHYTHMS_HZ = ((4, 8), (8, 13), (13, 20), (20, 30), (30, 45))
 
 
 def block_loss(error: Tensor, trusted: Tensor) -> Tensor:
@@ -12,3 +14,21 @@ def block_loss(error: Tensor, trusted: Tensor) -> Tensor:
     """
     rms = (error.square().sum(2).unflatten(1, (trusted.shape[1], -1)).mean(2) + 1e-6).sqrt()
     return (4 * torch.log1p(rms / 4) * (trusted + 0.02)).mean()
+
+
+def power_loss(output: Tensor, truth: Tensor, sfreq: float, weights: Tensor) -> Tensor:
+    """How far each channel's power in each rhythm is from the true one, as the size of their log ratio.
+
+    Signals are (batch, samples, channels), and `weights` is (batch,). An empty channel does not count.
+    """
+    n = truth.shape[1]
+    freqs, taper = torch.fft.rfftfreq(n, 1 / sfreq), torch.hann_window(n)[:, None].sqrt()
+    bands = torch.stack([(freqs >= low) & (freqs < high) for low, high in RHYTHMS_HZ]).float()
+    got, wanted = (
+        bands @ torch.view_as_real(torch.fft.rfft(x * taper, dim=1)).square().sum(-1) for x in (output, truth)
+    )
+    # A band or direction that the recording hardly has must not set the loss.
+    floor = 0.02 * wanted.mean((1, 2), keepdim=True) + 1e-9
+    distance = ((got + floor) / (wanted + floor)).log().abs()
+    present = (wanted.sum(1) > 0).sum(1).clamp(min=1)
+    return (2 * torch.log1p(distance / 2).mean(1).sum(1) / present * weights).mean()

@@ -100,7 +100,7 @@ def _rhythm(rng: Rng, x: np.ndarray, sfreq: float) -> np.ndarray:
         rng.choice(["alpha", "theta", "ssvep", "evoked"], p=[0.37, 0.1, 0.35, 0.18]),
     )
     spells = np.digitize(t, np.cumsum(rng.exponential(rng.uniform(2, 15), 100) + 0.5))
-    on = ndimage.uniform_filter1d(np.mod(spells, 2.0), round(rng.uniform(0.1, 0.8) * sfreq))
+    on = ndimage.uniform_filter1d(np.mod(spells, 2.0), round(log_uniform(rng, 0.03, 0.8) * sfreq))
     if kind == "evoked":
         beats = rng.random(n) < 0.8 / sfreq
         wave = ndimage.gaussian_filter1d(np.where(beats, 1.0, 0.0), rng.uniform(0.02, 0.08) * sfreq)
@@ -112,8 +112,8 @@ def _rhythm(rng: Rng, x: np.ndarray, sfreq: float) -> np.ndarray:
             freq, size = np.full(n, rng.uniform(low, high)), log_uniform(rng, 0.6, most)
             carrier = noise(rng, n, 6, sfreq, 0.05, 1, 2) @ np.kron(np.diag([0.7, 0.4, 0.2]), [[1], [1j]])
         else:
-            freq = log_uniform(rng, 6, min(40, 0.3 * sfreq)) * rng.uniform(0.8, 1.2, 101)[spells]
-            size = log_uniform(rng, 0.1, 1) * min(1, 14 / np.mean(freq))
+            freq = log_uniform(rng, 6, min(50, 0.3 * sfreq)) * rng.uniform(0.8, 1.2, 101)[spells]
+            size = log_uniform(rng, 0.1, 1) * min(1, 14 / np.mean(freq)) ** rng.random()
             carrier = np.exp(2j * np.pi * rng.random((1, 2))) * [1, 0.3]
         turn = np.exp(2j * np.pi * freq * t)[:, None]
         waves = on[:, None] * (carrier * turn + rng.uniform(0, 0.3) * abs(carrier) * turn**2).real * 1.4
@@ -131,6 +131,8 @@ def _brain(rng: Rng, corpus: Corpus, n: int, width: int, sfreq: float) -> tuple[
     if rng.random() < 0.5:  # a steeper or flatter spectrum
         slow = filtered(x, sfreq, "lowpass", log_uniform(rng, 3, 30), 1)
         x = slow + log_uniform(rng, 0.25, 2) * (x - slow)
+    if rng.random() < 0.12:  # a level spectrum, as behind a steep high-pass
+        x = x - rng.uniform(0.8, 1) * np.vstack([x[:1], x[:-1]])
     x = x * rng.lognormal(0, rng.uniform(0, 0.3), width)
     blinks = _own_blinks(x, sfreq, blinking, ~untrusted)
     scale = typical_rms(x - blinks, sfreq)
@@ -144,6 +146,29 @@ def _brain(rng: Rng, corpus: Corpus, n: int, width: int, sfreq: float) -> tuple[
     if rng.random() < 0.1:  # a lasting change of level
         x[rng.integers(n) :] *= log_uniform(rng, 0.4, 2.5)
     return x, blinks, ~untrusted | blinks.any(axis=1)
+
+
+def _drift(rng: Rng, eeg: np.ndarray, sfreq: float) -> np.ndarray:
+    """What lies between 0.1 and 1 Hz, and must be kept: slow brain waves, and each electrode's wandering."""
+    n, width = eeg.shape
+    low, high = log_uniform(rng, 0.1, 0.3), log_uniform(rng, 0.2, 0.8)
+    shared = noise(rng, n, width, sfreq, low, high, 2) @ Head.of(eeg, sfreq, 0).spread
+    own = noise(rng, n, width, sfreq, 0.1, high, 2) * rng.lognormal(0, rng.uniform(0, 0.8), width)
+    return log_uniform(rng, 0.4, 2) * shared + log_uniform(rng, 0.1, 1.5) * own
+
+
+def _gait(rng: Rng, eeg: np.ndarray, n_refs: int, sfreq: float) -> np.ndarray:
+    """Walking or running: nearly steady steps, whose harmonics are as narrow as a brain rhythm."""
+    n, head = len(eeg), Head.of(eeg, sfreq, n_refs)
+    pace = rng.uniform(1.2, 3) * (1 + log_uniform(rng, 0.003, 0.05) * noise(rng, n, 1, sfreq, 0.05, 0.5, 2))
+    harmonics = np.arange(1, rng.integers(3, 10))
+    sizes = harmonics ** -rng.uniform(0.5, 1.5) * rng.lognormal(0, 0.3, len(harmonics))
+    waves = sizes * np.sin(2 * np.pi * (np.cumsum(pace, 0) / sfreq * harmonics + rng.random(len(harmonics))))
+    waves *= 1 + rng.uniform(0, 0.3) * noise(rng, n, len(harmonics), sfreq, 0.1, 1.5, 2)
+    steps = waves @ rng.standard_normal((len(harmonics), head.width))
+    if rng.random() < 0.5:
+        steps[:, : eeg.shape[1]] = steps[:, : eeg.shape[1]] @ head.spread
+    return log_uniform(rng, 2, 10) * steps / typical_rms(steps, sfreq)
 
 
 def _references(rng: Rng, eeg: np.ndarray, n_refs: int, sfreq: float) -> np.ndarray:
@@ -165,9 +190,20 @@ def _references(rng: Rng, eeg: np.ndarray, n_refs: int, sfreq: float) -> np.ndar
 
 
 def make_scene(
-    rng: Rng, corpus: Corpus, seconds: float, sfreq: float, n_eeg: int, n_refs: int, lasting: float = 0
+    rng: Rng,
+    corpus: Corpus,
+    seconds: float,
+    sfreq: float,
+    n_eeg: int,
+    n_refs: int,
+    lasting: float = 0,
+    drifting: float = 0,
 ) -> TrainingMixture:
+    """`lasting` is the chance of an artifact that does not let up, `drifting` that of a 0.1 Hz high-pass."""
     n = round(seconds * sfreq)
+    low_edge = 1.0 if rng.random() < 0.7 else log_uniform(rng, 0.3, 2)
+    if rng.random() < drifting:
+        low_edge = 0.1
     truth, blinks, trusted = _brain(rng, corpus, n, n_eeg, sfreq)
     clean = np.hstack([truth, _references(rng, truth, n_refs, sfreq)]) if n_refs else truth
     bystander = partial(_excerpt, rng, corpus, round(12 * sfreq), n_eeg + n_refs, sfreq)
@@ -182,7 +218,7 @@ def make_scene(
         n_habits=int(rng.choice([1, 1, 2, 3, 4])),
         start=0 if rng.random() < 0.1 else rng.uniform(1.5, 0.2 * seconds + 2),
         pause=(0.15 * longest_pause, longest_pause),
-        low_edge=1.0 if rng.random() < 0.7 else log_uniform(rng, 0.3, 2),
+        low_edge=low_edge,
     )
     if lasting and rng.random() < 0.15:  # a person whose artifacts are all faint
         track *= rng.uniform(0.3, 0.6)
@@ -199,8 +235,13 @@ def make_scene(
             pause=(-0.5, rng.uniform(-0.3, 0.2)),
             size=(1.4, 12),
         )[0]
+    elif "motion" in corpus.kinds and rng.random() < lasting / 3:
+        start = round(rng.uniform(0.15, 0.5) * n)
+        track[start:] += _gait(rng, truth[start:], n_refs, sfreq)
     track[:, :n_eeg] += blinks
     both = np.stack([clean, clean + track], axis=1)
+    drift = _drift(rng, clean, sfreq) if low_edge == 0.1 else np.zeros_like(clean)
+    both = np.concatenate([both + drift[:, None], clean[:, None]], axis=1)  # the last sets the unit
     if rng.random() < 0.2:  # a consumer amplifier's narrow band
         both = filtered(both, sfreq, "lowpass", rng.uniform(35, 60), int(rng.integers(2, 7)))
     elif rng.random() < 0.1:  # EEG that was filtered at its source, so that the top bands are empty
@@ -217,5 +258,5 @@ def make_scene(
     elif n_eeg > 4 and fault < 0.18:  # components were taken out
         gone = np.linalg.qr(rng.standard_normal((n_eeg, rng.integers(1, 4))))[0]
         both[..., :n_eeg] -= rng.choice([1, 0.97, 0.85]) * both[..., :n_eeg] @ gone @ gone.T
-    both /= typical_rms(both[:, 0, :n_eeg], sfreq)
+    both /= typical_rms(both[:, 2, :n_eeg], sfreq)
     return TrainingMixture(np.ascontiguousarray(both[:, 1]), both[:, 0, :n_eeg], trusted)

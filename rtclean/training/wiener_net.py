@@ -11,15 +11,16 @@ from rtclean.simulation.artifacts import Rng
 from rtclean.stages.wiener import spec
 from rtclean.stages.wiener.analysis import Analysis, analyse, new_analysis
 from rtclean.stages.wiener.bands import FilterBank, by_band, design_bank
-from rtclean.stages.wiener.baseline import BLOCK as REVIEW_EVERY
 from rtclean.stages.wiener.baseline import FAST_BAND, WARM_UP, new_baseline
+from rtclean.stages.wiener.eyes import new_eye_source
 from rtclean.stages.wiener.lasting import Review
 from rtclean.stages.wiener.level import new_level
 from rtclean.stages.wiener.removal import fade_in
 from rtclean.stages.wiener.spec import N_BANDS, N_CANDIDATES, N_FEATURES, RECENT
 from rtclean.stages.wiener.subspace import Subspace, mix_candidates, new_subspace, track_subspace
 from rtclean.training.corpus import Corpus
-from rtclean.training.loss import block_loss
+from rtclean.training.loss import block_loss, power_loss
+from rtclean.training.muon import Muon
 from rtclean.training.scenes import make_scene
 
 WIDTH, MEMORY = 48, 64
@@ -28,17 +29,21 @@ SCENE_S = 40
 CROP, BURN_IN, BLOCK = 54, 6, 8  # hops
 MOST_CROPS = 14  # in a batch
 LASTING_SHARE = 0.3  # of the scenes hold an artifact that does not let up
+DRIFTING_SHARE = 0.45  # of the scenes reach down to 0.1 Hz
 LIMITED_SHARE = 0.88  # of the steps are for a short delay
 CARRIED_SHARE = 0.5  # of the crops begin with the memory that another one left, as in a long stream
 MOST_ABSORBED = 1.5  # the baseline's fast power over the true one, beyond which a hop does not count
 WHITENED_WEIGHT = 0.5
+# Of the band powers, which are what a classifier sees: on the channels, and in every direction. The latter
+# counts for more in a lasting artifact, since that fills a decoder's whole window.
+POWER_WEIGHT, WHITENED_POWER_WEIGHTS = 0.5, (0.1, 0.6)
 HARM_WEIGHT = 2.0  # of blocks with no artifact
 DOUBT_WEIGHT = 0.4  # of those with the recording's own, or every small wave like them would be removed too
 
 # Rate, channels and share of the steps. Wide caps cost more, so they come less often.
 SHAPES = [
-    (256, 1, 2), (160, 2, 2), (256, 3, 3), (128, 4, 3), (160, 6, 4), (256, 8, 22), (160, 8, 6),
-    (256, 13, 10), (160, 14, 10), (128, 16, 2), (128, 17, 5), (256, 19, 4), (160, 26, 4), (160, 64, 5),
+    (256, 1, 2), (160, 2, 2), (256, 3, 7), (128, 4, 4), (160, 6, 4), (256, 8, 20), (160, 8, 6),
+    (256, 13, 7), (160, 14, 12), (128, 16, 2), (128, 17, 5), (256, 19, 4), (160, 26, 4), (160, 64, 5),
 ]  # fmt: skip
 
 
@@ -104,22 +109,15 @@ class Step(nn.Module):
 
     inputs, outputs = ("features", "hidden", "cell"), ("verdict", "next_hidden", "next_cell")
     free_axes = (("features", 1), ("verdict", 1))
-    spec = spec.CONSTANTS
+    format, spec = 2, spec.CONSTANTS
 
     def __init__(self, network: Network) -> None:
         super().__init__()
         self.network = network
 
-    @property
-    def format(self) -> int:
-        """Weights of format 1 that have not been trained since are still of that format."""
-        return 2 if self.network.embed.weight.detach().numpy()[:, spec.LOUD_SHARE :].any() else 1
-
     def forward(self, features: Tensor, hidden: Tensor, cell: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         net = self.network
         from_input, from_hidden, bias, more_bias = net.lstm.parameters()
-        if features.shape[-1] < N_FEATURES:
-            features = nn.functional.pad(features, (0, N_FEATURES - spec.LOUD_SHARE))
         own, near = net.look(features)
         near = near.reshape(1, -1)
         gates = torch.addmm(bias + more_bias, net.gather(near), from_input.T)
@@ -130,8 +128,7 @@ class Step(nn.Module):
         return net.decide(own, context, (N_BANDS,)), hidden, cell
 
     def example(self, entries: int) -> tuple[Tensor, ...]:
-        n_features = N_FEATURES if self.format > 1 else spec.LOUD_SHARE
-        return torch.randn(N_BANDS, entries, n_features), torch.randn(1, MEMORY), torch.randn(1, MEMORY)
+        return torch.randn(N_BANDS, entries, N_FEATURES), torch.randn(1, MEMORY), torch.randn(1, MEMORY)
 
 
 @fast_kernel
@@ -149,14 +146,15 @@ def analysed(
     `watched` (samples,) marks where the stage is taken to be busy with an artifact, and so not to idle.
     """
     width, hop, size = data.shape[1], bank.hop, bank.bands.shape[2]
-    state, base = new_analysis(bank, width), new_baseline(width, bank.widths)
-    space, review = new_subspace(bank, width, n_eeg), Review(base, n_eeg, bank.widths)
+    state, base = new_analysis(bank, width, n_eeg), new_baseline(width, bank.widths)
+    space, level = new_subspace(bank, width, n_eeg), new_level(width)
+    review = Review(base, state, space, level, bank.widths)
+    eyes = new_eye_source(n_eeg, sideways=False)  # finds nothing, so the network learns to do without
     padded = np.vstack([np.repeat(data[:1], bank.past, axis=0), data])
     windows = np.lib.stride_tricks.sliding_window_view(padded, size, axis=0)[::hop].mT
     k, one_hot = len(space.seed), np.eye(N_CANDIDATES)[..., None] + zeros(1)
     candidates = zeros(N_CANDIDATES, k, k)
-    level = new_level(width, unbiased=True)
-    take_in = bound(analyse, (state, base, level), padded)
+    take_in = bound(analyse, (state, base, level, eyes, eyes), padded)
     track, separate = (
         bound(track_subspace, (space, state, base)),
         bound(_each, (space, state, one_hot, candidates)),
@@ -168,7 +166,7 @@ def analysed(
     out = {name: np.empty((len(windows), *value.shape), np.float32) for name, value in live.items()}
     shown: list[int] = []
     for i in range(len(windows)):
-        age, alert, _ = take_in(padded[i * hop : i * hop + bank.projections.shape[2]])
+        age, alert, *_ = take_in(padded[i * hop : i * hop + bank.projections.shape[2]])
         busy = shown[-1:] == [i - 1] and watched[i * hop]
         if age > WARM_UP and (alert or busy or age % spec.IDLE_STRIDE == 0):
             track()
@@ -176,8 +174,7 @@ def analysed(
             for name, value in live.items():
                 out[name][len(shown)] = value
             shown.append(i)
-        if age % REVIEW_EVERY == 0:
-            review()
+        review(age)
     out = {name: value[: len(shown)] for name, value in out.items()}
     centred = (windows[shown] - out.pop("dc")[:, None]) * (1 - out.pop("dead")[:, None])
     bands = (bank.bands.reshape(-1, size) @ centred).astype(np.float32)
@@ -195,12 +192,20 @@ def removed(verdict: Tensor, batch: dict[str, Tensor], limited: bool = False) ->
     a = (weight @ batch["candidates"]).unflatten(-1, (k, k))[..., 0, :, :]
     eye = torch.eye(k)
     a = a * (1 - eye) * (sure[..., :k, None] * sure[..., None, :k])
-    kept = torch.linalg.inv_ex(a + torch.diag_embed(1 + (1 + spec.LOADING) * total[..., :k]))[0]
-    shared = total[..., k, None, None] / (1 + total[..., k, None, None]) if width > k else torch.zeros(())
+    q = a + torch.diag_embed((1 + spec.LOADING) * total[..., :k])
+    knees, shares = (
+        torch.tensor(values)[:, None, None, :, None, None] for values in (spec.KNEES, spec.SHARES)
+    )
+    kept = (shares * torch.linalg.inv_ex(eye + q / knees)[0]).sum(0)
+    shared = torch.zeros(())
+    if width > k:
+        others = total[..., k, None, None]
+        shared = (shares * others / (knees + others)).sum(0)
     if limited:
         whitened = bands @ filters.mT
         left = whitened @ kept
-        gain = 1 / (left.square() @ verdict[..., :k, 2:3].exp() / k).clamp(min=1)
+        limits = (verdict[..., :k, 2:3].exp() / k).clamp(max=spec.MOST_LIMIT / np.sqrt(k))
+        gain = 1 / (left.square() @ limits).clamp(min=1)
         parts, whole = gain * ((1 - shared) * whitened - left), (1 - gain * (1 - shared)) * bands
         return (parts.transpose(2, 3).flatten(3) @ batch["patterns"].flatten(2, 3) + whole.sum(2))[1:]
     # A hop's filter fades in over that hop, and out over the next.
@@ -241,7 +246,7 @@ class Task:
         hidden = {p: p.ndim == 2 and min(p.shape) > N_CANDIDATES for p in self.network.parameters()}
         matrices, others = ([p for p in hidden if hidden[p] == kind] for kind in (True, False))
         return [
-            torch.optim.Muon(matrices, 4e-3, weight_decay=0.02, adjust_lr_fn="match_rms_adamw"),
+            Muon(matrices, 4e-3),
             torch.optim.AdamW(others, 4e-3, (0.9, 0.98), weight_decay=0.01),
         ]
 
@@ -249,7 +254,7 @@ class Task:
         rng = self._rng
         n_refs = min(int(rng.choice([0, 0, 0, 0, 0, 1, 2, 5, 5, 5])), width - 1 - (width > 5))
         n_eeg = width - n_refs
-        scene = make_scene(rng, self._corpus, SCENE_S, sfreq, n_eeg, n_refs, LASTING_SHARE)
+        scene = make_scene(rng, self._corpus, SCENE_S, sfreq, n_eeg, n_refs, LASTING_SHARE, DRIFTING_SHARE)
         delay = rng.choice([0, 0, 0.016] + [0.032] * 10 if limited else [0.063, 0.063, 0.12])
         bank, artifact = design_bank(sfreq, delay), scene.data.copy()
         artifact[:, :n_eeg] -= scene.truth
@@ -261,6 +266,11 @@ class Task:
         # The hops idled through are left out: nothing is removed from them, whatever the network says.
         samples = bank.hop * shown[:, None] + np.arange(bank.hop)
         example["artifact"] = artifact[samples].astype(np.float32)
+        # With no slow waves, since a crop joins hops that were apart.
+        fast = signal.sosfiltfilt(
+            signal.butter(2, 3, "highpass", fs=sfreq, output="sos"), scene.truth, axis=0
+        )
+        example["truth"] = np.pad(fast, ((0, 0), (0, n_refs)))[samples].astype(np.float32)
         example["trusted"] = scene.trusted[samples].all(axis=1).astype(np.float32)
 
         # An artifact that the baseline has absorbed could only be told by its spectrum. Asked to remove it,
@@ -316,4 +326,13 @@ class Task:
         calm = artifact.square().sum(2).unflatten(1, (-1, n // trusted.shape[1])).mean(2) < 0.01
         weights = (trusted * torch.where(calm, HARM_WEIGHT, 1.0)).clamp(min=DOUBT_WEIGHT)
         weights = weights * torch.where(calm, 1.0, batch["fair"][1:].T.unflatten(1, (-1, BLOCK)).amin(2))
-        return block_loss(error @ views[0], weights) + WHITENED_WEIGHT * block_loss(rhythms, weights)
+        loss = block_loss(error @ views[0], weights) + WHITENED_WEIGHT * block_loss(rhythms, weights)
+        truth = batch["truth"][1:].transpose(0, 1).flatten(1, 2)
+        fair = weights.amin(1).clamp(max=1)
+        lasting = batch["features"][..., FAST_BAND, 0, spec.LOUD_SHARE].mean(0)
+        brief_weight, lasting_weight = WHITENED_POWER_WEIGHTS
+        for view, weight in zip(
+            views, (POWER_WEIGHT, brief_weight + (lasting_weight - brief_weight) * lasting), strict=True
+        ):
+            loss = loss + power_loss((truth + error) @ view, truth @ view, sfreq, weight * fair)
+        return loss

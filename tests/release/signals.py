@@ -14,7 +14,7 @@ def _noise(rng, n, width, sfreq, low, high):
     return x / x.std(axis=0)
 
 
-def bursts(seconds, sfreq, n_eeg, n_refs):
+def bursts(seconds, sfreq, n_eeg, n_refs, size=1):
     """(data in µV, names). From 4 s on, every 4 s has a clench of 0.6 s and, 2 s later, a blink."""
     rng, n, width = np.random.RandomState(0), seconds * sfreq, n_eeg + n_refs
     brain = _noise(rng, n, 4, sfreq, 1, 6) + 0.7 * _noise(rng, n, 4, sfreq, 9, 11)
@@ -25,7 +25,7 @@ def bursts(seconds, sfreq, n_eeg, n_refs):
         rng.normal(0, 1, (2, width)) * ([25] * n_eeg + [60] * n_refs)
     )
     blink = 120 * np.exp(-(((time % 4 - 2.2) / 0.08) ** 2)) * 0.6 ** (np.arange(width) // 2 * 2)
-    return data + (time >= 4) * ((time % 4 < 0.6) * muscle + blink), CAP[:n_eeg] + REFS[:n_refs]
+    return data + size * (time >= 4) * ((time % 4 < 0.6) * muscle + blink), CAP[:n_eeg] + REFS[:n_refs]
 
 
 def trials(count, seed):

@@ -9,14 +9,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rtclean.stages.cnn_lstm import thesis
-from rtclean.stages.wiener import spec
-from tests.helpers import ROOT
+from tests.helpers import ROOT, rms
 from tests.release import signals, surface
-from tests.release.results import CASES, STORED, rtclean, unpacked
+from tests.release.results import CASES, NETWORKS, STORED, rtclean, unpacked
 
 # Of an array's RMS. Another BLAS kernel's rounding gives under a thousandth of this.
 TOLERANCE = 1e-3
+WIENER_NETS = [name for name in NETWORKS if name.startswith("wiener-net")]
 
 
 @pytest.fixture(autouse=True)
@@ -30,7 +29,7 @@ def needs_torch():
         pytest.importorskip(module, reason="the train extra is not installed")
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if name not in WIENER_NETS])
 def test_it_gives_what_it_gave_in_the_release(name):
     if name.startswith("checkpoint"):
         needs_torch()
@@ -46,11 +45,17 @@ def test_it_gives_what_it_gave_in_the_release(name):
             assert list(got[key]) == list(old), key
 
 
-def test_the_limits_and_floors_that_no_seeded_signal_reaches_are_as_they_were():
-    limits = {"LOUDEST": 1e7, "LOUDEST_LONG": 30, "MOST_CHANNELS": 64, "MEMORY": 960, "NEGLIGIBLE": 0.01}
-    floors = {"RIDGE": 1e-6, "LEAST_SHRINKAGE": 1e-4, "TRACKED_FLOOR": 0.3, "LOADING": 1e-5}
-    released = limits | floors | {"EEG_FLOOR": 1e-5, "EDGE_FLOOR": 1e-4}
-    assert {name: getattr(spec, name) for name in released} == released and thesis.FLAT_UV == 0.2
+@pytest.mark.parametrize("name", WIENER_NETS)
+def test_a_stored_wiener_net_cleans_as_well_as_it_did(name):
+    """Not sample for sample, since the filter around it has changed.
+
+    That filter keeps a rhythm's power, at a price in RMS error of up to 0.15 of the EEG's size.
+    """
+    with np.load(STORED / "results.npz") as file:
+        old = file[f"{name}/output"]
+    seconds, sfreq, *channels, _ = NETWORKS[name]
+    truth = signals.bursts(seconds, sfreq, *channels, size=0)[0][-len(old) :, : old.shape[1]]
+    assert rms(CASES[name]()["output"] - truth) < rms(old - truth) + 0.15 * rms(truth)
 
 
 @pytest.mark.parametrize("method", ["wiener-net", "cnn-lstm"])

@@ -9,11 +9,13 @@ from rtclean.stages.wiener import spec
 from rtclean.stages.wiener.analysis import analyse, new_analysis
 from rtclean.stages.wiener.bands import by_band, design_bank
 from rtclean.stages.wiener.baseline import WARM_UP, new_baseline
+from rtclean.stages.wiener.brain_waves import new_domes
+from rtclean.stages.wiener.eyes import new_eye_source
 from rtclean.stages.wiener.level import new_level
 from rtclean.stages.wiener.removal import new_removal, renew_filter, subtract_artifact
 from rtclean.stages.wiener.subspace import new_subspace, track_subspace
 from tests.helpers import EEG, ROOT, clenching, rms
-from tests.stages.wiener_reference import Reference, regularised
+from tests.stages.wiener_reference import Reference, kept_share, regularised
 
 shapes = pytest.mark.parametrize(
     ("sfreq", "n_eeg", "n_refs", "delay"),
@@ -26,11 +28,12 @@ def symmetric(triangles):
     return lower + np.tril(lower, -1).mT
 
 
-def side_by_side(sfreq, n_eeg, n_refs, delay, strength):
+def side_by_side(sfreq, n_eeg, n_refs, delay, strength, mean_verdict):
     """For each hop after the warm-up, with random verdicts: the reference, and both sides' results."""
     data = clenching(4, sfreq, n_eeg, n_refs, first=2.7)[0] + 40
     rng, width, bank = np.random.default_rng(0), n_eeg + n_refs, design_bank(sfreq, delay)
-    state, base, level = new_analysis(bank, width), new_baseline(width, bank.widths), new_level(width, True)
+    state, base, level = new_analysis(bank, width, n_eeg), new_baseline(width, bank.widths), new_level(width)
+    eyes, domes, unbounded = [new_eye_source(n_eeg, False)] * 2, new_domes(n_eeg), np.array([1e6])
     space, plain = new_subspace(bank, width, n_eeg), Reference(bank, width, n_eeg)
     removal, old = new_removal(bank, space, strength), np.zeros((spec.N_BANDS, width, width))
     for hop, at in enumerate(range(0, len(data) - bank.bands.shape[2], bank.hop)):
@@ -40,7 +43,7 @@ def side_by_side(sfreq, n_eeg, n_refs, delay, strength):
             np.flatnonzero(base.stale),
         )
         wanted = [regularised(before[b], base.dof[b] * base.learnt[b]) for b in due]
-        analyse(state, base, level, window[: bank.projections.shape[2]])
+        analyse(state, base, level, *eyes, window[: bank.projections.shape[2]])
         if hop < WARM_UP:
             plain.start(before)
             continue
@@ -50,10 +53,12 @@ def side_by_side(sfreq, n_eeg, n_refs, delay, strength):
         plain.analyse(window - level.dc, inverse)
         track_subspace(space, state, base)
         features = plain.features(cov, inverse, by_band(base.floor), base.learnt, base.wait == 0, base.loud)
-        removal.verdict[:] = verdict = rng.normal(-1, 1, removal.verdict.shape).astype("f4").astype(float)
+        removal.verdict[:] = verdict = (
+            rng.normal(mean_verdict, 1, removal.verdict.shape).astype("f4").astype(float)
+        )
         out, new = np.zeros((bank.hop, width)), plain.operator(verdict, strength)
-        renew_filter(removal, space, state)
-        subtract_artifact(removal, level.dc, base.dead, n_eeg, window, 0, not bank.limited, out)
+        renew_filter(removal, space, state, domes)
+        subtract_artifact(removal, *eyes, level.dc, base.dead, unbounded, window, 0, not bank.limited, out)
         artifact = (
             plain.limited_artifact(new, verdict, strength) if bank.limited else plain.artifact(old, new)
         )
@@ -63,7 +68,7 @@ def side_by_side(sfreq, n_eeg, n_refs, delay, strength):
 
 @shapes
 def test_the_kernels_follow_the_equations(sfreq, n_eeg, n_refs, delay):
-    for _, _, features, (got, wanted) in side_by_side(sfreq, n_eeg, n_refs, delay, 1.5):
+    for _, _, features, (got, wanted) in side_by_side(sfreq, n_eeg, n_refs, delay, 1.5, -1):
         np.testing.assert_allclose(*features, atol=1e-3)
         assert rms((got - wanted)[:, :n_eeg]) < 1e-4 * rms(wanted)
 
@@ -74,7 +79,8 @@ def test_the_loss_follows_the_equations(sfreq, n_eeg, n_refs, delay):
     from rtclean.training.wiener_net import removed
 
     hops, wanted = [], []
-    for plain, verdict, _, (_, artifact) in side_by_side(sfreq, n_eeg, n_refs, delay, 1.0):
+    # No verdict is negligible: the loss cannot skip those, or it would have no slope there.
+    for plain, verdict, _, (_, artifact) in side_by_side(sfreq, n_eeg, n_refs, delay, 1.0, 2):
         hop = {name: getattr(plain, name) for name in ("power", "scale", "filters", "patterns", "bands")}
         hops.append(
             hop | {"verdict": verdict.copy(), "candidates": plain.tracked.reshape(*plain.scale.shape, -1)}
@@ -84,6 +90,13 @@ def test_the_loss_follows_the_equations(sfreq, n_eeg, n_refs, delay):
     assert rms(removed(batch["verdict"], batch, plain.bank.limited)[:, 0].numpy() - wanted[1:]) < 1e-3 * rms(
         wanted
     )
+
+
+def test_a_rhythm_keeps_its_resting_power_and_the_slowest_band_gets_the_least_error():
+    for q in np.geomspace(0.01, 3000, 30):
+        gains = kept_share(np.full((spec.N_BANDS, 1, 1), q)).ravel()
+        assert gains[0] == pytest.approx(1 / (1 + q))
+        assert gains[1:] ** 2 * (1 + q) == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(("theirs", "message"), [('{"FAST_RATE": 0.5}', "FAST_RATE = 0.5"), ("[", "damaged")])

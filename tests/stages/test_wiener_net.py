@@ -188,9 +188,10 @@ def test_with_no_delay_every_sample_returns_at_once_and_cleaned():
     assert error(np.vstack(out), truth, far_from(during)) < 0.03
 
 
-def test_a_model_of_format_1_keeps_its_delay_and_refuses_a_shorter_one_than_it_knows():
-    model = ROOT / "tests/release/stored/wiener-net.onnx"
-    assert make(8, model=model).delay == 0.0625
+def test_a_model_that_is_not_told_the_look_ahead_cleans_but_refuses_a_shorter_delay_than_it_knows():
+    model, (data, truth, during) = ROOT / "tests/release/stored/wiener-net.onnx", clenching(n_refs=0)
+    out = clean(data, model=model)
+    assert error(out, truth, during) < 0.7 and error(out, truth, far_from(during)) < 0.03
     with pytest.raises(UserError, match="--start-from"):
         make(8, model=model, delay=0)
 

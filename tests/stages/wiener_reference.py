@@ -1,11 +1,14 @@
 """The equations of docs/wiener-net.md in plain numpy, to test the kernels and the torch loss against.
 
-The baseline is given, since when to learn it is no part of a model. Every array begins with the bands.
+They end at (12), and the baseline is given, since the rest is no part of a model.
+Every array begins with the bands.
 """
 
 import numpy as np
 
 from rtclean.stages.wiener import spec
+from rtclean.stages.wiener.baseline import FAST_BAND
+from rtclean.stages.wiener.removal import NEGLIGIBLE
 from rtclean.stages.wiener.spec import FAST, LONG, N_BANDS, RECENT
 
 
@@ -27,6 +30,12 @@ def regularised(cov, values_learnt):
     return cov + np.diag(share * diagonal(cov) + spec.RIDGE * diagonal(cov).mean())
 
 
+def kept_share(q):
+    """(10), for (bands, n, n)."""
+    knees, shares = (np.array(values)[..., None, None] for values in (spec.KNEES, spec.SHARES))
+    return (shares * np.linalg.inv(np.eye(q.shape[-1]) + q / knees)).sum(0)
+
+
 class Reference:
     def __init__(self, bank, width, n_eeg):
         self.bank, self.width, self.n_eeg, self.k = bank, width, n_eeg, min(width, spec.MOST_DIRECTIONS)
@@ -35,7 +44,7 @@ class Reference:
             np.random.default_rng(spec.SEED).standard_normal((self.k, width)), (N_BANDS, 1, 1)
         )
         self.usual = np.zeros((N_BANDS, self.k + (width > self.k), 3))
-        self.calm_looks, self.hops = np.zeros(N_BANDS), 0
+        self.calm_looks, self.level, self.hops = np.zeros(N_BANDS), np.ones(N_BANDS), 0
 
     def start(self, cov):
         self.memories = np.stack([cov] * 3, axis=1)
@@ -48,11 +57,11 @@ class Reference:
         now = diagonal(inverse @ cov).mean(1)[:, None, None]
         for g, rate in (FAST, spec.FAST_RATE), (RECENT, spec.RECENT_RATE):
             self.memories[:, g] += rate * (np.minimum(1, spec.LOUDEST / now) * cov - self.memories[:, g])
-        rate = 1 / min(self.hops + spec.LONG_HOPS[0], spec.LONG_HOPS[1])
-        self.memories[:, LONG] += rate * (
-            np.minimum(1, spec.LOUDEST_LONG / now) * cov - self.memories[:, LONG]
-        )
-        self.level = diagonal(inverse @ self.memories[:, FAST]).mean(1)
+        if self.hops % 2:
+            rate = 2 / min(self.hops + spec.LONG_HOPS[0], spec.LONG_HOPS[1])
+            capped = np.minimum(1, spec.LOUDEST_LONG / now) * cov
+            self.memories[:, LONG] += rate * (capped - self.memories[:, LONG])
+        self.level += spec.FAST_RATE * (np.minimum(now, spec.LOUDEST).ravel() - self.level)
         self.hops += 1
 
     def candidates(self, cov):
@@ -92,6 +101,7 @@ class Reference:
         power = diagonal(self.tracked).mT
         total = power.sum(1)
         self.scale = np.c_[np.ones((N_BANDS, 2)), total[:, :LONG].mean(1, keepdims=True) / total[:, LONG:]]
+        self.scale[:, : LONG + 1] *= np.exp(loud[FAST_BAND:].mean() ** 2 * np.array([-1, -1, 1]))
         remainder = np.maximum(diagonal(inverse[:, None] @ candidates).sum(2) - total, 0)
         self.power = np.concatenate([power, remainder[:, None] / (self.width - k)], axis=1) if wide else power
 
@@ -140,9 +150,9 @@ class Reference:
         total = sure**2 * (alone + np.einsum("bkg,bg->bk", self.power, weight))
         a = np.einsum("bg,bgij,bi,bj->bij", weight, self.tracked, sure[:, :k], sure[:, :k])
         a = a * (1 - eye) + as_diagonal((1 + spec.LOADING) * total[:, :k])
-        shared = (total / (1 + total))[:, -1, None, None] * (self.width > k)
-        active = (total.max(1) >= spec.NEGLIGIBLE)[:, None, None]
-        self.kept = np.linalg.inv(eye + active * a)
+        shared = 1 - kept_share(total[:, -1:, None]) if self.width > k else 0
+        active = (total.max(1) >= NEGLIGIBLE)[:, None, None]
+        self.kept = kept_share(active * a)
         operator = self.filters.mT @ ((1 - shared) * eye - self.kept) @ self.patterns
         return (operator + shared * np.eye(self.width)) * active
 
@@ -154,6 +164,8 @@ class Reference:
     def limited_artifact(self, operator, verdict, strength=1.0):
         """(12): (hop, C)."""
         left = self.bands - self.bands @ operator
-        weights = strength * np.exp(verdict[:, : self.k, 2:3]) / self.k
+        weights = np.minimum(
+            strength * np.exp(verdict[:, : self.k, 2:3]) / self.k, spec.MOST_LIMIT / self.k**0.5
+        )
         gain = 1 / np.maximum(1, np.square(self.bands @ self.filters.mT @ self.kept) @ weights)
         return (self.bands - gain * left).sum(0)

@@ -11,7 +11,7 @@ from rtclean import Cleaner, UserError
 from rtclean.cli import run_command
 from rtclean.stages.model_file import find_model
 from rtclean.stages.wiener.bands import design_bank
-from rtclean.stages.wiener.stage import EVERY_HOP
+from rtclean.stages.wiener.stage import Pace
 from tests.helpers import EEG, REFS, ROOT, clenching, rms, stream
 
 torch = pytest.importorskip("torch", reason="training needs the train extra")
@@ -31,24 +31,30 @@ def save(path, data):
     return str(path)
 
 
-def test_a_network_that_takes_rest_for_an_artifact_is_doubted_and_held_back(tmp_path):
+@pytest.mark.parametrize(("n_eeg", "delay"), [(1, 0.032), (3, 0), (8, 0.032), (20, 0.12)])
+def test_a_network_that_takes_rest_for_an_artifact_is_doubted_and_cannot_erase_it(tmp_path, n_eeg, delay):
     network = wiener_net.Network()
-    torch.nn.init.constant_(network.judge.bias, 3)
+    torch.nn.init.constant_(network.judge.bias, 20)
     export(wiener_net.Step(network), "wiener-net", tmp_path / "net.onnx", {})
-    rest, cleaner = clenching(12, n_refs=0, first=99)[0], Cleaner(256, EEG, model=tmp_path / "net.onnx")
-    touched = cleaner.step(rest).removed.mean(1) > 0.2
+    rest, names = clenching(20, n_eeg=n_eeg, n_refs=0, first=99)[0], [f"E{i}" for i in range(n_eeg)]
+    options = {"wiener-net": {"delay": delay, "model": tmp_path / "net.onnx"}}
+    cleaner = Cleaner(256, names, prefilter=False, options=options)
+    out = cleaner.process(rest)
     assert "resting signal" in cleaner.doubt
-    assert touched[2 * 256 : 3 * 256].all() and touched[6 * 256 :].mean() < 0.2
+    before, after = (
+        np.square(x[: 19 * 256]).reshape(76, -1).sum(1) for x in (rest, out)
+    )  # in quarter seconds
+    assert 0.25 < (after / before).min() < 0.99
 
 
 @pytest.mark.parametrize(("n_eeg", "delay"), [(5, 0), (5, 0.063), (20, 0.032)])
 def test_the_loss_sees_what_the_live_stage_removes(tmp_path, monkeypatch, n_eeg, delay):
     torch.manual_seed(0)
     network = wiener_net.Network()
-    torch.nn.init.constant_(network.judge.bias, 0)  # always busy, so the live stage never dozes
+    torch.nn.init.constant_(network.judge.bias, 1)  # busy in every band, so the live stage never dozes
     export(wiener_net.Step(network), "wiener-net", tmp_path / "net.onnx", {})
-    data = clenching(7, n_eeg=n_eeg, n_refs=0, first=4)[0]
-    monkeypatch.setattr("rtclean.stages.wiener.stage.PACES", {99: EVERY_HOP})
+    data = clenching(7, n_eeg=n_eeg, n_refs=0, first=1.8, every=99, length=99)[0]
+    monkeypatch.setattr("rtclean.stages.wiener.stage.PACES", {99: Pace(1, 1, 1, 1.0)})
     monkeypatch.setattr("rtclean.stages.wiener.stage.MISFIT_RATE", 0)
     options = {"wiener-net": {"delay": delay, "model": tmp_path / "net.onnx"}}
     cleaner = Cleaner(256, [f"E{i}" for i in range(n_eeg)], prefilter=False, options=options)
@@ -60,7 +66,8 @@ def test_the_loss_sees_what_the_live_stage_removes(tmp_path, monkeypatch, n_eeg,
     with torch.no_grad():
         trained = wiener_net.removed(network(batch["features"]), batch, bank.limited)
     trained = trained.reshape(-1, n_eeg).numpy()
-    assert rms(trained - live[shown[1] * bank.hop :][: len(trained)]) < 1e-3 * rms(trained)
+    # Compared in the clench, since only the live stage bounds what is removed from calm signal.
+    assert rms((trained - live[shown[1] * bank.hop :][: len(trained)])[256:]) < 1e-3 * rms(trained)
 
 
 def test_cnn_lstms_loss_sees_what_its_live_stage_removes():

@@ -50,8 +50,8 @@ class FilterBank(NamedTuple):
 
 
 @lru_cache(maxsize=8)
-def design_bank(sfreq: float, delay: float, sliding: bool = True) -> FilterBank:
-    """If `sliding`, each sample is split with `lag` of look-ahead; otherwise with the rest of its frame."""
+def design_bank(sfreq: float, delay: float) -> FilterBank:
+    """Every sample is split with the same look-ahead: `delay` seconds, rounded down."""
     hop, start, lag = max(1, round(sfreq / spec.HOPS_PER_S)), round(spec.PAST_S * sfreq), int(delay * sfreq)
     size = start + 1 + lag
     first = min(start, size - 2 * hop) - 1  # where the two projected hops begin, and a sample for slopes
@@ -80,12 +80,11 @@ def design_bank(sfreq: float, delay: float, sliding: bool = True) -> FilterBank:
     for band, centre in zip(np.diff(below, axis=0), np.sqrt(limits[1:] * limits[:-1]), strict=True):
         # The slope stands in for the quadrature part, so that power does not flicker with phase.
         slope = np.diff(band, axis=0) / (2 * np.sin(np.pi * centre / sfreq))
-        shifts = [(0, t) if sliding else (t, 0) for t in range(hop)]
-        bands.append([np.pad(band[start - first + row], (t, hop - 1 - t)) for row, t in shifts])
+        bands.append([np.pad(band[start - first], (t, hop - 1 - t)) for t in range(hop)])
         for part in (slice(0, hop), slice(hop, 2 * hop)):
             both = np.vstack([band[1:][part], slope[part], np.zeros((N_PROJECTIONS, size))])
             leading = np.linalg.eigh(both @ prior @ both.T)[1][:, -N_PROJECTIONS:]
             projections.append(leading.T @ both / np.sqrt(4 * hop))
     widths = np.maximum(np.diff(limits), 0.25)  # at the lowest rates the first edge is under 1 Hz
     rows = np.array(bands), np.reshape(projections, (spec.N_BANDS, -1, size))
-    return FilterBank(*rows, start, hop, lag, sliding and lag < spec.LIMITED_UNDER * hop, widths)
+    return FilterBank(*rows, start, hop, lag, lag < spec.LIMITED_UNDER * hop, widths)

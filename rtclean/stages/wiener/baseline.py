@@ -192,7 +192,8 @@ def learn_baseline(base: Baseline, cov: np.ndarray, levels: np.ndarray) -> None:
         if base.wait[b] == 0:
             base.calm[b] += 1
             base.learnt[b] = min(base.learnt[b] + 1, 2 * spec.MEMORY)
-            rates[b], learning = 2 / base.learnt[b], True  # twice a plain mean's: a bad start fades quickly
+            # Twice a plain mean's rate, so that a bad start fades quickly, for every second hop.
+            rates[b], learning = 2 * 2 / base.learnt[b], place % 2 == 1
         # Inverting is cubic in the channel count, so it is done less often as that grows, and
         # less still once a wide cap's baseline has settled.
         settled = width > 32 and base.learnt[b] > spec.USUAL_EXPERIENCE

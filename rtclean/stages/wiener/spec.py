@@ -37,7 +37,7 @@ TRACKED_LONG, TRACKED_FLOOR, SEED = 0.5, 0.3, 0
 # A direction's features, after its power in each candidate (8). From N_CHANNELS on they are its band's.
 NOW, NEXT, ON_EEG, EEG_EXCESS, ON_REFS, FOCUS, TURN, USUAL, USUAL_ABOVE, USUAL_BELOW, RANK = range(6, 17)
 N_CHANNELS, EXPERIENCE, LEVEL, SHARE, EEG_FAST, EEG_RECENT, EEG_PEAK = range(17, 24)
-LOUD_SHARE, LOOK_AHEAD = 24, 25  # since model format 2
+LOUD_SHARE, LOOK_AHEAD = 24, 25
 N_FEATURES, LOUD_RATE = 26, 1 / 128
 LOG_SCALE, LOG_FLOOR = 0.4, 0.02
 ON_EEG_GAIN, TURN_GAIN, USUAL_RATE = 10.0, 2.0, 0.01
@@ -45,8 +45,12 @@ BRAIN_RANK, REMAINDER_RANK = -0.5, -1.0
 MOST_CHANNELS, USUAL_CHANNELS, MOST_EXPERIENCE, USUAL_EXPERIENCE = 64, 8, 640, 320
 
 # The filter (9-11)
-NEGLIGIBLE = 0.01  # a smaller artifact is left, so clean signal comes out bit for bit
 LOADING = 1e-5
 LIMITED_UNDER = 1.5  # hops of delay (12)
+MOST_LIMIT = 0.25  # keeps the limit on each sample above the size of rest (12)
+# What is kept is the sum of share / (1 + Q / knee) (10). These make it (1 + Q)^-1/2, to 4% up to Q = 3000,
+# which leaves a rhythm its resting power. The slowest band gets the least error instead: (1 + Q)^-1.
+KNEES = ((1.0,) + (1.8,) * 6, (44.0,) * 7, (2350.0,) * 7)
+SHARES = ((1.0,) + (0.792,) * 6, (0.0,) + (0.175,) * 6, (0.0,) + (0.033,) * 6)
 
 CONSTANTS = {name: value for name, value in dict(globals()).items() if name.isupper()}

@@ -3,30 +3,35 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
+from rtclean.channels.positions import positions
 from rtclean.core.errors import UserError
 from rtclean.dsp.jit import bound
 from rtclean.stages.base import SignalInfo, Stage, StageSettings
 from rtclean.stages.framed import check_rate
-from rtclean.stages.model_file import VERSION_KEY, open_model
+from rtclean.stages.model_file import open_model
 from rtclean.stages.wiener import spec
 from rtclean.stages.wiener.analysis import analyse, new_analysis
 from rtclean.stages.wiener.bands import FilterBank, design_bank
 from rtclean.stages.wiener.baseline import BLOCK, WARM_UP, new_baseline
+from rtclean.stages.wiener.brain_waves import fit_domes, new_domes
+from rtclean.stages.wiener.eye_filter import EyeFilter
+from rtclean.stages.wiener.eyes import new_eye_source
 from rtclean.stages.wiener.lasting import Review
 from rtclean.stages.wiener.level import new_level
 from rtclean.stages.wiener.removal import new_removal, renew_filter, subtract_artifact
 from rtclean.stages.wiener.subspace import new_subspace, track_subspace
+from rtclean.stages.wiener.tail import HIGHEST_EDGE_HZ, TailRemover
 
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
 
-DEFAULT_DELAYS = {1: 0.063, 2: 0.032}  # s, by model format
 GROUP, LARGEST_GROUP = 64, 80  # EEG channels; cost is square in them, and so is the rest needed to learn from
 MISFIT_RATE = 1 / 96  # for each calm hop
 MISFIT = (
@@ -44,43 +49,46 @@ class Pace(NamedTuple):
     rise: float  # unless it has risen by this factor since the last look
 
 
-EVERY_HOP = Pace(spec.IDLE_STRIDE, 1, 1, 1.0)  # as in training
 # By the most channels. With more, a look costs more, and a filter is more spatial and so lasts longer.
 PACES = {10: Pace(8, 3, 1, 1.6), 24: Pace(12, 4, 3, 1.7), math.inf: Pace(16, 8, 6, 2.5)}
 
 
 class WienerNetSettings(StageSettings):
-    delay: float | None = Field(
-        None,
-        ge=0,
-        le=0.25,
-        description="How long each sample is held, s. Unless set, 0.032, or 0.063 for a model of format 1",
-    )
+    delay: float = Field(0.032, ge=0, le=0.25, description="How long each sample is held, s")
     strength: float = Field(1.0, ge=0, le=10, description="How hard to clean: 0 is off, 2 is eager")
     model: Path = Field(Path("wiener-net"), description="An ONNX file from `rtclean train`")
-
-
-def _format(session: InferenceSession) -> int:
-    return int(session.get_modelmeta().custom_metadata_map[VERSION_KEY])
 
 
 class Group:
     """The filter for some EEG channels and all references."""
 
-    def __init__(self, session: InferenceSession, bank: FilterBank, width: int, n_eeg: int, strength: float):
-        first_format = _format(session) == 1
-        self._session, self._bank = session, bank
-        state, base = new_analysis(bank, width), new_baseline(width, bank.widths)
-        level = new_level(width, unbiased=not first_format)
-        self._pace = EVERY_HOP if first_format else next(PACES[most] for most in PACES if width <= most)
-        self.space = space = new_subspace(bank, width, n_eeg, session.get_inputs()[0].shape[2])
+    def __init__(
+        self, session: InferenceSession, bank: FilterBank, info: SignalInfo, strength: float
+    ) -> None:
+        n_eeg, width, places = info.n_eeg, info.width, positions(info.eeg)
+        self._session, self._bank, self._places = session, bank, places
+        state, level = new_analysis(bank, width, n_eeg), new_level(width)
+        self._base = base = new_baseline(width, bank.widths)
+        eyes = new_eye_source(n_eeg, sideways=False), new_eye_source(n_eeg, sideways=True)
+        self._eye_filters = [EyeFilter(source, places, base, level) for source in eyes]
+        self._domes = new_domes(n_eeg)
+        self._fit_to_head()
+        self._pace = next(PACES[most] for most in PACES if width <= most)
+        self.space = space = new_subspace(bank, width, n_eeg)
+        # A model takes the features that there were when it was trained, which are the first ones.
+        self._features = space.features[..., : session.get_inputs()[0].shape[2]]
+        self._input = self._features.copy()
         self.removal = removal = new_removal(bank, space, strength)
-        self.review = Review(base, n_eeg, bank.widths)
+        self.review = Review(base, state, space, level, bank.widths)
         self._buffer = like = np.empty((0, width))  # from the start of the present window on
-        self._analyse = bound(analyse, (state, base, level), like)
+        self._room, self._filled = like, 0  # the buffer is a view of this, up to that row
+        self._analyse = bound(analyse, (state, base, level, *eyes), like)
         self._track = bound(track_subspace, (space, state, base))
-        self._renew = bound(renew_filter, (removal, space, state))
-        self._subtract = bound(subtract_artifact, (removal, level.dc, base.dead, n_eeg), like, 0, True, like)
+        self._renew = bound(renew_filter, (removal, space, state, self._domes))
+        self._subtract = bound(
+            subtract_artifact, (removal, *eyes, level.dc, base.dead, state.excess), like, 0, True, like
+        )
+        self._tail = TailRemover(info.sfreq, n_eeg, info.low) if 0 < info.low < HIGHEST_EDGE_HZ else None
         self._bind()
         session.run_with_iobinding(self._bindings[0])  # the first run is slow; the next overwrites it
         # On a wide cap all of the signal looks new at first, so the first verdicts are not acted on.
@@ -99,12 +107,18 @@ class Group:
         self._bindings = []
         for old, new in (self._states, self._states[::-1]):
             binding = self._session.io_binding()
-            binding.bind_ortvalue_input("features", wrap(self.space.features))
+            binding.bind_ortvalue_input("features", wrap(self._input))
             binding.bind_ortvalue_output("verdict", wrap(self.removal.verdict))
             for name in old:
                 binding.bind_ortvalue_input(name, wrap(old[name]))
                 binding.bind_ortvalue_output(f"next_{name}", wrap(new[name]))
             self._bindings.append(binding)
+
+    def _fit_to_head(self) -> None:
+        for eye_filter in self._eye_filters:
+            eye_filter.renew()
+        if self._base.mixed[0] or not self._base.age[0]:
+            fit_domes(self._domes, self._places, self._base.dead)
 
     def _due(self, alert: bool, rise: float) -> bool:
         """Whether the network should look at this hop."""
@@ -115,7 +129,7 @@ class Group:
         return self._age - self._looked >= wait or rise > self._pace.rise
 
     def _take_in(self, frame: np.ndarray) -> None:
-        age, alert, rise = self._analyse(frame)
+        age, alert, rise, eyes_moving = self._analyse(frame)
         was_busy, blind, self._fading = self._busy, self._bank.blind, False
         if age == self._age:  # every channel is dead
             return
@@ -123,22 +137,36 @@ class Group:
         if age > WARM_UP and self._due(alert, rise):
             self._looked = age
             self._track()
+            self._input[:] = self._features
             self._session.run_with_iobinding(self._bindings[0])
             self._bindings.reverse()
             (self._busy, self._heavy), self._fading = self._renew(), not self._bank.limited
         if not alert:
             self._misfit += MISFIT_RATE * (self._heavy - self._misfit)
         trusted = self._misfit < 0.5
-        self._removing = self.ready and (blind or was_busy or self._busy) and (trusted or alert)
-        if age % BLOCK == 0:
-            self.review()
+        filtering = (blind or was_busy or self._busy) and (trusted or alert)
+        self._removing = self.ready and (filtering or eyes_moving)
+        self.review(age)
+        if age % BLOCK == 0 or self._base.mixed[0] == BLOCK:  # or a channel has just come or gone
+            self._fit_to_head()
         self.doubt = self.review.doubt or ("" if trusted else MISFIT)
+
+    def _extended(self, x: np.ndarray) -> np.ndarray:
+        """The buffer with `x` after it. It has room to spare, or each chunk would copy the whole window."""
+        held = self._buffer if len(self._buffer) else np.repeat(x[:1], self._bank.past, axis=0)
+        if self._filled + len(x) > len(self._room):
+            self._room, self._filled = np.empty((2 * len(held) + len(x), x.shape[1])), len(held)
+            self._room[: len(held)] = held
+        start, self._filled = self._filled - len(held), self._filled + len(x)
+        self._room[self._filled - len(x) : self._filled] = x
+        return self._room[start : self._filled]
 
     def process(self, x: np.ndarray) -> np.ndarray:
         past, hop, done = self._bank.past, self._bank.hop, self._done
         size = past + 1 + self._bank.lag
-        buffer = np.concatenate((self._buffer if len(self._buffer) else np.repeat(x[:1], past, axis=0), x))
-        out, at = buffer[past + done : max(0, len(buffer) - self._bank.lag)].copy(), 0
+        buffer = self._extended(x)
+        before = buffer[past + done : max(0, len(buffer) - self._bank.lag)]
+        out, at = before.copy(), 0
         while at < len(out):
             if not done:
                 self._take_in(buffer[:size])
@@ -149,6 +177,8 @@ class Group:
             if not done:
                 buffer = buffer[hop:]
         self._buffer, self._done = buffer, done
+        if self._tail:
+            self._tail(before, out)
         return out
 
     def flush(self) -> np.ndarray:
@@ -164,22 +194,19 @@ class WienerNet(Stage):
     def __init__(self, info: SignalInfo, settings: WienerNetSettings) -> None:
         check_rate("wiener-net", info.sfreq)
         session = open_model(settings.model, "wiener-net", spec.CONSTANTS)
-        version = _format(session)
-        delay = DEFAULT_DELAYS[version] if settings.delay is None else settings.delay
-        if version == 1 and delay < 0.032:
+        if session.get_inputs()[0].shape[2] <= spec.LOOK_AHEAD and settings.delay < 0.032:
             raise UserError(
                 f"{settings.model} was trained for a delay of 0.032 s or more. For less, use the packaged "
                 "model, or train yours further with `rtclean train --start-from`."
             )
-        bank = design_bank(info.sfreq, delay, sliding=version > 1)
+        bank = design_bank(info.sfreq, settings.delay)
         self.info, self.hold = info, bank.lag
         # A wide cap is cleaned in groups, each spread over the whole of it.
         count = -(-info.n_eeg // GROUP) if info.n_eeg > LARGEST_GROUP else 1
         refs = range(info.n_eeg, info.width)
         self._columns = [np.array([*range(i, info.n_eeg, count), *refs]) for i in range(count)]
-        self._groups = [
-            Group(session, bank, len(c), len(c) - len(refs), settings.strength) for c in self._columns
-        ]
+        parts = [replace(info, eeg=info.eeg[i::count]) for i in range(count)]
+        self._groups = [Group(session, bank, part, settings.strength) for part in parts]
 
     @property
     def ready(self) -> bool:

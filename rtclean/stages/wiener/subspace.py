@@ -16,7 +16,7 @@ from rtclean.dsp.linalg import multiply
 from rtclean.stages.wiener import spec
 from rtclean.stages.wiener.analysis import Analysis
 from rtclean.stages.wiener.bands import FilterBank, as_lanes
-from rtclean.stages.wiener.baseline import WHITENED, Baseline, squares
+from rtclean.stages.wiener.baseline import FAST_BAND, WHITENED, Baseline, squares
 from rtclean.stages.wiener.spec import (
     ABOVE,
     ALONE,
@@ -30,6 +30,8 @@ from rtclean.stages.wiener.spec import (
     RECENT,
 )
 
+LOOKED_FADING = 0.8  # at each look
+
 
 class Subspace(NamedTuple):
     """C channels, K directions, E entries: where C > K, one more stands for all the other directions."""
@@ -41,7 +43,7 @@ class Subspace(NamedTuple):
     power: np.ndarray  # (E, N_CANDIDATES, lanes) of each candidate in each direction
     scale: np.ndarray  # (N_CANDIDATES, lanes) brings every candidate to the present power
     measures: np.ndarray  # (E, N_FEATURES, lanes) the features, before their logarithms
-    features: np.ndarray  # (bands, E, features of the model) float32
+    features: np.ndarray  # (bands, E, N_FEATURES) float32
     calm_looks: np.ndarray  # (bands,)
     sizes: np.ndarray  # (1, lanes) the baseline's power
     beside: np.ndarray  # (2, bands, lanes) each band's weight in ABOVE and BELOW (5)
@@ -54,7 +56,7 @@ class Subspace(NamedTuple):
     look_ahead: float  # as a feature
 
 
-def new_subspace(bank: FilterBank, width: int, n_eeg: int, n_features: int = N_FEATURES) -> Subspace:
+def new_subspace(bank: FilterBank, width: int, n_eeg: int) -> Subspace:
     k = min(width, spec.MOST_DIRECTIONS)
     entries, steps = k + (width > k), np.arange(N_BANDS) - np.arange(N_BANDS)[:, None]
     above = spec.NEAR * spec.FAR ** (steps - 1.0) * (steps > 0)
@@ -67,7 +69,7 @@ def new_subspace(bank: FilterBank, width: int, n_eeg: int, n_features: int = N_F
         power=zeros(entries, N_CANDIDATES),
         scale=zeros(N_CANDIDATES),
         measures=zeros(entries, N_FEATURES),
-        features=np.zeros((N_BANDS, entries, n_features), np.float32),
+        features=np.zeros((N_BANDS, entries, N_FEATURES), np.float32),
         calm_looks=np.zeros(N_BANDS),
         sizes=zeros(1),
         beside=as_lanes(np.stack([above, above[::-1, ::-1]], axis=1)),
@@ -213,6 +215,10 @@ def _measure(space: Subspace, state: Analysis, base: Baseline) -> None:
     present = 0.5 * (scale[FAST] + scale[RECENT])
     for g in range(N_CANDIDATES):
         scale[g] = spread(1.0) if g <= RECENT else present / scale[g]
+    # A filter that follows the last moments also cancels their brain signal. Lasting muscle needs that less.
+    steadiness = np.exp(base.loud[FAST_BAND:].mean() ** 2)
+    scale[FAST], scale[RECENT] = scale[FAST] / steadiness, scale[RECENT] / steadiness
+    scale[LONG] *= steadiness
 
 
 @part
@@ -264,8 +270,7 @@ def _describe(space: Subspace, base: Baseline, b: int) -> None:
     rate, band = max(1 / (space.calm_looks[b] + 1), spec.USUAL_RATE) * (base.wait[b] == 0), features[0]
     for slot in range(spec.N_CHANNELS, spec.LOUD_SHARE):
         band[slot] = _log(measures[0, slot, b])
-    if len(band) > spec.LOUD_SHARE:
-        band[spec.LOUD_SHARE], band[spec.LOOK_AHEAD] = base.loud[b] ** 2, space.look_ahead
+    band[spec.LOUD_SHARE], band[spec.LOOK_AHEAD] = base.loud[b] ** 2, space.look_ahead
     for i in range(len(features)):
         own = features[i]
         for slot in range(spec.ON_REFS if i < k else spec.ON_EEG):
@@ -277,7 +282,7 @@ def _describe(space: Subspace, base: Baseline, b: int) -> None:
         own[spec.USUAL_BELOW] += rate * (own[BELOW] - own[spec.USUAL_BELOW])
         loud = i < k - spec.N_BRAIN * (width > k)
         own[spec.RANK] = 1 / (1 + i) if loud else spec.BRAIN_RANK if i < k else spec.REMAINDER_RANK
-        for slot in range(spec.N_CHANNELS, len(band)):
+        for slot in range(spec.N_CHANNELS, N_FEATURES):
             own[slot] = band[slot]
 
 
@@ -293,7 +298,10 @@ def track_subspace(space: Subspace, state: Analysis, base: Baseline) -> None:
     _finish_candidates(space, state, base)
     _track(space, base)
     for kind in range(len(state.levels)):
-        lanes(state.looked)[kind] = lanes(state.levels)[kind]
+        # A level that has dipped by chance and comes back is no news.
+        lanes(state.looked)[kind] = larger(
+            lanes(state.levels)[kind], LOOKED_FADING * lanes(state.looked)[kind]
+        )
     _measure(space, state, base)
     _locate(space, state, base)
     for b in range(N_BANDS):
