@@ -2,7 +2,7 @@
 
 How a muscle reaches the references and the EEG differs from head to head, and a small network cannot work
 that out from one second of signal. Least squares can, so the network only has to choose among the estimates.
-All of this is part of model format 2. A model that states SPEC also gets the limits in limits.py.
+All of this is part of model format 2.
 """
 
 from __future__ import annotations
@@ -16,7 +16,6 @@ from scipy import linalg
 from rtclean.stages.cnn_lstm import limits
 from rtclean.stages.cnn_lstm.bands import CENTRES_HZ, FAST, N_BANDS, SLOW
 
-SPEC = {"limited": True}
 N_FITS, N_ESTIMATES, N_FEATURES = 6, 4, 27
 NEIGHBOURS = linalg.toeplitz(np.r_[1, 0.5, np.zeros(N_BANDS - 2)])
 GROUP = 8  # EEG channels that are fitted together, so that the cost grows only with their number
@@ -62,18 +61,11 @@ def _diagonal(matrices: np.ndarray) -> np.ndarray:
 class Analysis:
     """Follows one stream hop by hop. Its state is (groups, bands, ...): a group's EEG, then the refs.
 
-    `limited` applies the limits. `by_eyes` numbers the EEG channels that lie near the eyes.
+    `by_eyes` numbers the EEG channels that lie near the eyes.
     """
 
     def __init__(
-        self,
-        sfreq: float,
-        n_eeg: int,
-        width: int,
-        hop: int,
-        ahead: int,
-        limited: bool,
-        by_eyes: Sequence[int] = (),
+        self, sfreq: float, n_eeg: int, width: int, hop: int, ahead: int, by_eyes: Sequence[int] = ()
     ) -> None:
         self.past = round(PAST_S * sfreq)
         self._filters, self._hop, self._tick = band_filters(sfreq, self.past, hop, ahead), hop, hop / sfreq
@@ -82,7 +74,7 @@ class Analysis:
         eeg = np.linspace(0, n_eeg - self._n, groups).round().astype(int)[:, None] + np.arange(self._n)
         self._columns = np.hstack([eeg, np.tile(np.arange(n_eeg, width), (groups, 1))])
         self._places = np.divmod(np.unique(eeg, return_index=True)[1], self._n)  # groups may overlap
-        self._limited, self._by_eyes = limited, np.isin(eeg, by_eyes)
+        self._by_eyes = np.isin(eeg, by_eyes)
 
         shape = (groups, N_BANDS, self._columns.shape[1])
         self._means, self._hops = np.zeros((round(OFFSET_S / self._tick), width)), 0
@@ -127,13 +119,12 @@ class Analysis:
 
         features = self._features(eeg, fits, level[..., :n], now[..., n:], lately[..., n:])
         estimates = fits[-N_ESTIMATES:]
-        if self._limited:
-            weaker = GENTLE_STRENGTH * guesses
-            gentle = bands @ np.linalg.solve(baseline + weaker, weaker[..., :n])
-            estimates[:-1] += GENTLE_SHARE * limits.along_rhythms(gentle - filtered, baseline[..., :n, :n])
-            loudness = np.maximum(now, lately)
-            artifact = limits.from_outside_brain(loudness, level, self._by_eyes)
-            estimates *= artifact * limits.in_excess(loudness[..., :n])[..., None, None]
+        weaker = GENTLE_STRENGTH * guesses
+        gentle = bands @ np.linalg.solve(baseline + weaker, weaker[..., :n])
+        estimates[:-1] += GENTLE_SHARE * limits.along_rhythms(gentle - filtered, baseline[..., :n, :n])
+        loudness = np.maximum(now, lately)
+        artifact = limits.from_outside_brain(loudness, level, self._by_eyes)
+        estimates *= artifact * limits.in_excess(loudness[..., :n])[..., None, None]
         estimates *= (live & (self._age > WARM_UP_S))[:, :, None, :n]
         return features.transpose(1, 3, 2, 0)[self._places], estimates.transpose(1, 4, 2, 0, 3)[self._places]
 
@@ -152,13 +143,12 @@ class Analysis:
         refs = (self._smooth / self._level)[..., self._n :].mean(axis=2)
         # However long muscle goes on, it must not become the resting level.
         muscle = refs[:, FAST].mean(axis=1) > np.maximum(4, 1.5 * refs[:, SLOW].mean(axis=1))
-        lasting = muscle | self._moving() if self._limited else muscle
-        rise = np.where(lasting, RISE_IN_MUSCLE, RISE)[:, None, None]
+        rise = np.where(muscle | self._moving(), RISE_IN_MUSCLE, RISE)[:, None, None]
         move = np.where(self._smooth > self._level, rise, -FALL) * (tick + HASTE_S * share)
         first = self._level + (power - self._level) * share
         self._level = np.where(self._age <= WARM_UP_S, first, self._level * np.exp(move))
         elapsed = self._hops * self._tick
-        if self._limited and elapsed < HASTE_S:  # an early artifact is forgotten at the first calm spell
+        if elapsed < HASTE_S:  # an early artifact is forgotten at the first calm spell
             never_flat = self._age > elapsed - self._tick / 2  # a flat spell is not a calm one
             np.minimum(self._level, FALSE_START * self._smooth, out=self._level, where=never_flat)
         # A band may be empty, behind a low-pass or above the Nyquist frequency.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,10 +11,10 @@ from pydantic import Field
 from rtclean.channels.positions import positions
 from rtclean.core.errors import UserError
 from rtclean.stages.base import SignalInfo, StageSettings
-from rtclean.stages.cnn_lstm.analysis import SPEC, Analysis
+from rtclean.stages.cnn_lstm.analysis import Analysis
 from rtclean.stages.cnn_lstm.thesis import ThesisEstimator
 from rtclean.stages.framed import FramedStage, check_rate
-from rtclean.stages.model_file import SPEC_KEY, VERSION_KEY, open_model
+from rtclean.stages.model_file import VERSION_KEY, open_model
 
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
@@ -38,10 +37,9 @@ class BandEstimator:
     def __init__(self, session: InferenceSession, info: SignalInfo, hop: int, ahead: int) -> None:
         self.hop = min(hop, info.samples(LONGEST_HOP_S))
         self.ahead = hop + ahead - self.hop  # the delay stays as it was asked for
-        limited = "limited" in json.loads(session.get_modelmeta().custom_metadata_map.get(SPEC_KEY, "{}"))
         _, front, up = positions(info.eeg).T
         by_eyes = np.flatnonzero(front - up > BY_EYES).tolist()
-        shape = info.sfreq, info.n_eeg, info.width, self.hop, self.ahead, limited, by_eyes
+        shape = info.sfreq, info.n_eeg, info.width, self.hop, self.ahead, by_eyes
         self._session, self._analysis = session, Analysis(*shape)
         self.past = self._analysis.past
         empty = np.zeros((info.n_eeg, session.get_inputs()[1].shape[1]), np.float32)
@@ -74,7 +72,7 @@ class CnnLstm(FramedStage):
         hop, ahead = info.samples(settings.hop), info.samples(settings.lookahead)
         if hop + ahead >= info.samples(1.0):
             raise UserError("cnn-lstm's hop and lookahead together must be shorter than its 1 s window.")
-        session = open_model(settings.model, "cnn-lstm", SPEC)
+        session = open_model(settings.model, "cnn-lstm")
         self._estimator = (
             ThesisEstimator(session, info, hop, ahead, settings.hop)
             if session.get_modelmeta().custom_metadata_map[VERSION_KEY] == "1"
