@@ -9,9 +9,10 @@ LARGEST_UV = 1e12  # beyond this, squares overflow in float32
 JUMP_UV = 5000.0  # no muscle moves an electrode this far in one sample
 JUMP_RATIO = 50.0  # ... and the step must be unusual too, or data in a wrong unit would all be jumps
 OFFSET_UV = 300.0  # a first step of this size from exactly 0 is the DC offset, after rows of zeros
+SAME_LEVEL_UV, SAME_LEVEL_RATIO = 50.0, 6.0  # after a short break, a smaller change is no new DC level
 FLAT_S = 0.25
 
-RAW, OUT, OFFSET, USUAL_STEP, STEPS, SAME, BROKEN, SEEN = range(8)
+RAW, OUT, OFFSET, USUAL_STEP, STEPS, SAME, BROKEN, SEEN, HELD = range(9)
 
 
 @kernel
@@ -38,11 +39,15 @@ def _guard(
                     counted = JUMP_RATIO * s[USUAL_STEP] if jumped else step
                     s[USUAL_STEP] += (counted - s[USUAL_STEP]) / s[STEPS]
                 if rejoin and not broken and (s[BROKEN] or not s[SEEN]):
-                    s[OFFSET] = value - s[OUT]
+                    # After a short break, a small change is signal. Taking it out would leave a lasting step.
+                    moved = abs(value - s[OFFSET] - s[OUT])
+                    small = moved <= max(SAME_LEVEL_UV, SAME_LEVEL_RATIO * s[USUAL_STEP])
+                    if s[STEPS] == 0 or s[HELD] >= flat or not small:
+                        s[OFFSET] = value - s[OUT]
                 s[RAW], s[SEEN] = value, 1
             if not broken:
                 s[OUT] = value - s[OFFSET]
-            s[BROKEN] = broken
+            s[BROKEN], s[HELD] = broken, s[HELD] + 1 if broken else 0
             out[t, c], faulty[t, c] = s[OUT], broken or s[SAME] >= flat
     return out, faulty
 
@@ -56,7 +61,7 @@ class BadSampleHold:
     """
 
     def __init__(self, info: SignalInfo, rejoin: bool, hold_jumps: bool) -> None:
-        self._state = np.zeros((info.width, 8))
+        self._state = np.zeros((info.width, 9))
         self._rules = (info.samples(FLAT_S), JUMP_UV if hold_jumps else np.inf, rejoin)
         self.process(np.empty((0, info.width)))
 

@@ -180,3 +180,12 @@ def test_chunk_size_changes_nothing_through_the_start_a_pop_and_new_notches():
     np.testing.assert_allclose(
         stream(Cleaner(SFREQ, EEG, method="none"), data, [1, 12, 0, 7]), filtered(data), atol=1e-9
     )
+
+
+def test_a_missing_sample_leaves_no_step():
+    time = np.arange(30 * 250) / 250
+    whole = 100 * np.sin(2 * np.pi * 50 * time)[:, None] + 2000
+    holed = whole.copy()
+    holed[5 * 250 + 1 :: 5 * 250] = np.nan
+    without, out = (Cleaner(250, ["Cz"], method="none").process(x) for x in (whole, holed))
+    assert np.abs(out - without)[time % 5 > 1].max() < 1
