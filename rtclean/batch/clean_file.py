@@ -17,9 +17,8 @@ from rtclean.channels.roles import ChannelMap
 from rtclean.channels.units import unit_factor
 from rtclean.cleaner import Cleaned, Cleaner, chain_of, prefilter_of
 from rtclean.config.settings import Settings
-from rtclean.core.chain import Chain
+from rtclean.core.chain import Chain, is_offline
 from rtclean.core.errors import UserError
-from rtclean.core.offline_mark import is_offline
 from rtclean.dsp.resample import default_factor
 from rtclean.files.decimate import decimated
 from rtclean.files.recording import Recording

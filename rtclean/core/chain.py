@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 
@@ -53,7 +53,20 @@ class Chain:
             values = json.loads(self.settings or "{}")
         except (ValueError, RecursionError):
             return {}
-        return values if isinstance(values, dict) else {}
+        if not isinstance(values, dict):
+            return {}
+        if values.get("wiener-net.delay", 0) is None:  # as 0.2.0 stated the default
+            del values["wiener-net.delay"]
+        return values
+
+    @property
+    def offline(self) -> bool:
+        """Signal that does not say so was cleaned as live."""
+        return self.values.get("offline") is True
+
+    def marked_offline(self) -> Chain:
+        """The mark is among the settings, and so it outlasts any later cleaning."""
+        return replace(self, settings=json.dumps(self.values | {"offline": True}))
 
     def differences(self, other: Chain) -> list[str]:
         """Each as "what (ours, not theirs)". What either leaves unstated is taken to agree."""
@@ -65,11 +78,16 @@ class Chain:
             pairs.pop("refs", None)
         theirs = other.values
         pairs |= {name: (value, theirs[name]) for name, value in self.values.items() if name in theirs}
+        pairs["offline"] = self.offline, other.offline
         shown = {name: ["none" if v in ("", None) else v for v in pair] for name, pair in pairs.items()}
         return [f"{name} ({a}, not {b})" for name, (a, b) in shown.items() if a != b]
 
     def __str__(self) -> str:
         return self.method + (" with no prefilter" if self.prefilter == "false" else "")
+
+
+def is_offline(chain: Chain | None) -> bool:
+    return chain is not None and chain.offline
 
 
 def cleaned_how(chain: Chain | None) -> str:

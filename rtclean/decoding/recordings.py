@@ -9,9 +9,8 @@ import numpy as np
 
 from rtclean.channels.names import listing, name_key
 from rtclean.config.settings import Settings
-from rtclean.core.chain import Chain, cleaned_how, mismatch
+from rtclean.core.chain import Chain, cleaned_how, is_offline, mismatch
 from rtclean.core.errors import UserError
-from rtclean.core.offline_mark import is_offline
 from rtclean.decoding.base import columns_of
 from rtclean.decoding.dataset import Run
 from rtclean.files.eeg import Eeg, read_eeg

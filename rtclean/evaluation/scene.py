@@ -7,9 +7,8 @@ from scipy import signal
 
 from rtclean.channels.names import listing
 from rtclean.config.settings import Settings
-from rtclean.core.chain import Chain
+from rtclean.core.chain import Chain, is_offline
 from rtclean.core.errors import UserError
-from rtclean.core.offline_mark import is_offline
 from rtclean.evaluation.advice import LEAST_QUIET_S
 from rtclean.evaluation.bounds import Baseline, baseline
 from rtclean.evaluation.spans import clear_of, find_artifacts, pieces_of, spans_of

@@ -20,7 +20,6 @@ from rtclean.channels.units import unit_factor
 from rtclean.core.chain import Chain
 from rtclean.core.errors import UserError
 from rtclean.core.limits import check_size
-from rtclean.core.offline_mark import marked_offline
 from rtclean.files.history import DOUBT, SPAN, STATEMENT, History, stated_in
 from rtclean.files.neuroscan import open_neuroscan
 from rtclean.files.recording import Recording, chunk_rows
@@ -98,7 +97,7 @@ def read_with_mne(path: Path, suffix: str) -> Recording:
         [*(raw.info["description"] or "").splitlines(), *raw.annotations.description]
     )
     if suffix == ".edf" and not recording.description and _only_filtered_offline(path):
-        recording.description = marked_offline(Chain("none", "true")).description()
+        recording.description = Chain("none", "true").marked_offline().description()
     recording.history = _history(raw, suffix)
     return recording
 

@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from rtclean.channels.names import Channel
-from rtclean.core.chain import Chain
-from rtclean.core.offline_mark import is_offline
+from rtclean.core.chain import Chain, is_offline
 from rtclean.files.history import statement
 from rtclean.files.recording import Recording, as_ascii, chunk_rows, numbered
 

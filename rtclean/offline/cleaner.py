@@ -1,21 +1,19 @@
 """Cleans a whole recording with all that is known of it, in flat memory."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rtclean.cleaner import Cleaned, Cleaner, Options
-from rtclean.core.offline_mark import marked_offline
+from rtclean.cleaner import Cleaned, Cleaner
 from rtclean.offline.as_live import STEP_S, split_at_gaps
 from rtclean.offline.padding import before_start
 from rtclean.offline.rest import calm_pieces, joined
 from rtclean.offline.spool import Spool
 from rtclean.stages.prefilter import Prefilter
 
-DELAY_S = 0.12  # how far wiener-net looks ahead, unless told
 SETTLE_S = 20.0  # of made-up signal at an end of the recording, for a filter or a method to settle on
 BLOCK = 4096  # samples
 
@@ -25,20 +23,17 @@ class OfflineCleaner(Cleaner):
 
     The prefilter runs forwards, then the method, and then the prefilter backwards, which undoes its shifts
     in time. A backward filter spreads whatever it meets into the past, so it comes last, when the
-    artifacts are gone. The method also gets the same kind of signal as it does live.
+    artifacts are gone. The method also gets the same kind of signal as it does live. It looks no
+    further ahead, since that lowers the error a little but costs SSVEP accuracy.
 
     Attributes:
         notches: Every frequency in Hz that was notched, for all of the recording or a part.
     """
 
-    def __init__(
-        self, sfreq: float, ch_names: Sequence[str], *args: Any, options: Options | None = None, **kwargs: Any
-    ) -> None:
-        options = dict(options or {})
-        options["wiener-net"] = {"delay": DELAY_S, **options.get("wiener-net", {})}
-        super().__init__(sfreq, ch_names, *args, options=options, **kwargs)
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
         if self._prefilter or self.method != "none":  # or else the signal is only passed on
-            self._chain = marked_offline(self._chain)
+            self._chain = self._chain.marked_offline()
         self.notches: list[int] = []
         self._settle = self._info.samples(SETTLE_S)
 

@@ -10,8 +10,7 @@ import pytest
 
 from rtclean import __version__
 from rtclean.cli import run_command
-from rtclean.core.chain import Chain
-from rtclean.core.offline_mark import is_offline
+from rtclean.core.chain import Chain, is_offline
 from rtclean.files import load_eeg, open_recording
 from rtclean.stages.spatial import CommonAverage
 from tests.files import samples

@@ -55,3 +55,13 @@ def test_a_cleaned_recording_states_its_chain_when_it_is_played(open_input, tmp_
     )
     player = Player(feed, info, name := unique("played"))
     assert open_input(f"lsl:{name}")[1].chain == info.chain == chain() and not player.sent
+
+
+def test_offline_cleaning_differs_from_live_cleaning_which_states_nothing():
+    live = Chain("wiener-net", settings="{}")
+    assert live.differences(live.marked_offline()) == ["offline (False, not True)"]
+
+
+def test_a_delay_that_was_stored_as_unset_is_no_difference():
+    stored, now = (Chain("wiener-net", settings=f'{{"wiener-net.delay": {d}}}') for d in ("null", 0.032))
+    assert stored.differences(now) == now.differences(stored) == []

@@ -5,8 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from rtclean.cleaner import chain_of
-from rtclean.offline.cleaner import DELAY_S, OfflineCleaner
+from rtclean.offline.cleaner import OfflineCleaner
 from tests.helpers import EEG, band_noise, clenching, rms
 
 SFREQ = 250
@@ -59,11 +58,6 @@ def test_a_pop_does_not_spread_into_the_seconds_before_it():
 def test_without_the_prefilter_calm_signal_keeps_its_levels():
     data = CALM + 1000 * np.arange(8)
     assert rms(cleaned(data, prefilter=False) - data) < 0.1 * rms(CALM)
-
-
-def test_it_looks_further_ahead_unless_told():
-    assert chain_of(OfflineCleaner(SFREQ, EEG)).values["wiener-net.delay"] == DELAY_S
-    assert OfflineCleaner(SFREQ, EEG, options={"wiener-net": {"delay": 0}}).delay == 0
 
 
 @pytest.mark.parametrize("seed", range(12))
