@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import argparse
 import json
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -17,8 +18,8 @@ from time import process_time
 from timeit import Timer
 
 import numpy as np
-from peers import PEERS, publish, use_scorecard
-from quality_tables import COMPARED, TABLES, WITH_REFS
+from peers import MNE_ICA, PEERS, mne_ica, publish, use_scorecard
+from quality_tables import BLINKS, COMPARED, TABLES, WITH_REFS
 from threadpoolctl import threadpool_limits
 from unseen_cases import KINDS_OF_ARTIFACT, PEOPLE
 
@@ -44,8 +45,8 @@ def cases_of(method: str) -> list[str]:
     """Those that some table needs."""
     if method in PEERS:
         return [case for case in WITH_ARTIFACTS if method != "iCanClean" or case.endswith("-refs")]
-    if method == "narrow":
-        return list(KINDS_OF_ARTIFACT)
+    if method == MNE_ICA:
+        return BLINKS
     if method in ("none", DEFAULT_METHOD):
         return [*CASES, *KINDS_OF_ARTIFACT, *PEOPLE]
     needs_refs = method == THESIS or stage_class(method).needs_refs
@@ -59,8 +60,8 @@ def opening(rec: Recording) -> Recording:
     return replace(rec, data=rec.data[:n], truth=rec.truth[:n], bursts=bursts, quiet=quiet)
 
 
-def score_peer(name: str, case: str) -> dict:
-    """With the settings that give the least error plus harm on this very case, sought one at a time."""
+def tuned(name: str, case: str) -> dict:
+    """A peer's settings that give the least error plus harm on this very case, sought one at a time."""
     (clean, choices), trials = PEERS[name], [opening(rec) for rec in recordings(case)[:TUNING_RECORDINGS]]
 
     @cache
@@ -71,17 +72,21 @@ def score_peer(name: str, case: str) -> dict:
     best = {key: values[0] for key, values in choices.items()}
     for key in [*choices, next(iter(choices))]:  # the first is the threshold, which depends on the others
         best = min((best | {key: value} for value in choices[key]), key=lambda settings: cost(**settings))
-    rows = [measure(clean(rec, **best), rec) for rec in recordings(case)]
-    return {key: round(float(np.mean([row[key] for row in rows])), 4) for key in rows[0]} | {"settings": best}
+    return best
 
 
-def factory(method: str, narrow: str | None = None):
-    model = {THESIS: THESIS, "narrow": narrow}.get(method)
-    return rtclean_factory(None, model) if model else rtclean_factory(method)
+def score_peer(clean: Callable, case: str, settings: dict) -> dict:
+    rows = [measure(clean(rec, **settings), rec) for rec in recordings(case)]
+    means = {key: round(float(np.mean([row[key] for row in rows])), 4) for key in rows[0]}
+    return means | {"settings": settings}
 
 
-def score_method(method: str, case: str, narrow: str | None) -> dict:
-    row = score_case(factory(method, narrow), recordings(case))
+def factory(method: str):
+    return rtclean_factory(None, THESIS) if method == THESIS else rtclean_factory(method)
+
+
+def score_method(method: str, case: str) -> dict:
+    row = score_case(factory(method), recordings(case))
     return {key: round(value, 4) for key, value in row.items() if key != "x_realtime"}
 
 
@@ -116,19 +121,26 @@ def keep(method: str, key: str, value: object) -> None:
 def main() -> None:
     ours = [*METHODS, THESIS]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("methods", nargs="*", metavar="METHOD", help=", ".join([*ours, *PEERS]))
-    parser.add_argument("--narrow", metavar="FILE", help="score this model, from `retrain.py narrow`")
+    parser.add_argument("methods", nargs="*", metavar="METHOD", help=", ".join([*ours, *PEERS, MNE_ICA]))
+    parser.add_argument("--retune", action="store_true", help="search for the peers' settings again")
     parser.add_argument("--kept", action="store_true", help="measure nothing; only make the tables")
     parser.add_argument("--write", action="store_true", help="put the tables in their pages")
     args = parser.parse_args()
-    if unknown := set(args.methods) - {*ours, *PEERS}:
+    if unknown := set(args.methods) - {*ours, *PEERS, MNE_ICA}:
         parser.error(f"no such method or peer: {', '.join(unknown)}")
 
-    for method in [] if args.kept else [*args.methods, *["narrow"] * bool(args.narrow)] or ours:
+    for method in [] if args.kept else args.methods or ours:
         for case in cases_of(method):
-            row = score_peer(method, case) if method in PEERS else score_method(method, case, args.narrow)
+            if method == MNE_ICA:
+                row = score_peer(mne_ica, case, {})
+            elif method in PEERS:
+                known = stored().get(method, {}).get(case)
+                settings = tuned(method, case) if args.retune or not known else known["settings"]
+                row = score_peer(PEERS[method][0], case, settings)
+            else:
+                row = score_method(method, case)
             keep(method, case, row)
-        if method != "narrow":
+        if method != MNE_ICA:
             keep(method, "x_realtime", speed(method))
     for (name, page), make in TABLES.items():
         publish(name, make(stored()), args.write, page)

@@ -84,8 +84,8 @@ def cnn_lstm_table() -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", action="store_true", help="update docs/benchmarks.md")
+    parser.add_argument("--write", action="store_true", help="put the tables in their pages")
     write = parser.parse_args().write
     with threadpool_limits(1):
         publish("wiener-speed", wiener_table(), write)
-        publish("cnn-lstm-speed", cnn_lstm_table(), write)
+        publish("cnn-lstm-speed", cnn_lstm_table(), write, "models/cnn-lstm-thesis.md")

@@ -78,6 +78,19 @@ def icanclean(rec, **settings) -> np.ndarray:
     return peer.fit_transform(rec.data.T).T[:, :n_eeg]
 
 
+def mne_ica(rec) -> np.ndarray:
+    """Fitted on the whole recording. MNE removes the components that follow the first channel."""
+    import mne
+
+    with mne.use_log_level("error"):
+        raw = mne.io.RawArray(1e-6 * rec.data.T, mne.create_info(rec.ch_names, rec.sfreq, "eeg"))
+        ica = mne.preprocessing.ICA(min(20, len(rec.ch_names)), method="picard", random_state=0).fit(raw)
+        found, likeness = ica.find_bads_eog(raw, ch_name=rec.ch_names[0])
+        # On a small cap its threshold can find none, and a user would then take the likeliest.
+        return 1e6 * ica.apply(raw, exclude=found or [np.abs(likeness).argmax()]).get_data().T
+
+
+MNE_ICA = "MNE's ICA"
 # Each peer, and the values to try for its settings. The search begins with the first of each.
 PEERS = {
     "live ASR": (live_asr, {"cutoff": [5, 2.5, 10]}),

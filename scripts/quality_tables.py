@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
-from peers import PEERS, table
+from peers import MNE_ICA, PEERS, table
 from unseen_cases import KINDS_OF_ARTIFACT, PEOPLE
 
 from rtclean.stages import DEFAULT_METHOD
@@ -16,6 +18,7 @@ COMPARED = [
     "mi-clench-refs",
     "mi-face",
 ]
+BLINKS = [f"blinks-{n}-untouched" for n in (14, 19, 64)]
 OTHERS = ["rls", "lms", "regression", "ica"]
 WITH_REFS = ["regression", "rls", "cnn-lstm"]
 # The README has the first four, and any other in which a peer, or not cleaning, does better.
@@ -38,24 +41,49 @@ def both(row: dict | None) -> str:
     return f"{row['error']:.2f}/{row['acc']:.1f}" if row else "–"
 
 
-def default(scores: dict) -> str:
-    columns = {"error": 3, "harm": 3, "power": 2, "kept": 2, "acc_raw": 1, "acc": 1, "acc_truth": 1}
+def _figures(scores: dict, needed: str, columns: dict[str, tuple[str, int]]) -> str:
+    """The default's cases that have the measure `needed`. `columns` gives each one's title and decimals."""
     rows = [
-        [case, *(f"{row[key]:.{digits}f}" if key in row else "" for key, digits in columns.items())]
+        [case, *(f"{row[key]:.{digits}f}" if key in row else "" for key, (_, digits) in columns.items())]
         for case, row in scores[DEFAULT_METHOD].items()
-        if case not in ("x_realtime", *KINDS_OF_ARTIFACT, *PEOPLE)
+        if case not in ("x_realtime", *KINDS_OF_ARTIFACT, *PEOPLE) and needed in row
     ]
-    header = [
-        "Case",
-        "Error",
-        "Harm",
-        "Power",
-        "P300 kept",
-        "Accuracy, uncleaned",
-        "cleaned",
-        "with no artifact",
-    ]
-    return table(header, rows)
+    return table(["Case", *(title for title, _ in columns.values())], rows)
+
+
+def default(scores: dict) -> str:
+    columns = {
+        "error": ("Error", 2),
+        "bias_db": ("Bias, dB", 1),
+        "harm": ("Harm", 3),
+        "erased": ("Erased, %", 2),
+        "kept": ("Kept", 2),
+        "acc_raw": ("Accuracy, uncleaned", 1),
+        "acc": ("cleaned", 1),
+        "acc_truth": ("with no artifact", 1),
+    }
+    return _figures(scores, "harm", columns)
+
+
+def calm(scores: dict) -> str:
+    columns = {
+        "calm_raw": ("Accuracy, uncleaned", 1),
+        "calm": ("cleaned", 1),
+        "calm_truth": ("with no artifact", 1),
+        "false": ("False", 0),
+        "false_truth": ("with no artifact", 0),
+        "found": ("Found", 0),
+        "found_truth": ("with no artifact", 0),
+    }
+    return _figures(scores, "calm", columns)
+
+
+def blinks(scores: dict) -> str:
+    rows = []
+    for case in BLINKS:
+        found = (scores[name][case] for name in (MNE_ICA, DEFAULT_METHOD))
+        rows.append([case.split("-")[1], *(f"{row['blink']:.2f}/{row['harm']:.2f}" for row in found)])
+    return table(["Channels", MNE_ICA, DEFAULT_METHOD], rows)
 
 
 def peers(scores: dict) -> str:
@@ -95,36 +123,36 @@ def people(scores: dict) -> str:
 
 def unseen(scores: dict) -> str:
     rows = [
-        [case, *(both(scores[name][case]) for name in ("none", "narrow", DEFAULT_METHOD))]
-        for case in KINDS_OF_ARTIFACT
+        [case, *(both(scores[name][case]) for name in ("none", DEFAULT_METHOD))] for case in KINDS_OF_ARTIFACT
     ]
-    return table(["Artifact", "Uncleaned", "Narrow model", "Packaged model"], rows)
+    return table(["Artifact", "Uncleaned", DEFAULT_METHOD], rows)
+
+
+def _contest(raw: float, others: dict[str, float], own: float, pick: Callable) -> list[str]:
+    """Three cells, with the best in bold: uncleaned, the best peer and rtclean."""
+    peer = pick(others, key=others.get)
+    values = [round(value, 1) for value in (raw, others[peer], own)]
+    cells = [f"**{value}%**" if value == pick(values) else f"{value}%" for value in values]
+    return [cells[0], f"{cells[1]} ({peer})", cells[2]]
 
 
 def headline(scores: dict) -> str:
     rows = []
     for place, (case, name) in enumerate(DESCRIBED.items()):
-        cells, wins = [], True
-        for key, pick, digits in (("error", min, 2), ("acc", max, 1)):
-            values = {
-                m: round(scores[m][case][key], digits)
-                for m in ["none", *PEERS, DEFAULT_METHOD]
-                if case in scores[m]
-            }
-            peer, best = pick((m for m in PEERS if m in values), key=values.get), pick(values.values())
-            wins &= values[DEFAULT_METHOD] == best
-            for method in ("none", peer, DEFAULT_METHOD):
-                text = f"{values[method]:.{digits}f}"
-                cells.append(
-                    (f"**{text}**" if values[method] == best else text) + f" ({peer})" * (method == peer)
-                )
-        if place < 4 or not wins:
-            rows.append([name, *cells])
-    return table(
-        ["", "Error, uncleaned", "best peer", "rtclean", "Accuracy %, uncleaned", "best peer", "rtclean"],
-        rows,
+        own = scores[DEFAULT_METHOD][case]
+        key = "calm" if "calm" in own else "acc"  # the SSVEP decoder needs no calibration
+        others = {peer: scores[peer][case][key] for peer in PEERS if case in scores[peer]}
+        cells = _contest(own[f"{key}_raw"], others, own[key], max)
+        if place < 4 or "**" not in cells[-1]:
+            rows.append([f"Accuracy: {name}", *cells])
+    ica, own = (100 * scores[name]["blinks-19-untouched"]["blink"] for name in (MNE_ICA, DEFAULT_METHOD))
+    rows.append(
+        ["Left of a real blink, on 19 channels", *_contest(100, {f"{MNE_ICA}, offline": ica}, own, min)]
     )
+    return table(["", "Uncleaned", "Best peer", "rtclean"], rows)
 
 
-TABLES = {(make.__name__, "docs/benchmarks.md"): make for make in (default, peers, methods, people, unseen)}
+TABLES = {(make.__name__, "docs/benchmarks.md"): make for make in (default, calm, blinks, peers, methods)}
+TABLES["people", "models/cnn-lstm.md"] = people
+TABLES["unseen", "models/wiener-net.md"] = unseen
 TABLES["headline", "README.md"] = headline

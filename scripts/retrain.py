@@ -1,6 +1,6 @@
 """Trains a packaged model again, on the recordings in its model card.
 
-python scripts/retrain.py wiener-net|cnn-lstm|narrow -o FILE.onnx [more flags of `rtclean train`]
+python scripts/retrain.py wiener-net|cnn-lstm -o FILE.onnx [more flags of `rtclean train`]
 """
 
 import sys
@@ -23,7 +23,6 @@ REAL = ["--artifacts", *files("artifacts/face-train.npz", "artifacts/train/*.npz
 RECIPES = {
     "wiener-net": REAL,
     "cnn-lstm": [*REAL, "--method", "cnn-lstm"],
-    "narrow": ["--leave-out", "motion,pop", "--steps", "2000"],  # for bench_methods.py --narrow
 }
 
 if __name__ == "__main__":

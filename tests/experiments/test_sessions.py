@@ -127,7 +127,7 @@ def test_cursor_calibrates_and_then_steers(page, tmp_path):
 def test_the_speller_calibrates_and_then_copies(page, tmp_path):
     fast = {"flash": 0.05, "gap": 0.05, "rounds": 3}
     path = shortened("speller", tmp_path, fast | {"text": "QU7_"}, fast | {"text": "HI"})
-    # A larger P300 would be taken for an artifact.
+    # At 6, the P300 is 72 µV: no person has that, and it is taken for an artifact.
     with session(page, tmp_path, path, "sim:channels=8,effect=4") as lab:
         result = lab.run()
     assert result["cleaned"]["text"] == "HI" and result["cleaned"]["calibration"]["auc"] > 0.8
