@@ -16,14 +16,16 @@ from rtclean.stages.wiener.baseline import WARM_UP
 PRIOR_SIZE, PATTERN_RATE = 10.0, 0.005  # the ideal pattern counts as one hop of this size; the forgetting
 MEDIAN_RATE, BUSY_RATE = 0.03, 0.3  # a running median's step in each hop, and the share of that in a blink
 FADING = 0.88  # of a blink's remembered size in each hop. It bridges the zero before the undershoot
-LIKENESS = 0.5  # the share of a hop that the ideal pattern must explain, for the hop to be learnt from
+LIKENESS = 0.65  # the share of a hop that the ideal pattern must explain, for the hop to be learnt from
 LEAST_UV = 35.0  # on the pattern's largest channel. The brain gives smaller waves there too
 # The rest are in units of medians. A blink starts at this size upwards, or either way, or with this rise in
 # two hops, and is over under the last size.
 UPWARDS, EITHER_WAY, RISE, OVER = 4.0, 8.0, 4.0, 2.0
 # Its power must be this many times the usual residual: more for a glance, which is less unlike the brain.
 VISIBLE_BLINK, VISIBLE_GLANCE = 2.0, 5.0
-MISFIT = 3.0  # usual residuals by which its own residual may exceed its power
+# Its own residual may be this share of its power, and so many usual residuals more. A broad brain wave at the
+# back of the head also sets the front against the back, and leaves more than that.
+MISFIT_SHARE, MISFIT = 0.4, 3.0
 
 SIZE, CHANGE, RESIDUAL = range(3)
 
@@ -114,7 +116,7 @@ def watch_eyes(source: EyeSource, hop: np.ndarray) -> None:
         size, change = -size, -change
     rising = change > RISE * medians[CHANGE] and size > OVER * usual
     large = size > UPWARDS * usual or abs(size) > EITHER_WAY * usual
-    fits = residual < explained + MISFIT * medians[RESIDUAL]
+    fits = residual < MISFIT_SHARE * explained + MISFIT * medians[RESIDUAL]
     found = (rising or large) and fits and explained > source.visible * medians[RESIDUAL] and age > WARM_UP
     found = found and abs(size) * np.abs(source.pattern).max() > LEAST_UV
     goes_on = fits and abs(size) > FADING * peak[0]
