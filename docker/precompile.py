@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 import rtclean
-from rtclean.cli import COMMANDS
+from rtclean.cli import COMMANDS, module_of
 
 ABSENT = ("torch", "onnx", "dask", "distributed", "antio")  # extras, and one that not every processor has
 LOADED_BY_OTHERS = ("mne.io.edf", "mne.io.fiff", "matplotlib.backends.backend_agg", "scipy.stats")
 
-imports = [f"import {name}" for name in (*LOADED_BY_OTHERS, *(f"rtclean.cli.{name}" for name in COMMANDS))]
+imports = [f"import {name}" for name in (*LOADED_BY_OTHERS, *map(module_of, COMMANDS))]
 for path in Path(rtclean.__file__).parent.rglob("*.py"):
     nodes = ast.walk(ast.parse(path.read_bytes()))  # also the imports inside functions
     imports += [ast.unparse(node) for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)]

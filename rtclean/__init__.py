@@ -5,7 +5,7 @@ import os
 TYPE_CHECKING = False  # not typing's: nothing slow may be imported before `cli.main` takes over Ctrl-C
 if TYPE_CHECKING:
     from rtclean.cleaner import Cleaner
-    from rtclean.core.errors import UserError
+    from rtclean.errors import UserError
 
 # onnxruntime reports its use to its maker unless told otherwise before it is imported.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
@@ -18,5 +18,5 @@ def __getattr__(name: str) -> type:
     # Loaded on first use, so that commands which clean nothing do not wait for numba and scipy.
     if name not in __all__:
         raise AttributeError(f"module 'rtclean' has no attribute {name!r}")
-    module = "rtclean.cleaner" if name == "Cleaner" else "rtclean.core.errors"
+    module = "rtclean.cleaner" if name == "Cleaner" else "rtclean.errors"
     return getattr(__import__(module, fromlist=[name]), name)

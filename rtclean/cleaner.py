@@ -14,15 +14,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtclean.channels.names import find_channel
-from rtclean.core.chain import Chain
-from rtclean.core.errors import UserError, unknown, validated
-from rtclean.core.limits import check_size
-from rtclean.stages import DEFAULT_METHOD, METHODS, stage_class
-from rtclean.stages.base import SignalInfo, Stage, StageSettings
-from rtclean.stages.guard import BadSampleHold
-from rtclean.stages.meter import RemovalMeter
-from rtclean.stages.model_file import method_of, packaged_models
-from rtclean.stages.prefilter import Prefilter, PrefilterSettings
+from rtclean.errors import UserError, check_size, unknown, validated
+from rtclean.methods import DEFAULT_METHOD, METHODS, stage_class
+from rtclean.methods.base import SignalInfo, Stage, StageSettings
+from rtclean.methods.guard import BadSampleHold
+from rtclean.methods.meter import RemovalMeter
+from rtclean.methods.model_file import method_of, packaged_models
+from rtclean.methods.prefilter import Prefilter, PrefilterSettings
+from rtclean.provenance import Provenance
 
 Options = Mapping[str, Mapping[str, Any]]
 
@@ -90,7 +89,7 @@ class Cleaner:
         self._stages: list[Stage] | None = self._build()
         self.delay = sum(stage.hold for stage in self._stages) / info.sfreq
 
-        self._chain = _chain(self._plan, self._band if prefilter else None, info.refs)
+        self._provenance = _provenance(self._plan, self._band if prefilter else None, info.refs)
         self._prefilter = Prefilter(info, self._band, mains) if prefilter else None
         self._guard = BadSampleHold(info, rejoin=prefilter, hold_jumps=prefilter or self.method != "none")
         self._meter = RemovalMeter(info)
@@ -193,16 +192,18 @@ class Cleaner:
         return cleaned
 
 
-def chain_of(cleaner: Cleaner) -> Chain:
+def chain_of(cleaner: Cleaner) -> Provenance:
     """All that decides what it does to a signal. Not a member, since those are public."""
-    return cleaner._chain
+    return cleaner._provenance
 
 
 def prefilter_of(cleaner: Cleaner) -> Prefilter | None:
     return cleaner._prefilter
 
 
-def _chain(plan: list[tuple[str, StageSettings]], band: StageSettings | None, refs: Sequence[str]) -> Chain:
+def _provenance(
+    plan: list[tuple[str, StageSettings]], band: StageSettings | None, refs: Sequence[str]
+) -> Provenance:
     values: dict[str, Any] = {}
     models = []
     for name, settings in [("prefilter", band), *plan] if band else plan:
@@ -212,7 +213,9 @@ def _chain(plan: list[tuple[str, StageSettings]], band: StageSettings | None, re
             models.append(f"{path.name}@{hashlib.sha256(path.read_bytes()).hexdigest()[:12]}")
         values |= {f"{name}.{key}": value for key, value in own.items()}
     method = ",".join(name for name, _ in plan)
-    return Chain(method, "true" if band else "false", ",".join(models), json.dumps(values), ",".join(refs))
+    return Provenance(
+        method, "true" if band else "false", ",".join(models), json.dumps(values), ",".join(refs)
+    )
 
 
 def _plan(

@@ -1,8 +1,8 @@
 """Fuzzes rtclean's own file parsers with atheris (pip install atheris; Linux and macOS).
 
-    nice python scripts/fuzz_readers.py [--seconds 360] [--only a.xdf,a.dat] [--findings FOLDER]
+    nice python -m scripts.fuzz_readers [--seconds 360] [--only a.xdf,a.dat] [--findings FOLDER]
 
-Each kind of file in tests/files/fuzzing.py gets its share of the CPU time. An input that raises anything
+Each kind of file in tests/io/fuzzing.py gets its share of the CPU time. An input that raises anything
 but a deliberate UserError, or takes over 10 s or 1 GB, is saved in FOLDER, and the exit status is 1.
 """
 
@@ -18,13 +18,11 @@ from pathlib import Path
 
 import atheris
 
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
-
 
 def fuzz(name, seconds, findings):
     """Keeps going after an exception, and saves one input for each line that raises."""
     with atheris.instrument_imports(include=["rtclean"]):
-        from tests.files.fuzzing import check, seeds
+        from tests.io.fuzzing import check, seeds
 
     with tempfile.TemporaryDirectory() as temporary:
         folder, corpus = Path(temporary), Path(temporary, "corpus")
@@ -65,12 +63,13 @@ def main():
     args.findings.mkdir(parents=True, exist_ok=True)
     if args.child:
         return fuzz(args.child, args.seconds, args.findings)
-    from tests.files.fuzzing import seeds
+    from tests.io.fuzzing import seeds
 
     names = args.only.split(",") if args.only else list(seeds())
     command = [
         sys.executable,
-        __file__,
+        "-m",
+        "scripts.fuzz_readers",
         f"--seconds={args.seconds / len(names)}",
         f"--findings={args.findings}",
     ]

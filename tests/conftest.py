@@ -17,7 +17,7 @@ from tests.isolation import NO_LSL, take_own_network, taking_turns
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 WARM_UP = """
 import sys
-from rtclean.config.settings import load_settings
+from rtclean.settings import load_settings
 from rtclean.service.warmup import warm_up
 for method in sys.argv[1:]:
     warm_up(load_settings(flags={"method": method}), lambda *_: None)
@@ -110,10 +110,10 @@ def stack():
 @pytest.fixture
 def open_input(stack, monkeypatch):
     """Returns (feed, info), and closes the feed after the test."""
-    from rtclean.acquisition.settings import SourceSettings
-    from rtclean.acquisition.stream import InputStream
+    from rtclean.sources.settings import SourceSettings
+    from rtclean.sources.stream import InputStream
 
-    monkeypatch.setattr("rtclean.drivers.lsl.SEARCHES_S", (0.1, 0.2))  # loopback answers at once
+    monkeypatch.setattr("rtclean.sources.drivers.lsl.SEARCHES_S", (0.1, 0.2))  # loopback answers at once
 
     def open_input(source, **settings):
         feed = stack.enter_context(closing(InputStream(source, SourceSettings(**{"wait": 60, **settings}))))

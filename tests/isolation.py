@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 CLONE_NEWNET, SIOCSIFFLAGS, UP_AND_LOOPBACK = 0x40000000, 0x8914, 0x9
-NO_LSL = ("batch", "channels", "core", "dsp", "evaluation", "files", "stages", "timestamps", "training")
+NO_LSL = ("channels", "dsp", "evaluation", "io", "methods", "offline", "timestamps", "training")
 
 
 def take_own_network():

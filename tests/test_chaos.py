@@ -2,7 +2,7 @@
 
 import pytest
 
-from rtclean.monitoring.monitor import Monitor
+from rtclean.service.monitoring.monitor import Monitor
 from rtclean.timestamps.clock_map import ClockMap
 from scripts.chaos.amplifier import OTHER_FAULTS, TIME_FAULTS
 from scripts.chaos.simulated import run_simulated

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from rtclean import Cleaner, UserError
-from rtclean.stages.base import Stage
-from rtclean.stages.model_file import packaged_models
+from rtclean.methods.base import Stage
+from rtclean.methods.model_file import packaged_models
 from tests.helpers import EEG, REFS, clenching, rms, stream
 
 DATA, TRUTH, DURING = clenching(seconds=9, first=3)

@@ -11,11 +11,12 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from rtclean import lsl
-from rtclean.acquisition.settings import SourceSettings
-from rtclean.acquisition.stream import InputStream
 from rtclean.cli import build_app
-from tests.drivers.emulators import (
+from rtclean.sources import lsl
+from rtclean.sources.settings import SourceSettings
+from rtclean.sources.stream import InputStream
+from tests.helpers import ROOT
+from tests.sources.drivers.emulators import (
     EPOC,
     USBAMP,
     Sender,
@@ -26,7 +27,6 @@ from tests.drivers.emulators import (
     unique,
     wait_until,
 )
-from tests.helpers import ROOT
 
 DOCKER = ROOT / "docker"
 SECONDS = 240  # of signal at hand, of which a few are used

@@ -12,17 +12,20 @@ from tests.helpers import ROOT
 LAYERS = [
     {"__main__"},
     {"cli"},
-    {"demo", "bench", "experiments"},
-    {"web", "evaluation", "training", "batch"},
+    {"experiments"},
+    {"evaluation", "training"},
     {"service", "decoding"},
-    {"monitoring"},
-    {"config"},
-    {"acquisition"},
-    {"drivers", "offline"},
-    {"files", "cleaner", "lsl", "simulation"},
-    {"stages"},
-    {"dsp", "channels", "timestamps"},
-    {"core", "__version__"},
+    {"offline"},
+    {"settings"},
+    {"sources"},
+    {"io", "cleaner"},
+    {"methods"},
+    {"signal"},
+    {"channels", "timestamps"},
+    {"provenance", "toml_file", "output"},
+    {"migrations"},
+    {"chunk", "errors", "text"},
+    {"hints", "__version__"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 
@@ -41,11 +44,11 @@ def imports():
 
 def test_imports_run_one_way():
     edges = {(part, module.split(".")[1]) for part, module in imports() if module.startswith("rtclean.")}
-    assert ("cleaner", "stages") in edges
+    assert ("cleaner", "methods") in edges
     assert [(a, b) for a, b in edges if a not in (b, "__init__") and DEPTH[a] >= DEPTH[b]] == []
 
 
-@pytest.mark.parametrize("layer", ["stages", "dsp", "timestamps"])
+@pytest.mark.parametrize("layer", ["methods", "timestamps"])
 def test_the_maths_knows_no_threads_clocks_or_sockets(layer):
     used = {module.split(".")[0] for part, module in imports() if part == layer}
     assert "numpy" in used

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from rtclean import __version__
-from rtclean.core.hints import command_line
+from rtclean.hints import command_line
 from tests.helpers import ROOT
 
 SCRIPT = shutil.which("rtclean", path=sysconfig.get_path("scripts"))

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from rtclean.core.errors import UserError, unknown
+from rtclean.errors import UserError, unknown
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from rtclean.channels.declared import Role, claims, is_counter, known_layout, re
 from rtclean.channels.evidence import STEPS, Verdict, judge
 from rtclean.channels.names import Channel, find_channel, listing
 from rtclean.channels.units import guess_factor, guess_note, size_warning, unit_factor, unit_name
-from rtclean.core.errors import UserError
+from rtclean.errors import UserError
 
 
 def _names(value: Any) -> Any:

@@ -34,11 +34,17 @@ NO_LIBLSL = (
 )
 
 
+def module_of(command: str) -> str:
+    if command in ("bench", "demo"):  # these have parts of their own, in a folder
+        return f"{__name__}.{command}.command"
+    return f"{__name__}.{command}"
+
+
 def build_app() -> App:
     from cyclopts import App, Parameter
 
     from rtclean import __version__
-    from rtclean.core.hints import runnable
+    from rtclean.hints import runnable
 
     app = App(
         name="rtclean",
@@ -48,7 +54,7 @@ def build_app() -> App:
         result_action="return_value",
     )
     for place, (name, summary) in enumerate(COMMANDS.items()):
-        app.command(f"{__name__}.{name}:command", name=name, help=summary, sort_key=place)
+        app.command(f"{module_of(name)}:command", name=name, help=summary, sort_key=place)
     return app
 
 
@@ -56,13 +62,13 @@ def run_command(arguments: Sequence[str], loaded: Callable[[], object] = lambda:
     """Run one command line and return its exit status. `loaded` is called before the command begins."""
     from cyclopts import CycloptsError, UnusedCliTokensError
 
-    from rtclean.core.errors import UserError, unknown
+    from rtclean.errors import UserError, unknown
 
     try:
         if arguments and not arguments[0].startswith("-") and arguments[0] not in COMMANDS:
             raise unknown("command", arguments[0], COMMANDS)  # cyclopts would import every one to say so
         if arguments and arguments[0] in COMMANDS:
-            __import__(f"{__name__}.{arguments[0]}")
+            __import__(module_of(arguments[0]))
             loaded()
         # Not list(): once it is imported, the command of that name hides the built-in here.
         return build_app()([*arguments], exit_on_error=False, print_error=False) or 0

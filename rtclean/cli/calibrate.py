@@ -13,10 +13,6 @@ from cyclopts import Parameter
 from rtclean.cli.calibrate_ica import calibrate_ica
 from rtclean.cli.options import CLEANING, RECORDING, with_settings
 from rtclean.cli.outputs import check_outputs, inputs_of, write_json, write_text
-from rtclean.config.settings import STAGES, Settings, stage_settings
-from rtclean.core.chain import Chain
-from rtclean.core.errors import UserError
-from rtclean.core.hints import command_line
 from rtclean.decoding.settings import (
     Classifier,
     Features,
@@ -26,6 +22,10 @@ from rtclean.decoding.settings import (
     marker_classes,
     split,
 )
+from rtclean.errors import UserError
+from rtclean.hints import command_line
+from rtclean.provenance import Provenance
+from rtclean.settings import STAGES, Settings, stage_settings
 
 say = partial(print, flush=True)
 
@@ -113,21 +113,27 @@ def command(
     write_text(output, fitted.to_json())
     if report:
         write_json(report, scores)
-    say(f"Wrote {output}. Use it with:{_usage(kind, output, fitted.chain, settings, recordings.bads)}")
+    say(f"Wrote {output}. Use it with:{_usage(kind, output, fitted.provenance, settings, recordings.bads)}")
 
 
-def _usage(kind: str, output: Path, chain: Chain | None, settings: Settings, bads: Sequence[str]) -> str:
+def _usage(
+    kind: str, output: Path, provenance: Provenance | None, settings: Settings, bads: Sequence[str]
+) -> str:
     """The commands that give the decoder the signal that it was calibrated on."""
     rate = ["--decimate", settings.input.decimate] * bool(settings.input.decimate)
-    if chain is None:
+    if provenance is None:
         decode = command_line("decode", kind, "SOURCE", "--calibration", output, *rate)
         return f" {decode}, where SOURCE is the raw signal"
-    flags: list[object] = ["--method", chain.method, *["--no-prefilter"] * (chain.prefilter == "false")]
-    flags += ["--refs", chain.refs] * bool(chain.refs)
+    flags: list[object] = [
+        "--method",
+        provenance.method,
+        *["--no-prefilter"] * (provenance.prefilter == "false"),
+    ]
+    flags += ["--refs", provenance.refs] * bool(provenance.refs)
     if ignored := dict.fromkeys([*settings.input.ignore, *bads]):  # a live stream has no marks of bad
         flags += ["--ignore", ",".join(ignored)]
     flags += ["--model", str(settings.cleaning.model)] * bool(settings.cleaning.model)
-    for name, value in chain.values.items():
+    for name, value in provenance.values.items():
         stage, _, key = name.partition(".")
         if stage in STAGES and stage_settings(stage)().model_dump(mode="json").get(key, value) != value:
             flags += ["--set", f"{name}={json.dumps(value)}"]

@@ -5,11 +5,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from rtclean.cli.outputs import check_outputs, inputs_of, protect_inputs, write_text
-from rtclean.config.settings import Settings
-from rtclean.core.errors import UserError
-from rtclean.core.hints import command_line
 from rtclean.decoding.settings import split
-from rtclean.files.eeg import read_eeg
+from rtclean.errors import UserError
+from rtclean.hints import command_line
+from rtclean.io.eeg import read_signal
+from rtclean.settings import Settings
 
 
 def calibrate_ica(
@@ -17,7 +17,7 @@ def calibrate_ica(
 ) -> None:
     """`files` are a recording to fit, or else a calibration to review and perhaps its recording."""
     from rtclean.evaluation import components
-    from rtclean.stages.ica.calibration import fit, prepared, read_ica
+    from rtclean.methods.ica.calibration import fit, prepared, read_ica
 
     numbers = _numbers("remove", remove), _numbers("keep", keep)
     saved = [path for path in files if _start_of(path).lstrip("\ufeff \t\r\n").startswith("{")]
@@ -35,7 +35,7 @@ def calibrate_ica(
 
     fitted = read_ica(saved[0]).reviewed(*numbers) if saved else None
     if recordings:
-        eeg, chosen = read_eeg(*settings.recording(recordings[0])), settings.cleaning
+        eeg, chosen = read_signal(*settings.recording(recordings[0])), settings.cleaning
         facts = f"{recordings[0]}: {len(eeg.data) / eeg.sfreq:.0f} s at {eeg.sfreq:g} Hz."
         print(facts, *eeg.notes, sep="\n  ", flush=True)
         info, x = prepared(

@@ -9,18 +9,18 @@ from pathlib import Path
 from rich.console import Console
 from rich.live import Live
 
-from rtclean.acquisition.stream import InputStream
 from rtclean.cli.options import SOURCE, Switch, with_settings
 from rtclean.cli.outputs import check_outputs, inputs_of, write_json
-from rtclean.config.settings import Settings
-from rtclean.core.chain import Chain
-from rtclean.core.errors import UserError
-from rtclean.files.reading import locate
-from rtclean.monitoring.electrodes import WINDOW_S, ElectrodeCheck, Verdicts
-from rtclean.monitoring.head import picture, summary
-from rtclean.monitoring.terminal import plain
+from rtclean.errors import UserError
+from rtclean.io.reading import locate
+from rtclean.provenance import Provenance
 from rtclean.service import check as checking
+from rtclean.service.monitoring.electrodes import WINDOW_S, ElectrodeCheck, Verdicts
+from rtclean.service.monitoring.head import picture, summary
+from rtclean.service.monitoring.terminal import plain
 from rtclean.service.process import StopSignals
+from rtclean.settings import Settings
+from rtclean.sources.stream import InputStream
 
 
 @with_settings(SOURCE)
@@ -54,7 +54,7 @@ def command(
     if kind.strip().lower() == "file" and rest and not watch:
         recording, layout = settings.recording(rest)
         _log(console, *recording.notes, *layout.notes, *layout.warnings)
-        _refuse_cleaned(rest, Chain.stated_in(recording.description))
+        _refuse_cleaned(rest, Provenance.stated_in(recording.description))
         check = ElectrodeCheck(recording.sfreq, layout.ch_names, layout.refs)
         chunks = map(layout.microvolts, recording.chunks())
         verdicts = checking.check_recording(chunks, check, duration or math.inf)
@@ -87,7 +87,7 @@ def _listen(
     with StopSignals() as signals:
         info = stream.open(partial(_log, console))
         signals.defer()
-        _refuse_cleaned(info.name, info.chain)
+        _refuse_cleaned(info.name, info.provenance)
         _log(
             console, f"Reading {info.name}: {len(info.ch_names)} channels at {info.sfreq:g} Hz.", *info.notes
         )
@@ -101,10 +101,11 @@ def _listen(
     return check, checking.latest(check)
 
 
-def _refuse_cleaned(name: str, chain: Chain | None) -> None:
-    if chain and (chain.method, chain.prefilter) != ("none", "false"):
+def _refuse_cleaned(name: str, provenance: Provenance | None) -> None:
+    if provenance and (provenance.method, provenance.prefilter) != ("none", "false"):
         raise UserError(
-            f"{name} has been through rtclean ({chain}), which hides hum and noise. Check the raw source."
+            f"{name} has been through rtclean ({provenance}), which hides hum and noise. "
+            "Check the raw source."
         )
 
 

@@ -10,8 +10,8 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from rtclean.cli.options import CLEANING, RECORDING, Switch, with_settings
 from rtclean.cli.outputs import inputs_of, protect_inputs
-from rtclean.config.settings import Settings
-from rtclean.core.errors import UserError
+from rtclean.errors import UserError
+from rtclean.settings import Settings
 
 
 @with_settings(RECORDING, CLEANING)
@@ -39,8 +39,8 @@ def command(
         dask: Clean on the Dask cluster whose scheduler has this address.
         overwrite: Replace outputs that exist.
     """
-    from rtclean.batch.parallel import clean_here, clean_on_cluster
-    from rtclean.batch.plan import plan
+    from rtclean.offline.parallel import clean_here, clean_on_cluster
+    from rtclean.offline.plan import plan
 
     planned = [job._replace(as_live=as_live) for job in plan(files, output, format)]
     protect_inputs([job.target for job in planned], inputs_of(settings, [job.source for job in planned]))

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 from rtclean.channels.names import listing
 from rtclean.cli.options import SOURCE, with_settings
-from rtclean.config.settings import Settings
-from rtclean.core.chain import cleaned_how
-from rtclean.core.errors import UserError, validated
 from rtclean.decoding.settings import THRESHOLD, Algorithm, Kind, SsvepSettings, given, grid_rows
+from rtclean.errors import UserError, validated
+from rtclean.provenance import cleaned_how
 from rtclean.service.process import StopSignals, low_latency
+from rtclean.settings import Settings
 
 if TYPE_CHECKING:
     from rtclean.decoding.calibration import Calibration
@@ -93,11 +93,11 @@ def command(
             stack.callback(port.close)
             stack.callback(signals.defer)  # a second Ctrl-C must not cut the halt short
         info = feed.open(say)
-        signal = f"{len(info.ch_names)} channels at {info.sfreq:g} Hz, {cleaned_how(info.chain)}"
+        signal = f"{len(info.ch_names)} channels at {info.sfreq:g} Hz, {cleaned_how(info.provenance)}"
         say(f"Reading {info.name}: {signal}.", *info.notes, sep="\n")
         reader, decoder = make_reader(info, fitted, threshold, discount, rounds, rows)
         calibrated = None if isinstance(fitted, SsvepSettings) else fitted
-        if calibrated and not calibrated.states_chain:
+        if calibrated and not calibrated.states_provenance:
             say(f"{calibration} is from an earlier release, and does not say how its signal was cleaned.")
         for warning in source_warnings(info, calibrated):
             say(f"Warning: {warning}")

@@ -13,9 +13,9 @@ from rich.table import Column, Table
 
 from rtclean.cli.options import CLEANING, RECORDING, with_settings
 from rtclean.cli.outputs import check_outputs, inputs_of, write_json, write_text
-from rtclean.config.settings import Settings
-from rtclean.core.errors import UserError
 from rtclean.decoding.settings import marker_classes, split
+from rtclean.errors import UserError
+from rtclean.settings import Settings
 
 if TYPE_CHECKING:
     from rtclean.evaluation.comparison import Comparison

@@ -17,16 +17,16 @@ from cyclopts import Parameter
 from rtclean.cli.options import CLEANING, SERVICE, SOURCE, Switch, with_settings
 from rtclean.cli.outputs import Input, check_outputs, inputs_of, write_json, write_text
 from rtclean.cli.run import open_browser, serve
-from rtclean.config.settings import Settings
-from rtclean.core.errors import UserError
 from rtclean.decoding.settings import given, split
-from rtclean.monitoring.terminal import Status
+from rtclean.errors import UserError
+from rtclean.service.monitoring.terminal import Status
+from rtclean.settings import Settings
 
 if TYPE_CHECKING:
-    from rtclean.acquisition.stream import InputStream
     from rtclean.experiments.session import Session
     from rtclean.service.service import Service
-    from rtclean.web import Dashboard
+    from rtclean.service.web import Dashboard
+    from rtclean.sources.stream import InputStream
 
 FILES = RECORDING, PROTOCOL, CALIBRATION, RESULT, REPORT = (
     "recording.xdf",
@@ -129,8 +129,8 @@ def _input(settings: Settings) -> InputStream:
     stream, (kind, _, options) = settings.feed(), (settings.source or "").partition(":")
     if kind.strip().lower() != "sim":
         return stream
-    from rtclean.acquisition.stream import InputStream
-    from rtclean.drivers.replay import SimDriver
+    from rtclean.sources.drivers.replay import SimDriver
+    from rtclean.sources.stream import InputStream
 
     cues = f"{settings.service.name or 'sim-clean'}-markers"
     return InputStream(
@@ -180,7 +180,7 @@ def _conclude(session: Session, service: Service, folder: Path, settings: Settin
     if session.kept:
         print(f"{session.ended} Scoring it, raw and cleaned.", flush=True)
         with attempt("The recording cannot be scored"):
-            analysis = results.Analysis(result, session, folder / RECORDING, settings)
+            analysis = results.SessionAnalysis(result, session, folder / RECORDING, settings)
             with attempt("No calibration"):
                 analysis.decoders()
             with attempt("The signals were not compared"):

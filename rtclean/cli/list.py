@@ -4,10 +4,10 @@ import shutil
 import textwrap
 from collections import Counter
 
-from rtclean import lsl
-from rtclean.core.errors import UserError
-from rtclean.drivers.brainflow import board_names
-from rtclean.drivers.ports import find_ports
+from rtclean.errors import UserError
+from rtclean.sources import lsl
+from rtclean.sources.drivers.brainflow import board_names
+from rtclean.sources.drivers.ports import find_ports
 
 LONGEST_WAIT_S = 60
 

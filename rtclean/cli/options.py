@@ -17,10 +17,10 @@ from typing import Annotated, Any, get_type_hints
 from cyclopts import Group, Parameter
 from pydantic.fields import FieldInfo
 
-from rtclean.acquisition.settings import SourceSettings
 from rtclean.channels.roles import ChannelSettings
-from rtclean.config.settings import CleaningSettings, ServiceSettings, container, load_settings
-from rtclean.core.errors import UserError
+from rtclean.errors import UserError
+from rtclean.settings import CleaningSettings, ServiceSettings, container, load_settings
+from rtclean.sources.settings import SourceSettings
 
 Flags = tuple[Group, Mapping[str, FieldInfo]]
 Command = Callable[..., int | None]

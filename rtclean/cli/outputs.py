@@ -10,9 +10,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from rtclean.config.settings import Settings
-from rtclean.core.errors import UserError
-from rtclean.stages.model_file import packaged_models
+from rtclean.errors import UserError
+from rtclean.methods.model_file import packaged_models
+from rtclean.settings import Settings
 
 Input = tuple[str, str | Path | None]  # what it is, such as "the model", and its path as the user gave it
 
@@ -52,7 +52,7 @@ def check_outputs(outputs: Iterable[Path | None], overwrite: bool, inputs: Itera
 
 def protect_inputs(outputs: Iterable[Path], inputs: Iterable[Input]) -> None:
     """Refuse an output that is an input or another output, whatever links and spellings lead to it."""
-    from rtclean.files.reading import locate, parts
+    from rtclean.io.reading import locate, parts
 
     targets: dict[object, Path] = {}
     for path in outputs:

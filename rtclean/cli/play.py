@@ -3,13 +3,13 @@
 from contextlib import closing
 from functools import partial
 
-from rtclean.acquisition.player import Player
-from rtclean.acquisition.settings import SourceSettings
-from rtclean.acquisition.stream import InputStream
 from rtclean.cli.options import FILE, Switch, with_settings
-from rtclean.config.settings import Settings
-from rtclean.core.errors import UserError, validated
+from rtclean.errors import UserError, validated
 from rtclean.service.process import StopSignals
+from rtclean.settings import Settings
+from rtclean.sources.player import Player
+from rtclean.sources.settings import SourceSettings
+from rtclean.sources.stream import InputStream
 
 
 @with_settings(FILE)

@@ -14,17 +14,17 @@ from typing import TYPE_CHECKING
 
 from rtclean.cli.options import CLEANING, SERVICE, SOURCE, with_settings
 from rtclean.cli.outputs import check_outputs, inputs_of, write_json
-from rtclean.config.settings import ServiceSettings, Settings
-from rtclean.core.errors import UserError
-from rtclean.monitoring.monitor import Monitor
-from rtclean.monitoring.terminal import Status, Terminal
+from rtclean.errors import UserError
+from rtclean.service.monitoring.monitor import Monitor
+from rtclean.service.monitoring.terminal import Status, Terminal
 from rtclean.service.process import StopSignals, low_latency
+from rtclean.settings import ServiceSettings, Settings
 
 if TYPE_CHECKING:
-    from rtclean.acquisition.stream import InputStream
     from rtclean.service.service import Service
-    from rtclean.web import Dashboard
-    from rtclean.web.site import Routes
+    from rtclean.service.web import Dashboard
+    from rtclean.service.web.site import Routes
+    from rtclean.sources.stream import InputStream
 
 CHECK_EVERY_S = 0.1
 LAST_WORDS_S = 5.0  # how long a blocked terminal may hold up the exit
@@ -102,7 +102,7 @@ def open_browser(url: str) -> None:
 def _open_dashboard(chosen: ServiceSettings, routes: Routes | None) -> Dashboard | None:
     if chosen.dashboard is None:
         return None
-    from rtclean.web import Dashboard
+    from rtclean.service.web import Dashboard
 
     return Dashboard(chosen.dashboard_host, chosen.dashboard, routes)
 

@@ -11,9 +11,9 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from rtclean.cli.options import FILE, with_settings
 from rtclean.cli.outputs import check_outputs, inputs_of, protect_inputs
-from rtclean.config.settings import Settings
-from rtclean.core.errors import UserError
-from rtclean.stages.model_file import find_model, method_of
+from rtclean.errors import UserError
+from rtclean.methods.model_file import find_model, method_of
+from rtclean.settings import Settings
 
 if TYPE_CHECKING:
     from rtclean.training.corpus import Corpus

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft, signal
 
 from rtclean.channels.names import find_channel, listing
-from rtclean.core.chunk import Marker
+from rtclean.chunk import StampedMarker
 from rtclean.decoding.settings import THRESHOLD
 
 Arrays = dict[str, np.ndarray]
@@ -63,7 +63,7 @@ class Reader(Protocol):
         """This many samples are missing before the next."""
 
     def push(
-        self, data: np.ndarray, timestamps: np.ndarray, markers: Sequence[Marker] = ()
+        self, data: np.ndarray, timestamps: np.ndarray, markers: Sequence[StampedMarker] = ()
     ) -> Iterator[Decision]:
         """(n, channels) in µV with their (n,) stamps, and any markers, earlier or later."""
 
@@ -80,7 +80,7 @@ def columns_of(wanted: Sequence[str], ch_names: Sequence[str]) -> list[int]:
     return list(dict.fromkeys(find_channel(name, ch_names) for name in wanted))
 
 
-def mended(window: np.ndarray) -> np.ndarray:
+def interpolate_nans(window: np.ndarray) -> np.ndarray:
     """The window with short holes bridged by straight lines. A channel with too many becomes flat."""
     if window.min() > -HUGE and window.max() < HUGE:  # false for NaN too
         return window
@@ -92,7 +92,7 @@ def mended(window: np.ndarray) -> np.ndarray:
     return x
 
 
-def alive(x: np.ndarray) -> np.ndarray:
+def is_live_channel(x: np.ndarray) -> np.ndarray:
     """(channels,), False where flat. A filter upstream makes a dead channel fade but never reach zero."""
     spans = np.ptp(x, axis=0)
     return spans > max(1e-9, 1e-4 * np.median(spans))

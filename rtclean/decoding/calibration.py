@@ -30,17 +30,25 @@ from typing import Any
 import numpy as np
 
 from rtclean.channels.names import name_key
-from rtclean.core.chain import Chain
-from rtclean.core.errors import UserError
-from rtclean.core.limits import check_size
-from rtclean.core.versioned_json import read_calibration
-from rtclean.decoding.base import MOST_MISSING, UNSURE, Arrays, alive, columns_of, dying, mended, name_dead
+from rtclean.decoding.base import (
+    MOST_MISSING,
+    UNSURE,
+    Arrays,
+    columns_of,
+    dying,
+    interpolate_nans,
+    is_live_channel,
+    name_dead,
+)
 from rtclean.decoding.dataset import Dataset
 from rtclean.decoding.dead_channels import Imputer, imputed
 from rtclean.decoding.features import measure
 from rtclean.decoding.pipeline import Pipeline, fit_pipeline
 from rtclean.decoding.settings import PipelineSettings
 from rtclean.decoding.speller import LABELS
+from rtclean.errors import UserError, check_size
+from rtclean.migrations import read_calibration
+from rtclean.provenance import Provenance
 
 FORMAT, VERSION = "rtclean-decoder", 2
 
@@ -60,8 +68,8 @@ class Calibration:
     labels: tuple[str, ...]
     pipeline: Pipeline
     flash_markers: tuple[str, ...] = ()
-    chain: Chain | None = None  # how its signal was cleaned; None for raw
-    states_chain: bool = True  # version 1 did not
+    provenance: Provenance | None = None  # how its signal was cleaned; None for raw
+    states_provenance: bool = True  # version 1 did not
     imputer: Imputer | None = None
     odds_scale: float = 1.0  # see `FlashAccuracy`
 
@@ -80,7 +88,11 @@ class Calibration:
             "labels": self.labels,
             "flash_markers": self.flash_markers,
             "odds_scale": self.odds_scale,
-            **({"cleaning": self.chain and self.chain.description()} if self.states_chain else {}),
+            **(
+                {"cleaning": self.provenance and self.provenance.description()}
+                if self.states_provenance
+                else {}
+            ),
             "settings": self.pipeline.settings.model_dump(),
             "transforms": _lists(self.pipeline.transforms),
             "classifier": _lists(self.pipeline.classifier),
@@ -111,7 +123,7 @@ class Calibration:
                 labels,
                 pipeline,
                 tuple(map(str, stored.get("flash_markers", ()))),
-                Chain.stated_in(stored.get("cleaning") or {}),
+                Provenance.stated_in(stored.get("cleaning") or {}),
                 "cleaning" in stored,
                 imputer,
                 float(stored.get("odds_scale", 1)),
@@ -160,7 +172,7 @@ class CalibratedDecoder:
     def scores(self, window: np.ndarray, removed: np.ndarray | None = None) -> np.ndarray:
         """See `Decoder`. With a dead channel that cannot be spared they would be wrong, so all are 0."""
         pipeline, imputer = self.calibration.pipeline, self.calibration.imputer
-        x = mended(window.take(self._columns, axis=1))
+        x = interpolate_nans(window.take(self._columns, axis=1))
         dead = self._dead(x, removed)
         if dead.any() and not (imputer and imputer.can_spare(dead)):
             return np.zeros(len(self.labels))
@@ -172,7 +184,7 @@ class CalibratedDecoder:
     def trouble(self, window: np.ndarray, removed: np.ndarray | None = None) -> str:
         """See `Decoder`."""
         dead, imputer = (
-            self._dead(mended(window.take(self._columns, axis=1)), removed),
+            self._dead(interpolate_nans(window.take(self._columns, axis=1)), removed),
             self.calibration.imputer,
         )
         if imputer and imputer.can_spare(dead):
@@ -186,7 +198,7 @@ class CalibratedDecoder:
         return name_dead(self.channels, dead, outcome)
 
     def _dead(self, x: np.ndarray, removed: np.ndarray | None) -> np.ndarray:
-        dead = ~alive(x)
+        dead = ~is_live_channel(x)
         if self.calibration.imputer:  # one without decides as it always has
             dead |= dying(x)
             if (

@@ -7,22 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.core.errors import UserError
-from rtclean.decoding.base import UNSURE, alive, columns_of, mended
+from rtclean.decoding.base import UNSURE, columns_of, interpolate_nans, is_live_channel
 from rtclean.decoding.features import measure
 from rtclean.decoding.settings import LEAD_S, TAIL_S, PipelineSettings
 from rtclean.decoding.speller import LABELS, SYMBOL, Flash, Grid, find_flashes, flash_classes
 from rtclean.decoding.ssvep import visual_channels
 from rtclean.decoding.trials import (
     REST,
+    LabelledSpan,
     Markers,
-    Trial,
     cues,
     default_classes,
     describe_markers,
     find_trials,
     frequency_labels,
 )
+from rtclean.errors import UserError
 
 HOP_S = 0.25
 MOST_WINDOWS = 2000  # the hop grows to keep within this, which bounds memory and the time of a decision
@@ -57,7 +57,7 @@ class Dataset:
     notes: tuple[str, ...]
 
 
-def window_starts(trial: Trial, size: int, hop: int) -> range:
+def window_starts(trial: LabelledSpan, size: int, hop: int) -> range:
     return range(trial.start, trial.stop - size + 1, hop)
 
 
@@ -113,8 +113,8 @@ def collect(
         for start in window_starts(trial, size, hop):
             # Beyond the recording, a flash's lead-in and tail repeat the nearest sample.
             rows_at = np.arange(start, start + size).clip(0, len(runs[r].data) - 1)
-            window = mended(runs[r].data[rows_at][:, columns])
-            if alive(window).all():
+            window = interpolate_nans(runs[r].data[rows_at][:, columns])
+            if is_live_channel(window).all():
                 measures.append(measure(window, sfreq, settings))
                 rows.append((names.index(trial.label), number, r, start))
     classes, trials, run_numbers, starts = np.array(rows, int).reshape(-1, 4).T
@@ -144,15 +144,15 @@ def collect(
     )
 
 
-def flash_trial(at: int, sfreq: float, settings: PipelineSettings, label: str = "") -> Trial:
+def flash_trial(at: int, sfreq: float, settings: PipelineSettings, label: str = "") -> LabelledSpan:
     """The window of a flash at sample `at`, with its lead-in and tail."""
     start = at + round(settings.start * sfreq) - round(LEAD_S * sfreq)
-    return Trial(start, start + settings.size(sfreq), label)
+    return LabelledSpan(start, start + settings.size(sfreq), label)
 
 
 def _flashes(
     runs: Sequence[Run], sfreq: float, settings: PipelineSettings, classes: Mapping[str, str]
-) -> tuple[list[tuple[int, Trial]], list[Flash]]:
+) -> tuple[list[tuple[int, LabelledSpan]], list[Flash]]:
     """Each flash whose response is whole: as a trial with the number of its run, and as it was marked."""
     found, flashes = [], []
     for r, run in enumerate(runs):
@@ -174,7 +174,7 @@ def _trials(
     settings: PipelineSettings,
     labels: Mapping[str, str] | None,
     to_rest: bool,
-) -> list[tuple[int, Trial]]:
+) -> list[tuple[int, LabelledSpan]]:
     """The trials that hold a window, each with the number of its run."""
     markers = [marker for run in runs for marker in run.markers]
     seen = f"Markers found: {describe_markers(markers)}."
@@ -209,13 +209,16 @@ def _trials(
     return found
 
 
-def _pieces(trial: Trial, size: int) -> list[Trial]:
+def _pieces(trial: LabelledSpan, size: int) -> list[LabelledSpan]:
     count = min(PIECES, (trial.stop - trial.start) // size)
     edges = np.linspace(trial.start, trial.stop, count + 1).astype(int)
-    return [Trial(int(edges[i]), int(edges[i + 1]), trial.label) for i in range(count)]
+    return [LabelledSpan(int(edges[i]), int(edges[i + 1]), trial.label) for i in range(count)]
 
 
 def _sound(data: np.ndarray, columns: Sequence[int]) -> np.ndarray:
     """Which of `columns` are alive in most parts of a recording. A dead one would spoil every window."""
     parts = np.array_split(data, max(1, min(20, len(data) // 100)))
-    return np.mean([alive(mended(part[:, columns])) for part in parts if len(part)], axis=0) > 0.5
+    return (
+        np.mean([is_live_channel(interpolate_nans(part[:, columns])) for part in parts if len(part)], axis=0)
+        > 0.5
+    )

@@ -24,7 +24,7 @@ MOST_DECISIONS = 16_000  # in trying every channel
 
 @dataclass(frozen=True)
 class Imputer:
-    """`usual` is what `usual_measures` gave. The rest is held-out `Accuracy.merit`, in percent."""
+    """`usual` is what `usual_measures` gave. The rest is held-out `Accuracy.score`, in percent."""
 
     usual: Arrays
     chance: float
@@ -32,7 +32,7 @@ class Imputer:
     without: tuple[float, ...]  # each channel
 
     def expected(self, dead: np.ndarray) -> float:
-        """The merit without these channels, if their losses add up."""
+        """The score without these channels, if their losses add up."""
         return self.intact - float(np.maximum(0, self.intact - np.array(self.without))[dead].sum())
 
     def can_spare(self, dead: np.ndarray) -> bool:
@@ -80,5 +80,5 @@ def fit_imputer(data: Dataset, folds: Folds, pipelines: Sequence[Pipeline]) -> I
         held_out(data, folds, (p.scores(imputed(usual, x, np.arange(n) == c)) for p, usual, x in tests))
         for c in range(-1, n)
     )
-    merits = tuple(accuracy.merit for accuracy in without)
-    return Imputer(usual_measures(features, data.measures), intact.merit_by_chance, intact.merit, merits)
+    scores = tuple(accuracy.score for accuracy in without)
+    return Imputer(usual_measures(features, data.measures), intact.score_by_chance, intact.score, scores)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft, ndimage
 
-from rtclean.decoding.base import TINY, mended
+from rtclean.decoding.base import TINY, interpolate_nans
 
 BAND = (2.0, 30.0)
 PROBE_S, PROBES = 3.0, 48
@@ -46,7 +46,7 @@ def find_copy(
 
 def _signs(x: np.ndarray, sfreq: float) -> np.ndarray:
     """1 or -1, and 0 where there is next to no signal."""
-    x = np.diff(mended(x), axis=0, prepend=mended(x)[:1])
+    x = np.diff(interpolate_nans(x), axis=0, prepend=interpolate_nans(x)[:1])
     limit = 2 * np.quantile(np.abs(x), 0.99, axis=0)  # a jump would otherwise be all of the spectrum
     length = fft.next_fast_len(len(x), real=True)
     bins, freqs = fft.rfft(x.clip(-limit, limit), length, axis=0), fft.rfftfreq(length, 1 / sfreq)

@@ -10,7 +10,7 @@ from rtclean.decoding.features import COVARIANCES
 from rtclean.decoding.folds import Folds
 from rtclean.decoding.pipeline import Pipeline, fit_pipeline
 from rtclean.decoding.scores import Accuracy
-from rtclean.decoding.selection import merit
+from rtclean.decoding.selection import feature_scores
 from rtclean.decoding.spatial import SPATIAL
 from rtclean.decoding.validation import held_out
 
@@ -25,7 +25,7 @@ def rank_electrodes(pipeline: Pipeline, measures: np.ndarray, y: np.ndarray) -> 
     x, features = measures.mean(axis=1), pipeline.settings.features
     if features in COVARIANCES:
         x = np.log(np.diagonal(x, axis1=-2, axis2=-1) + TINY)
-    by_score = np.argsort(-(merit(x, y, "fisher") ** 2).sum(axis=0), kind="stable")
+    by_score = np.argsort(-(feature_scores(x, y, "fisher") ** 2).sum(axis=0), kind="stable")
     kept = () if features in SPATIAL else pipeline.transforms.get("kept", ())
     return list(dict.fromkeys(int(i) % len(by_score) for i in (*kept, *by_score)))
 
@@ -49,9 +49,9 @@ def fewer_electrodes(
 
 def enough_electrodes(curve: dict[int, Accuracy]) -> int:
     """The fewest that beat guessing and score within one standard error of the best."""
-    best = max(curve.values(), key=lambda accuracy: accuracy.merit)
-    least = best.merit - best.standard_error
-    return min((n for n, a in curve.items() if a.merit >= least and a.beats_guessing), default=max(curve))
+    best = max(curve.values(), key=lambda accuracy: accuracy.score)
+    least = best.score - best.standard_error
+    return min((n for n, a in curve.items() if a.score >= least and a.beats_guessing), default=max(curve))
 
 
 def _only(data: Dataset, columns: list[int]) -> np.ndarray:

@@ -17,7 +17,7 @@ WAVELET_LEVELS = 3
 DWT_LEVELS = 7
 
 
-class Piece:
+class Spectrum:
     """A stretch of signal as its spectrum, from which any band is cut at a cost that ignores the rate."""
 
     def __init__(self, x: np.ndarray, sfreq: float, band: tuple[float, ...]) -> None:
@@ -80,14 +80,14 @@ def _covariance(bins: np.ndarray) -> np.ndarray:
     return 2 * (bins.real.T @ bins.real + bins.imag.T @ bins.imag)
 
 
-def _magnitudes(p: Piece) -> np.ndarray:
+def _magnitudes(p: Spectrum) -> np.ndarray:
     """One for each whole Hz, whatever the window's length."""
     distance = np.abs(np.arange(np.ceil(p.low), p.high + 0.01)[:, None] - p.freqs)
     nearness = np.clip(1 - distance / max(1.0, p.step), 0, None)
     return nearness @ np.abs(p.bins) / nearness.sum(axis=1, keepdims=True)
 
 
-def _moments(p: Piece) -> np.ndarray:
+def _moments(p: Spectrum) -> np.ndarray:
     # The band holds no offset, so the mean is that of the rectified signal.
     x = p.series(p.low, 3 * p.high)
     return np.vstack((np.log(np.abs(x).mean(axis=0) + TINY), shape(x)))
@@ -108,7 +108,7 @@ def epoch(window: np.ndarray, sfreq: float, band: tuple[float, ...]) -> np.ndarr
 
 # These give (bands, channels, channels), and the rest (values, channels).
 COVARIANCES = ("csp", "fbcsp", "riemann")
-MEASURES: dict[str, Callable[[Piece], np.ndarray]] = {
+MEASURES: dict[str, Callable[[Spectrum], np.ndarray]] = {
     "csp": lambda p: _covariance(p.between(p.low, p.high))[None],
     "fbcsp": lambda p: np.stack([_covariance(p.between(*band)) for band in p.rhythms()]),
     "riemann": lambda p: _covariance(p.between(p.low, p.high))[None],
@@ -136,4 +136,4 @@ def measure(window: np.ndarray, sfreq: float, settings: PipelineSettings) -> np.
     if settings.features == "xdawn":
         return epoch(window, sfreq, settings.band)[None]
     pieces = np.split(window[len(window) % settings.steps :], settings.steps)
-    return np.stack([MEASURES[settings.features](Piece(x, sfreq, settings.band)) for x in pieces])
+    return np.stack([MEASURES[settings.features](Spectrum(x, sfreq, settings.band)) for x in pieces])

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from rtclean.channels.names import listing
-from rtclean.core.errors import UserError
 from rtclean.decoding.base import columns_of
 from rtclean.decoding.calibration import Calibration
 from rtclean.decoding.dataset import Dataset, collect
@@ -20,6 +19,7 @@ from rtclean.decoding.scores import FlashAccuracy
 from rtclean.decoding.settings import pipeline_settings
 from rtclean.decoding.trials import cues, describe_markers, marked_frequencies
 from rtclean.decoding.validation import fit_folds, score_folds
+from rtclean.errors import UserError
 
 Say = Callable[[str], object]
 TIME_WARNING = (
@@ -58,13 +58,15 @@ def calibrate(
     pipelines = fit_folds(data, folds)
     accuracy = score_folds(data, folds, pipelines)
     report = score_report(data, accuracy)
-    report["cleaning"] = recordings.chain.description() if recordings.chain else None
+    report["cleaning"] = recordings.provenance.description() if recordings.provenance else None
     report["warnings"] += [*[TIME_WARNING] * follows_time(data), *recordings.warnings]
     say("\n".join(score_lines(report)))
 
     imputer = fit_imputer(data, folds, pipelines)
     scale = accuracy.odds_scale if isinstance(accuracy, FlashAccuracy) else 1.0
-    calibration = replace(Calibration.fit(data), chain=recordings.chain, imputer=imputer, odds_scale=scale)
+    calibration = replace(
+        Calibration.fit(data), provenance=recordings.provenance, imputer=imputer, odds_scale=scale
+    )
     curve = dict(fewer_electrodes(data, folds, pipelines) if electrodes else ())
     ranking = [data.channels[c] for c in rank_electrodes(calibration.pipeline, data.measures, data.classes)]
     report |= electrode_report(ranking, curve | {len(ranking): accuracy})

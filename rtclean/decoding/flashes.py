@@ -6,14 +6,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rtclean.core.chunk import Marker
-from rtclean.core.errors import UserError
+from rtclean.chunk import StampedMarker
 from rtclean.decoding.base import UNSURE, Decision, Removed, label_of
 from rtclean.decoding.calibration import CalibratedDecoder
 from rtclean.decoding.dataset import flash_trial
 from rtclean.decoding.settings import TAIL_S, THRESHOLD
 from rtclean.decoding.speller import FLASH, SPELLINGS, Grid, ends_symbol, log_odds, marker_order
 from rtclean.decoding.trials import SPOILT
+from rtclean.errors import UserError
 
 HISTORY_S = 15.0  # a marker may come this long after its samples
 PAUSE_S = 1.5  # with no flash, which ends a symbol
@@ -49,7 +49,7 @@ class FlashReader:
         self._parts: deque[np.ndarray] = deque()  # the stamp, then the channels
         self._now = self._quiet_until = self._last_flash = -math.inf
         self._lag = 0.0  # of the latest marker behind the signal; one that is merely late is no pause
-        self._markers: list[Marker] = []
+        self._markers: list[StampedMarker] = []
         self._flashes: list[tuple[int, float]] = []  # of this symbol: line, and log odds or NaN
         self._refused = self._told = False  # whether one of its markers fits no line, and any has
 
@@ -60,7 +60,7 @@ class FlashReader:
             self._parts.extend([rows] if len(rows) else [])
 
     def push(
-        self, data: np.ndarray, timestamps: np.ndarray, markers: Sequence[Marker] = ()
+        self, data: np.ndarray, timestamps: np.ndarray, markers: Sequence[StampedMarker] = ()
     ) -> Iterator[Decision]:
         if len(timestamps):
             if self._quiet_until == -math.inf:

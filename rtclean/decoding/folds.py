@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.core.errors import UserError
 from rtclean.decoding.base import Split
 from rtclean.decoding.dataset import Dataset
 from rtclean.decoding.selection import trial_folds
+from rtclean.errors import UserError
 
 FOLDS = 5
 TIME_SHARE = 0.15  # of the variance of the trials' places in time, beyond which class explains too much

@@ -8,11 +8,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from rtclean import lsl
-from rtclean.acquisition.stream import InputInfo, InputStream
 from rtclean.channels.names import Channel
-from rtclean.core.chunk import Marker
-from rtclean.core.errors import UserError
+from rtclean.chunk import StampedMarker
 from rtclean.decoding.base import UNSURE, Decision, Decoder, Reader, Removed, label_of
 from rtclean.decoding.calibration import CalibratedDecoder, Calibration
 from rtclean.decoding.flashes import FlashReader
@@ -20,6 +17,9 @@ from rtclean.decoding.quality import Quality
 from rtclean.decoding.serial_out import SerialOut
 from rtclean.decoding.settings import THRESHOLD, SsvepSettings
 from rtclean.decoding.ssvep import SsvepDecoder
+from rtclean.errors import UserError
+from rtclean.sources import lsl
+from rtclean.sources.stream import InputInfo, InputStream
 
 EVERY_S = 0.125
 
@@ -76,7 +76,7 @@ class WindowReader:
         self._windows.skip(missed)
 
     def push(
-        self, data: np.ndarray, timestamps: np.ndarray, markers: Sequence[Marker] = ()
+        self, data: np.ndarray, timestamps: np.ndarray, markers: Sequence[StampedMarker] = ()
     ) -> Iterator[Decision]:
         for window, stamps in self._windows.push(data, timestamps):
             removed, end = self._removed(stamps) if self._removed else None, float(stamps[-1])

@@ -7,10 +7,10 @@ import pylsl
 from pylsl.util import LostError
 from pylsl.util import TimeoutError as LslTimeout
 
-from rtclean import lsl
-from rtclean.core.errors import UserError
 from rtclean.decoding.base import columns_of
-from rtclean.drivers.lsl import RemoteClock
+from rtclean.errors import UserError
+from rtclean.sources import lsl
+from rtclean.sources.drivers.lsl import RemoteClock
 
 WAIT_S = 5.0
 STALE_S = 0.25  # a sample with no figure this close to it counts as untouched

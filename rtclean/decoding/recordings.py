@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rtclean.channels.names import listing, name_key
-from rtclean.config.settings import Settings
-from rtclean.core.chain import Chain, cleaned_how, is_offline, mismatch
-from rtclean.core.errors import UserError
 from rtclean.decoding.base import columns_of
 from rtclean.decoding.dataset import Run
-from rtclean.files.eeg import Eeg, read_eeg
+from rtclean.errors import UserError
+from rtclean.io.eeg import Eeg, read_signal
+from rtclean.provenance import Provenance, cleaned_how, is_offline, mismatch
+from rtclean.settings import Settings
 
 
 class Recordings(NamedTuple):
@@ -23,7 +23,7 @@ class Recordings(NamedTuple):
     names: Sequence[str]  # one for each run
     sfreq: float
     ch_names: Sequence[str]
-    chain: Chain | None = None  # how they were cleaned
+    provenance: Provenance | None = None  # how they were cleaned
     warnings: Sequence[str] = ()
     bads: Sequence[str] = ()  # channels that are left out of all, since one of the files marks them as bad
 
@@ -37,8 +37,8 @@ def load_recordings(files: Sequence[Path], settings: Settings, say: Callable[[st
     opened = [settings.recording(path) for path in files]
     bads = list(dict.fromkeys(layout.channels[i].name for _, layout in opened for i in layout.bads))
     for path, (recording, layout) in zip(files, opened, strict=True):
-        eeg = _without(read_eeg(recording, layout), bads)
-        stated = Chain.stated_in(eeg.description)
+        eeg = _without(read_signal(recording, layout), bads)
+        stated = Provenance.stated_in(eeg.description)
         facts = f"{len(eeg.data) / eeg.sfreq:.0f} s at {eeg.sfreq:g} Hz, {cleaned_how(stated)}"
         say("\n  ".join((f"{path}: {facts}.", *(note for note in eeg.notes if note not in said))))
         said.update(note for note in eeg.notes if not note.startswith("Warning"))
@@ -52,24 +52,24 @@ def load_recordings(files: Sequence[Path], settings: Settings, say: Callable[[st
             )
         if settings.cleaning.method or settings.cleaning.model:
             data, applied = _cleaned(eeg, settings, say)
-            chain: Chain | None = applied.after(stated)
+            provenance: Provenance | None = applied.after(stated)
             if stated:
                 warnings.append(f"{path} was {cleaned_how(stated)} already, and is now cleaned again.")
         else:
-            data, chain = eeg.data[:, [eeg.ch_names.index(name) for name in names]], stated
+            data, provenance = eeg.data[:, [eeg.ch_names.index(name) for name in names]], stated
         if is_offline(stated):
             warnings.append(
                 f"{path} was cleaned offline, which does not match any live signal, so live decisions may "
                 "be wrong. Clean the raw recording with `rtclean clean --as-live`, and calibrate on that."
             )
-        if not chain and eeg.cleaned_streams:
+        if not provenance and eeg.cleaned_streams:
             warnings.append(
                 f"The raw signal of {path} is read, though it holds a cleaned one. To calibrate on that, "
                 f"give {str(path).partition('#')[0]}#{eeg.cleaned_streams[0]}."
             )
         if not runs:
-            first = chain
-        elif problem := mismatch(str(path), chain, str(files[0]), first):
+            first = provenance
+        elif problem := mismatch(str(path), provenance, str(files[0]), first):
             warnings.append(problem)
         runs.append(Run(data[:, columns_of(ch_names, names)], eeg.markers))
     return Recordings(runs, [str(path) for path in files], sfreq, ch_names, first, warnings, bads)
@@ -90,7 +90,7 @@ def _without(eeg: Eeg, bads: Sequence[str]) -> Eeg:
     )
 
 
-def _cleaned(eeg: Eeg, settings: Settings, say: Callable[[str], object]) -> tuple[np.ndarray, Chain]:
+def _cleaned(eeg: Eeg, settings: Settings, say: Callable[[str], object]) -> tuple[np.ndarray, Provenance]:
     from rtclean.cleaner import chain_of
     from rtclean.offline.as_live import clean_as_live
 

@@ -96,18 +96,18 @@ class Accuracy:
         return itr(len(self.labels), right, seconds) if self.percent > self.chance else 0.0
 
     @property
-    def merit(self) -> float:
+    def score(self) -> float:
         """The percentage by which two such decoders are compared."""
         return self.percent
 
     @property
-    def merit_by_chance(self) -> float:
+    def score_by_chance(self) -> float:
         return self.chance
 
     @property
     def standard_error(self) -> float:
-        """Of `merit`. The windows of a trial go together, so it counts trials."""
-        return math.sqrt(self.merit * (100 - self.merit) / self.independent)
+        """Of `score`. The windows of a trial go together, so it counts trials."""
+        return math.sqrt(self.score * (100 - self.score) / self.independent)
 
     def __str__(self) -> str:
         return f"{self.percent:.1f}% (chance {self.chance:.1f}%; {self.trials} trials; {self.scheme})"
@@ -152,11 +152,11 @@ class FlashAccuracy(Accuracy):
         return self.auc > self.auc_threshold
 
     @property
-    def merit(self) -> float:
+    def score(self) -> float:
         return 100 * self.auc
 
     @property
-    def merit_by_chance(self) -> float:
+    def score_by_chance(self) -> float:
         return 50.0
 
     @property

@@ -19,10 +19,10 @@ def select(settings: PipelineSettings, x: np.ndarray, y: np.ndarray, trials: np.
     if settings.selector == "genetic":
         splits = _splits(y, trials, GENETIC_FOLDS)
         return genetic_search(x, y, splits, keep, settings.population, settings.generations)
-    return np.argsort(-merit(x, y, settings.selector), kind="stable")[:keep]
+    return np.argsort(-feature_scores(x, y, settings.selector), kind="stable")[:keep]
 
 
-def merit(x: np.ndarray, y: np.ndarray, statistic: str) -> np.ndarray:
+def feature_scores(x: np.ndarray, y: np.ndarray, statistic: str) -> np.ndarray:
     """Each column's `t` (Welch's) or `fisher` score, summed over the pairs of classes."""
     total = np.zeros(x.shape[1:])
     for a, b in combinations([x[y == k] for k in range(y.max() + 1)], 2):

@@ -11,7 +11,7 @@ from time import monotonic, sleep
 
 import serial
 
-from rtclean.core.errors import UserError
+from rtclean.errors import UserError
 
 HALT = 0
 RETRY_S = 0.2

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from rtclean.channels.roles import Names
-from rtclean.core.errors import UserError, validated
+from rtclean.errors import UserError, validated
 
 THRESHOLD = 0.6  # the default score below which a decoder is unsure
 # Of signal before a flash and after its response, on which the P300's filter settles.

@@ -5,11 +5,11 @@ from __future__ import annotations
 import json
 from typing import TYPE_CHECKING
 
-from rtclean.core.chain import Chain, mismatch
+from rtclean.provenance import Provenance, mismatch
 
 if TYPE_CHECKING:
-    from rtclean.acquisition.stream import InputInfo
     from rtclean.decoding.calibration import Calibration
+    from rtclean.sources.stream import InputInfo
 
 SEARCH_S = 0.7
 FIRST_LOW_HZ = 1.0  # the default high-pass edge of the release whose calibrations state no chain
@@ -17,15 +17,17 @@ FIRST_LOW_HZ = 1.0  # the default high-pass edge of the release whose calibratio
 
 def source_warnings(info: InputInfo, calibration: Calibration | None) -> list[str]:
     """For a source that has just been opened. It may search LSL, which takes a moment."""
-    warnings, known = [], calibration if calibration and calibration.states_chain else None
-    if not info.chain and (others := _cleaned_sources(info)):
-        step = "calibrate on cleaned signal, then decode" if known and not known.chain else "decode"
+    warnings, known = [], calibration if calibration and calibration.states_provenance else None
+    if not info.provenance and (others := _cleaned_sources(info)):
+        step = "calibrate on cleaned signal, then decode" if known and not known.provenance else "decode"
         warnings.append(
             f"{info.name} is the raw signal, and a cleaned one is there: {step} {' or '.join(others)}."
         )
-    if known and (problem := mismatch(info.name, info.chain, "the calibration's signal", known.chain)):
-        warnings.append(f"{problem} Decisions may be wrong. {_remedy(info.chain, known.chain)}")
-    low = info.chain.values.get("prefilter.low") if info.chain else None
+    if known and (
+        problem := mismatch(info.name, info.provenance, "the calibration's signal", known.provenance)
+    ):
+        warnings.append(f"{problem} Decisions may be wrong. {_remedy(info.provenance, known.provenance)}")
+    low = info.provenance.values.get("prefilter.low") if info.provenance else None
     if calibration and not known and isinstance(low, float) and low < FIRST_LOW_HZ:
         warnings.append(
             f"{info.name} is high-passed at {low:g} Hz, but this calibration dates from when the default was "
@@ -35,7 +37,7 @@ def source_warnings(info: InputInfo, calibration: Calibration | None) -> list[st
     return warnings
 
 
-def _remedy(given: Chain | None, wanted: Chain | None) -> str:
+def _remedy(given: Provenance | None, wanted: Provenance | None) -> str:
     """Names the flags, where settings are all that differs."""
     if not given or not wanted:
         return "Clean both alike, or calibrate again."
@@ -49,7 +51,7 @@ def _remedy(given: Chain | None, wanted: Chain | None) -> str:
 
 
 def _cleaned_sources(info: InputInfo) -> list[str]:
-    from rtclean import lsl
+    from rtclean.sources import lsl
 
     live = [f"lsl:{s.name}" for s in lsl.find_streams(SEARCH_S) if s.is_cleaned(info.source_id)]
     return [*live, *(f"{info.source_id}#{name}" for name in info.cleaned_streams)]

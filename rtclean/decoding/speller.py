@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.core.errors import UserError
 from rtclean.decoding.base import softmax
 from rtclean.decoding.trials import REST, SPOILT, Markers, cues, describe_markers, unspoilt
+from rtclean.errors import UserError
 
 LABELS = OTHER, TARGET = "other", "target"
 SPELLINGS = {TARGET: TARGET, OTHER: OTHER, "nontarget": OTHER, "non-target": OTHER}

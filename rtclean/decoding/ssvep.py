@@ -7,10 +7,19 @@ import numpy as np
 from scipy import fft, ndimage
 
 from rtclean.channels.names import name_key
-from rtclean.core.errors import UserError
-from rtclean.decoding.base import TINY, alive, columns_of, mended, name_dead, softmax, spectrum, taper
+from rtclean.decoding.base import (
+    TINY,
+    columns_of,
+    interpolate_nans,
+    is_live_channel,
+    name_dead,
+    softmax,
+    spectrum,
+    taper,
+)
 from rtclean.decoding.flicker import Cca, LocalNoise, clear_of_mains
 from rtclean.decoding.settings import SsvepSettings
+from rtclean.errors import UserError
 
 LEAST_KEPT = 0.05  # a window of which a cleaner kept less says nothing
 NO_FLICKER = 2.5  # the evidence, in rough standard deviations, at which a target and rest are equally likely
@@ -82,8 +91,8 @@ class SsvepDecoder:
 
     def scores(self, window: np.ndarray, removed: np.ndarray | None = None) -> np.ndarray:
         """See `Decoder`. The scores and the chance that no target is being watched add up to 1."""
-        x = mended(window[:, self._columns])
-        sound = alive(x)
+        x = interpolate_nans(window[:, self._columns])
+        sound = is_live_channel(x)
         if not sound.any():
             return np.zeros(len(self.labels))
         weights, references = taper(self.size), self._references
@@ -103,6 +112,6 @@ class SsvepDecoder:
 
     def trouble(self, window: np.ndarray, removed: np.ndarray | None = None) -> str:
         """See `Decoder`."""
-        dead = ~alive(mended(window[:, self._columns]))
+        dead = ~is_live_channel(interpolate_nans(window[:, self._columns]))
         outcome = "Every decision is none." if dead.all() else "Decisions go on from the other channels."
         return name_dead(self.channels, dead, outcome)

@@ -11,7 +11,7 @@ REST = "rest"  # ends a trial
 TRIAL, SPOILT = "rtclean:trial", "rtclean:spoilt"  # the second voids all since the first
 
 
-class Trial(NamedTuple):
+class LabelledSpan(NamedTuple):
     start: int  # samples
     stop: int
     label: str
@@ -72,7 +72,7 @@ def find_trials(
     end: float | None,
     labels: Mapping[str, str] | Sequence[str] | None = None,
     to_rest: bool = False,
-) -> list[Trial]:
+) -> list[LabelledSpan]:
     """The stretch from `start` to `end` seconds after each marker, cut short by the next marker.
 
     `labels` chooses the markers by their text, and renames them if it is a mapping. With an `end`, only
@@ -92,5 +92,5 @@ def find_trials(
             stop = min(stop, at + round(end * sfreq))
         first, stop = max(0, at + round(start * sfreq)), min(stop, n_samples)
         if text in labels and first < stop:
-            trials.append(Trial(first, stop, labels[text]))
+            trials.append(LabelledSpan(first, stop, labels[text]))
     return list(dict.fromkeys(trials))  # a cue that was marked twice is one trial

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from rtclean.core.errors import UserError, validated
 from rtclean.decoding.dataset import Dataset, Run, collect, window_starts
 from rtclean.decoding.folds import Folds, make_folds
 from rtclean.decoding.pipeline import Pipeline, fit_pipeline
@@ -14,13 +13,14 @@ from rtclean.decoding.scores import Accuracy, FlashAccuracy
 from rtclean.decoding.settings import SsvepSettings, pipeline_settings
 from rtclean.decoding.ssvep import SsvepDecoder
 from rtclean.decoding.trials import (
+    LabelledSpan,
     Markers,
-    Trial,
     describe_markers,
     find_trials,
     frequency_labels,
     marked_frequencies,
 )
+from rtclean.errors import UserError, validated
 
 Labels = Mapping[str, str] | Sequence[str] | None
 
@@ -62,7 +62,7 @@ def cross_validate(data: Dataset, repeats: int = 1) -> Accuracy:
 def ssvep_accuracy(
     decoder: SsvepDecoder,
     data: np.ndarray,
-    trials: Sequence[Trial],
+    trials: Sequence[LabelledSpan],
     hop: int,
     removed: np.ndarray | None = None,
 ) -> Accuracy:
@@ -86,7 +86,7 @@ def marked_trials(
     markers: Markers,
     freqs: Sequence[float] | None = None,
     labels: Labels = None,
-) -> list[Trial]:
+) -> list[LabelledSpan]:
     """The trials that `marked_accuracy` reads: each to its `rest` marker, or else for the usual time."""
     timing = pipeline_settings("ssvep", freqs=freqs) if freqs else pipeline_settings("imagery")
     labels = labels or (frequency_labels(markers, freqs) if freqs else None)

@@ -38,7 +38,7 @@ def band_powers(x: np.ndarray, pieces: Pieces, sfreq: float) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Baseline:
+class CalmSignal:
     """What the uncleaned signal says of itself. Powers are (pieces, bands, channels)."""
 
     before: np.ndarray
@@ -66,7 +66,7 @@ class Baseline:
 
 def baseline(
     before: np.ndarray, sfreq: float, found: np.ndarray, during: Pieces, between: Pieces
-) -> Baseline:
+) -> CalmSignal:
     """`found` is true in artifacts. With hardly a piece between them, the weakest stand in."""
     loud = band_powers(before, during, sfreq)
     enough = len(between) >= min(FEWEST_QUIET, len(during))
@@ -83,7 +83,7 @@ def baseline(
     leftover[:, SLOW] += _tails(before, sfreq, found, quiet, usual[SLOW])
     artifact = np.maximum(_above(loud, usual), np.minimum(muscle, 0.9 * loud))
     brain = np.maximum(powers - muscle, np.minimum(powers, usual))
-    return Baseline(
+    return CalmSignal(
         before,
         sfreq,
         during,

@@ -9,15 +9,15 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rtclean.cleaner import Cleaner
-from rtclean.core.errors import UserError
+from rtclean.errors import UserError
 from rtclean.evaluation.advice import UNCLEANED, Advice, advise, standard_error
 from rtclean.evaluation.results import Excerpt, Judge, Result
-from rtclean.evaluation.scene import EvaluationSignal, changed
+from rtclean.evaluation.scene import Scene, changed
 from rtclean.evaluation.spans import spans_of
 from rtclean.evaluation.task import Task
+from rtclean.methods import stage_class
+from rtclean.methods.model_file import method_of
 from rtclean.offline.as_live import split_at_gaps
-from rtclean.stages import stage_class
-from rtclean.stages.model_file import method_of
 
 FORMAT, VERSION = "rtclean-evaluation", 1
 USUAL_METHODS = ("wiener-net", "cnn-lstm", "rls", "lms", "regression", "ica")
@@ -37,7 +37,7 @@ class Output(NamedTuple):
 
 @dataclass(frozen=True)
 class Comparison:
-    scene: EvaluationSignal
+    scene: Scene
     excerpt: Excerpt
     results: dict[str, Result]  # the uncleaned signal first
     truth: Result | None  # the recording before artifacts were added
@@ -96,7 +96,7 @@ class Comparison:
 
 
 def compare(
-    scene: EvaluationSignal,
+    scene: Scene,
     methods: Sequence[str] = (),
     freqs: Sequence[str] = (),
     classes: Mapping[str, str] | None = None,
@@ -118,7 +118,7 @@ def compare(
 
 
 def compare_outputs(
-    scene: EvaluationSignal,
+    scene: Scene,
     outputs: Iterable[Output],
     freqs: Sequence[str] = (),
     classes: Mapping[str, str] | None = None,
@@ -151,7 +151,7 @@ def _margin(results: Iterable[Result], task: Mapping[str, Any] | None) -> float 
 
 
 def _cleaners(
-    scene: EvaluationSignal, methods: Sequence[str]
+    scene: Scene, methods: Sequence[str]
 ) -> tuple[dict[str, Cleaner], dict[str, str], dict[str, str]]:
     """By method: its cleaner, the user's model if it takes it, or else why it cannot run."""
     eeg, model = scene.eeg, scene.settings.cleaning.model
@@ -179,7 +179,7 @@ def _cleaners(
     return cleaners, models, skipped
 
 
-def _stream(cleaner: Cleaner, scene: EvaluationSignal) -> Iterator[tuple[float, np.ndarray, float]]:
+def _stream(cleaner: Cleaner, scene: Scene) -> Iterator[tuple[float, np.ndarray, float]]:
     """Every few seconds of signal: the share that is done, the output, and the processor time it took."""
     data, size = scene.eeg.data, max(1, round(scene.sfreq / CHUNKS_PER_S))
     chunks = list(split_at_gaps((data[at : at + size] for at in range(0, len(data), size)), scene.eeg.gaps))

@@ -13,7 +13,7 @@ from rtclean.evaluation import markup
 from rtclean.evaluation.drawing import COLOURS, INK, PLAIN, RAW, short_name
 from rtclean.evaluation.markup import text
 from rtclean.evaluation.scalp import head, placed
-from rtclean.stages.ica.calibration import Calibration, StoredComponent
+from rtclean.methods.ica.calibration import IcaCalibration, StoredComponent
 
 KICKER = "rtclean ICA review"
 SHOWN_S = 20.0
@@ -42,7 +42,7 @@ class View(NamedTuple):
     sfreq: float
 
 
-def render(calibration: Calibration, x: np.ndarray, file: str, command: str) -> str:
+def render(calibration: IcaCalibration, x: np.ndarray, file: str, command: str) -> str:
     """`x` is what `prepared` gives for the recording, and `command` an example of a review."""
     components = calibration.components()
     removed = {c.number for c in calibration.artifacts}

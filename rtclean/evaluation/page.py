@@ -5,7 +5,6 @@ from html import escape
 import numpy as np
 
 from rtclean.channels.names import listing
-from rtclean.core.hints import command_line
 from rtclean.decoding.trials import REST
 from rtclean.evaluation import figures, markup, traces, wording
 from rtclean.evaluation.advice import RULE, UNCLEANED
@@ -15,6 +14,7 @@ from rtclean.evaluation.markup import figure, section, text
 from rtclean.evaluation.scalp import placed
 from rtclean.evaluation.sources import Powers, above_rest
 from rtclean.evaluation.tables import Table, label, score_table, snr_table
+from rtclean.hints import command_line
 
 ELECTRODES_PER_TABLE = 16
 

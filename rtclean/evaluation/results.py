@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from rtclean.evaluation import measures
 from rtclean.evaluation.advice import Evidence
-from rtclean.evaluation.scene import EvaluationSignal
+from rtclean.evaluation.scene import Scene
 from rtclean.evaluation.sources import Powers, powers_by_kind, windows_by_kind
 from rtclean.evaluation.task import Snr, Task
 
@@ -57,7 +57,7 @@ class Result:
     response: np.ndarray | None  # (samples, channels): the mean P300
 
 
-def choose_excerpt(scene: EvaluationSignal, task: Task | None) -> Excerpt:
+def choose_excerpt(scene: Scene, task: Task | None) -> Excerpt:
     """Around a fairly large artifact, and during a flicker if there is one."""
     x = scene.measured(scene.before)
     watching = task.watching if task else np.zeros(len(x), bool)
@@ -79,7 +79,7 @@ def choose_excerpt(scene: EvaluationSignal, task: Task | None) -> Excerpt:
 class Judge:
     """Scores any number of signals on the same moments and the same trials."""
 
-    def __init__(self, scene: EvaluationSignal, task: Task | None) -> None:
+    def __init__(self, scene: Scene, task: Task | None) -> None:
         self._scene, self._task = scene, task
         self.excerpt, self.kinds = choose_excerpt(scene, task), windows_by_kind(scene)
         self._before = scene.measured(scene.before)

@@ -6,16 +6,16 @@ import numpy as np
 from scipy import signal
 
 from rtclean.channels.names import listing
-from rtclean.config.settings import Settings
-from rtclean.core.chain import Chain, is_offline
-from rtclean.core.errors import UserError
+from rtclean.errors import UserError
 from rtclean.evaluation.advice import LEAST_QUIET_S
-from rtclean.evaluation.bounds import Baseline, baseline
+from rtclean.evaluation.bounds import CalmSignal, baseline
 from rtclean.evaluation.spans import clear_of, find_artifacts, pieces_of, spans_of
-from rtclean.files import Eeg
+from rtclean.io import Eeg
+from rtclean.methods.prefilter import PrefilterSettings
 from rtclean.offline.as_live import clean_as_live
-from rtclean.simulation.artifacts import artifacts
-from rtclean.stages.prefilter import PrefilterSettings
+from rtclean.provenance import Provenance, is_offline
+from rtclean.settings import Settings
+from rtclean.sources.simulation.artifacts import artifacts
 
 LEAST_S, USUAL_S = 5.0, 600.0
 USUAL_VALUES = 40_000_000  # several copies are in memory at once
@@ -25,7 +25,7 @@ ADDED_SIZE, ADDED_PAUSE_S = (2.0, 8.0), (1.5, 4.0)  # the size is in units of th
 
 
 @dataclass(frozen=True)
-class EvaluationSignal:
+class Scene:
     """`before` and `truth` are (samples, len(channels)) in µV."""
 
     eeg: Eeg  # what a cleaner is fed, added artifacts included
@@ -43,7 +43,7 @@ class EvaluationSignal:
     artifacts: np.ndarray  # (samples,) bool
     during: list[slice]  # the pieces that are judged, in artifacts
     between: list[slice]  # and well clear of them
-    baseline: Baseline
+    baseline: CalmSignal
     notes: list[str]
 
     @property
@@ -85,7 +85,7 @@ def load_stretch(path: str, settings: Settings, skip: float = 0.0, duration: flo
         if at >= last:
             break
     notes = [*recording.notes, *layout.notes, *(f"Warning: {warning}" for warning in layout.warnings)]
-    if is_offline(Chain.stated_in(recording.description)):
+    if is_offline(Provenance.stated_in(recording.description)):
         notes.append(
             f"Warning: {path} was cleaned offline, which does not match any live signal. To judge live "
             "cleaning, evaluate the raw recording."
@@ -105,7 +105,7 @@ def changed(settings: Settings, **cleaning: object) -> Settings:
     return replace(settings, cleaning=settings.cleaning.model_copy(update=cleaning))
 
 
-def set_scene(eeg: Eeg, settings: Settings, start: float = 0.0, seed: int | None = None) -> EvaluationSignal:
+def set_scene(eeg: Eeg, settings: Settings, start: float = 0.0, seed: int | None = None) -> Scene:
     """With a `seed`, artifacts are added to the recording, which then serves as the right answer."""
     sfreq, notes = eeg.sfreq, list(eeg.notes)
     settings = changed(settings, mains=_prefiltered(eeg, settings)[2] or settings.cleaning.mains)
@@ -151,7 +151,7 @@ def set_scene(eeg: Eeg, settings: Settings, start: float = 0.0, seed: int | None
             f"Even between artifacts, {listing(tense)} show{'s' * (len(tense) == 1)} the flat spectrum of "
             "muscle or of a poor contact. Removing that is not counted as a change to clean signal."
         )
-    return EvaluationSignal(
+    return Scene(
         eeg=eeg,
         start=start,
         settings=settings,

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtclean.decoding.trials import REST, cues
 from rtclean.evaluation.measures import TINY, Pieces
-from rtclean.evaluation.scene import EvaluationSignal
+from rtclean.evaluation.scene import Scene
 from rtclean.evaluation.spans import band_excess, find_artifacts
 
 ARTIFACT_MARKER = "artifact:"
@@ -16,7 +16,7 @@ FEWEST_WINDOWS = 3
 Powers = dict[str, dict[str, float]]  # kind -> electrode -> the mean of log10 µV²
 
 
-def windows_by_kind(scene: EvaluationSignal) -> dict[str, Pieces]:
+def windows_by_kind(scene: Scene) -> dict[str, Pieces]:
     """Rest first. Markers such as `artifact:clench` name the kinds, and otherwise their band does."""
     kinds = _marked(scene) or _found(scene)
     kinds = {kind: windows for kind, windows in kinds.items() if windows}
@@ -36,7 +36,7 @@ def above_rest(logs: Mapping[str, float], uncleaned: Powers) -> dict[str, float]
     return {name: 10 * (value - uncleaned[REST][name]) for name, value in logs.items()}
 
 
-def _marked(scene: EvaluationSignal) -> dict[str, Pieces]:
+def _marked(scene: Scene) -> dict[str, Pieces]:
     """The whole seconds of each block, which lasts until the next cue."""
     marks, size = sorted(cues(scene.eeg.markers), key=lambda marker: marker[0]), round(scene.sfreq)
     if not any(text.startswith(ARTIFACT_MARKER) for _, text in marks):
@@ -56,7 +56,7 @@ def _marked(scene: EvaluationSignal) -> dict[str, Pieces]:
     return kinds | {REST: kinds[REST] or scene.between}
 
 
-def _found(scene: EvaluationSignal) -> dict[str, Pieces]:
+def _found(scene: Scene) -> dict[str, Pieces]:
     excess = band_excess(scene.measured(scene.before), scene.sfreq, scene.sound)
     kinds: dict[str, list[slice]] = {REST: scene.between, **{kind: [] for kind in FOUND_KINDS.values()}}
     for piece in scene.during:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtclean.core.errors import UserError, validated
 from rtclean.decoding.scores import Accuracy, FlashAccuracy
 from rtclean.decoding.settings import SsvepSettings, pipeline_settings
 from rtclean.decoding.speller import LABELS, Grid, find_flashes, flash_classes, has_flashes
@@ -21,7 +20,8 @@ from rtclean.decoding.trials import (
     marked_frequencies,
 )
 from rtclean.decoding.validation import flash_accuracy, marked_accuracy, marked_trials
-from rtclean.evaluation.scene import EvaluationSignal
+from rtclean.errors import UserError, validated
+from rtclean.evaluation.scene import Scene
 from rtclean.evaluation.sources import ARTIFACT_MARKER
 
 TOUCHED = 0.25  # a second with this share of artifact counts as one in an artifact
@@ -42,7 +42,7 @@ class Task:
     `classes` maps each chosen marker's text to its label. Raises UserError if there is nothing to score.
     """
 
-    def __init__(self, scene: EvaluationSignal, freqs: Sequence[str], classes: Mapping[str, str]) -> None:
+    def __init__(self, scene: Scene, freqs: Sequence[str], classes: Mapping[str, str]) -> None:
         self._scene, self._classes = scene, dict(classes)
         # A block of artifacts is no class: the better the cleaning, the worse it would be decoded.
         self._markers = markers = [
@@ -85,7 +85,7 @@ class Task:
             "decoder": found.decoder,
             "validation": found.scheme,
             "trials": found.trials,
-            "chance_percent": found.merit_by_chance,
+            "chance_percent": found.score_by_chance,
             "luck_percent": luck,
         }
 
@@ -95,7 +95,7 @@ class Task:
         try:
             found = self._uncleaned if x is self._scene.before else self._accuracy(x)
         except UserError:  # the method left nothing to fit on
-            guess = self._uncleaned.merit_by_chance
+            guess = self._uncleaned.score_by_chance
             hits = np.full(self._uncleaned.trials, guess / 100)
             return Decoded(None, 0.5, hits) if self.kind == "p300" else Decoded(guess, None, hits)
         if not isinstance(found, FlashAccuracy):

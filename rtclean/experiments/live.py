@@ -3,12 +3,12 @@
 import threading
 from collections.abc import Callable
 
-from rtclean.acquisition.settings import SourceSettings
-from rtclean.acquisition.stream import InputStream
 from rtclean.decoding.base import Decision
 from rtclean.decoding.calibration import Calibration
 from rtclean.decoding.live import Decisions, make_reader, run_decoder
 from rtclean.decoding.settings import THRESHOLD, SsvepSettings
+from rtclean.sources.settings import SourceSettings
+from rtclean.sources.stream import InputStream
 
 WAIT_S = 30.0
 

@@ -9,11 +9,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from rtclean import lsl
-from rtclean.core.errors import UserError
+from rtclean.errors import UserError
 from rtclean.experiments.protocol import SOUNDS, Protocol
 from rtclean.experiments.timing import PageClock
-from rtclean.web.site import Reply, static_files, text
+from rtclean.service.web.site import Reply, static_files, text
+from rtclean.sources import lsl
 
 PATH = "/experiment"
 MOST_PAGES, LARGEST_SOUND = 32, 200 * 2**20

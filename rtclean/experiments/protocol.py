@@ -11,9 +11,9 @@ from typing import Annotated, Any, Literal
 import tomli_w
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from rtclean.config.toml_file import read_toml
-from rtclean.core.errors import UserError, unknown, validated
 from rtclean.decoding.settings import PipelineSettings, SsvepSettings, pipeline_settings
+from rtclean.errors import UserError, unknown, validated
+from rtclean.toml_file import read_toml
 
 VERSION = 1
 PACKAGED = {path.stem: path for path in sorted(Path(__file__).with_name("protocols").glob("*.toml"))}
@@ -31,7 +31,7 @@ def _marker(text: str) -> str:
 
 
 Seconds = Annotated[float, Field(ge=0, le=3600)]
-Marker = Annotated[str, AfterValidator(_marker)]
+MarkerText = Annotated[str, AfterValidator(_marker)]
 Range = Annotated[
     list[Seconds],
     BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
@@ -44,7 +44,7 @@ class Table(BaseModel):
 
 
 class Cue(Table):
-    marker: Marker
+    marker: MarkerText
     text: str = Field("", max_length=300)
     sign: Literal["cross", "left", "right", "up", "none"] = "cross"
     letter: bool = False
@@ -83,8 +83,8 @@ class Flicker(Block):
 
 class Cursor(Block):
     length: float = Field(ge=1, le=60)
-    up: Marker
-    down: Marker
+    up: MarkerText
+    down: MarkerText
 
 
 class Speller(Block):

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.core.chain import Chain
 from rtclean.decoding.dataset import Run
 from rtclean.experiments.schedule import Trial
-from rtclean.files.xdf import read_xdf
+from rtclean.io.xdf import read_xdf
+from rtclean.provenance import Provenance
 
 MARGIN_S = 1.5  # around a block, for a flash's lead-in and response
 
@@ -19,7 +19,7 @@ class Signal(NamedTuple):
     timestamps: np.ndarray  # (samples,), on the LSL clock
     sfreq: float
     ch_names: tuple[str, ...]
-    chain: Chain | None
+    provenance: Provenance | None
     markers: Sequence[tuple[int, str]]  # all in the file, other programs' too
 
     def marked(self, trials: Sequence[Trial]) -> list[tuple[int, str]]:
@@ -35,13 +35,13 @@ class Signal(NamedTuple):
         return Run(self.data[start:stop], [(at - start, text) for at, text in markers])
 
 
-def read_signal(path: Path, stream: int) -> Signal:
+def read_stream(path: Path, stream: int) -> Signal:
     """One stream by its number, as far as it is written."""
     recording = read_xdf(path, str(stream), None)
     assert recording.timestamps
     timestamps, names = np.concatenate([*recording.timestamps()]), tuple(c.name for c in recording.channels)
-    chain = Chain.stated_in(recording.description)
-    return Signal(recording.read(), timestamps, recording.sfreq, names, chain, recording.markers)
+    provenance = Provenance.stated_in(recording.description)
+    return Signal(recording.read(), timestamps, recording.sfreq, names, provenance, recording.markers)
 
 
 def aligned(raw: Signal, cleaned: Signal) -> tuple[Signal, Signal]:

@@ -7,7 +7,7 @@ from rtclean.evaluation import markup, page
 from rtclean.evaluation.comparison import Comparison
 from rtclean.evaluation.markup import section, text
 from rtclean.experiments.results import Result
-from rtclean.monitoring.terminal import electrodes, percentiles, samples
+from rtclean.service.monitoring.terminal import electrodes, percentiles, samples
 
 SIMULATED = "Simulated: no person or amplifier took part, so these scores say nothing about either."
 FIGURES = (page.sources, page.p300, page.time_courses, page.spectrograms, page.spectra, page.scalp)

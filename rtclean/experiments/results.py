@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from rtclean import __version__
-from rtclean.config.settings import Settings
 from rtclean.decoding.settings import SsvepSettings
 from rtclean.evaluation.comparison import Comparison, Output, compare_outputs
 from rtclean.evaluation.scene import changed, set_scene
 from rtclean.experiments import scoring
 from rtclean.experiments.protocol import CUED
-from rtclean.experiments.recording import Signal, aligned, read_signal
+from rtclean.experiments.recording import Signal, aligned, read_stream
 from rtclean.experiments.session import Session
-from rtclean.files import Eeg
+from rtclean.io import Eeg
 from rtclean.service.recorder import CLEAN, RAW
+from rtclean.settings import Settings
 
 FORMAT, VERSION = "rtclean-experiment", 1
 HEADLINE = ("accuracy", "chance", "itr_bits_per_min", "basis")
@@ -74,13 +74,13 @@ def summary(session: Session, service: dict[str, Any], simulated: bool) -> Resul
     return _with_headline(result)
 
 
-class Analysis:
+class SessionAnalysis:
     """Adds to a `summary` what takes the recording. Each method raises UserError if too little was done."""
 
     def __init__(self, result: Result, session: Session, recording: Path, settings: Settings) -> None:
         self._result, self._session, self._protocol = result, session, session.protocol
         self._settings = changed(settings, model=None, mains=result["service"]["mains"])
-        raw, cleaned = read_signal(recording, RAW), read_signal(recording, CLEAN)
+        raw, cleaned = read_stream(recording, RAW), read_stream(recording, CLEAN)
         if self._protocol.photodiode:
             self._photodiode(raw)
         self._raw, self._cleaned = aligned(raw, cleaned)

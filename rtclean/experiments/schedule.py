@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from itertools import cycle, islice
 from typing import Any, NamedTuple, TypeVar
 
-from rtclean.core.chunk import Marker
+from rtclean.chunk import StampedMarker
 from rtclean.decoding.speller import FLASH, SYMBOL
 from rtclean.decoding.trials import REST, TRIAL
 from rtclean.experiments.protocol import Block, Cue, Cursor, Flicker, Prompt, Protocol, Speller
@@ -61,7 +61,7 @@ class Trial:
         )
         return start, stop
 
-    def markers(self) -> list[Marker]:
+    def markers(self) -> list[StampedMarker]:
         return [
             (at, text) for at, step in zip(self.onsets, self.steps, strict=False) for text in step.markers
         ]

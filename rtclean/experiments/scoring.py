@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy.stats import binom
 
-from rtclean.acquisition.stream import InputInfo
 from rtclean.decoding.base import Decision
 from rtclean.decoding.calibration import Calibration
 from rtclean.decoding.dataset import Run, collect
@@ -23,6 +22,7 @@ from rtclean.experiments.live import threshold_of
 from rtclean.experiments.protocol import Cursor, Prompt, Protocol, Speller, is_class
 from rtclean.experiments.recording import Signal
 from rtclean.experiments.schedule import Trial, sound_name
+from rtclean.sources.stream import InputInfo
 
 Scores = dict[str, Any]
 Fit = tuple[Calibration, dict[str, Any]]  # with the report of its held-out scores
@@ -34,7 +34,7 @@ def fit(protocol: Protocol, trials: Sequence[Trial], signal: Signal) -> Fit:
     assert protocol.kind
     runs, classes = _runs(protocol, trials, signal)
     names = [f"run {n + 1}" for n in range(len(runs))]
-    recordings = Recordings(runs, names, signal.sfreq, signal.ch_names, signal.chain)
+    recordings = Recordings(runs, names, signal.sfreq, signal.ch_names, signal.provenance)
     return calibrate(protocol.kind, recordings, protocol.choices, classes, electrodes=False)
 
 

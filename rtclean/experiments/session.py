@@ -6,21 +6,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rtclean.core.errors import UserError
 from rtclean.decoding.base import Decision
 from rtclean.decoding.calibration import Calibration
 from rtclean.decoding.settings import TAIL_S, SsvepSettings
 from rtclean.decoding.trials import REST, SPOILT
+from rtclean.errors import UserError
 from rtclean.experiments import choices, schedule, scoring
 from rtclean.experiments.live import LiveDecoder
 from rtclean.experiments.page import HALTS, Message, Page
 from rtclean.experiments.protocol import Cursor, Protocol, Speller
-from rtclean.experiments.recording import read_signal
+from rtclean.experiments.recording import read_stream
 from rtclean.experiments.schedule import Trial
 from rtclean.experiments.timing import PageClock, collisions
-from rtclean.lsl import local_clock
 from rtclean.service.recorder import CLEAN
 from rtclean.service.service import Service
+from rtclean.sources.lsl import local_clock
 
 TURN_S = 0.02
 SILENT_S = 4.0  # without a word from the page, or a trial's signal or decisions after its end
@@ -89,7 +89,7 @@ class Session:
                     self._busy = "Calibrating. Please rest for a moment."
                     self._stopping.wait(WRITTEN_S)
                     self._log("note", "Calibrating on the trials so far.")
-                    self.fit = scoring.fit(self.protocol, self.kept, read_signal(self._recording, CLEAN))
+                    self.fit = scoring.fit(self.protocol, self.kept, read_stream(self._recording, CLEAN))
                     self._decode(self.fit[0])
                     self._busy = ""
                 self._run_block(number)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from rtclean.cleaner import Cleaned, Cleaner
+from rtclean.methods.prefilter import Prefilter
 from rtclean.offline.as_live import STEP_S, split_at_gaps
 from rtclean.offline.padding import before_start
 from rtclean.offline.rest import calm_pieces, joined
 from rtclean.offline.spool import Spool
-from rtclean.stages.prefilter import Prefilter
 
 SETTLE_S = 20.0  # of made-up signal at an end of the recording, for a filter or a method to settle on
 BLOCK = 4096  # samples
@@ -33,7 +33,7 @@ class OfflineCleaner(Cleaner):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         if self._prefilter or self.method != "none":  # or else the signal is only passed on
-            self._chain = self._chain.marked_offline()
+            self._provenance = self._provenance.marked_offline()
         self.notches: list[int] = []
         self._settle = self._info.samples(SETTLE_S)
 

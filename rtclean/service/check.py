@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from rtclean.acquisition.stream import InputStream
-from rtclean.core.errors import UserError
-from rtclean.monitoring.electrodes import WINDOW_S, Electrode, ElectrodeCheck, Verdicts, cap_advice
+from rtclean.errors import UserError
+from rtclean.service.monitoring.electrodes import WINDOW_S, Electrode, ElectrodeCheck, Verdicts, cap_advice
+from rtclean.sources.stream import InputStream
 
 REPORT_VERSION = 1
 SHORTEST_S = 2

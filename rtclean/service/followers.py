@@ -11,16 +11,16 @@ from time import monotonic
 import numpy as np
 from pylsl.util import LostError
 
-from rtclean import lsl
-from rtclean.acquisition.stream import InputInfo, InputStream
-from rtclean.core.errors import UserError
-from rtclean.drivers import lsl as lsl_driver
-from rtclean.drivers.base import Lost
-from rtclean.drivers.markers import POLL_S, MarkerStream, companion_names
-from rtclean.monitoring.display import DisplayBuffer
-from rtclean.monitoring.monitor import Monitor
+from rtclean.errors import UserError
+from rtclean.service.monitoring.display import DisplayBuffer
+from rtclean.service.monitoring.monitor import Monitor
 from rtclean.service.outlets import Outlets
 from rtclean.service.recorder import Recorder
+from rtclean.sources import lsl
+from rtclean.sources.drivers import lsl as lsl_driver
+from rtclean.sources.drivers.base import Lost
+from rtclean.sources.drivers.markers import POLL_S, MarkerStream, companion_names
+from rtclean.sources.stream import InputInfo, InputStream
 from rtclean.timestamps.markers import MarkerClock
 
 MARKER_TYPES = ("marker", "event", "trig")

@@ -6,15 +6,15 @@ from contextlib import suppress
 
 import numpy as np
 
-from rtclean.acquisition.ring_buffer import RingBuffer
-from rtclean.acquisition.stream import InputInfo, InputStream
+from rtclean.chunk import Chunk
 from rtclean.cleaner import Cleaned, Cleaner
-from rtclean.core.chunk import Chunk
-from rtclean.lsl import local_clock
-from rtclean.monitoring.stats import StatsCollector
+from rtclean.service.monitoring.stats import StatsCollector
 from rtclean.service.outlets import Outlets
 from rtclean.service.recorder import CLEAN, MARKERS, RAW, Recorder
 from rtclean.service.watchdog import Abandoned, Watchdog
+from rtclean.sources.lsl import local_clock
+from rtclean.sources.ring_buffer import RingBuffer
+from rtclean.sources.stream import InputInfo, InputStream
 
 RING_S, SHORTEST_RING_S = 30.0, 2.0
 RING_VALUES = 2_000_000  # samples times channels: very large streams get fewer seconds

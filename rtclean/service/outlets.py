@@ -4,12 +4,12 @@ import time
 
 import numpy as np
 
-from rtclean import lsl
-from rtclean.acquisition.stream import InputInfo
 from rtclean.channels.names import Channel
+from rtclean.chunk import Chunk
 from rtclean.cleaner import Cleaner, chain_of
-from rtclean.core.chunk import Chunk
-from rtclean.monitoring.monitor import Monitor
+from rtclean.service.monitoring.monitor import Monitor
+from rtclean.sources import lsl
+from rtclean.sources.stream import InputInfo
 
 # LSL cannot say whether everything has been sent, and an inlet without recovery loses whatever it has
 # not pulled when the outlet closes.
@@ -22,7 +22,7 @@ class Outlets:
     def __init__(self, name: str, info: InputInfo, cleaner: Cleaner, monitor: Monitor) -> None:
         sfreq, origin, self._monitor = info.sfreq, info.source_id, monitor
         self.meta = meta = {
-            **chain_of(cleaner).after(info.chain).description(),
+            **chain_of(cleaner).after(info.provenance).description(),
             "delay_ms": round(1000 * cleaner.delay, 3),
             "source": info.name,
         }

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from rtclean.channels.names import Channel
-from rtclean.core.errors import UserError
-from rtclean.files.xdf_writer import XdfStream, boundary, file_header
+from rtclean.errors import UserError
+from rtclean.io.xdf_writer import XdfStream, boundary, file_header
 
 WRITE_EVERY = 0.2  # seconds; what a killed process can lose
 BOUNDARY_EVERY = 10.0

@@ -6,18 +6,18 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from rtclean import lsl
-from rtclean.acquisition.stream import InputStream
-from rtclean.config.settings import Settings
-from rtclean.monitoring.display import DisplayBuffer
-from rtclean.monitoring.monitor import Monitor
-from rtclean.monitoring.stats import StatsCollector
 from rtclean.service.followers import Followers
 from rtclean.service.loop import Loop
+from rtclean.service.monitoring.display import DisplayBuffer
+from rtclean.service.monitoring.monitor import Monitor
+from rtclean.service.monitoring.stats import StatsCollector
 from rtclean.service.outlets import Outlets
 from rtclean.service.recorder import Recorder
 from rtclean.service.warmup import warm_up
 from rtclean.service.watchdog import LOOK_EVERY_S
+from rtclean.settings import Settings
+from rtclean.sources import lsl
+from rtclean.sources.stream import InputStream
 
 STOP_S = 30.0  # for a backlog or a slow disk, when nobody has asked for haste
 CLOSE_S = 1.1  # past the deadline, for the recording, the source and the outlets

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 from numba.core import event
 
-from rtclean.config.settings import Settings
-from rtclean.core.errors import UserError
-from rtclean.stages.model_file import method_of
+from rtclean.errors import UserError
+from rtclean.methods.model_file import method_of
+from rtclean.settings import Settings
 
 Log = Callable[[str, str], None]  # an event's kind and its message
 

@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from rtclean.core.chunk import Event, gap
+from rtclean.chunk import Event, gap
 from rtclean.timestamps.clock_map import ClockMap
 from rtclean.timestamps.dejitter import Dejitter, rising
 from rtclean.timestamps.drift import DriftEstimator

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from statistics import median
 
-from rtclean.core.chunk import Event, Marker
+from rtclean.chunk import Event, StampedMarker
 from rtclean.timestamps.clock_map import ClockMap
 
 PROMPT_S = 0.01  # a marker whose lag is this near the usual goes on at once
@@ -35,11 +35,13 @@ class MarkerClock:
     def add(self, timestamp: float, text: str, arrival: float) -> None:
         self.waiting.append((timestamp, text, arrival, self._clock.latest))
 
-    def release(self, now: float, unix: float, hurry: bool = False) -> tuple[list[Marker], list[Event]]:
+    def release(
+        self, now: float, unix: float, hurry: bool = False
+    ) -> tuple[list[StampedMarker], list[Event]]:
         """The markers whose time is settled, and any warnings. `unix` is our clock minus Unix time."""
         if self._connection != self._clock.connection:
             self._connection, self._evidence = self._clock.connection, self._prior
-        markers: list[Marker] = []
+        markers: list[StampedMarker] = []
         events: list[Event] = []
         while self.waiting:
             timestamp, text, arrival, latest = self.waiting[0]

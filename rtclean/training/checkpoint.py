@@ -10,7 +10,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from rtclean.core.errors import UserError
+from rtclean.errors import UserError
 from rtclean.training.weights import Weights
 
 CHECKPOINT_VERSION = 1

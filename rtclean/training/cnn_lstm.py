@@ -9,9 +9,9 @@ import torch
 from scipy import signal
 from torch import Tensor, nn
 
-from rtclean.simulation.artifacts import Rng
-from rtclean.stages.cnn_lstm.analysis import N_ESTIMATES, N_FEATURES, Analysis
-from rtclean.stages.cnn_lstm.bands import N_BANDS
+from rtclean.methods.cnn_lstm.analysis import N_ESTIMATES, N_FEATURES, BandEstimates
+from rtclean.methods.cnn_lstm.bands import N_BANDS
+from rtclean.sources.simulation.artifacts import Rng
 from rtclean.training.corpus import Corpus
 from rtclean.training.loss import block_loss
 from rtclean.training.scenes import make_scene
@@ -77,7 +77,7 @@ class Step(nn.Module):
 
 def analysed(data: np.ndarray, sfreq: float, n_eeg: int, hop: int, ahead: int) -> list[np.ndarray]:
     """The features and estimates that the live stage computes: (n_eeg, hops, ...)."""
-    analysis = Analysis(sfreq, n_eeg, data.shape[1], hop, ahead)
+    analysis = BandEstimates(sfreq, n_eeg, data.shape[1], hop, ahead)
     padded, size = np.vstack([np.repeat(data[:1], analysis.past, axis=0), data]), analysis.past + hop + ahead
     hops = [analysis(padded[at : at + size]) for at in range(0, len(padded) - size + 1, hop)]
     return [np.stack(part, axis=1) for part in zip(*hops, strict=True)]

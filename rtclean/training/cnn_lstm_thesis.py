@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from rtclean.simulation.artifacts import Rng
-from rtclean.stages.cnn_lstm.thesis import N_REFS, REST_QUANTILE, WINDOW, network_input
+from rtclean.methods.cnn_lstm.thesis import N_REFS, REST_QUANTILE, WINDOW, network_input
+from rtclean.sources.simulation.artifacts import Rng
 from rtclean.training.corpus import Corpus
 from rtclean.training.loss import block_loss
 from rtclean.training.scenes import make_scene

@@ -14,9 +14,9 @@ from scipy import ndimage, signal
 
 from rtclean.channels.roles import ChannelSettings
 from rtclean.cleaner import Cleaner
-from rtclean.core.errors import UserError, unknown
-from rtclean.files import load_eeg
-from rtclean.simulation.artifacts import KINDS, MUSCLE_HZ, Epoch, Rng, filtered, stretched
+from rtclean.errors import UserError, unknown
+from rtclean.io import load_signal
+from rtclean.sources.simulation.artifacts import KINDS, MUSCLE_HZ, Epoch, Rng, filtered, stretched
 from rtclean.training.people import choose_held_out, person_of
 
 TRAINING_SFREQ = 256.0  # faster recordings are brought down to this
@@ -106,7 +106,7 @@ def _band_limited(x: np.ndarray, sfreq: float) -> tuple[np.ndarray, float, int |
 
 
 def _read(path: Path, layout: ChannelSettings, sfreq: float | None, for_artifacts: bool) -> Host:
-    eeg = load_eeg(path, layout, sfreq)
+    eeg = load_signal(path, layout, sfreq)
     if len(eeg.data) < SHORTEST_S * eeg.sfreq:
         raise UserError(
             f"{path} lasts {len(eeg.data) / eeg.sfreq:.1f} s; training needs {SHORTEST_S} s a file."

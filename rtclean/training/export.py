@@ -12,7 +12,7 @@ import onnx
 import onnxruntime
 import torch
 
-from rtclean.stages.model_file import METHOD_KEY, SPEC_KEY, VERSION_KEY
+from rtclean.methods.model_file import METHOD_KEY, SPEC_KEY, VERSION_KEY
 
 TOLERANCE = 1e-3
 

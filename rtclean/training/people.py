@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
-from rtclean.core.errors import UserError, unknown
+from rtclean.errors import UserError, unknown
 
 ONE_IN = 5  # people of each amplifier are held out
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg, ndimage
 
-from rtclean.simulation.artifacts import (
+from rtclean.sources.simulation.artifacts import (
     Head,
     Rng,
     artifacts,

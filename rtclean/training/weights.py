@@ -10,7 +10,7 @@ import onnx
 import torch
 from onnx.numpy_helper import to_array
 
-from rtclean.core.errors import UserError
+from rtclean.errors import UserError
 
 Weights = Mapping[str, np.ndarray]  # by the names in a torch `state_dict`
 

@@ -5,19 +5,19 @@ import torch
 from scipy import ndimage, signal
 from torch import Tensor, nn
 
-from rtclean.dsp.jit import borrowed, bound, fast_kernel
-from rtclean.dsp.lanes import lanes, zeros
-from rtclean.simulation.artifacts import Rng
-from rtclean.stages.wiener import spec
-from rtclean.stages.wiener.analysis import Analysis, analyse, new_analysis
-from rtclean.stages.wiener.bands import FilterBank, by_band, design_bank
-from rtclean.stages.wiener.baseline import FAST_BAND, WARM_UP, new_baseline
-from rtclean.stages.wiener.eyes import new_eye_source
-from rtclean.stages.wiener.lasting import Review
-from rtclean.stages.wiener.level import new_level
-from rtclean.stages.wiener.removal import fade_in
-from rtclean.stages.wiener.spec import N_BANDS, N_CANDIDATES, N_FEATURES, RECENT
-from rtclean.stages.wiener.subspace import Subspace, mix_candidates, new_subspace, track_subspace
+from rtclean.methods.dsp.jit import borrowed, bound, fast_kernel
+from rtclean.methods.wiener import spec
+from rtclean.methods.wiener.analysis import Analysis, analyse, new_analysis
+from rtclean.methods.wiener.bands import FilterBank, by_band, design_bank
+from rtclean.methods.wiener.baseline import FAST_BAND, WARM_UP, new_baseline
+from rtclean.methods.wiener.eyes import new_eye_source
+from rtclean.methods.wiener.lanes import lanes, zeros
+from rtclean.methods.wiener.lasting import Review
+from rtclean.methods.wiener.level import new_level
+from rtclean.methods.wiener.removal import fade_in
+from rtclean.methods.wiener.spec import N_BANDS, N_CANDIDATES, N_FEATURES, RECENT
+from rtclean.methods.wiener.subspace import Subspace, mix_candidates, new_subspace, track_subspace
+from rtclean.sources.simulation.artifacts import Rng
 from rtclean.training.corpus import Corpus
 from rtclean.training.loss import block_loss, power_loss
 from rtclean.training.muon import Muon

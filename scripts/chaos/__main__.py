@@ -9,7 +9,7 @@ Prints Markdown, and exits with 1 if a check failed. A simulated hour records 60
 import argparse
 import sys
 
-from rtclean.stages import DEFAULT_METHOD
+from rtclean.methods import DEFAULT_METHOD
 from scripts.chaos.live import run_live
 from scripts.chaos.simulated import run_simulated
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtclean.channels.names import Channel
-from rtclean.simulation.subject import SimulatedSubject
+from rtclean.sources.simulation.subject import SimulatedSubject
 
 SFREQ, N_EEG, LOOP_S = 256, 4, 64
 STRIDE, CODES = (

@@ -16,10 +16,10 @@ import numpy as np
 import psutil
 import pylsl
 
-from rtclean import lsl
-from rtclean.bench.latency import subscribe
-from rtclean.bench.peers import Relay
-from rtclean.bench.running import unique_name
+from rtclean.cli.bench.latency import subscribe
+from rtclean.cli.bench.peers import Relay
+from rtclean.cli.bench.running import unique_name
+from rtclean.sources import lsl
 from scripts.chaos.amplifier import SFREQ, Amplifier
 from scripts.chaos.referee import Referee
 

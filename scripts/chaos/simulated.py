@@ -11,15 +11,15 @@ import numpy as np
 import psutil
 
 from rtclean import Cleaner, lsl
-from rtclean.acquisition import reconnect
-from rtclean.acquisition.stream import InputStream
-from rtclean.core.chunk import Chunk
-from rtclean.drivers.base import DeviceInfo, Lost
-from rtclean.monitoring.display import DisplayBuffer
-from rtclean.monitoring.monitor import Monitor
-from rtclean.monitoring.stats import StatsCollector
+from rtclean.chunk import Chunk
 from rtclean.service import recorder as recorder_module
 from rtclean.service.loop import Loop
+from rtclean.service.monitoring.display import DisplayBuffer
+from rtclean.service.monitoring.monitor import Monitor
+from rtclean.service.monitoring.stats import StatsCollector
+from rtclean.sources import reconnect
+from rtclean.sources.drivers.base import DeviceInfo, Lost
+from rtclean.sources.stream import InputStream
 from scripts.chaos.amplifier import SFREQ, Amplifier
 from scripts.chaos.referee import Referee
 

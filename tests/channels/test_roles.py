@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from rtclean.channels.names import Channel, find_channel
 from rtclean.channels.roles import ChannelSettings, map_channels, relabelled
 from rtclean.channels.units import unit_factor
-from rtclean.core.errors import UserError, validated
+from rtclean.errors import UserError, validated
 
 NOISE = np.random.default_rng(0).normal(0, 12, (500, 2))
 

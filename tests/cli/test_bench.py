@@ -4,13 +4,13 @@ import json
 
 import pytest
 
-from rtclean.bench import display, sweep
-from rtclean.bench.trial import Shape, summary_row
 from rtclean.cli import run_command
-from rtclean.stages import DEFAULT_METHOD
-from tests.drivers.emulators import Sender, eeg, outlet, unique
+from rtclean.cli.bench import display, sweep
+from rtclean.cli.bench.trial import Shape, summary_row
+from rtclean.methods import DEFAULT_METHOD
 from tests.release.surface import missing_from_report
 from tests.service.running import Command
+from tests.sources.drivers.emulators import Sender, eeg, outlet, unique
 
 
 def test_a_sweep_gives_a_table_json_and_a_plot(tmp_path):

@@ -103,20 +103,20 @@ def test_the_cleaning_is_stored_and_the_hint_repeats_it(calibrate):
         "imagery a.npz -o c.json --method rls,car --refs F3 --set rls.taps=3 --no-prefilter"
     )
     assert "rtclean run SOURCE --method rls,car --no-prefilter --refs F3 --set rls.taps=3 --name" in output
-    chain = Calibration.load("c.json").chain
-    assert (chain.method, chain.prefilter, chain.values["rls.taps"]) == ("rls,car", "false", 3)
+    provenance = Calibration.load("c.json").provenance
+    assert (provenance.method, provenance.prefilter, provenance.values["rls.taps"]) == ("rls,car", "false", 3)
 
 
 def test_a_sessions_raw_and_cleaned_streams_are_told_apart(calibrate):
     session("s.xdf", imagery_run(), MOTOR, {"method": "car", "prefilter": "true"})
     _, output = calibrate("imagery s.xdf -o raw.json")
     assert "Hz, raw." in output and re.search("Warning: The raw signal .* s.xdf#amp-clean", output)
-    assert Calibration.load("raw.json").chain is None
+    assert Calibration.load("raw.json").provenance is None
     _, output = calibrate("imagery s.xdf#amp-clean -o c.json")
     assert "cleaned by car." in output and "Warning" not in output
-    assert Calibration.load("c.json").chain.method == "car"
+    assert Calibration.load("c.json").provenance.method == "car"
     assert "cleaned again" in calibrate("imagery s.xdf#amp-clean -o twice.json --method savgol")[1]
-    assert Calibration.load("twice.json").chain.method == "car,savgol"
+    assert Calibration.load("twice.json").provenance.method == "car,savgol"
     assert "given twice" in calibrate("imagery s.xdf s.xdf#amp-clean -o both.json")[1]
     save("b.npz", imagery_run(seed=1), MOTOR)
     assert (

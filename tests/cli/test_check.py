@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from rtclean.cli import run_command
-from rtclean.drivers import lsl as lsl_driver
 from rtclean.service import check
-from tests.drivers.emulators import outlet, push_past, unique
+from rtclean.sources.drivers import lsl as lsl_driver
 from tests.helpers import EEG, clenching
 from tests.service.running import Command
+from tests.sources.drivers.emulators import outlet, push_past, unique
 
 SOUND = clenching(8, 256, 8, 0)[0]
 HUMMING = SOUND + np.outer(800 * np.sin(2 * np.pi * 60 / 256 * np.arange(len(SOUND))), np.arange(8) == 2)

@@ -7,9 +7,9 @@ import pytest
 
 from rtclean import Cleaner
 from rtclean.cli import run_command
-from rtclean.files import load_eeg, open_recording
-from tests.files import samples
+from rtclean.io import load_signal, open_recording
 from tests.helpers import ROOT, clenching, stream
+from tests.io import samples
 
 NAMES = ["C3", "Cz", "Counter", "C4", "Jaw", "Marker"]
 SIGNAL = [0, 1, 3, 4]
@@ -36,7 +36,7 @@ def test_the_output_is_the_cleaners_with_everything_else_kept(recording, suffix,
     cleaner = Cleaner(250, ["C3", "Cz", "C4", "Jaw"], ["Jaw"], "rls,savgol")
     assert cleaner.delay > 0
     expected = np.c_[stream(cleaner, data[:, SIGNAL]), data[:, 4]]
-    np.testing.assert_allclose(load_eeg(out).data, expected, atol=error)
+    np.testing.assert_allclose(load_signal(out).data, expected, atol=error)
     back = open_recording(out)
     assert [channel.name for channel in back.channels] == NAMES
     assert back.markers == [*samples.MARKERS, (3000, "7")]
@@ -58,13 +58,13 @@ def test_labels_name_a_files_columns_and_so_their_roles(tmp_path, capsys):
     assert clean(*command, "O1,O2") == 2
     assert "2 names for 4 columns" in capsys.readouterr().err
     assert clean(*command, "O1,O2,VEOG,Trigger") == 0
-    eeg = load_eeg(tmp_path / "out.edf")
+    eeg = load_signal(tmp_path / "out.edf")
     assert (eeg.ch_names, eeg.refs) == (("O1", "O2", "VEOG"), ("VEOG",))
     assert eeg.markers == [(50, "1"), *samples.MARKERS]
 
 
 def test_a_fast_file_can_be_decimated(tmp_path, monkeypatch):
-    monkeypatch.setattr("rtclean.files.decimate.chunk_rows", lambda width: 333)
+    monkeypatch.setattr("rtclean.io.decimate.chunk_rows", lambda width: 333)
     n = np.arange(5003)
     slow, fast = (20 * np.sin(2 * np.pi * hz * n / 5000) for hz in (10, 990))
     data = np.c_[slow + fast, n % 256, 3 * (n == 1001) + 4 * (abs(n - 2011) < 10)]
@@ -88,7 +88,7 @@ def test_broken_samples_come_out_finite_and_are_pointed_out(tmp_path, capsys):
     data[250:375, 1] = np.nan
     samples.npz(tmp_path / "in.npz", data)
     assert clean(tmp_path / "in.npz", "-o", tmp_path / "out.csv", "--method", "none") == 0
-    assert np.isfinite(load_eeg(tmp_path / "out.csv").data).all()
+    assert np.isfinite(load_signal(tmp_path / "out.csv").data).all()
     assert "in the output: Cz (0.5 s)." in capsys.readouterr().out
 
 
@@ -139,7 +139,9 @@ def check_study(folder, status, out, err):
     assert status == 2
     assert sorted(path.name for path in folder.iterdir()) == ["s1-rest-clean.csv", "s2-rest-clean.csv"]
     for scale in (1, 2):
-        np.testing.assert_allclose(load_eeg(folder / f"s{scale}-rest-clean.csv").data, samples.DATA * scale)
+        np.testing.assert_allclose(
+            load_signal(folder / f"s{scale}-rest-clean.csv").data, samples.DATA * scale
+        )
     assert "[3/3]" in out and "[red]bad.npz failed" in out
     assert "1 of 3 files were not cleaned" in err and "Traceback" not in err
 

@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rtclean import lsl
 from rtclean.channels.names import Channel
 from rtclean.cli import run_command
-from rtclean.core.chain import Chain
 from rtclean.decoding.calibration import Calibration
 from rtclean.decoding.dataset import Run, collect
 from rtclean.decoding.fitting import calibrate
 from rtclean.decoding.settings import pipeline_settings
+from rtclean.provenance import Provenance
+from rtclean.sources import lsl
 from tests.decoding.running import PATIENCE_S, inlet_for, rtclean, said, unique, until
 from tests.decoding.signals import (
     MOTOR,
@@ -116,27 +116,27 @@ def test_the_speller_spells_from_live_streams(tmp_path):
 @pytest.mark.parametrize(
     ("stream", "chain", "warnings"),
     [
-        ("#amp-clean", Chain("car", "true"), []),
+        ("#amp-clean", Provenance("car", "true"), []),
         (
             "#amp-clean",
-            Chain("rls,car"),
+            Provenance("rls,car"),
             ["is cleaned by car, but the calibration's signal was cleaned by rls,car"],
         ),
-        ("#amp-clean", Chain("car", "false"), ["prefilter (true, not false)"]),
+        ("#amp-clean", Provenance("car", "false"), ["prefilter (true, not false)"]),
         (
             "",
-            Chain("car"),
+            Provenance("car"),
             ["a cleaned one is there: decode file:s.xdf#amp-clean", "s is raw, but the calib"],
         ),
     ],
 )
 def test_it_warns_of_a_signal_that_it_was_not_calibrated_on(
-    folder, monkeypatch, capsys, stream, chain, warnings
+    folder, monkeypatch, capsys, stream, provenance, warnings
 ):
     monkeypatch.chdir(folder)
     monkeypatch.setattr("rtclean.cli.decode.LINGER_S", 0)
     session("s.xdf", imagery_run(each=1), MOTOR, {"method": "car", "prefilter": "true"})
-    Path("chain.json").write_text(replace(Calibration.load("c.json"), chain=chain).to_json())
+    Path("chain.json").write_text(replace(Calibration.load("c.json"), provenance=provenance).to_json())
     line = (
         f"decode imagery file:s.xdf{stream} --calibration chain.json --duration 0.01 --name {unique('out')}"
     )
@@ -153,7 +153,7 @@ def test_behind_the_service_it_knows_the_chain_the_raw_stream_and_a_channel_that
     car = run._replace(data=run.data - run.data.mean(axis=1, keepdims=True))
     fitted, _ = calibrate("imagery", recordings(car), {"window": 1}, electrodes=False)
     (tmp_path / "c.json").write_text(
-        replace(fitted, chain=Chain("car", settings='{"prefilter.low": 2}')).to_json()
+        replace(fitted, provenance=Provenance("car", settings='{"prefilter.low": 2}')).to_json()
     )
     run.data[:, 0] = 0
     source = "file:" + save(tmp_path / f"{name}.npz", run, MOTOR)

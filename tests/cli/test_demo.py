@@ -9,11 +9,11 @@ from urllib.request import ProxyHandler, build_opener
 import numpy as np
 import pytest
 
-from rtclean.demo.picture import RANGE_UV, trace
-from rtclean.monitoring.terminal import plain
-from tests.drivers.emulators import unique, wait_until
+from rtclean.cli.demo.picture import RANGE_UV, trace
+from rtclean.service.monitoring.terminal import plain
 from tests.helpers import ROOT
 from tests.service.running import Command
+from tests.sources.drivers.emulators import unique, wait_until
 
 
 def test_piped_it_says_what_was_removed_and_how_late(tmp_path):

@@ -10,8 +10,8 @@ import pytest
 
 from rtclean.cli import run_command
 from rtclean.cli.outputs import check_outputs
-from rtclean.core.errors import UserError
-from rtclean.stages.model_file import packaged_models
+from rtclean.errors import UserError
+from rtclean.methods.model_file import packaged_models
 from tests.release.results import STORED
 
 HEADER = "Brain Vision Data Exchange Header File Version 1.0\n[Common Infos]\nDataFile={}\nMarkerFile={}\n"

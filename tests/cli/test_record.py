@@ -14,9 +14,9 @@ import pyxdf
 
 from rtclean import Cleaner, lsl
 from rtclean.cli import run_command
-from rtclean.files import load_eeg
-from tests.files import samples
+from rtclean.io import load_signal
 from tests.helpers import EEG, ROOT, clenching, stream
+from tests.io import samples
 
 
 @contextmanager
@@ -46,7 +46,7 @@ def test_cleaning_the_recorded_raw_stream_gives_the_recorded_clean_one(tmp_path)
     with recording(f"file:{tmp_path / 'in.npz'}", tmp_path / "a.xdf", "--method", "rls") as child:
         child.communicate()
     assert child.returncode == 0
-    eeg, streams = load_eeg(tmp_path / "a.xdf"), by_kind(tmp_path / "a.xdf")
+    eeg, streams = load_signal(tmp_path / "a.xdf"), by_kind(tmp_path / "a.xdf")
     np.testing.assert_array_equal(eeg.data, samples.DATA[:650])
     assert (eeg.refs, eeg.markers) == (("HEOG",), samples.MARKERS)
     again = stream(Cleaner(eeg.sfreq, eeg.ch_names, eeg.refs, "rls"), eeg.data)
@@ -62,7 +62,7 @@ def test_clean_as_live_gives_what_the_service_publishes(tmp_path):
         child.communicate()
     assert run_command(["clean", str(source), "-o", str(tmp_path / "out.csv"), "--as-live"]) == 0
     published = by_kind(tmp_path / "a.xdf")["clean"]["time_series"]  # float32
-    np.testing.assert_allclose(load_eeg(tmp_path / "out.csv").data, published, atol=1e-4)
+    np.testing.assert_allclose(load_signal(tmp_path / "out.csv").data, published, atol=1e-4)
     assert published[600:].std() < 0.8 * data[600:].std()
 
 

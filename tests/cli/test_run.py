@@ -8,9 +8,9 @@ import pytest
 
 from rtclean import Cleaner
 from rtclean.cli import run_command
-from tests.drivers.emulators import outlet, push_past, unique
 from tests.helpers import clenching, rms, stream
 from tests.service.running import Command, Reader
+from tests.sources.drivers.emulators import outlet, push_past, unique
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 

@@ -7,7 +7,7 @@ import numpy as np
 from rtclean.channels.names import Channel
 from rtclean.decoding.dataset import Run
 from rtclean.decoding.recordings import Recordings
-from rtclean.files.xdf_writer import XdfStream, file_header
+from rtclean.io.xdf_writer import XdfStream, file_header
 from tests.helpers import band_noise
 
 SFREQ = 128
@@ -87,13 +87,13 @@ def save(path, run, ch_names, sfreq=SFREQ):
     return str(path)
 
 
-def session(path, run, ch_names, chain):
+def session(path, run, ch_names, provenance):
     """An XDF file as `run --record` leaves it, with the streams amp and amp-clean. Both hold `run`."""
     channels = [Channel(name, "EEG", "microvolts") for name in ch_names]
     stamps, (onsets, texts) = np.arange(len(run.data)) / SFREQ, zip(*run.markers, strict=True)
     streams = [
         (XdfStream(1, "amp", "raw", SFREQ, channels), stamps, run.data),
-        (XdfStream(2, "amp-clean", "clean", SFREQ, channels, "", chain), stamps, run.data),
+        (XdfStream(2, "amp-clean", "clean", SFREQ, channels, "", provenance), stamps, run.data),
         (XdfStream(3, "cues", "markers", 0, [Channel("marker")]), stamps[[*onsets]], np.array(texts, object)),
     ]
     Path(path).write_bytes(file_header() + b"".join(s.header() + s.samples(*rest) for s, *rest in streams))

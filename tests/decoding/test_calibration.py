@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtclean.core.errors import UserError
 from rtclean.decoding.calibration import CalibratedDecoder, Calibration
 from rtclean.decoding.dataset import collect
 from rtclean.decoding.settings import pipeline_settings
+from rtclean.errors import UserError
 from tests.decoding.signals import MOTOR, SFREQ, imagery, imagery_run
 
 # Written out by hand, so that a change which would misread users' files fails here.

@@ -7,30 +7,30 @@ import numpy as np
 import pytest
 
 from rtclean.cleaner import Cleaner, chain_of
-from rtclean.core.chain import Chain
 from rtclean.decoding.features import measure
 from rtclean.decoding.settings import pipeline_settings
 from rtclean.decoding.signal_check import source_warnings
+from rtclean.provenance import Provenance
 
 ONE_HZ = {"prefilter.low": 1.0, "prefilter.high": 100.0, "prefilter.notch_order": 1}
 
 
 def warnings(stored, **prefilter):
     """For a calibration with the chain `stored`, or with none stated, on a stream that `car` cleans."""
-    chain = chain_of(Cleaner(256, ["C3", "C4"], method="car", options={"prefilter": prefilter}))
-    calibration = SimpleNamespace(chain=stored, states_chain=stored is not None)
-    return source_warnings(SimpleNamespace(name="amp", chain=chain), calibration)
+    provenance = chain_of(Cleaner(256, ["C3", "C4"], method="car", options={"prefilter": prefilter}))
+    calibration = SimpleNamespace(provenance=stored, states_provenance=stored is not None)
+    return source_warnings(SimpleNamespace(name="amp", provenance=provenance), calibration)
 
 
 def test_a_calibration_made_behind_1_hz_names_the_flags_that_restore_it():
-    stored = Chain("car", "true", settings=json.dumps(ONE_HZ))
+    stored = Provenance("car", "true", settings=json.dumps(ONE_HZ))
     (warning,) = warnings(stored)
     assert "Clean with --set prefilter.low=1.0 --set prefilter.notch_order=1, or calibrate again" in warning
     assert not warnings(stored, low=1, notch_order=1)
 
 
 def test_no_flags_are_offered_where_they_would_not_be_enough():
-    (warning,) = warnings(Chain("car", "true", "old.onnx@0123", json.dumps(ONE_HZ)))
+    (warning,) = warnings(Provenance("car", "true", "old.onnx@0123", json.dumps(ONE_HZ)))
     assert "Calibrate again" in warning and "--set" not in warning
 
 

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtclean import lsl
 from rtclean.channels.names import Channel
-from rtclean.core.errors import UserError
 from rtclean.decoding import quality
 from rtclean.decoding.live import Windows
+from rtclean.errors import UserError
+from rtclean.sources import lsl
 from tests.decoding.running import unique, until
 
 

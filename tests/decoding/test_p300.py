@@ -5,7 +5,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rtclean.core.errors import UserError
 from rtclean.decoding.calibration import CalibratedDecoder, Calibration
 from rtclean.decoding.dataset import Run, collect
 from rtclean.decoding.fitting import calibrate
@@ -16,6 +15,7 @@ from rtclean.decoding.settings import GRID, pipeline_settings
 from rtclean.decoding.spatial import SPATIAL
 from rtclean.decoding.speller import Grid, find_flashes, flash_classes
 from rtclean.decoding.validation import cross_validate, flash_accuracy
+from rtclean.errors import UserError
 from tests.decoding.signals import MOTOR, SFREQ, oddball_run, recordings, speller_run
 
 P300 = pipeline_settings("p300")

@@ -9,13 +9,13 @@ from rtclean.decoding.duplicates import find_copy
 from rtclean.decoding.folds import make_folds
 from rtclean.decoding.settings import pipeline_settings
 from rtclean.decoding.validation import cross_validate, marked_accuracy
-from rtclean.files import load_eeg
+from rtclean.io import load_signal
 
 MOTOR = ["FC3", "FCz", "FC4", "C5", "C3", "C1", "Cz", "C2", "C4", "C6", "CP3", "CPz", "CP4", "Pz"]
 
 
 def test_ssvep(shared_data):
-    people = map(load_eeg, sorted(shared_data.glob("ssvep/score/*.npz")))
+    people = map(load_signal, sorted(shared_data.glob("ssvep/score/*.npz")))
     assert np.mean([marked_accuracy(p.data, p.sfreq, p.ch_names, p.markers).percent for p in people]) >= 89
 
 
@@ -23,7 +23,7 @@ def test_imagery(shared_data):
     settings, results = pipeline_settings("imagery", window=3, end=3.5), []
     for person in ("S001", "S002"):
         for task in ((4, 8, 12), (6, 10, 14)):
-            files = [load_eeg(shared_data / f"mi/score/{person}R{run:02}.npz") for run in task]
+            files = [load_signal(shared_data / f"mi/score/{person}R{run:02}.npz") for run in task]
             data = collect(
                 [Run(f.data, f.markers) for f in files], 160, files[0].ch_names, settings, None, MOTOR
             )
@@ -32,7 +32,7 @@ def test_imagery(shared_data):
 
 
 def test_eyes_open_against_closed(shared_data):
-    opened, closed = (load_eeg(shared_data / f"mi/score/S001R0{run}.npz") for run in (1, 2))
+    opened, closed = (load_signal(shared_data / f"mi/score/S001R0{run}.npz") for run in (1, 2))
     runs = [Run(opened.data, [(0, "open")]), Run(closed.data, [(0, "closed")])]
     data = collect(runs, 160, opened.ch_names, pipeline_settings("state"), None, ["P3", "P4", "O1", "O2"])
     assert cross_validate(data).percent >= 85
@@ -40,16 +40,16 @@ def test_eyes_open_against_closed(shared_data):
 
 @pytest.mark.parametrize("pattern", ["bi2012-01", "muse-1-2?"])
 def test_p300_is_as_good_as_pyriemanns_own_pipeline_on_the_same_folds(shared_data, pattern):
-    from scripts.bench_decoders import pyriemann_auc
+    from scripts.quality.decoders import pyriemann_auc
 
-    files = [load_eeg(path) for path in sorted(shared_data.glob(f"p300/score/{pattern}.npz"))]
+    files = [load_signal(path) for path in sorted(shared_data.glob(f"p300/score/{pattern}.npz"))]
     runs = [Run(f.data, f.markers) for f in files]
     data = collect(runs, files[0].sfreq, files[0].ch_names, pipeline_settings("p300"))
     assert cross_validate(data).auc >= max(0.65, pyriemann_auc(runs, data, make_folds(data)) - 0.01)
 
 
 def test_runs_of_one_flicker_session_are_no_copies_and_a_filtered_part_is(shared_data):
-    runs = [load_eeg(path).data[:, -3:] for path in sorted(shared_data.glob("ssvep-muse/**/*.npz"))]
+    runs = [load_signal(path).data[:, -3:] for path in sorted(shared_data.glob("ssvep-muse/**/*.npz"))]
     starts = [np.arange(0, len(run) - 999, 64) for run in runs]
     assert len(runs) == 4 and find_copy(runs, 256, starts) is None
     part = signal.sosfilt(

@@ -5,10 +5,10 @@ import pytest
 from scipy import signal
 from sklearn.metrics import roc_auc_score
 
-from rtclean.core.errors import UserError
 from rtclean.decoding.dataset import Run
 from rtclean.decoding.fitting import calibrate
 from rtclean.decoding.scores import Accuracy, FlashAccuracy, itr
+from rtclean.errors import UserError
 from tests.decoding.signals import SFREQ, VISUAL, flicker_run, imagery_run, recordings
 
 

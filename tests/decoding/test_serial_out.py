@@ -9,11 +9,11 @@ from contextlib import closing, suppress
 import numpy as np
 import pytest
 
-from rtclean import lsl
 from rtclean.channels.names import Channel
 from rtclean.cli import run_command
 from rtclean.decoding import live, serial_out
 from rtclean.decoding.serial_out import SerialOut
+from rtclean.sources import lsl
 from tests.decoding.running import PATIENCE_S, inlet_for, rtclean, said, unique, until
 from tests.decoding.signals import SFREQ, VISUAL, flicker
 

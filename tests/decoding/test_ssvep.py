@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from rtclean.core.errors import UserError, validated
 from rtclean.decoding.base import UNSURE, label_of
 from rtclean.decoding.settings import SsvepSettings
 from rtclean.decoding.ssvep import SsvepDecoder, snr_ssvep, visual_channels
+from rtclean.errors import UserError, validated
 from tests.decoding.signals import FREQS, SFREQ, VISUAL, flicker
 from tests.helpers import band_noise
 

@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtclean.core.errors import UserError
 from rtclean.decoding.dataset import Run, collect
 from rtclean.decoding.folds import follows_time, make_folds
 from rtclean.decoding.selection import trial_folds
 from rtclean.decoding.settings import Classifier, pipeline_settings
-from rtclean.decoding.trials import Trial, find_trials, marked_frequencies
+from rtclean.decoding.trials import LabelledSpan, find_trials, marked_frequencies
 from rtclean.decoding.validation import cross_validate, fit_folds, marked_accuracy, score_folds
+from rtclean.errors import UserError
 from tests.decoding.signals import MOTOR, SFREQ, VISUAL, flicker_run, imagery, imagery_run
 
 IMAGERY = pipeline_settings("imagery")
@@ -134,8 +134,8 @@ def test_trials_end_at_their_time_the_next_cue_or_the_recordings_end():
         (190, 200, "right"),
     ]
     assert find_trials(markers, 200, 10, 1, None, ["a", "key"]) == [
-        Trial(110, 120, "a"),
-        Trial(130, 180, "key"),
+        LabelledSpan(110, 120, "a"),
+        LabelledSpan(130, 180, "key"),
     ]
 
 

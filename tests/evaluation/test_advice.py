@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from rtclean.config.settings import load_settings
 from rtclean.evaluation.advice import MOST_HARM, Evidence, advise
 from rtclean.evaluation.comparison import Output, compare, compare_outputs
 from rtclean.evaluation.scene import load_stretch, set_scene
 from rtclean.evaluation.wording import cautions
+from rtclean.settings import load_settings
 from tests.evaluation.truth import ARTIFACTS, CAP, clean_eeg, contaminated, verdicts
 
 LARGER = "a larger error in artifacts"

@@ -13,13 +13,13 @@ from hypothesis import strategies as st
 from scipy.signal import resample_poly
 
 from rtclean.cli import run_command
-from rtclean.config.settings import load_settings
-from rtclean.core.errors import UserError
+from rtclean.errors import UserError
 from rtclean.evaluation import comparison
 from rtclean.evaluation.page import render
 from rtclean.evaluation.scene import load_stretch, set_scene
-from rtclean.files import Eeg
-from rtclean.stages.ica.calibration import calibrate
+from rtclean.io import Eeg
+from rtclean.methods.ica.calibration import calibrate
+from rtclean.settings import load_settings
 from tests.helpers import EEG, REFS, band_noise, clenching
 
 SFREQ = 128

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from rtclean.config.settings import load_settings
-from rtclean.core.errors import UserError
+from rtclean.errors import UserError
 from rtclean.evaluation import page
 from rtclean.evaluation.comparison import Output, compare_outputs
 from rtclean.evaluation.scene import set_scene
-from rtclean.files import Eeg
+from rtclean.io import Eeg
+from rtclean.settings import load_settings
 from tests.helpers import EEG, REFS, band_noise, clenching
 
 SFREQ = 128

@@ -1,6 +1,6 @@
 """Recordings whose right advice is known: real clean EEG, real artifacts, and methods of known effect.
 
-The tests use a few of them, and scripts/score_advice.py all.
+The tests use a few of them, and scripts/quality/advice.py all.
 """
 
 from functools import cache
@@ -9,11 +9,11 @@ import numpy as np
 from scipy import signal
 
 from rtclean.channels.positions import positions
-from rtclean.config.settings import load_settings
 from rtclean.evaluation.advice import advise
 from rtclean.evaluation.comparison import Output, compare_outputs
 from rtclean.evaluation.scene import set_scene
-from rtclean.files import Eeg
+from rtclean.io import Eeg
+from rtclean.settings import load_settings
 from tests.helpers import SHARED
 
 DATA, SECONDS = SHARED / "data", 59

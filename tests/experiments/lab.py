@@ -9,8 +9,8 @@ import pyxdf
 import tomli_w
 from scipy import signal
 
-from rtclean import lsl
 from rtclean.experiments.protocol import PACKAGED
+from rtclean.sources import lsl
 from tests.decoding.running import PATIENCE_S, rtclean, said, unique
 
 SHORT = {"intro": 0.1, "prepare": 0.2, "rest": 0.2}

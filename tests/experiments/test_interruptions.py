@@ -9,10 +9,10 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from rtclean import lsl
 from rtclean.decoding.trials import cues
-from rtclean.files import load_eeg
-from rtclean.simulation.subject import SimulatedSubject
+from rtclean.io import load_signal
+from rtclean.sources import lsl
+from rtclean.sources.simulation.subject import SimulatedSubject
 from tests.decoding.running import PATIENCE_S, inlet_for, said, unique
 from tests.experiments.lab import session, shortened
 
@@ -118,5 +118,5 @@ def test_each_interruption_pauses_and_its_trial_is_repeated_and_not_scored(page,
     assert any("photodiode" in warning for warning in result["warnings"]) and "Traceback" not in lab.output
     recorded = lab.recorded()
     assert recorded.texts.count("rtclean:spoilt") == 6 and "footer" in recorded.streams[lab.name]
-    kept = [text for _, text in cues(load_eeg(lab.folder / "recording.xdf").markers) if text != "rest"]
+    kept = [text for _, text in cues(load_signal(lab.folder / "recording.xdf").markers) if text != "rest"]
     assert kept == [trials[5]["cue"]]

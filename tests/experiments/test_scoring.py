@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from rtclean.cli import experiment
-from rtclean.config.settings import load_settings
 from rtclean.decoding.settings import SsvepSettings
 from rtclean.experiments import report, results, scoring
 from rtclean.experiments.protocol import PACKAGED, load_protocol
@@ -15,8 +14,9 @@ from rtclean.experiments.recording import Signal, aligned
 from rtclean.experiments.results import display_lag
 from rtclean.experiments.schedule import plan
 from rtclean.experiments.session import Session
-from rtclean.monitoring.monitor import Monitor
-from rtclean.simulation.participant import Participant
+from rtclean.service.monitoring.monitor import Monitor
+from rtclean.settings import load_settings
+from rtclean.sources.simulation.participant import Participant
 
 
 def perform(protocol, effect, count=None):

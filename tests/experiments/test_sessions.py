@@ -106,7 +106,7 @@ def test_imagery_gives_a_calibration_and_held_out_scores(page, tmp_path):
         result = lab.run()
     assert result["accuracy"] > 65 and "held out" in result["basis"] and result["raw"]["trials"] == 8
     calibration = Calibration.load(lab.folder / "calibration.json")
-    assert "wiener-net" in str(calibration.chain) and sides(lab.recorded()) >= 0.75
+    assert "wiener-net" in str(calibration.provenance) and sides(lab.recorded()) >= 0.75
 
 
 def test_cursor_calibrates_and_then_steers(page, tmp_path):

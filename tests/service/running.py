@@ -10,11 +10,11 @@ import numpy as np
 import pylsl
 from pylsl.util import LostError
 
-from rtclean.config.settings import load_settings
-from rtclean.monitoring.monitor import Monitor
+from rtclean.service.monitoring.monitor import Monitor
 from rtclean.service.service import Service
-from tests.drivers.emulators import PATIENCE_S, wait_until
+from rtclean.settings import load_settings
 from tests.helpers import ROOT
+from tests.sources.drivers.emulators import PATIENCE_S, wait_until
 
 
 class Reader:

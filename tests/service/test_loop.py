@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 
 from rtclean import Cleaner
-from rtclean.core.chunk import Chunk
-from rtclean.monitoring.display import DisplayBuffer
-from rtclean.monitoring.monitor import Monitor
-from rtclean.monitoring.stats import StatsCollector
+from rtclean.chunk import Chunk
+from rtclean.methods.base import Stage
+from rtclean.methods.guard import BadSampleHold
 from rtclean.service.loop import Loop
-from rtclean.stages.base import Stage
-from rtclean.stages.guard import BadSampleHold
-from tests.drivers.emulators import eeg
+from rtclean.service.monitoring.display import DisplayBuffer
+from rtclean.service.monitoring.monitor import Monitor
+from rtclean.service.monitoring.stats import StatsCollector
 from tests.helpers import clenching, rms
+from tests.sources.drivers.emulators import eeg
 
 SFREQ, DATA = 100, eeg(4000, 2).astype(float)
 
@@ -140,7 +140,7 @@ def test_time_between_steps_counts_only_while_samples_are_waiting(drive, backlog
 def test_a_bypass_lasts_until_the_new_stage_has_warmed_up(monkeypatch):
     data, truth, during = clenching(16, 256, 8, 0, first=4, every=3.5)
     # The second warm-up falls in a clench, and the doubt about that is another matter.
-    monkeypatch.setattr("rtclean.stages.wiener.lasting.TENSE", "")
+    monkeypatch.setattr("rtclean.methods.wiener.lasting.TENSE", "")
     sim = Simulation(data, 256, method="wiener-net", prefilter=True)
     stage = sim.loop._cleaner._stages[0]
     process = stage.process

@@ -7,13 +7,13 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtclean.acquisition.ring_buffer import RingBuffer
-from rtclean.core.chunk import Chunk, gap
-from rtclean.monitoring.display import DisplayBuffer
-from rtclean.monitoring.histogram import Histogram
-from rtclean.monitoring.monitor import Monitor
-from tests.drivers.emulators import wait_until
+from rtclean.chunk import Chunk, gap
+from rtclean.service.monitoring.display import DisplayBuffer
+from rtclean.service.monitoring.histogram import Histogram
+from rtclean.service.monitoring.monitor import Monitor
+from rtclean.sources.ring_buffer import RingBuffer
 from tests.service.running import kinds
+from tests.sources.drivers.emulators import wait_until
 
 PUT = st.tuples(st.integers(1, 25), st.booleans())
 

@@ -11,8 +11,8 @@ import pyxdf
 
 from rtclean import UserError
 from rtclean.channels.names import Channel
-from rtclean.files import load_eeg, open_recording
-from rtclean.files.xdf_writer import XdfStream, file_header
+from rtclean.io import load_signal, open_recording
+from rtclean.io.xdf_writer import XdfStream, file_header
 from rtclean.service import recorder as module
 from rtclean.service.recorder import Recorder
 from tests.helpers import ROOT
@@ -72,12 +72,12 @@ def test_pyxdf_reads_every_sample_stamp_and_name_with_no_warning(session, load):
 
 
 def test_a_recording_reads_back_raw_unless_another_stream_is_chosen(session):
-    eeg = load_eeg(session)
+    eeg = load_signal(session)
     np.testing.assert_array_equal(eeg.data, DATA)
     assert (eeg.sfreq, eeg.refs, eeg.markers) == (250, ("Jaw",), [(999, "<left> ü"), (1500, "x" * 300)])
     assert any("1 gap" in note for note in eeg.notes)
     for choice in ("out", "1"):
-        np.testing.assert_allclose(load_eeg(f"{session}#{choice}").data, DATA[:, :1] - 60_000, atol=1e-5)
+        np.testing.assert_allclose(load_signal(f"{session}#{choice}").data, DATA[:, :1] - 60_000, atol=1e-5)
     with pytest.raises(UserError, match=r"no signal stream 'nope'.*1 = 'out'.*2 = '<amp>"):
         open_recording(f"{session}#nope")
 

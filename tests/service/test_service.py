@@ -12,14 +12,14 @@ import pyxdf
 
 from rtclean import Cleaner, lsl
 from rtclean.channels.names import Channel
-from rtclean.drivers import lsl as lsl_driver
-from rtclean.files import load_eeg
+from rtclean.io import load_signal
+from rtclean.methods.base import Stage
 from rtclean.service import followers, loop, outlets, watchdog
 from rtclean.service import service as service_module
-from rtclean.stages.base import Stage
-from tests.drivers.emulators import Sender, eeg, outlet, push_past, string_outlet, unique, wait_until
+from rtclean.sources.drivers import lsl as lsl_driver
 from tests.helpers import clenching, rms, stream
 from tests.service.running import Reader, kinds, serving
+from tests.sources.drivers.emulators import Sender, eeg, outlet, push_past, string_outlet, unique, wait_until
 
 LABELS = ("C3", "Cz", "C4", ("Jaw", "EMG", "microvolts"))
 NAMES = ["C3", "Cz", "C4", "Jaw"]
@@ -289,7 +289,7 @@ def test_one_file_holds_the_cues_of_every_program_the_quality_and_a_decoders_out
     )
     np.testing.assert_allclose(stamps[[0, 2, 3, 4, 1]], sent, rtol=0, atol=0.002)
     assert {"<left> ü", "7", "right", "passed on"} <= {
-        text for _, text in load_eeg(tmp_path / "s.xdf").markers
+        text for _, text in load_signal(tmp_path / "s.xdf").markers
     }
 
 

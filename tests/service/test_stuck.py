@@ -10,8 +10,8 @@ from http.client import HTTPConnection
 
 import pytest
 
-from tests.drivers.emulators import unique, wait_until
 from tests.service.running import Command, Reader
+from tests.sources.drivers.emulators import unique, wait_until
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtclean.acquisition.conditioning import Conditioner
 from rtclean.channels.names import Channel
 from rtclean.channels.roles import map_channels
-from rtclean.core.chunk import Chunk
-from rtclean.drivers.base import DeviceInfo
+from rtclean.chunk import Chunk
+from rtclean.sources.conditioning import Conditioner
+from rtclean.sources.drivers.base import DeviceInfo
 from rtclean.timestamps.markers import MarkerClock
 from rtclean.timestamps.origin import Arrival
 

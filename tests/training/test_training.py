@@ -9,9 +9,9 @@ import pytest
 
 from rtclean import Cleaner, UserError
 from rtclean.cli import run_command
-from rtclean.stages.model_file import find_model
-from rtclean.stages.wiener.bands import design_bank
-from rtclean.stages.wiener.stage import Pace
+from rtclean.methods.model_file import find_model
+from rtclean.methods.wiener.bands import design_bank
+from rtclean.methods.wiener.stage import Pace
 from tests.helpers import EEG, REFS, ROOT, clenching, rms, stream
 
 torch = pytest.importorskip("torch", reason="training needs the train extra")
@@ -54,8 +54,8 @@ def test_the_loss_sees_what_the_live_stage_removes(tmp_path, monkeypatch, n_eeg,
     torch.nn.init.constant_(network.judge.bias, 1)  # busy in every band, so the live stage never dozes
     export(wiener_net.Step(network), "wiener-net", tmp_path / "net.onnx", {})
     data = clenching(7, n_eeg=n_eeg, n_refs=0, first=1.8, every=99, length=99)[0]
-    monkeypatch.setattr("rtclean.stages.wiener.stage.PACES", {99: Pace(1, 1, 1, 1.0)})
-    monkeypatch.setattr("rtclean.stages.wiener.stage.MISFIT_RATE", 0)
+    monkeypatch.setattr("rtclean.methods.wiener.stage.PACES", {99: Pace(1, 1, 1, 1.0)})
+    monkeypatch.setattr("rtclean.methods.wiener.stage.MISFIT_RATE", 0)
     options = {"wiener-net": {"delay": delay, "model": tmp_path / "net.onnx"}}
     cleaner = Cleaner(256, [f"E{i}" for i in range(n_eeg)], prefilter=False, options=options)
     live = data - stream(cleaner, data)

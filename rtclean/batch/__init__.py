@@ -1,1 +1,0 @@
-"""Cleans files: which output each gets, one file through a Cleaner, and many side by side."""

@@ -1,0 +1,58 @@
+"""Mistakes of the user's, worded so that the message alone is enough to put them right."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from rtclean.hints import runnable
+
+if TYPE_CHECKING:
+    from pydantic import BaseModel
+
+Model = TypeVar("Model", bound="BaseModel")
+
+
+class UserError(ValueError):
+    """Bad input or settings. The command line prints the message and exits with 2."""
+
+    def __str__(self) -> str:
+        return runnable(super().__str__())
+
+
+def unknown(kind: str, name: object, available: Iterable[str]) -> UserError:
+    """The error for a name that is not among `available`, with the nearest one suggested."""
+    choices = list(available)
+    near = get_close_matches(str(name), choices, n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    return UserError(f"Unknown {kind} {name!r}.{hint} Available: {', '.join(choices) or 'none'}.")
+
+
+def validated(model: type[Model], values: Mapping[str, Any], what: str = "setting") -> Model:
+    """Build a settings model from `values`; `what` names one of its fields in a message."""
+    from pydantic import ValidationError
+
+    fields = {key.replace("-", "_"): value for key, value in values.items()}
+    for key in fields:
+        if key not in model.model_fields:
+            raise unknown(what, key, model.model_fields)
+    try:
+        return model.model_validate(fields)
+    except ValidationError as error:
+        first = error.errors()[0]
+        reason = first["msg"].removeprefix("Value error, ").rstrip(".")
+        where = f" {first['loc'][0]} = {first['input']!r}" if first["loc"] else "s"
+        raise UserError(f"Bad {what}{where}: {reason}.") from None
+
+
+MAX_CHANNELS = 1024
+MIN_SFREQ, MAX_SFREQ = 16.0, 200_000.0
+MAX_LINE_LENGTH = 1_000_000  # characters in one line of a text file
+
+
+def check_size(sfreq: float, n_channels: int) -> None:
+    if not MIN_SFREQ <= sfreq <= MAX_SFREQ:
+        raise UserError(f"A sampling rate of {sfreq:g} Hz is outside {MIN_SFREQ:g} to {MAX_SFREQ:g} Hz.")
+    if not 1 <= n_channels <= MAX_CHANNELS:
+        raise UserError(f"Found {n_channels} channels; rtclean takes 1 to {MAX_CHANNELS}.")

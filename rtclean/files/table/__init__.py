@@ -1,5 +1,0 @@
-"""Delimited text: plain CSV, and the exports of EmotivPRO, OpenBCI GUI, muse-lsl, BrainFlow and OpenViBE."""
-
-from rtclean.files.table.reader import read_table
-
-__all__ = ["read_table"]

@@ -1,0 +1,51 @@
+"""A recording at a lower rate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rtclean.errors import check_size
+from rtclean.io.recording import Marker, Recording, Timing, chunk_rows
+from rtclean.methods.dsp.resample import CUTOFF, Decimator
+
+
+def decimated(recording: Recording, signal: Sequence[int], factor: int) -> Recording:
+    """Every `factor`th row. Only the `signal` columns are low-passed first, so that codes stay codes."""
+    if factor == 1:
+        return recording
+    sfreq, width = recording.sfreq / factor, len(recording.channels)
+    check_size(sfreq, width)
+    n_samples = -(-recording.n_samples // factor)
+
+    def chunks() -> Iterator[np.ndarray]:
+        decimator, waiting = Decimator(factor), np.empty((0, width))
+        for block in recording.blocks(factor * max(1, chunk_rows(width) // factor)):
+            filtered, _ = decimator.process(block[:, signal], np.zeros(len(block)))
+            rows, waiting = np.split(np.concatenate((waiting, block[::factor])), [len(filtered)])
+            rows[:, signal] = filtered
+            yield rows
+        if rest := decimator.flush():
+            waiting[:, signal] = rest[0]
+            yield waiting
+
+    def moved(marker: Marker) -> Marker:
+        """To the next row that is kept, which is where a trigger channel now shows it."""
+        return min(-(-marker[0] // factor), n_samples - 1), marker[1]
+
+    gaps = recording.timing.gaps if recording.timing else {}
+    return replace(
+        recording,
+        sfreq=sfreq,
+        n_samples=n_samples,
+        chunks=chunks,
+        markers=[moved(marker) for marker in recording.markers],
+        durations={moved(marker): seconds for marker, seconds in recording.durations.items()},
+        notes=[*recording.notes, f"{recording.sfreq:g} Hz is decimated by {factor} to {sfreq:g} Hz."],
+        timestamps=None,
+        timing=Timing({-(-row // factor): -(-lost // factor) for row, lost in gaps.items()}, []),
+        history=recording.history.filtered(0, CUTOFF * sfreq),
+        triggered=frozenset(),  # a short pulse may have fallen between the rows
+    )

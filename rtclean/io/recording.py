@@ -1,0 +1,177 @@
+"""What every reader returns and every writer takes."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from rtclean.channels.declared import claims
+from rtclean.channels.names import Channel
+from rtclean.io.history import DOUBT, SPAN, History
+
+Marker = tuple[int, str]
+MAX_MARKERS = 500_000  # from one column; any more and it is a signal
+_VALUES_PER_CHUNK = 250_000
+
+
+class Timing(NamedTuple):
+    gaps: dict[int, int]  # how many samples were lost before each of these rows, in order
+    warnings: list[str]
+
+
+@dataclass
+class Recording:
+    """A file's description, and its samples on demand.
+
+    Attributes:
+        sfreq: Sampling rate in Hz.
+        channels: Every column, with the kind and unit that its values are in.
+        n_samples: The number of rows.
+        chunks: Starts a pass through the samples, as (n, columns) arrays of any length.
+        markers: (sample, text), in order, those of the trigger channels included.
+        durations: Seconds, for the markers that last.
+        notes: What the reader had to assume or leave out, for the user.
+        start: When the recording began, if the file says.
+        mne_raw: The file as MNE opened it, if it did, for electrode positions and the like.
+        triggered: The markers that a trigger channel holds.
+        description: What rtclean stated about this signal when it wrote it, such as its `kind` and `method`.
+        cleaned_streams: The names of an XDF file's streams that rtclean cleaned.
+        history: How the EEG was filtered and cleaned.
+        timestamps: Starts a pass through each sample's own time in seconds, if the file has them.
+        timing: What those times and the sample counter show, once they have been checked.
+    """
+
+    sfreq: float
+    channels: tuple[Channel, ...]
+    n_samples: int
+    chunks: Callable[[], Iterable[np.ndarray]]
+    markers: list[Marker] = field(default_factory=list)
+    durations: dict[Marker, float] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    start: datetime | None = None
+    mne_raw: Any = None
+    triggered: frozenset[Marker] = frozenset()
+    description: dict[str, str] = field(default_factory=dict)
+    cleaned_streams: tuple[str, ...] = ()
+    history: History = field(default_factory=History)
+    timestamps: Callable[[], Iterable[np.ndarray]] | None = None
+    timing: Timing | None = None
+
+    @property
+    def gaps(self) -> tuple[int, ...]:
+        """The rows before which samples are missing."""
+        return tuple(self.timing.gaps) if self.timing else ()
+
+    def blocks(self, size: int) -> Iterator[np.ndarray]:
+        """The samples as (size, columns) float64, the last block shorter, without holding the whole file."""
+        return regrouped(self.chunks(), size)
+
+    def annotations(self, *notes: str) -> list[tuple[float, float, str]]:
+        """Markers, cleaned spans, doubts and, at the start, `notes`: (onset, duration, text) in seconds."""
+        found = [(m[0] / self.sfreq, self.durations.get(m, 0.0), m[1]) for m in self.markers]
+        taken = {sample for sample, _ in self.markers}
+        own = [(0.0, 0.0, note) for note in notes] + [(a, b, SPAN) for a, b in self.history.spans]
+        own += [(start, stop, DOUBT + why) for start, stop, why in self.history.doubts]
+        for start, stop, text in own:
+            sample = round(start * self.sfreq)
+            while sample in taken and sample < self.n_samples - 1:  # MNE's Epochs refuses two on one sample
+                sample += 1
+            taken.add(sample)
+            found.append((sample / self.sfreq, max(0.0, stop - sample / self.sfreq), text))
+        return sorted(found, key=lambda annotation: annotation[0])
+
+    def opening(self) -> np.ndarray:
+        """The first seconds, by which columns and units are judged.
+
+        A column that they must settle and that hardly moves in them, like an electrode that starts at its
+        rail, gives its liveliest stretch instead.
+        """
+        blocks = self.blocks(min(round(10 * self.sfreq), 4 * chunk_rows(len(self.channels))))
+        sample = next(blocks).copy()
+        claimed = claims(self.channels)
+        awaited = [i for i, claim in enumerate(claimed) if not claim.firm]
+        eeg = [i for i, claim in enumerate(claimed) if claim.firm and claim.role == "eeg"]
+        if not any(_changes(sample[:, i]) for i in eeg):
+            awaited += eeg
+        while awaited := [i for i in awaited if _changes(sample[:, i]) < len(sample) / 10]:
+            if (block := next(blocks, None)) is None:
+                break
+            for i in awaited:
+                if _changes(block[:, i]) > _changes(sample[:, i]):
+                    sample[:, i] = np.pad(block[:, i], (len(sample) - len(block), 0), "edge")
+        return sample
+
+    def read(self) -> np.ndarray:
+        """Every sample, as (n_samples, columns) float64."""
+        data, at = np.empty((self.n_samples, len(self.channels))), 0
+        for chunk in self.chunks():
+            data[at : at + len(chunk)] = chunk
+            at += len(chunk)
+        return data
+
+
+def regrouped(arrays: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
+    """The same rows as float64, `size` at a time but for the last."""
+    rest = None
+    for array in arrays:
+        rest = np.concatenate((array,) if rest is None else (rest, array), dtype=float)
+        whole = len(rest) - len(rest) % size
+        for at in range(0, whole, size):
+            yield rest[at : at + size]
+        rest = rest[whole:]
+    if rest is not None and len(rest):
+        yield rest
+
+
+def _changes(column: np.ndarray) -> int:
+    values = column[np.isfinite(column)]
+    return int(np.count_nonzero(values[1:] != values[:-1]))
+
+
+def chunk_rows(width: int) -> int:
+    """How many rows of `width` columns to handle at a time: about 2 MB."""
+    return max(256, _VALUES_PER_CHUNK // max(1, width))
+
+
+def chunks_of(data: np.ndarray) -> Callable[[], Iterator[np.ndarray]]:
+    """`Recording.chunks` for samples that are already in memory."""
+    size = chunk_rows(data.shape[1])
+    return lambda: (data[at : at + size] for at in range(0, len(data), size))
+
+
+def stored_rows(file: IO[bytes], start: int, row: np.dtype, count: int) -> Iterator[np.ndarray]:
+    """`count` rows from the byte `start` on, a chunk at a time. Passes may share the file."""
+    size = chunk_rows(row.itemsize // 2)
+    for at in range(0, count, size):
+        file.seek(start + at * row.itemsize)
+        yield np.frombuffer(file.read(min(size, count - at) * row.itemsize), row)
+
+
+def marker_text(value: Any) -> str:
+    """A marker as text, in which the code 13.0 is "13"."""
+    if isinstance(value, float | np.floating):
+        return str(int(value)) if float(value).is_integer() else str(value)
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def as_ascii(text: str) -> str:
+    """For the headers of EDF and FIF: letters lose their accents, and other signs become "?"."""
+    letters = unicodedata.normalize("NFKD", text).replace("μ", "u")
+    return re.sub(r"[^ -~]", "?", "".join(c for c in letters if not unicodedata.combining(c)))
+
+
+def numbered(names: Iterable[str], longest: int = 1000) -> list[str]:
+    """`names` cut to `longest` characters, with -2, -3... on those that repeat."""
+    wanted = [name[:longest].rstrip() for name in names]
+    taken: dict[str, None] = {}
+    for name in wanted:
+        choice, count = name, 1
+        while choice in taken or (count > 1 and choice in wanted):
+            count += 1
+            choice = f"{name[: longest - len(str(count)) - 1]}-{count}"
+        taken[choice] = None
+    return list(taken)

@@ -1,0 +1,243 @@
+"""Finds a table in a text file: its delimiter, decimal mark, title, header and first row."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from rtclean.errors import MAX_CHANNELS, MAX_LINE_LENGTH, UserError
+from rtclean.io.encoding import open_text
+from rtclean.io.table.cells import (
+    SPREADSHEET_ERRORS,
+    is_missing,
+    is_number,
+    meant_as_number,
+    might_be_thousands,
+    time_of_day,
+    unprotect,
+)
+
+_COMMENT = ("#", "%", "//")
+UNIT = re.compile(r"[uµμmn]?V|(?:micro|milli)?volts?|[uµμmn]?s|sec|seconds", re.I)
+_NO_DELIMITER = "\n"
+# The comma comes late because it may be the decimal mark.
+_DELIMITERS = ("\t", ";", "|", ",", " ", _NO_DELIMITER)
+_HEAD_LINES, _HEAD_CHARACTERS = 300, 300_000
+_OPENS = re.compile(r'(?:^|[,;\t|]) ?"')
+_LINES_IN_CELL = 20
+
+Row = list[str]
+
+
+@dataclass
+class Shape:
+    delimiter: str
+    decimal: str
+    title: str  # every line above the header
+    names: Row  # one for each column; empty where there is none
+    units: Row  # from a row under the header
+    first_line: int  # of the samples, counted from 1
+    sample: list[Row]  # the first rows, padded to the full width
+    numeric: list[int]  # the columns that hold numbers in those rows
+
+
+def lines_of(path: Path) -> Iterator[tuple[int, str]]:
+    """Each line that holds anything, with its number. A line break between quotes becomes a space."""
+    opened, began = "", 0
+    with open_text(path) as file:
+        for count, line in enumerate(iter(lambda: file.readline(MAX_LINE_LENGTH + 2), ""), 1):
+            line = opened + line.rstrip("\n")
+            if len(line) > MAX_LINE_LENGTH:
+                raise UserError(f"Line {count} is longer than {MAX_LINE_LENGTH:,} characters.")
+            if line.count('"') % 2 and (opened or (_OPENS.search(line) and not is_comment(line))):
+                opened, began = line + " ", began if opened else count
+                if count - began > _LINES_IN_CELL:
+                    break
+                continue
+            opened = ""
+            if line.strip(' \t,;|"\xa0\0\x1a'):
+                yield count, line.rstrip("\0\x1a")
+    if opened:
+        raise UserError(f"Line {began} opens a quotation mark that is not closed.")
+
+
+def split(line: str, delimiter: str) -> Row:
+    if '"' not in line:
+        return line.split() if delimiter == " " else line.split(delimiter)
+    if delimiter == _NO_DELIMITER:
+        return [line.strip().strip('"')]
+    try:
+        return next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return [line]
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip(' "').startswith(_COMMENT) and not line.lstrip(' "').lower().startswith(
+        SPREADSHEET_ERRORS
+    )
+
+
+def find_shape(path: Path) -> Shape:
+    head = _head(path)
+    body = [line for _, line in head if not is_comment(line)]
+    # The end of the head is past any title. Its very last line may be cut short.
+    tail = body[-40:]
+    delimiter = next((d for d in _DELIMITERS if _fits(tail, d)), None)
+    if delimiter is None:
+        raise UserError("Found no table of numbers. It needs one row for each sample.")
+    typical = [row for line in tail if _mostly_numbers(row := split(line, delimiter))]
+    width = Counter(map(len, typical)).most_common(1)[0][0]
+    if width > MAX_CHANNELS + 2:  # besides time and markers
+        raise UserError(
+            f"Found {width} columns; rtclean takes up to {MAX_CHANNELS} channels. A row must be one sample."
+        )
+    numeric = _numeric([_padded(row, width) for row in typical])
+    rows = [_cells(line, delimiter) for _, line in head]
+
+    def share(row: Row, test: bool) -> float:
+        cells = [row[i] for i in numeric if i < len(row) and not is_missing(row[i])]
+        return sum(meant_as_number(cell) == test for cell in cells) / len(numeric)
+
+    starts = (i for i, row in enumerate(rows) if share(row, True) > 0.5 and not is_comment(head[i][1]))
+    first = next(starts, len(rows))
+    headers = [i for i in range(first) if _is_header(rows[i], head[i][1], share(rows[i], False), width)]
+    units: Row = []
+    if headers:
+        first = headers[-1] + 1
+        if len(headers) > 1 and _is_units(rows[headers[-1]]):
+            units = [cell.strip("()[]-") for cell in rows[headers.pop()]]
+        elif first < len(rows) and _is_units(rows[first]):
+            units, first = [cell.strip("()[]-") for cell in rows[first]], first + 1
+    elif _is_numbered_header(rows[first : first + 20]):
+        headers, first = [first], first + 1
+    elif _is_zero_header(rows[first : first + 3], numeric, width):
+        first += 1
+    sample = [rows[i] for i in range(first, len(rows)) if not is_comment(head[i][1])]
+    if not sample:
+        raise UserError("Found no rows of samples.")
+    names = [unprotect(name) for name in rows[headers[-1]]] if headers else []
+    above = head[: headers[-1] if headers else first]
+    if len(names) == width - 1 and [row[0] for row in sample[:3]] == ["1", "2", "3"]:
+        names.insert(0, "")  # R leaves its column of row numbers unnamed
+    _check_header(names, above, sample, numeric, delimiter)
+    width = max(width, len(names))
+    sample = [_padded(row, width) for row in sample]
+    numeric = _numeric(sample)
+    decimal = _decimal([row[i] for row in sample for i in numeric], delimiter)
+    title = "\n".join(line for _, line in above)
+    names, units = _padded(names, width), _padded(units, width)
+    return Shape(delimiter, decimal, title, names, units, head[first][0], sample, numeric)
+
+
+def _head(path: Path) -> list[tuple[int, str]]:
+    head, size = [], 0
+    for count, line in lines_of(path):
+        head.append((count, line))
+        size += len(line)
+        if len(head) == _HEAD_LINES or (size > _HEAD_CHARACTERS and len(head) > 10):
+            break
+    return head
+
+
+def _cells(line: str, delimiter: str) -> Row:
+    if is_comment(line):
+        line = line.lstrip(" #%/")  # numpy.savetxt writes its header as a comment
+    return [cell.strip() for cell in split(line, delimiter)]
+
+
+def _padded(row: Row, width: int) -> Row:
+    return row[:width] + [""] * (width - len(row))
+
+
+def _mostly_numbers(row: Row) -> bool:
+    filled = [cell for cell in row[:200] if not is_missing(cell)]
+    return bool(filled) and 3 * sum(map(meant_as_number, filled)) >= len(filled)
+
+
+def _fits(lines: list[str], delimiter: str) -> bool:
+    """Whether the delimiter cuts most of the last lines into numbers."""
+    last = lines[-max(2, len(lines) // 2) :]
+    rows = [split(line, delimiter) for line in last]
+    good = [row for row in rows if (len(row) > 1 or delimiter == _NO_DELIMITER) and _mostly_numbers(row)]
+    return bool(good) and 2 * len(good) >= len(rows)
+
+
+def _numeric(rows: list[Row]) -> list[int]:
+    columns = ([cell for cell in column if not is_missing(cell)] for column in zip(*rows, strict=True))
+    found = [
+        i for i, cells in enumerate(columns) if cells and 2 * sum(map(meant_as_number, cells)) >= len(cells)
+    ]
+    if not found:
+        raise UserError("Found no column of numbers.")
+    return found
+
+
+def _is_header(row: Row, line: str, text_share: float, width: int) -> bool:
+    if re.search(r"\blabels ?:", line):  # a title that lists the names
+        return False
+    if is_comment(line):
+        return text_share >= 0.5 and len(row) == width and not re.search("[=:]", line)
+    # A title that a spreadsheet padded to the full width has one cell, and "rate,256" ends in a number.
+    filled = [cell for cell in row if cell]
+    if width > 1 and not is_number(filled[-1] if filled else "0"):
+        return text_share >= 0.5 and (len(filled) > 1 or not row[0])
+    return text_share > 0.5 or (len(filled) > 2 and _counts_up(filled[1:]))
+
+
+def _is_units(row: Row) -> bool:
+    filled = [cell.strip("()[]") for cell in row if cell]
+    if any(map(is_number, filled)):
+        return False
+    return 2 * sum(bool(UNIT.fullmatch(cell)) or not cell.strip("-") for cell in filled) > len(filled)
+
+
+def _counts_up(cells: Row) -> bool:
+    return any(cells == [str(i + start) for i in range(len(cells))] for start in (0, 1))
+
+
+def _is_numbered_header(rows: list[Row]) -> bool:
+    """pandas names columns 0, 1, 2... when it has nothing better."""
+    if len(rows) < 2:
+        return False
+    names = rows[0][1:] if not rows[0][0] or not is_number(rows[0][0]) else rows[0]
+    whole = all(cell.lstrip("-").isdigit() for row in rows[1:] for cell in row)
+    return len(names) > 1 and _counts_up(names) and (len(names) > 3 or not whole)
+
+
+def _is_zero_header(rows: list[Row], numeric: list[int], width: int) -> bool:
+    """Some versions of OpenBCI's GUI write zeros for the header, even above the times of day."""
+    if len(rows) < 2 or np.mean([not cell.strip("0.,eE+") for cell in rows[0]]) < 0.9:
+        return False
+    times = [i for i, cell in enumerate(rows[1]) if i not in numeric and np.isfinite(time_of_day(cell))]
+    return bool(times) or len(rows[0]) != width or any(re.match(r"1\d{9}", cell) for cell in rows[1])
+
+
+def _check_header(
+    names: Row, above: list[tuple[int, str]], sample: list[Row], numeric: list[int], delimiter: str
+) -> None:
+    """Refuse a header that is narrower than the rows, as it is when a comma has two jobs."""
+    if not names and above and not is_comment(above[-1][1]):
+        names = _cells(above[-1][1], delimiter)
+        whole = all(cell.lstrip("-").isdigit() for row in sample for cell in row if cell)
+        if not (delimiter == "," and whole and len(sample[0]) == 2 * len(names)):
+            return
+    if names and len(names) <= numeric[-1]:
+        hint = " If commas are also decimal marks, save it with semicolons." if delimiter == "," else ""
+        raise UserError(
+            f"The header has {len(names)} name(s) but the rows have {numeric[-1] + 1} values.{hint}"
+        )
+
+
+def _decimal(cells: Row, delimiter: str) -> str:
+    """The mark that clear cases use. Cells such as 1,234 decide only in a file with semicolons or tabs."""
+    marked = [(cell, max(".,", key=cell.rfind)) for cell in cells if re.search("[.,]", cell)]
+    marked = [(cell, mark) for cell, mark in marked if cell.count(mark) == 1 and is_number(cell)]
+    votes = Counter(mark for cell, mark in marked if not might_be_thousands(cell))
+    if not votes and delimiter != ",":
+        votes = Counter(mark for _, mark in marked)
+    return "," if votes[","] > votes["."] else "."

@@ -1,0 +1,231 @@
+"""One fit of a whole recording, and the file that keeps it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from rtclean.channels.names import find_channel, name_key
+from rtclean.errors import UserError, validated
+from rtclean.methods.base import SignalInfo
+from rtclean.methods.guard import BadSampleHold
+from rtclean.methods.ica.fit import Component, Kind, decompose, finished
+from rtclean.methods.ica.history import RecentSignal
+from rtclean.methods.ica.settings import IcaSettings
+from rtclean.methods.prefilter import Prefilter, PrefilterSettings
+from rtclean.migrations import read_calibration
+
+LARGEST_FILE = 20_000_000  # bytes; 64 components of 1024 channels take 4 million
+FORMAT, VERSION = "rtclean-ica", 2  # version 1 has only the components that are removed
+LEAST_S = 10
+
+Options = Mapping[str, Mapping[str, Any]]
+
+
+class StoredComponent(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    number: int = 0  # from 1, the largest first; 0 in a file of version 1
+    kind: Kind  # by the rule; "other" if that would keep it
+    decided_by: Literal["rule", "operator"] = "rule"
+    tests: dict[str, bool] = {}
+    doubt: str = ""
+    unmixing: list[float]  # over the EEG channels, then the references
+    mixing: list[float]  # over the EEG channels, µV
+    rest: float = Field(gt=0)  # the time course's power between artifacts
+
+
+class IcaCalibration(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    format: str = FORMAT
+    version: int = VERSION
+    sfreq: float = Field(gt=0)
+    eeg: list[str]
+    refs: list[str]
+    algorithm: str
+    artifacts: list[StoredComponent]  # those to subtract
+    kept: list[StoredComponent] = []
+
+    @model_validator(mode="after")
+    def _check_sizes(self) -> IcaCalibration:
+        for c in self.components():
+            if (len(c.unmixing), len(c.mixing)) != (len(self.eeg + self.refs), len(self.eeg)):
+                raise ValueError("a component does not have one weight for each channel")
+        return self
+
+    def to_json(self) -> str:
+        return self.model_dump_json(indent=1)
+
+    def components(self) -> list[StoredComponent]:
+        return sorted(self.artifacts + self.kept, key=lambda c: c.number)
+
+    def reviewed(self, remove: Collection[int], keep: Collection[int]) -> IcaCalibration:
+        """With an operator's verdicts on the components of these numbers. The others stay as they are."""
+        known, named = {c.number for c in self.components()}, {*remove, *keep}
+        if self.version < VERSION:
+            raise UserError("A calibration of version 1 does not hold every component. Calibrate again.")
+        for number in sorted(named - known):
+            raise UserError(f"There is no component {number}. They are numbered from 1 to {len(known)}.")
+        for number in sorted({*remove} & {*keep}):
+            raise UserError(f"Component {number} cannot be both removed and kept.")
+        gone = {c.number for c in self.artifacts}.union(remove).difference(keep)
+        every = [
+            c.model_copy(update={"decided_by": "operator"}) if c.number in named else c
+            for c in self.artifacts + self.kept
+        ]
+        artifacts, kept = ([c for c in every if (c.number in gone) == wanted] for wanted in (True, False))
+        return self.model_copy(update={"artifacts": artifacts, "kept": kept})
+
+    def ordered(self, info: SignalInfo, path: Path) -> IcaCalibration:
+        """With its weights in the order of `info`. `path` is where it came from."""
+        if abs(self.sfreq - info.sfreq) > 0.01 * info.sfreq:
+            raise UserError(
+                f"{path} was calibrated at {self.sfreq:g} Hz, and this signal is at {info.sfreq:g} Hz. "
+                "Calibrate again."
+            )
+        eeg = _order(self.eeg, info.eeg, "EEG channels", path)
+        both = eeg + [len(eeg) + i for i in _order(self.refs, info.refs, "references", path)]
+
+        def moved(c: StoredComponent) -> StoredComponent:
+            weights = {"unmixing": [c.unmixing[i] for i in both], "mixing": [c.mixing[i] for i in eeg]}
+            return c.model_copy(update=weights)
+
+        lists = {"artifacts": [*map(moved, self.artifacts)], "kept": [*map(moved, self.kept)]}
+        return self.model_copy(update={"eeg": list(info.eeg), "refs": list(info.refs), **lists})
+
+    def summary(self) -> list[str]:
+        lines = [f"Components to remove, found by {self.algorithm}: {len(self.artifacts) or 'none'}."]
+        for c in sorted(self.artifacts, key=lambda c: c.number):
+            largest = ", ".join(self.eeg[i] for i in np.argsort(-np.abs(c.mixing))[:3])
+            lines.append(
+                f"  {c.number}: {c.kind}, largest at {largest}" + " (your choice)" * (c.decided_by != "rule")
+            )
+        if not self.artifacts:
+            lines.append(
+                "This calibration changes nothing. Record a minute that has blinks and clenches in it."
+            )
+        if doubtful := [str(c.number) for c in self.components() if c.doubt and c.decided_by == "rule"]:
+            lines.append(f"Doubtful, and worth a look: {', '.join(doubtful)}.")
+        return lines
+
+
+def described(
+    components: Sequence[Component], info: SignalInfo, settings: IcaSettings
+) -> list[StoredComponent]:
+    """Numbered, and with the rule's verdicts."""
+    ranks = np.argsort(np.argsort([-np.linalg.norm(c.mixing[: info.n_eeg]) for c in components]))
+    return [
+        StoredComponent(
+            number=rank + 1,
+            kind=c.kind(settings) or "other",
+            tests={name: passed for name, passed in c.tests().items() if info.refs or name != "reference"},
+            doubt=c.doubt(settings),
+            unmixing=c.unmixing.tolist(),
+            mixing=c.mixing[: info.n_eeg].tolist(),
+            rest=c.rest,
+        )
+        for c, rank in zip(components, ranks.tolist(), strict=True)
+    ]
+
+
+def artifacts_among(
+    components: Sequence[Component], info: SignalInfo, settings: IcaSettings
+) -> list[StoredComponent]:
+    return described([c for c in components if c.kind(settings)], info, settings)
+
+
+def calibrate(
+    data: np.ndarray,
+    sfreq: float,
+    ch_names: Sequence[str],
+    refs: Sequence[str] = (),
+    *,
+    prefilter: bool = True,
+    mains: int | None = None,
+    options: Options | None = None,
+) -> IcaCalibration:
+    """Fit `ica` to all of `data`, (samples, len(ch_names)) in µV. The other arguments are `Cleaner`'s."""
+    return fit(*prepared(data, sfreq, ch_names, refs, prefilter, mains, options or {}), options or {})
+
+
+def prepared(
+    data: np.ndarray,
+    sfreq: float,
+    ch_names: Sequence[str],
+    refs: Sequence[str],
+    prefilter: bool,
+    mains: int | None,
+    options: Options,
+) -> tuple[SignalInfo, np.ndarray]:
+    """The signal as the stage would get it, with the references last."""
+    if len(data) < LEAST_S * sfreq:
+        raise UserError(
+            f"ICA needs {LEAST_S} s of signal or more, and the recording has {len(data) / sfreq:.1f}."
+        )
+    last = list(dict.fromkeys(find_channel(name, ch_names) for name in refs))
+    first = [i for i in range(len(ch_names)) if i not in last]
+    info = SignalInfo(sfreq, tuple(ch_names[i] for i in first), tuple(ch_names[i] for i in last))
+    x = BadSampleHold(info, rejoin=True, hold_jumps=True).process(
+        np.asarray(data, float).take(first + last, 1)
+    )[0]
+    if prefilter:
+        band = validated(PrefilterSettings, options.get("prefilter", {}), "prefilter setting")
+        x = Prefilter(info, band, mains).process(x)
+    return info, x
+
+
+def fit(info: SignalInfo, x: np.ndarray, options: Options) -> IcaCalibration:
+    settings = validated(IcaSettings, options.get("ica", {}), "ica setting")
+    history = RecentSignal(info, None)
+    history.add(x)
+    flat = Counter(c for block in history.blocks for c in block.flat)
+    broken = frozenset(c for c, seconds in flat.items() if seconds > len(history.blocks) / 5)
+    components = finished(decompose(history, settings, broken))
+    if not components or not info.eeg:
+        raise UserError(
+            "ICA needs an EEG channel and one other that are neither flat nor copies of each other."
+        )
+    every = described(components, info, settings)
+    return IcaCalibration(
+        sfreq=info.sfreq,
+        eeg=list(info.eeg),
+        refs=list(info.refs),
+        algorithm=settings.algorithm,
+        artifacts=[c for c in every if c.kind != "other"],
+        kept=[c for c in every if c.kind == "other"],
+    )
+
+
+def load_calibration(path: Path, info: SignalInfo) -> list[StoredComponent]:
+    """The components to subtract, with their weights in the order of `info`."""
+    return read_ica(path).ordered(info, path).artifacts
+
+
+def read_ica(path: Path) -> IcaCalibration:
+    fields = read_calibration(path, FORMAT, VERSION, "an ICA calibration", LARGEST_FILE)
+    try:
+        return IcaCalibration.model_validate(fields)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise UserError(f"{path} is damaged: {' '.join([*map(str, first['loc']), first['msg']])}.") from None
+
+
+def _order(saved: Sequence[str], found: Sequence[str], what: str, path: Path) -> list[int]:
+    """For each channel that was found, its place among the saved ones."""
+    if list(saved) == list(found):
+        return list(range(len(saved)))
+    saved_keys, found_keys = [name_key(name) for name in saved], [name_key(name) for name in found]
+    if sorted(saved_keys) == sorted(set(found_keys)) == sorted(found_keys):
+        return [saved_keys.index(key) for key in found_keys]
+    missing = ", ".join(name for name in saved if name_key(name) not in found_keys) or "none"
+    extra = ", ".join(name for name in found if name_key(name) not in saved_keys) or "none"
+    raise UserError(
+        f"{path} was calibrated on other {what}. Missing from this signal: {missing}. "
+        f"Not in the calibration: {extra}. Use the same channels, or calibrate again."
+    )

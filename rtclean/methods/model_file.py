@@ -1,0 +1,82 @@
+"""Finds and opens the ONNX networks."""
+
+from __future__ import annotations
+
+import json
+from functools import lru_cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rtclean.errors import UserError
+
+if TYPE_CHECKING:
+    from onnxruntime import InferenceSession
+
+FORMAT_VERSION = 2
+METHOD_KEY, VERSION_KEY, SPEC_KEY = "rtclean.method", "rtclean.format", "rtclean.spec"
+
+
+def packaged_models() -> dict[str, Path]:
+    """By name. A wheel holds them inside the package, a checkout beside it."""
+    package = Path(__file__).resolve().parent.parent
+    folder = package / "models" if (package / "models").is_dir() else package.parent / "models"
+    return {path.stem: path for path in sorted(folder.glob("*.onnx"))}
+
+
+def open_model(model: str | Path, method: str, spec: dict[str, Any] | None = None) -> InferenceSession:
+    """A one-thread session for a file or a packaged model's name; it must be for `method` and `spec`."""
+    if (owner := method_of(model)) != method:
+        raise UserError(f"{model} is a model for the method {owner}, not for {method}.")
+    session, ours = _open(find_model(model)), json.loads(json.dumps(spec or {}))
+    try:  # the first models name no constants, and were trained with ours
+        theirs = dict(json.loads(session.get_modelmeta().custom_metadata_map.get(SPEC_KEY, "{}")))
+    except (ValueError, TypeError):
+        raise UserError(f"{model} is damaged: its {SPEC_KEY} cannot be read.") from None
+    if other := [f"{name} = {value}" for name, value in theirs.items() if ours.get(name, value) != value]:
+        raise UserError(f"{model} was trained with other constants ({', '.join(other)}). Train it again.")
+    return session
+
+
+def method_of(model: str | Path) -> str:
+    """The method that a model is for. Networks say so; the only JSON models are ica's calibrations."""
+    path = find_model(model)
+    with path.open("rb") as file:
+        if file.read(64).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
+            return "ica"
+    return _open(path).get_modelmeta().custom_metadata_map[METHOD_KEY]
+
+
+def find_model(model: str | Path) -> Path:
+    packaged = packaged_models()
+    path = packaged.get(str(model), Path(model))
+    if not path.is_file():
+        raise UserError(f"No model file {str(model)!r}. Give a path, or one of: {', '.join(packaged)}.")
+    return path
+
+
+def _open(path: Path) -> InferenceSession:
+    return _session(path.resolve(), path.stat().st_mtime_ns)
+
+
+@lru_cache(maxsize=8)
+def _session(path: Path, modified: int) -> InferenceSession:
+    """Shared, since callers keep the state; `modified` makes a retrained file load afresh."""
+    import onnxruntime
+
+    onnxruntime.disable_telemetry_events()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.log_severity_level = 3
+    try:
+        session = onnxruntime.InferenceSession(path.read_bytes(), options, ["CPUExecutionProvider"])
+    except Exception as error:  # onnxruntime's errors share no narrower base
+        raise UserError(f"{path} cannot be read as an ONNX model: {error}") from None
+    metadata = session.get_modelmeta().custom_metadata_map
+    if METHOD_KEY not in metadata:
+        raise UserError(f"{path} was not made by `rtclean train`: it does not name its method.")
+    if metadata.get(VERSION_KEY) not in ("1", "2"):
+        raise UserError(
+            f"{path} has model format {metadata.get(VERSION_KEY)}; this rtclean reads {FORMAT_VERSION}. "
+            "Upgrade rtclean."
+        )
+    return session

@@ -1,0 +1,164 @@
+"""Cleans one file in flat memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from rtclean import __version__
+from rtclean.channels.names import Channel
+from rtclean.channels.roles import ChannelMap
+from rtclean.channels.units import unit_factor
+from rtclean.cleaner import Cleaned, Cleaner, chain_of, prefilter_of
+from rtclean.errors import UserError
+from rtclean.io.decimate import decimated
+from rtclean.io.recording import Recording
+from rtclean.io.writing import check_output, write_recording
+from rtclean.methods.dsp.resample import default_factor
+from rtclean.offline.as_live import STEP_S, clean_as_live
+from rtclean.offline.cleaner import BLOCK, OfflineCleaner
+from rtclean.offline.findings import Findings
+from rtclean.offline.plan import Job
+from rtclean.offline.spool import Spool
+from rtclean.provenance import Provenance, is_offline
+from rtclean.settings import Settings
+
+Progress = Callable[[float], None]  # takes the share of the file that is done
+
+
+@dataclass(frozen=True)
+class Outcome:
+    job: Job
+    summary: str = ""
+    notes: tuple[str, ...] = ()
+    error: str | None = None
+
+
+def clean_file(job: Job, settings: Settings, overwrite: bool, progress: Progress | None = None) -> Outcome:
+    """A failure is an outcome and not an exception, so that it costs no other file."""
+    try:
+        check_output(job.target, overwrite)
+        recording, layout = settings.recording(job.source)
+        if job.as_live and not settings.input.decimate:  # the service lowers a high rate unasked
+            recording = decimated(recording, layout.signal, default_factor(recording.sfreq))
+        kind = Cleaner if job.as_live else OfflineCleaner
+        cleaner = settings.cleaner(recording.sfreq, layout.ch_names, layout.refs, kind=kind)
+        findings = Findings(cleaner, recording.sfreq)
+        if prefilter := prefilter_of(cleaner):
+            recording = replace(recording, history=recording.history.filtered(*prefilter.band))
+        provenance = chain_of(cleaner).after(Provenance.stated_in(recording.description))
+        mode = "offline" if is_offline(provenance) else "as-live"
+        cleaned = replace(
+            recording,
+            channels=_channels(layout),
+            chunks=lambda: _cleaned(recording, layout, cleaner, findings, job.target.parent, progress),
+            description={"kind": "clean", "version": __version__, "mode": mode, **provenance.description()},
+        )
+        losses = write_recording(job.target, cleaned, overwrite)
+    except UserError as error:
+        return Outcome(job, error=str(error))
+    except Exception as error:
+        return Outcome(job, error=f"Cleaning failed with {type(error).__name__}: {error}")
+    mains = f", {cleaner.mains} Hz mains" if cleaner.mains else ""
+    summary = (
+        f"{recording.n_samples / recording.sfreq:.1f} s at {recording.sfreq:g} Hz, "
+        f"{len(recording.markers)} marker(s), method {cleaner.method}{mains}"
+    )
+    warnings = [*(f"Warning: {warning}" for warning in layout.warnings), *findings.warnings()]
+    return Outcome(job, summary, (*recording.notes, *layout.notes, *_applied(cleaner), *losses, *warnings))
+
+
+def _applied(cleaner: Cleaner) -> list[str]:
+    """Notes on the filters, and on the way of cleaning."""
+    if is_offline(chain_of(cleaner)):
+        phase, way = "with zero phase", "Cleaned offline. To calibrate or test a live decoder, use --as-live."
+    else:
+        phase, way = "forwards only", "Cleaned as live."
+    prefilter = prefilter_of(cleaner)
+    if not prefilter:
+        return ["No band-pass or notch was applied.", way]
+    low, high = prefilter.band
+    notches = ", ".join(f"{freq} Hz" for freq in _notches(cleaner)) or "none"
+    return [f"Band-passed from {low:g} to {high:g} Hz, {phase}. Notches: {notches}.", way]
+
+
+def _notches(cleaner: Cleaner) -> list[int]:
+    """As live, those that were on at the end: a stream starts with a notch for every country."""
+    if isinstance(cleaner, OfflineCleaner):
+        return cleaner.notches
+    prefilter = prefilter_of(cleaner)
+    return prefilter.notches if prefilter else []
+
+
+def _factors(layout: ChannelMap) -> np.ndarray:
+    """To the output's units. A bad channel is not cleaned, but it gets the same unit as the others."""
+    factors = np.array(layout.factors)
+    for i in layout.bads:
+        factors[i] = unit_factor(layout.channels[i].unit) or 1.0
+    return factors
+
+
+def _channels(layout: ChannelMap) -> tuple[Channel, ...]:
+    """EEG, references and bad electrodes are in µV now; the rest are as they were."""
+    channels = list(layout.channels)
+    for i, kind in zip(layout.signal, layout.kinds, strict=True):
+        channels[i] = replace(channels[i], kind=kind, unit="µV")
+    for i in layout.columns("trigger"):
+        channels[i] = replace(channels[i], kind="trigger", unit="")
+    for i in layout.columns("other"):
+        if channels[i].bad and unit_factor(channels[i].unit):
+            channels[i] = replace(channels[i], unit="µV")
+        elif channels[i].kind.lower() in ("", "eeg"):  # lest it be taken for cleaned EEG
+            channels[i] = replace(channels[i], kind="misc")
+    return tuple(channels)
+
+
+def _cleaned(
+    recording: Recording,
+    layout: ChannelMap,
+    cleaner: Cleaner,
+    findings: Findings,
+    folder: Path,
+    progress: Progress | None,
+) -> Iterator[np.ndarray]:
+    """Every column, with the EEG replaced. At the end, adds what was done to the recording's history."""
+    factors, eeg_columns = _factors(layout), layout.columns("eeg")
+    other_columns = layout.columns("ref", "trigger", "other")
+
+    def watch(step: Cleaned) -> None:
+        findings.add(step)
+        if progress:
+            progress(findings.n_samples / recording.n_samples)
+
+    def blocks(size: int) -> Iterator[np.ndarray]:
+        for block in recording.blocks(size):
+            others.append(block[:, other_columns] * factors[other_columns])
+            yield layout.microvolts(block)
+        if len(others) != recording.n_samples:
+            raise UserError("The file changed while it was being read. Is it still being recorded?")
+
+    def cleaned_eeg() -> Iterator[np.ndarray]:
+        if isinstance(cleaner, OfflineCleaner):
+            yield from cleaner.clean(blocks(BLOCK), recording.gaps, watch, folder)
+            return
+        for step in clean_as_live(cleaner, blocks(round(STEP_S * recording.sfreq)), recording.gaps):
+            watch(step)
+            yield step.data
+
+    # The other columns wait on disk, since reading a long text file again would be slow.
+    with closing(Spool(len(other_columns), folder)) as others:
+        done = 0
+        for eeg in cleaned_eeg():
+            rows = np.empty((len(eeg), len(factors)))
+            rows[:, eeg_columns], rows[:, other_columns] = eeg, others.read(done, len(eeg))
+            done += len(rows)
+            yield rows
+    history = recording.history
+    history.spans.extend(findings.cleaned)
+    for doubt, spans in findings.doubts.items():
+        history.doubts.extend((start, stop, doubt) for start, stop in spans)
+    history.notches.extend(_notches(cleaner))

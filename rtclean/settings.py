@@ -1,0 +1,231 @@
+"""The validated settings behind flags and TOML alike. A flag and its TOML key have the same name."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from types import UnionType
+from typing import TYPE_CHECKING, Any, Literal, Union, get_args, get_origin
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from rtclean.errors import Model, UserError, unknown, validated
+from rtclean.methods import DEFAULT_METHOD, METHODS, stage_class
+from rtclean.sources.settings import SourceSettings
+from rtclean.toml_file import read_toml
+
+if TYPE_CHECKING:
+    from rtclean.channels.roles import ChannelMap
+    from rtclean.cleaner import Cleaner
+    from rtclean.io.recording import Recording
+    from rtclean.sources.stream import InputStream
+
+FORMAT_VERSION = 1
+STAGES = ("prefilter", *METHODS)
+
+
+class CleaningSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    method: str | None = Field(
+        None,
+        description=f"One method, or a chain such as rls,cnn-lstm; {DEFAULT_METHOD} unless told. "
+        f"One of {', '.join(METHODS)}",
+    )
+    model: Path | None = Field(None, description="A file from `rtclean train`, in place of the packaged one")
+    mains: Literal[50, 60] | None = Field(None, description="Mains frequency, Hz; detected unless told")
+    prefilter: bool = Field(True, description="Band-pass and notch before cleaning")
+
+    @field_validator("mains", mode="before")
+    @classmethod
+    def _number(cls, mains: Any) -> Any:
+        return int(mains) if mains in ("50", "60") else mains
+
+
+class ServiceSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    name: str | None = Field(
+        None, description="Name of the LSL outlet; the source's name and -clean unless told"
+    )
+    duration: float | None = Field(None, gt=0, description="Stop after this many seconds")
+    report: Path | None = Field(None, description="Write counts and latencies to this JSON file at the end")
+    record: Path | None = Field(None, description="Record the whole experiment to this XDF file")
+    record_only: tuple[str, ...] | None = Field(
+        None,
+        description="Beside the raw, cleaned and passed-on marker streams, record only these: LSL streams, "
+        "`quality` or `none`; every marker stream, decoder and the quality unless told",
+    )
+    overwrite: bool = Field(False, description="Replace the report and the recording if they exist")
+    dashboard: int | None = Field(
+        None, ge=0, le=65535, description="Serve the dashboard, /metrics and /healthz on this port; 0 for any"
+    )
+    dashboard_host: str = Field("127.0.0.1", description="The address that the dashboard listens on")
+    latency_budget: float | None = Field(
+        None, gt=0, description="Warn while over 1% of samples are older than this when published, ms"
+    )
+
+    @field_validator("name")
+    @classmethod
+    def _readable(cls, name: str | None) -> str | None:
+        if name is not None and (not name.strip() or min(name) < " "):
+            raise ValueError("it must not be empty or hold control characters")
+        return name
+
+
+@dataclass(frozen=True)
+class Settings:
+    source: str | None  # what to read, if the file names it
+    input: SourceSettings  # also the LayoutSettings, and the `sfreq`, for files
+    cleaning: CleaningSettings
+    service: ServiceSettings
+    stages: dict[str, dict[str, Any]]
+    file: Path | None = None  # where they came from
+
+    def cleaner(
+        self,
+        sfreq: float,
+        ch_names: Sequence[str],
+        refs: Sequence[str],
+        method: str | None = None,
+        kind: type[Cleaner] | None = None,
+    ) -> Cleaner:
+        """A Cleaner for channels whose layout is decided. `method` replaces the one in the settings."""
+        from rtclean.cleaner import Cleaner
+
+        chosen, kind = self.cleaning, kind or Cleaner
+        method = method or chosen.method
+        return kind(
+            sfreq,
+            ch_names,
+            refs,
+            method,
+            chosen.prefilter,
+            chosen.model,
+            mains=chosen.mains,
+            options=self.stages,
+        )
+
+    def recording(self, path: str | Path) -> tuple[Recording, ChannelMap]:
+        """A file and the roles of its columns, with the rate, labels and decimation of these settings."""
+        from rtclean.io.eeg import open_mapped
+
+        given = self.input
+        return open_mapped(path, given, given.sfreq, given.labels, given.decimate or 1)
+
+    def feed(self, source: str | None = None) -> InputStream:
+        """An unopened InputStream for `source`, or else for the one that the file names."""
+        from rtclean.sources.stream import InputStream
+
+        source = source or self.source
+        if not source:
+            raise UserError(
+                "Name a source: lsl:NAME, brainflow:BOARD, serial:PORT, cortex:, file:PATH or sim. "
+                "`rtclean list` shows what is there."
+            )
+        return InputStream(source, self.input)
+
+
+def load_settings(
+    path: Path | None = None, flags: Mapping[str, Any] | None = None, assignments: Sequence[str] = ()
+) -> Settings:
+    """The file's settings, overridden by `flags` and by `assignments` such as "rls.taps=4"."""
+    values, stages = _split(read_toml(path)) if path else ({}, {})
+    values.update(flags or {})
+    for assignment in assignments:
+        match = re.fullmatch(r"\s*([^.=]+)\.([^=]+?)\s*=(.*)", assignment)
+        if not match:
+            raise UserError(f"--set takes STAGE.SETTING=VALUE, such as rls.taps=4, not {assignment!r}.")
+        stages.setdefault(_stage_name(match[1]), {})[_key(match[2])] = _literal(match[3].strip())
+
+    def part(model: type[Model]) -> Model:
+        return _checked(model, {key: values[key] for key in values if key in model.model_fields}, "setting")
+
+    for name, given in stages.items():
+        checked = _checked(stage_settings(name), given, f"{name} setting")
+        stages[name] = {key: getattr(checked, key) for key in given}
+    source = values.get("source")
+    if not isinstance(source, str | None):
+        raise UserError(f'Bad setting source = {source!r}: it must be text, such as "lsl:NAME".')
+    cleaning = part(CleaningSettings)
+    for name in cleaning.method.split(",") if cleaning.method is not None else ():
+        if name.strip().lower() not in METHODS:  # now, not after a wait for the source
+            raise unknown("method", name.strip(), METHODS)
+    return Settings(source, part(SourceSettings), cleaning, part(ServiceSettings), stages, path)
+
+
+def stage_settings(name: str) -> type[BaseModel]:
+    if name == "prefilter":
+        from rtclean.methods.prefilter import PrefilterSettings
+
+        return PrefilterSettings
+    return stage_class(name).Settings
+
+
+def container(annotation: Any) -> type | None:
+    """`tuple` if a field of this type holds a list, `dict` if it holds a table."""
+    origin = get_origin(annotation)
+    if origin in (Union, UnionType):
+        return next(filter(None, map(container, get_args(annotation))), None)
+    return {tuple: tuple, list: tuple, dict: dict}.get(origin)
+
+
+def _split(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    """A file's plain settings, and its tables of stage settings."""
+    models = (SourceSettings, CleaningSettings, ServiceSettings)
+    known = ["source", *(key for model in models for key in model.model_fields)]
+    values, stages, document = {}, {}, _respelt(document)
+    if (version := str(document.pop("version", FORMAT_VERSION))) != str(FORMAT_VERSION):
+        raise UserError(
+            f"The settings have version = {version}; this rtclean reads {FORMAT_VERSION}. Upgrade rtclean."
+        )
+    for key, value in document.items():
+        if isinstance(value, dict) and (key not in known or key in STAGES):
+            name = _stage_name(key)
+            stages[name] = _respelt(value)
+            for stray in set(value) & set(known) - set(stage_settings(name).model_fields):
+                raise UserError(f"The setting {stray!r} is under [{name}]. Move it above the first [stage].")
+        elif key in known:
+            values[key] = value
+        else:
+            raise unknown("setting", key, known)
+    return values, stages
+
+
+def _respelt(table: Mapping[str, Any]) -> dict[str, Any]:
+    keys = [_key(key) for key in table]
+    for key in keys:
+        if keys.count(key) > 1:
+            raise UserError(f"The setting {key!r} is given twice, in two spellings.")
+    return dict(zip(keys, table.values(), strict=True))
+
+
+def _key(name: str) -> str:
+    return name.strip().lower().replace("-", "_")
+
+
+def _stage_name(text: str) -> str:
+    name = _key(text).replace("_", "-")
+    if name not in STAGES:
+        raise unknown("stage", name, STAGES)
+    return name
+
+
+def _literal(text: str) -> Any:
+    """A number, truth value or list where TOML would see one, and otherwise the text itself."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def _checked(model: type[Model], values: Mapping[str, Any], what: str) -> Model:
+    """`validated`, which also takes a list as "A,B"."""
+    values = dict(values)
+    for key, field in model.model_fields.items():
+        if container(field.annotation) is tuple and isinstance(values.get(key), str):
+            values[key] = [item.strip() for item in values[key].split(",") if item.strip()]
+    return validated(model, values, what)

@@ -1,0 +1,98 @@
+"""The fixed-size buffer between the acquisition thread and the cleaning loop."""
+
+import threading
+
+import numpy as np
+
+from rtclean.chunk import Chunk, Event
+
+GAP = (Event("gap", "Samples are missing before these."),)
+
+
+class RingBuffer:
+    """For one writer and one reader. The writer never waits: when full, the oldest samples go.
+
+    Of a chunk's events it keeps only whether they break the signal. Markers do not wait here.
+    """
+
+    def __init__(self, capacity: int, width: int) -> None:
+        self.capacity = capacity
+        self.fullest = 0  # the most samples that ever waited
+        self.awaited = 0.0  # the timestamp of the last sample that arrived together with those last taken
+        # Filled now, so that memory does not seem to grow during the first lap.
+        self._data = np.full((capacity, width), np.nan)
+        self._stamps = np.full(capacity, np.nan)
+        self._gaps = bytearray(capacity)  # 1 where a sample follows a gap
+        self._read = self._written = 0
+        self._before = 0  # how many had been written before the latest put
+        self._least = 0  # what the reader is waiting for
+        self._broken = self._overflowed = self._closed = False
+        self._lock = threading.Lock()
+        self._bell = threading.Lock()  # released to wake the reader; far cheaper than a Condition
+        self._bell.acquire()
+
+    def __len__(self) -> int:
+        with self._lock:
+            return self._written - self._read
+
+    @property
+    def finished(self) -> bool:
+        """Closed, and read to the end."""
+        return self._closed and not len(self)
+
+    def put(self, chunk: Chunk) -> int:
+        """Add samples, wake the reader if it has enough, and return how many old samples were dropped."""
+        if chunk.events:
+            self._broken |= any(event.kind in ("gap", "reconnected") for event in chunk.events)
+        if not (total := len(chunk.timestamps)):
+            return 0
+        with self._lock:
+            done = 0
+            while done < total:
+                at = (self._written + done) % self.capacity
+                n = min(total - done, self.capacity - at)
+                self._data[at : at + n] = chunk.data[done : done + n]
+                self._stamps[at : at + n] = chunk.timestamps[done : done + n]
+                self._gaps[at : at + n] = bytes(n)
+                self._gaps[at], self._broken = self._broken, False
+                done += n
+            self._before, self._written = self._written, self._written + total
+            dropped = max(0, self._written - self._read - self.capacity)
+            self._read += dropped
+            self._overflowed |= dropped > 0
+            self.fullest = max(self.fullest, self._written - self._read)
+            if self._written - self._read >= self._least:
+                self._wake()
+        return dropped
+
+    def take(self, least: int, most: int, timeout: float) -> Chunk | None:
+        """Wait for `least` samples, then give up to `most` with no gap among them. None if none came."""
+        with self._lock:
+            self._least = least
+            self._bell.acquire(blocking=False)
+            waiting = self._written - self._read < least and not self._closed
+        if waiting:
+            self._bell.acquire(timeout=timeout)
+        with self._lock:
+            self._least = 0
+            at = self._read % self.capacity
+            end = at + min(self._written - self._read, most, self.capacity - at)
+            if end == at:
+                return None
+            if (gap := self._gaps.find(1, at + 1, end)) >= 0:
+                end = gap
+            events, self._overflowed = GAP if self._overflowed or self._gaps[at] else (), False
+            self._read += end - at
+            last = self._written if self._read > self._before else self._read
+            self.awaited = self._stamps.item((last - 1) % self.capacity)
+            return Chunk(self._data[at:end].copy(), self._stamps[at:end].copy(), (), events)
+
+    def close(self) -> None:
+        """No more samples will be put."""
+        with self._lock:
+            self._closed = True
+            self._wake()
+
+    def _wake(self) -> None:
+        if self._bell.locked():
+            self._bell.release()

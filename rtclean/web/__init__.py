@@ -1,5 +1,0 @@
-"""The dashboard, /metrics and /healthz."""
-
-from rtclean.web.server import Dashboard
-
-__all__ = ["Dashboard"]

@@ -1,0 +1,130 @@
+"""Counts the electrode check's alarms on real recordings, and how many planted faults it names.
+
+python -m scripts.quality.check [../shared/data] [--list]
+
+The recordings have no labels for bad electrodes, so every alarm on them counts as false. Each is cut into
+the windows that a live check would see. One fault of each kind is then planted on a channel that was ok.
+Bridges are set beside MNE's, in every recording of 16 channels or more.
+"""
+
+import argparse
+from collections import Counter, defaultdict
+from pathlib import Path
+
+import mne
+import numpy as np
+
+from rtclean import UserError
+from rtclean.io import load_signal
+from rtclean.service.check import check_recording, overall
+from rtclean.service.monitoring.electrodes import ADVICE, WINDOW_S, ElectrodeCheck
+
+
+def recordings(folder):
+    for path in sorted(folder.rglob("*")):
+        if (
+            path.suffix not in (".npz", ".csv", ".txt", ".edf", ".fif", ".vhdr", ".xdf")
+            or "licences" in path.parts
+        ):
+            continue
+        name = path.relative_to(folder)
+        group = name.parts[0] if name.parts[0] not in ("files", "artifacts") else path.name.split("-")[0]
+        try:
+            if path.name.startswith("face"):  # epochs of 1.5 s, joined here
+                file = np.load(path)
+                yield group, name, np.vstack(file["data"]), float(file["sfreq"]), list(file["ch_names"]), ()
+            else:
+                eeg = load_signal(path)
+                yield (
+                    path.name if name.parts[0] == "files" else group,
+                    name,
+                    eeg.data,
+                    eeg.sfreq,
+                    eeg.ch_names,
+                    eeg.refs,
+                )
+        except UserError as error:
+            print(f"Left out {name}: {error}")
+
+
+def planted(x, other, sfreq, rng):
+    time, white = np.arange(len(x)) / sfreq, rng.standard_normal(len(x))
+    hum = np.sin(2 * np.pi * rng.choice([50, 60]) * time)
+    return {
+        ("flat", "0 µV"): 0 * x,
+        ("railed", "187.5 mV"): 0 * x + 187_500,
+        ("railed", "clipped a third of the time"): np.minimum(x, np.quantile(x, 2 / 3)),
+        ("hum", "800 µV peak"): x + 800 * hum,
+        ("hum", "150 µV peak"): x + 150 * hum,
+        ("noisy", "white, 100 µV"): x + 100 * white,
+        ("noisy", "white, 50 µV"): x + 50 * white,
+        ("noisy", "1 mV jumps each 1.5 s"): x + 1000 * (time // 1.5 % 2),
+        ("noisy", "ten times its size"): 10 * x,
+        ("bridged", "0.5 µV apart"): other + 0.5 * white,
+        ("bridged", "1 µV apart"): other + white,
+    }
+
+
+def bridged_by_mne(data, sfreq, names):
+    raw = mne.io.RawArray(data.T * 1e-6, mne.create_info(list(names), sfreq, "eeg"), verbose="error")
+    return {
+        names[i]
+        for pair in mne.preprocessing.compute_bridged_electrodes(raw, verbose="error")[0]
+        for i in pair
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("data", nargs="?", type=Path, default=Path(__file__).parents[3] / "shared/data")
+    parser.add_argument(
+        "--list", action="store_true", help="name each channel that a whole file's check flags"
+    )
+    arguments, rng = parser.parse_args(), np.random.default_rng(0)
+    windows, files, found = defaultdict(Counter), defaultdict(Counter), defaultdict(Counter)
+    bridges = Counter()
+    for group, name, data, sfreq, names, refs in recordings(arguments.data):
+
+        def judge(x, sfreq=sfreq, names=names, refs=refs):
+            return check_recording([x], ElectrodeCheck(sfreq, names, refs))
+
+        size = WINDOW_S * round(sfreq)
+        if len(data) < size:
+            print(f"Left out {name}: under {WINDOW_S} s.")
+            continue
+        pieces = [judge(data[at : at + size]) for at in range(0, len(data) - size + 1, size)]
+        whole = {channel: overall([piece[channel] for piece in pieces]).verdict for channel in names}
+        faults = [channel for channel in names if whole[channel] != "ok"]
+        if len(names) >= 16 and not refs:
+            ours = {channel for channel in names if whole[channel] == "bridged"}
+            theirs = bridged_by_mne(data, sfreq, names)
+            bridges.update(
+                {"both": len(ours & theirs), "rtclean": len(ours - theirs), "MNE": len(theirs - ours)}
+            )
+        files[group].update(["files", *["flagged"] * bool(faults)])
+        if arguments.list and faults:
+            print(name, *faults)
+        windows[group].update(e.verdict for piece in pieces for e in piece.values())
+        sound = [i for i, e in enumerate(pieces[0].values()) if e.verdict == "ok" and names[i] not in refs]
+        if len(sound) >= 4:
+            i, j = rng.choice(sound, 2, replace=False)
+            for fault, column in planted(data[:size, i], data[:size, j], sfreq, rng).items():
+                x = data[:size].copy()
+                x[:, i] = column
+                found[fault][judge(x)[names[i]].verdict] += 1
+
+    kinds = [kind for kind in ADVICE if kind != "ok"]
+    print(f"\n| Recordings | Files flagged | Channel windows | Alarms | {' | '.join(kinds)} |\n{'|---' * 9}|")
+    windows["all"], files["all"] = sum(windows.values(), Counter()), sum(files.values(), Counter())
+    for group, counts in windows.items():
+        cells = f"{files[group]['flagged']} of {files[group]['files']} | {counts.total()}"
+        alarms = " | ".join(str(counts[kind]) for kind in kinds)
+        print(f"| {group} | {cells} | {1 - counts['ok'] / counts.total():.2%} | {alarms} |")
+    print(f"\nBridged channels, by who finds them: {dict(bridges)}")
+    print("\n| Planted | Named rightly | Missed |\n|---|---|---|")
+    for (kind, how), counts in found.items():
+        print(f"| {kind}: {how} | {counts[kind]} of {counts.total()} | {counts['ok']} |")
+
+
+if __name__ == "__main__":
+    main()

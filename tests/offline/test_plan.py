@@ -1,0 +1,23 @@
+import pytest
+
+from rtclean.offline.plan import plan
+
+
+@pytest.mark.parametrize(
+    ("sources", "names"),
+    [
+        (
+            ["a.edf", "b.txt", "c.bdf", "d.fif.gz"],
+            ["a-clean.edf", "b-clean.csv", "c-clean_raw.fif", "d-clean_raw.fif"],
+        ),
+        (["a.edf", "./a.edf"], ["a-clean.edf"]),
+        (["s1/eeg/a.edf", "s2/eeg/A.edf"], ["s1-a-clean.edf", "s2-A-clean.edf"]),
+        (["a.csv", "a.txt"], ["a-csv-clean.csv", "a-txt-clean.csv"]),
+        (["s1/a.edf", "s2/a.edf", "S1-a.edf"], ["s1-a-clean.edf", "s2-a-clean.edf", "S1-a-2-clean.edf"]),
+        (["a.xdf", "a.xdf#../amp"], ["a-clean_raw.fif", "a-.._amp-clean_raw.fif"]),
+    ],
+)
+def test_every_input_gets_an_output_of_its_own(tmp_path, monkeypatch, sources, names):
+    monkeypatch.chdir(tmp_path)
+    jobs = plan(sources, "out", None)
+    assert [job.target.as_posix() for job in jobs] == [f"out/{name}" for name in names]
