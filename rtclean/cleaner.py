@@ -56,6 +56,7 @@ class Cleaner:
         ready: Whether the samples last returned were cleaned: not in a warm-up, and not bypassed.
         doubt: Why they may not be cleaned well, in words; otherwise empty.
         faulty_refs: (m, len(refs)) for those samples, True where a reference was faulty.
+        provenance: All that decides what it does to a signal. This and `prefilter` are not public.
     """
 
     def __init__(
@@ -89,8 +90,8 @@ class Cleaner:
         self._stages: list[Stage] | None = self._build()
         self.delay = sum(stage.hold for stage in self._stages) / info.sfreq
 
-        self._provenance = _provenance(self._plan, self._band if prefilter else None, info.refs)
-        self._prefilter = Prefilter(info, self._band, mains) if prefilter else None
+        self.provenance = _provenance(self._plan, self._band if prefilter else None, info.refs)
+        self.prefilter = Prefilter(info, self._band, mains) if prefilter else None
         self._guard = BadSampleHold(info, rejoin=prefilter, hold_jumps=prefilter or self.method != "none")
         self._meter = RemovalMeter(info)
         # Prefiltered samples that the stages have not yet returned, and their faults.
@@ -105,7 +106,7 @@ class Cleaner:
     @property
     def mains(self) -> int | None:
         """The mains frequency in Hz, once it is known."""
-        return self._prefilter.mains if self._prefilter else None
+        return self.prefilter.mains if self.prefilter else None
 
     def process(self, chunk: ArrayLike) -> np.ndarray:
         """(n, len(ch_names)) in µV -> (m, len(out_names)); n and m may be 0."""
@@ -124,8 +125,8 @@ class Cleaner:
         """
         began = perf_counter()
         x, faulty = self._guarded(chunk, after_gap)
-        if self._prefilter:
-            x = self._prefilter.process(x)
+        if self.prefilter:
+            x = self.prefilter.process(x)
         self.timings = {"prefilter": perf_counter() - began}
         return self._clean(x, faulty, bypass)
 
@@ -190,15 +191,6 @@ class Cleaner:
         self.faulty_refs = self._faulty[:m, n:]
         self._waiting, self._faulty = self._waiting[m:], self._faulty[m:]
         return cleaned
-
-
-def chain_of(cleaner: Cleaner) -> Provenance:
-    """All that decides what it does to a signal. Not a member, since those are public."""
-    return cleaner._provenance
-
-
-def prefilter_of(cleaner: Cleaner) -> Prefilter | None:
-    return cleaner._prefilter
 
 
 def _provenance(

@@ -1,33 +1,96 @@
-"""Opens the JSON files that `rtclean calibrate` writes."""
+"""Brings a stored file to today's form as it is loaded, so that no other code asks for a version.
+
+To change a format, raise its version here and add the step from the old one. docs/formats.md describes each.
+"""
 
 import json
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from rtclean.errors import UserError
 
+VERSIONS = {
+    "settings file": 1,
+    "protocol": 1,
+    "recording": 1,
+    "cleaned file": 1,
+    "decoder calibration": 2,
+    "ICA calibration": 2,
+    "network": 2,
+    "checkpoint": 1,
+}
+DECODER_FORMAT, ICA_FORMAT = "rtclean-decoder", "rtclean-ica"
+NETWORK_VERSION_KEY, NETWORK_SPEC_KEY = "rtclean.format", "rtclean.spec"
+LARGEST_ICA_FILE = 20_000_000  # bytes; 64 components of 1024 channels take 4 million
 
-def read_calibration(
-    path: Path, kind: str, version: int, what: str, largest: float = math.inf
-) -> dict[str, Any]:
-    """The fields of a file of format `kind`, up to `version`. `what` names such a file, with its article."""
+
+def check_version(kind: str, version: object) -> None:
+    """Refuse a file whose format is unknown. `kind` is a key of VERSIONS; `version` is a number or text."""
+    newest = VERSIONS[kind]
+    if str(version) not in map(str, range(1, newest + 1)):
+        raise UserError(
+            f"This {kind} has format version {version}, and this rtclean reads up to version {newest}. "
+            "Upgrade rtclean."
+        )
+
+
+def read_decoder_calibration(path: Path) -> dict[str, Any]:
+    """The file's fields. `cleaning_known` is added: False if it does not say how its signal was cleaned."""
+    fields = _read_json(path, DECODER_FORMAT, "a decoder's calibration")
+    check_version("decoder calibration", fields.get("version"))
+    # Version 1 has none of these.
+    added: dict[str, Any] = {"cleaning": None, "dead_channels": None, "flash_markers": [], "odds_scale": 1.0}
+    if isinstance(fields.get("settings"), dict):
+        fields["settings"].setdefault("detrend", False)  # a file without it was fitted without it
+    return added | fields | {"cleaning_known": "cleaning" in fields}
+
+
+def read_ica_calibration(path: Path) -> dict[str, Any]:
+    """The file's fields. `kept` is None if the file holds only the components that are removed."""
+    fields = _read_json(path, ICA_FORMAT, "an ICA calibration", LARGEST_ICA_FILE)
+    check_version("ICA calibration", fields.get("version"))
+    if fields["version"] == 1:
+        fields["kept"] = None
+        if isinstance(fields.get("artifacts"), list):
+            for number, component in enumerate(fields["artifacts"], 1):
+                if isinstance(component, dict):
+                    component["number"] = number
+    return {"kept": []} | fields | {"version": VERSIONS["ICA calibration"]}
+
+
+def network_metadata(metadata: Mapping[str, str]) -> dict[str, str]:
+    check_version("network", metadata.get(NETWORK_VERSION_KEY))
+    # The first networks name no constants, and were trained with today's.
+    return {NETWORK_SPEC_KEY: "{}", **metadata}
+
+
+def checkpoint_about(about: dict[str, Any]) -> dict[str, Any]:
+    check_version("checkpoint", about["version"])
+    return {"best_step": 0} | about
+
+
+def stated_settings(values: dict[str, Any]) -> dict[str, Any]:
+    """The stage settings that a stream, a file or a calibration says that its signal was cleaned with."""
+    if values.get("wiener-net.delay", 0) is None:  # how 0.2.0 said "the model's own"
+        del values["wiener-net.delay"]
+    return values
+
+
+def _read_json(path: Path, kind: str, what: str, largest: float = math.inf) -> dict[str, Any]:
+    """`kind` is what the file's `format` must be, and `what` names such a file, with its article."""
+    fields = None
     try:
         with path.open("rb") as file:
             start = file.read(64)
             # A recording given by mistake may be gigabytes long, and does not begin with a brace.
-            fields = (
-                json.loads(start + file.read()) if b"{" in start and path.stat().st_size <= largest else None
-            )
+            if b"{" in start and path.stat().st_size <= largest:
+                fields = json.loads(start + file.read())
     except OSError as error:
-        raise UserError(f"Cannot read the {what.partition(' ')[2]} {path}: {error.strerror}.") from None
+        raise UserError(f"Cannot read the calibration {path}: {error.strerror}.") from None
     except (ValueError, RecursionError):
-        fields = None
+        pass
     if not isinstance(fields, dict) or fields.get("format") != kind:
         raise UserError(f"{path} is not {what}. `rtclean calibrate` makes one.")
-    if fields.get("version") not in range(1, version + 1):
-        raise UserError(
-            f"{path} is a calibration of version {fields.get('version')}, and this rtclean reads up to "
-            f"version {version}. Upgrade rtclean, or calibrate again."
-        )
     return fields

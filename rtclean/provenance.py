@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
+from rtclean.migrations import stated_settings
+
 
 @dataclass(frozen=True)
 class Provenance:
@@ -53,11 +55,7 @@ class Provenance:
             values = json.loads(self.settings or "{}")
         except (ValueError, RecursionError):
             return {}
-        if not isinstance(values, dict):
-            return {}
-        if values.get("wiener-net.delay", 0) is None:  # as 0.2.0 stated the default
-            del values["wiener-net.delay"]
-        return values
+        return stated_settings(values) if isinstance(values, dict) else {}
 
     @property
     def offline(self) -> bool:

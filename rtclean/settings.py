@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import json
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import UnionType
 from typing import TYPE_CHECKING, Any, Literal, Union, get_args, get_origin
@@ -13,8 +14,13 @@ from typing import TYPE_CHECKING, Any, Literal, Union, get_args, get_origin
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from rtclean.errors import Model, UserError, unknown, validated
+from rtclean.hints import command_line
 from rtclean.methods import DEFAULT_METHOD, METHODS, stage_class
+from rtclean.methods.model_file import packaged_models
+from rtclean.migrations import check_version
+from rtclean.provenance import Provenance
 from rtclean.sources.settings import SourceSettings
+from rtclean.text import split_list
 from rtclean.toml_file import read_toml
 
 if TYPE_CHECKING:
@@ -23,7 +29,6 @@ if TYPE_CHECKING:
     from rtclean.io.recording import Recording
     from rtclean.sources.stream import InputStream
 
-FORMAT_VERSION = 1
 STAGES = ("prefilter", *METHODS)
 
 
@@ -109,9 +114,72 @@ class Settings:
             options=self.stages,
         )
 
+    def changed(self, **values: Any) -> Settings:
+        """A copy with other values for some settings of the input or of the cleaning, unchecked."""
+        of_input = {key: value for key, value in values.items() if key in SourceSettings.model_fields}
+        of_cleaning = {key: value for key, value in values.items() if key not in of_input}
+        return replace(
+            self,
+            input=self.input.model_copy(update=of_input),
+            cleaning=self.cleaning.model_copy(update=of_cleaning),
+        )
+
+    def following(self, provenance: Provenance) -> Settings:
+        """A copy that cleans a raw signal in the way that `provenance` states."""
+        stages: dict[str, dict[str, Any]] = {}
+        for name, value in provenance.values.items():
+            stage, _, key = name.partition(".")
+            if stage in STAGES and key in stage_settings(stage).model_fields:
+                stages.setdefault(stage, {})[key] = value
+        for stage, values in self.stages.items():
+            if "model" in values:
+                stages.setdefault(stage, {})["model"] = values["model"]
+        model = self.cleaning.model
+        if not model and not any("model" in values for values in stages.values()):
+            # The statement has a model's name but not its folder.
+            names = [Path(stated.rpartition("@")[0]) for stated in split_list(provenance.model or "")]
+            own = [name for name in names if name.stem not in split_list(provenance.method)]
+            if own:
+                model = Path(own[0].stem) if own[0].stem in packaged_models() else own[0]
+        return replace(self, stages=stages).changed(
+            method=provenance.method,
+            model=model,
+            prefilter=provenance.prefilter != "false",
+            refs=tuple(split_list(provenance.refs or "")),
+        )
+
+    def input_flags(self) -> list[str]:
+        """The flags that give another source of the same amplifier these channels, at this rate."""
+        flags = []
+        for key in ("labels", "eeg", "refs", "triggers", "ignore"):
+            if names := getattr(self.input, key):
+                flags += _flag(key, ",".join(names))
+        if self.input.decimate:
+            flags += _flag("decimate", self.input.decimate)
+        return flags
+
+    def cleaning_flags(self) -> list[str]:
+        """The flags that clean as these settings do. What equals a default is left out."""
+        flags = []
+        for key in ("method", "model", "mains"):
+            if value := getattr(self.cleaning, key):
+                flags += _flag(key, value)
+        if not self.cleaning.prefilter:
+            flags.append("--no-prefilter")
+        for stage, values in self.stages.items():
+            defaults = stage_settings(stage)().model_dump(mode="json")
+            for key, value in json.loads(json.dumps(values, default=str)).items():
+                if value != defaults[key] and value is not None:
+                    flags += _flag("set", f"{stage}.{key}={json.dumps(value, ensure_ascii=False)}")
+        return flags
+
+    def run_command(self, *more: object) -> str:
+        """The command, as it is typed, that cleans a live SOURCE with these settings."""
+        return command_line("run", "SOURCE", *self.cleaning_flags(), *self.input_flags(), *more)
+
     def recording(self, path: str | Path) -> tuple[Recording, ChannelMap]:
         """A file and the roles of its columns, with the rate, labels and decimation of these settings."""
-        from rtclean.io.eeg import open_mapped
+        from rtclean.io import open_mapped
 
         given = self.input
         return open_mapped(path, given, given.sfreq, given.labels, given.decimate or 1)
@@ -173,15 +241,18 @@ def container(annotation: Any) -> type | None:
     return {tuple: tuple, list: tuple, dict: dict}.get(origin)
 
 
+def _flag(key: str, value: object) -> list[str]:
+    if str(value).startswith("-"):  # it would be taken for the next flag
+        return [f"--{key}={value}"]
+    return [f"--{key}", str(value)]
+
+
 def _split(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
     """A file's plain settings, and its tables of stage settings."""
     models = (SourceSettings, CleaningSettings, ServiceSettings)
     known = ["source", *(key for model in models for key in model.model_fields)]
     values, stages, document = {}, {}, _respelt(document)
-    if (version := str(document.pop("version", FORMAT_VERSION))) != str(FORMAT_VERSION):
-        raise UserError(
-            f"The settings have version = {version}; this rtclean reads {FORMAT_VERSION}. Upgrade rtclean."
-        )
+    check_version("settings file", document.pop("version", 1))
     for key, value in document.items():
         if isinstance(value, dict) and (key not in known or key in STAGES):
             name = _stage_name(key)
@@ -227,5 +298,5 @@ def _checked(model: type[Model], values: Mapping[str, Any], what: str) -> Model:
     values = dict(values)
     for key, field in model.model_fields.items():
         if container(field.annotation) is tuple and isinstance(values.get(key), str):
-            values[key] = [item.strip() for item in values[key].split(",") if item.strip()]
+            values[key] = split_list(values[key])
     return validated(model, values, what)

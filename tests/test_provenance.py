@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from rtclean.cleaner import Cleaner, chain_of
+from rtclean.cleaner import Cleaner
 from rtclean.methods.model_file import packaged_models
 from rtclean.provenance import Provenance
 from rtclean.sources.player import Player
@@ -13,7 +13,7 @@ from tests.decoding.signals import MOTOR, imagery_run, session
 
 
 def provenance(method="rls", refs=("Jaw",), **choices):
-    made = chain_of(Cleaner(256, ["C3", "C4", "Jaw", "Neck"], refs, method, **choices))
+    made = Cleaner(256, ["C3", "C4", "Jaw", "Neck"], refs, method, **choices).provenance
     return Provenance.stated_in(made.description())
 
 

@@ -134,7 +134,7 @@ def test_every_command_has_help(name, capsys):
 
 
 def test_the_manual_lists_the_settings_as_they_are_and_its_example_loads(load):
-    script = runpy.run_path(str(ROOT / "scripts" / "settings_page.py"))
+    script = runpy.run_path(str(ROOT / "scripts/docs/settings_page.py"))
     page = script["PAGE"].read_text(encoding="utf-8")
     assert page == script["page"](), "run scripts/docs/settings_page.py"
     assert "| None |" not in page, "a setting has no description"

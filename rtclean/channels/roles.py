@@ -14,15 +14,12 @@ from rtclean.channels.evidence import STEPS, Verdict, judge
 from rtclean.channels.names import Channel, find_channel, listing
 from rtclean.channels.units import guess_factor, guess_note, size_warning, unit_factor, unit_name
 from rtclean.errors import UserError
+from rtclean.text import split_list
 
 
 def _names(value: Any) -> Any:
     """Takes "A,B" as well as ["A", "B"]."""
-    if value is None:
-        return ()
-    if isinstance(value, str):
-        return tuple(name.strip() for name in value.split(",") if name.strip())
-    return value
+    return () if value is None else split_list(value)
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(_names)]

@@ -12,7 +12,7 @@ from cyclopts import Parameter
 
 from rtclean.cli.calibrate_ica import calibrate_ica
 from rtclean.cli.options import CLEANING, RECORDING, with_settings
-from rtclean.cli.outputs import check_outputs, inputs_of, write_json, write_text
+from rtclean.cli.outputs import check_outputs, inputs_of
 from rtclean.decoding.settings import (
     Classifier,
     Features,
@@ -20,12 +20,13 @@ from rtclean.decoding.settings import (
     Selector,
     given,
     marker_classes,
-    split,
 )
 from rtclean.errors import UserError
 from rtclean.hints import command_line
+from rtclean.output import write_json, write_text
 from rtclean.provenance import Provenance
 from rtclean.settings import STAGES, Settings, stage_settings
+from rtclean.text import split_list
 
 say = partial(print, flush=True)
 
@@ -108,7 +109,7 @@ def command(
 
     chosen, recordings = marker_classes(classes), load_recordings(files, settings, say)
     fitted, scores = calibrate(
-        kind, recordings, choices, chosen, split(channels or ""), electrodes is not False, say
+        kind, recordings, choices, chosen, split_list(channels or ""), electrodes is not False, say
     )
     write_text(output, fitted.to_json())
     if report:

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from rtclean.cli.outputs import check_outputs, inputs_of, protect_inputs, write_text
-from rtclean.decoding.settings import split
+from rtclean.cli.outputs import check_outputs, inputs_of, protect_inputs
 from rtclean.errors import UserError
 from rtclean.hints import command_line
-from rtclean.io.eeg import read_signal
+from rtclean.io import read_signal
+from rtclean.output import write_text
 from rtclean.settings import Settings
+from rtclean.text import split_list
 
 
 def calibrate_ica(
@@ -57,7 +58,7 @@ def calibrate_ica(
 
 def _numbers(flag: str, text: str) -> set[int]:
     try:
-        return set(map(int, split(text)))
+        return set(map(int, split_list(text)))
     except ValueError:
         raise UserError(f"--{flag} takes the numbers of components, such as 2,7, not {text!r}.") from None
 

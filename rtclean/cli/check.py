@@ -10,9 +10,10 @@ from rich.console import Console
 from rich.live import Live
 
 from rtclean.cli.options import SOURCE, Switch, with_settings
-from rtclean.cli.outputs import check_outputs, inputs_of, write_json
+from rtclean.cli.outputs import check_outputs, inputs_of
 from rtclean.errors import UserError
 from rtclean.io.reading import locate
+from rtclean.output import write_json
 from rtclean.provenance import Provenance
 from rtclean.service import check as checking
 from rtclean.service.monitoring.electrodes import WINDOW_S, ElectrodeCheck, Verdicts

@@ -12,10 +12,12 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from rich.table import Column, Table
 
 from rtclean.cli.options import CLEANING, RECORDING, with_settings
-from rtclean.cli.outputs import check_outputs, inputs_of, write_json, write_text
-from rtclean.decoding.settings import marker_classes, split
+from rtclean.cli.outputs import check_outputs, inputs_of
+from rtclean.decoding.settings import marker_classes
 from rtclean.errors import UserError
+from rtclean.output import write_json, write_text
 from rtclean.settings import Settings
+from rtclean.text import split_list
 
 if TYPE_CHECKING:
     from rtclean.evaluation.comparison import Comparison
@@ -82,7 +84,7 @@ def command(
         result = comparison.compare(
             scene.set_scene(eeg, settings, skip, seed if add_artifacts else None),
             methods,
-            split(freqs or ""),
+            split_list(freqs or ""),
             labels,
             lambda method, share: bar.update(task, description=f"Running {method}", completed=share),
         )

@@ -15,12 +15,14 @@ from typing import TYPE_CHECKING, Annotated
 from cyclopts import Parameter
 
 from rtclean.cli.options import CLEANING, SERVICE, SOURCE, Switch, with_settings
-from rtclean.cli.outputs import Input, check_outputs, inputs_of, write_json, write_text
+from rtclean.cli.outputs import Input, check_outputs, inputs_of
 from rtclean.cli.run import open_browser, serve
-from rtclean.decoding.settings import given, split
+from rtclean.decoding.settings import given
 from rtclean.errors import UserError
+from rtclean.output import write_json, write_text
 from rtclean.service.monitoring.terminal import Status
 from rtclean.settings import Settings
+from rtclean.text import split_list
 
 if TYPE_CHECKING:
     from rtclean.experiments.session import Session
@@ -120,7 +122,7 @@ def command(
 
 def _numbers(text: str) -> list[float]:
     try:
-        return [float(item) for item in split(text)]
+        return [float(item) for item in split_list(text)]
     except ValueError:
         raise UserError(f"--freqs takes numbers with commas between, such as 7,9,11, not {text!r}.") from None
 

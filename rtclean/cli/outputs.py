@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import json
 import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from rtclean.errors import UserError
 from rtclean.methods.model_file import packaged_models
+from rtclean.output import is_device
 from rtclean.settings import Settings
+from rtclean.sources.settings import parse_source
 
 Input = tuple[str, str | Path | None]  # what it is, such as "the model", and its path as the user gave it
 
@@ -25,10 +25,10 @@ def inputs_of(
     yield "Cortex's root certificate", settings.input.cortex_ca
     yield "LSL's settings file", os.environ.get("LSLAPICFG")
     yield from (("one of the recordings", path) for path in recordings)
-    kind, _, place = (source or "").partition(":")
-    if kind.strip().lower() in ("file", "serial"):
+    kind, place = parse_source(source or "")
+    if kind in ("file", "serial"):
         yield "the source", place
-    if kind.strip().lower() == "brainflow":  # its playback board reads file, file_aux and file_anc
+    if kind == "brainflow":  # its playback board reads file, file_aux and file_anc
         yield from (
             ("the source", str(value)) for key, value in settings.input.board.items() if "file" in key
         )
@@ -44,9 +44,9 @@ def check_outputs(outputs: Iterable[Path | None], overwrite: bool, inputs: Itera
     for path in paths:
         if os.path.isdir(path):  # noqa: PTH112 (Path's raises on a name that is too long)
             raise UserError(f"{path} is a folder. Give a file's name.")
-        if (taken := os.path.lexists(path)) and not overwrite:
+        if os.path.lexists(path) and not overwrite:
             raise UserError(f"{path} exists. Choose another name or pass --overwrite.")
-        if not os.access(path if taken else path.parent, os.W_OK) or not path.parent.is_dir():
+        if not _can_write(path):
             raise UserError(f"Cannot write {path}: its folder does not exist, or writing is not allowed.")
 
 
@@ -69,15 +69,13 @@ def protect_inputs(outputs: Iterable[Path], inputs: Iterable[Input]) -> None:
                 raise UserError(f"{target} is {role}, and an input is never replaced. Choose another name.")
 
 
-def write_text(path: Path, text: str) -> None:
-    try:
-        path.write_text(text, encoding="utf-8", errors="replace")
-    except OSError as error:
-        raise UserError(f"Cannot write {path}: {error.strerror}.") from None
-
-
-def write_json(path: Path, document: Mapping[str, Any]) -> None:
-    write_text(path, json.dumps(document, indent=2) + "\n")
+def _can_write(path: Path) -> bool:
+    if os.path.lexists(path):
+        if not os.access(path, os.W_OK):
+            return False
+        if is_device(path):
+            return True
+    return path.parent.is_dir() and os.access(path.parent, os.W_OK)
 
 
 def _identity(path: Path) -> object:

@@ -13,8 +13,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from rtclean.cli.options import CLEANING, SERVICE, SOURCE, with_settings
-from rtclean.cli.outputs import check_outputs, inputs_of, write_json
+from rtclean.cli.outputs import check_outputs, inputs_of
 from rtclean.errors import UserError
+from rtclean.output import write_json
 from rtclean.service.monitoring.monitor import Monitor
 from rtclean.service.monitoring.terminal import Status, Terminal
 from rtclean.service.process import StopSignals, low_latency

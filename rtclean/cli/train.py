@@ -14,6 +14,7 @@ from rtclean.cli.outputs import check_outputs, inputs_of, protect_inputs
 from rtclean.errors import UserError
 from rtclean.methods.model_file import find_model, method_of
 from rtclean.settings import Settings
+from rtclean.text import split_list
 
 if TYPE_CHECKING:
     from rtclean.training.corpus import Corpus
@@ -62,9 +63,7 @@ def command(
         ("the model to start from", start_from),
     ]
     check_outputs([output], overwrite, inputs)
-    protect_inputs(
-        [Path(f"{output}{end}") for end in ("", ".part", ".checkpoint", ".checkpoint.part")], inputs
-    )
+    protect_inputs([output, Path(f"{output}.checkpoint")], inputs)
     try:
         from rtclean.training.checkpoint import Checkpoint
         from rtclean.training.export import export
@@ -83,9 +82,9 @@ def command(
         weights, first = saved.network, saved.step
         console.print(f"Resuming from {checkpoint}.")
 
-    left_out = _listed(leave_out)
+    left_out = split_list(leave_out)
     everyone, empty = load_corpus(files, artifacts or (), left_out, settings.input, settings.input.sfreq)
-    corpus, held = everyone.split([] if hold_out == "none" else _listed(hold_out) or None)
+    corpus, held = everyone.split([] if hold_out == "none" else split_list(hold_out) or None)
     if empty:
         console.print(f"Found no artifact in {', '.join(path.name for path in empty)}.")
     console.print(f"Training {name} on {_described(corpus)}.")
@@ -145,10 +144,6 @@ def _method(method: str | None, start_from: str | None) -> str:
     if method not in (None, owner):
         raise UserError(f"{start_from} is a model for the method {owner}, not for {method}.")
     return owner
-
-
-def _listed(text: str) -> list[str]:
-    return [item.strip() for item in text.split(",") if item.strip()]
 
 
 def _described(corpus: Corpus) -> str:

@@ -47,10 +47,8 @@ from rtclean.decoding.pipeline import Pipeline, fit_pipeline
 from rtclean.decoding.settings import PipelineSettings
 from rtclean.decoding.speller import LABELS
 from rtclean.errors import UserError, check_size
-from rtclean.migrations import read_calibration
+from rtclean.migrations import DECODER_FORMAT, VERSIONS, read_decoder_calibration
 from rtclean.provenance import Provenance
-
-FORMAT, VERSION = "rtclean-decoder", 2
 
 
 def _lists(arrays: Arrays) -> dict[str, Any]:
@@ -69,7 +67,7 @@ class Calibration:
     pipeline: Pipeline
     flash_markers: tuple[str, ...] = ()
     provenance: Provenance | None = None  # how its signal was cleaned; None for raw
-    states_provenance: bool = True  # version 1 did not
+    states_provenance: bool = True  # False if it is not known how
     imputer: Imputer | None = None
     odds_scale: float = 1.0  # see `FlashAccuracy`
 
@@ -81,8 +79,8 @@ class Calibration:
 
     def to_json(self) -> str:
         fields = {
-            "format": FORMAT,
-            "version": VERSION,
+            "format": DECODER_FORMAT,
+            "version": VERSIONS["decoder calibration"],
             "sfreq": self.sfreq,
             "channels": self.channels,
             "labels": self.labels,
@@ -102,7 +100,7 @@ class Calibration:
 
     @classmethod
     def load(cls, path: str | Path) -> Calibration:
-        stored = read_calibration(Path(path), FORMAT, VERSION, "a decoder's calibration")
+        stored = read_decoder_calibration(Path(path))
         try:
             settings = PipelineSettings.model_validate(stored["settings"])
             pipeline = Pipeline(settings, _arrays(stored["transforms"]), _arrays(stored["classifier"]))
@@ -112,9 +110,9 @@ class Calibration:
                 raise ValueError(f"its labels must differ from each other and from {UNSURE!r}")
             if settings.kind == "p300" and labels != LABELS:
                 raise ValueError(f"the labels of p300 must be {', '.join(LABELS)}")
-            if not 0 < stored.get("odds_scale", 1) <= 1:
+            if not 0 < stored["odds_scale"] <= 1:
                 raise ValueError("odds_scale must be above 0, and at most 1")
-            if imputer := stored.get("dead_channels") or None:
+            if imputer := stored["dead_channels"] or None:
                 figures = float(imputer["chance"]), float(imputer["intact"])
                 imputer = Imputer(_arrays(imputer["usual"]), *figures, tuple(map(float, imputer["without"])))
             calibration = cls(
@@ -122,11 +120,11 @@ class Calibration:
                 channels,
                 labels,
                 pipeline,
-                tuple(map(str, stored.get("flash_markers", ()))),
-                Provenance.stated_in(stored.get("cleaning") or {}),
-                "cleaning" in stored,
+                tuple(map(str, stored["flash_markers"])),
+                Provenance.stated_in(stored["cleaning"] or {}),
+                stored["cleaning_known"],
                 imputer,
-                float(stored.get("odds_scale", 1)),
+                float(stored["odds_scale"]),
             )
             calibration._try_out()
         except (AttributeError, LookupError, TypeError, ValueError, OverflowError) as error:

@@ -11,9 +11,10 @@ from rtclean.channels.names import listing, name_key
 from rtclean.decoding.base import columns_of
 from rtclean.decoding.dataset import Run
 from rtclean.errors import UserError
-from rtclean.io.eeg import Eeg, read_signal
+from rtclean.io import read_signal
 from rtclean.provenance import Provenance, cleaned_how, is_offline, mismatch
 from rtclean.settings import Settings
+from rtclean.signal import Signal
 
 
 class Recordings(NamedTuple):
@@ -38,7 +39,7 @@ def load_recordings(files: Sequence[Path], settings: Settings, say: Callable[[st
     bads = list(dict.fromkeys(layout.channels[i].name for _, layout in opened for i in layout.bads))
     for path, (recording, layout) in zip(files, opened, strict=True):
         eeg = _without(read_signal(recording, layout), bads)
-        stated = Provenance.stated_in(eeg.description)
+        stated = eeg.provenance
         facts = f"{len(eeg.data) / eeg.sfreq:.0f} s at {eeg.sfreq:g} Hz, {cleaned_how(stated)}"
         say("\n  ".join((f"{path}: {facts}.", *(note for note in eeg.notes if note not in said))))
         said.update(note for note in eeg.notes if not note.startswith("Warning"))
@@ -62,10 +63,10 @@ def load_recordings(files: Sequence[Path], settings: Settings, say: Callable[[st
                 f"{path} was cleaned offline, which does not match any live signal, so live decisions may "
                 "be wrong. Clean the raw recording with `rtclean clean --as-live`, and calibrate on that."
             )
-        if not provenance and eeg.cleaned_streams:
+        if not provenance and recording.cleaned_streams:
             warnings.append(
                 f"The raw signal of {path} is read, though it holds a cleaned one. To calibrate on that, "
-                f"give {str(path).partition('#')[0]}#{eeg.cleaned_streams[0]}."
+                f"give {str(path).partition('#')[0]}#{recording.cleaned_streams[0]}."
             )
         if not runs:
             first = provenance
@@ -75,7 +76,7 @@ def load_recordings(files: Sequence[Path], settings: Settings, say: Callable[[st
     return Recordings(runs, [str(path) for path in files], sfreq, ch_names, first, warnings, bads)
 
 
-def _without(eeg: Eeg, bads: Sequence[str]) -> Eeg:
+def _without(eeg: Signal, bads: Sequence[str]) -> Signal:
     keys = {name_key(name) for name in bads}
     dropped = [name for name in eeg.ch_names if name_key(name) in keys]
     if not dropped:
@@ -90,14 +91,11 @@ def _without(eeg: Eeg, bads: Sequence[str]) -> Eeg:
     )
 
 
-def _cleaned(eeg: Eeg, settings: Settings, say: Callable[[str], object]) -> tuple[np.ndarray, Provenance]:
-    from rtclean.cleaner import chain_of
-    from rtclean.offline.as_live import clean_as_live
+def _cleaned(eeg: Signal, settings: Settings, say: Callable[[str], object]) -> tuple[np.ndarray, Provenance]:
+    from rtclean.offline.as_live import clean_signal
 
     cleaner = settings.cleaner(eeg.sfreq, eeg.ch_names, eeg.refs)
-    say(f"Cleaning it with {chain_of(cleaner)}.")
-    chunks = np.array_split(eeg.data, len(eeg.data) // 4096 + 1)
-    steps = list(clean_as_live(cleaner, chunks, eeg.gaps))
-    data, faulty = np.vstack([step.data for step in steps]), np.vstack([step.faulty for step in steps])
+    say(f"Cleaning it with {cleaner.provenance}.")
+    cleaned, faulty = clean_signal(eeg, cleaner)
     # A method that mixes channels fills a dead one with the others' signal, which would hide it.
-    return np.where(faulty, np.nan, data), chain_of(cleaner)
+    return np.where(faulty, np.nan, cleaned.data), cleaner.provenance

@@ -8,6 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_valida
 
 from rtclean.channels.roles import Names
 from rtclean.errors import UserError, validated
+from rtclean.text import split_list
 
 THRESHOLD = 0.6  # the default score below which a decoder is unsure
 # Of signal before a flash and after its response, on which the P300's filter settles.
@@ -42,14 +43,9 @@ NEEDS = {
 }
 
 
-def split(value: Any) -> Any:
-    """Takes "13,17" as well as [13, 17]."""
-    return [item.strip() for item in value.split(",") if item.strip()] if isinstance(value, str) else value
-
-
 def marker_classes(text: str | None) -> dict[str, str]:
     """Marker text -> label."""
-    pairs = [item.rpartition("=") for item in split(text or "")]
+    pairs = [item.rpartition("=") for item in split_list(text or "")]
     classes = {(marker if renamed else label).strip(): label.strip() for marker, renamed, label in pairs}
     if not all((*classes, *classes.values())):
         raise UserError(f"--classes takes MARKER or MARKER=LABEL, such as T1=left,T2=right, not {text!r}.")
@@ -57,7 +53,7 @@ def marker_classes(text: str | None) -> dict[str, str]:
 
 
 def grid_rows(value: Any) -> tuple[str, ...]:
-    rows = tuple(map(str, split(value))) if isinstance(value, str | list | tuple) else ()
+    rows = tuple(map(str, split_list(value))) if isinstance(value, str | list | tuple) else ()
     symbols = "".join(rows)
     if len({*map(len, rows)}) != 1 or not 2 <= len(set(symbols)) == len(symbols) <= 250:
         raise UserError("--grid takes rows of one length, such as ABC,DEF, with 2 to 250 different symbols.")
@@ -68,7 +64,7 @@ def given(**choices: Any) -> dict[str, Any]:
     return {name: value for name, value in choices.items() if value is not None}
 
 
-Numbers = Annotated[tuple[float, ...], BeforeValidator(split)]
+Numbers = Annotated[tuple[float, ...], BeforeValidator(split_list)]
 
 
 class SsvepSettings(BaseModel):
@@ -104,7 +100,7 @@ class PipelineSettings(BaseModel):
     window: float = Field(2.0, ge=0.5, le=30, description="Seconds of signal behind each decision")
     band: Numbers = Field((8.0, 30.0), min_length=2, max_length=2, description="Hz")
     freqs: Numbers = Field((), description="Flicker frequencies for the snr features, Hz")
-    detrend: bool = Field(False, description="For the snr features: take each second's slope out first")
+    detrend: bool = Field(True, description="For the snr features: take each second's slope out first")
     start: float = Field(ge=0, description="Seconds from a marker to the start of its trial")
     end: float | None = Field(None, description="Seconds to its end; by default the next marker")
     grid: Annotated[tuple[str, ...], BeforeValidator(grid_rows)] = Field(
@@ -144,8 +140,7 @@ class PipelineSettings(BaseModel):
 
 def pipeline_settings(kind: str, **choices: Any) -> PipelineSettings:
     """The defaults of `kind`, changed by `choices`."""
-    # Calibrations that were stored without `detrend` were fitted without it, so the field defaults to off.
-    defaults = {"kind": kind, "detrend": True, **KIND_DEFAULTS.get(kind, {})}
+    defaults = {"kind": kind, **KIND_DEFAULTS.get(kind, {})}
     settings = validated(PipelineSettings, defaults | choices)
     for name, (other, value) in NEEDS.items():
         if name in choices and getattr(settings, other) != value:

@@ -10,11 +10,11 @@ from rtclean.errors import UserError
 from rtclean.evaluation.advice import LEAST_QUIET_S
 from rtclean.evaluation.bounds import CalmSignal, baseline
 from rtclean.evaluation.spans import clear_of, find_artifacts, pieces_of, spans_of
-from rtclean.io import Eeg
 from rtclean.methods.prefilter import PrefilterSettings
-from rtclean.offline.as_live import clean_as_live
+from rtclean.offline.as_live import clean_signal
 from rtclean.provenance import Provenance, is_offline
 from rtclean.settings import Settings
+from rtclean.signal import Signal
 from rtclean.sources.simulation.artifacts import artifacts
 
 LEAST_S, USUAL_S = 5.0, 600.0
@@ -28,7 +28,7 @@ ADDED_SIZE, ADDED_PAUSE_S = (2.0, 8.0), (1.5, 4.0)  # the size is in units of th
 class Scene:
     """`before` and `truth` are (samples, len(channels)) in µV."""
 
-    eeg: Eeg  # what a cleaner is fed, added artifacts included
+    eeg: Signal  # what a cleaner is fed, added artifacts included
     start: float  # seconds into the file
     settings: Settings  # with the mains frequency decided, so that every method has the same prefilter
     columns: np.ndarray  # of a cleaner's output: the channels that are judged
@@ -67,7 +67,7 @@ class Scene:
         return output[:, self.columns] - self.level
 
 
-def load_stretch(path: str, settings: Settings, skip: float = 0.0, duration: float | None = None) -> Eeg:
+def load_stretch(path: str, settings: Settings, skip: float = 0.0, duration: float | None = None) -> Signal:
     """Part of a recording, read without holding the rest."""
     recording, layout = settings.recording(path)
     sfreq, whole = recording.sfreq, recording.n_samples / recording.sfreq
@@ -98,14 +98,14 @@ def load_stretch(path: str, settings: Settings, skip: float = 0.0, duration: flo
     markers = [(sample - first, text) for sample, text in recording.markers if first <= sample < last]
     gaps = tuple(row - first for row in recording.gaps if first < row < last)
     data = np.concatenate(parts, dtype=float)
-    return Eeg(data, sfreq, layout.ch_names, layout.refs, markers, tuple(notes), gaps=gaps)
+    return Signal(data, sfreq, layout.ch_names, layout.refs, markers, tuple(notes), gaps=gaps)
 
 
 def changed(settings: Settings, **cleaning: object) -> Settings:
     return replace(settings, cleaning=settings.cleaning.model_copy(update=cleaning))
 
 
-def set_scene(eeg: Eeg, settings: Settings, start: float = 0.0, seed: int | None = None) -> Scene:
+def set_scene(eeg: Signal, settings: Settings, start: float = 0.0, seed: int | None = None) -> Scene:
     """With a `seed`, artifacts are added to the recording, which then serves as the right answer."""
     sfreq, notes = eeg.sfreq, list(eeg.notes)
     settings = changed(settings, mains=_prefiltered(eeg, settings)[2] or settings.cleaning.mains)
@@ -186,7 +186,7 @@ def _without_drift(x: np.ndarray, sfreq: float, settings: Settings) -> np.ndarra
     return signal.sosfilt(signal.butter(2, LOWEST_HZ, "highpass", fs=sfreq, output="sos"), x, axis=0)
 
 
-def _references(eeg: Eeg, settings: Settings) -> np.ndarray:
+def _references(eeg: Signal, settings: Settings) -> np.ndarray:
     data = eeg.data[:, [eeg.ch_names.index(name) for name in eeg.refs]]
     if eeg.refs:
         data = _prefiltered(replace(eeg, data=data, ch_names=eeg.refs, refs=()), settings)[0]
@@ -194,16 +194,16 @@ def _references(eeg: Eeg, settings: Settings) -> np.ndarray:
     return data - np.median(data, axis=0)
 
 
-def _prefiltered(eeg: Eeg, settings: Settings) -> tuple[np.ndarray, np.ndarray, int | None]:
+def _prefiltered(eeg: Signal, settings: Settings) -> tuple[np.ndarray, np.ndarray, int | None]:
     """The EEG channels, where they are faulty, and the mains frequency that was heard."""
     cleaner = changed(settings, model=None).cleaner(eeg.sfreq, eeg.ch_names, eeg.refs, "none")
-    steps = list(clean_as_live(cleaner, np.array_split(eeg.data, len(eeg.data) // 4096 + 1), eeg.gaps))
-    return np.vstack([s.data for s in steps]), np.vstack([s.faulty for s in steps]), cleaner.mains
+    filtered, faulty = clean_signal(eeg, cleaner)
+    return filtered.data, faulty, cleaner.mains
 
 
 def _contaminated(
-    eeg: Eeg, clean: np.ndarray, columns: np.ndarray, seed: int, start: float, settings: Settings
-) -> tuple[Eeg, np.ndarray]:
+    eeg: Signal, clean: np.ndarray, columns: np.ndarray, seed: int, start: float, settings: Settings
+) -> tuple[Signal, np.ndarray]:
     """The recording with clenches, blinks and glances added, and a mask of when."""
     track, during = artifacts(
         np.random.default_rng(seed),

@@ -13,9 +13,9 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from rtclean.decoding.settings import PipelineSettings, SsvepSettings, pipeline_settings
 from rtclean.errors import UserError, unknown, validated
+from rtclean.migrations import check_version
 from rtclean.toml_file import read_toml
 
-VERSION = 1
 PACKAGED = {path.stem: path for path in sorted(Path(__file__).with_name("protocols").glob("*.toml"))}
 SOUNDS = ("none", "waves", "drill", "binaural", "pulsed")  # the page makes these itself
 CUED = ("imagery", "state")  # the decoders whose classes are a prompt's cues
@@ -160,8 +160,7 @@ def load_protocol(path: Path, trials: int | None = None, **changes: Any) -> Prot
     """`trials` replaces the count of each block that has several, and `changes` replace top-level keys."""
     values = read_toml(path)
     try:
-        if (version := values.get("version", VERSION)) != VERSION:
-            raise UserError(f"version = {version!r}, and this rtclean reads {VERSION}. Upgrade rtclean.")
+        check_version("protocol", values.get("version", 1))
         protocol = _table(Protocol, values | changes, "")
         protocol.blocks = [_block(table, f"blocks[{n}].") for n, table in enumerate(protocol.blocks, 1)]
         if trials is not None:

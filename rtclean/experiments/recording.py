@@ -14,7 +14,7 @@ from rtclean.provenance import Provenance
 MARGIN_S = 1.5  # around a block, for a flash's lead-in and response
 
 
-class Signal(NamedTuple):
+class SessionStream(NamedTuple):
     data: np.ndarray  # (samples, channels), µV
     timestamps: np.ndarray  # (samples,), on the LSL clock
     sfreq: float
@@ -35,16 +35,16 @@ class Signal(NamedTuple):
         return Run(self.data[start:stop], [(at - start, text) for at, text in markers])
 
 
-def read_stream(path: Path, stream: int) -> Signal:
+def read_stream(path: Path, stream: int) -> SessionStream:
     """One stream by its number, as far as it is written."""
     recording = read_xdf(path, str(stream), None)
     assert recording.timestamps
     timestamps, names = np.concatenate([*recording.timestamps()]), tuple(c.name for c in recording.channels)
     provenance = Provenance.stated_in(recording.description)
-    return Signal(recording.read(), timestamps, recording.sfreq, names, provenance, recording.markers)
+    return SessionStream(recording.read(), timestamps, recording.sfreq, names, provenance, recording.markers)
 
 
-def aligned(raw: Signal, cleaned: Signal) -> tuple[Signal, Signal]:
+def aligned(raw: SessionStream, cleaned: SessionStream) -> tuple[SessionStream, SessionStream]:
     """Both with the same samples: one that was dropped or not recorded is missing from either alone."""
     if len(raw.data) == len(cleaned.data) and np.abs(raw.timestamps - cleaned.timestamps).max() < 1e-6:
         return raw, cleaned

@@ -12,11 +12,11 @@ from rtclean.evaluation.comparison import Comparison, Output, compare_outputs
 from rtclean.evaluation.scene import changed, set_scene
 from rtclean.experiments import scoring
 from rtclean.experiments.protocol import CUED
-from rtclean.experiments.recording import Signal, aligned, read_stream
+from rtclean.experiments.recording import SessionStream, aligned, read_stream
 from rtclean.experiments.session import Session
-from rtclean.io import Eeg
 from rtclean.service.recorder import CLEAN, RAW
 from rtclean.settings import Settings
+from rtclean.signal import Signal
 
 FORMAT, VERSION = "rtclean-experiment", 1
 HEADLINE = ("accuracy", "chance", "itr_bits_per_min", "basis")
@@ -116,7 +116,7 @@ class SessionAnalysis:
         start, stop = np.searchsorted(raw.timestamps, (kept[0].onsets[0], kept[-1].onsets[-1] + 0.5))
         lead = max(0, start - round(5 * raw.sfreq))  # for the prefilter to settle
         markers = [(at - lead, text) for at, text in raw.marked(kept)] * (self._protocol.kind not in CUED)
-        eeg = Eeg(raw.data[lead:stop], raw.sfreq, raw.ch_names, self._refs, markers, ())
+        eeg = Signal(raw.data[lead:stop], raw.sfreq, raw.ch_names, self._refs, markers, ())
         output = Output(service["method"], self._cleaned.data[lead:stop], service["delay_ms"] / 1000)
         scene = set_scene(eeg, self._settings, lead / raw.sfreq)
         comparison = compare_outputs(scene, [output])
@@ -129,7 +129,7 @@ class SessionAnalysis:
             self._result[name] |= figures | {"log_power_by_kind": found.log_power_by_kind}
         return replace(comparison, notes=scene.notes)
 
-    def _photodiode(self, raw: Signal) -> None:
+    def _photodiode(self, raw: SessionStream) -> None:
         """The patch turns white with each marker, so a trigger that follows one shows the screen's lag."""
         trials = self._session.trials
         ours = {text for trial in trials for _, text in trial.markers()} | {"rest"}

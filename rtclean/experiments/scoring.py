@@ -20,7 +20,7 @@ from rtclean.decoding.validation import cross_validate
 from rtclean.experiments.choices import choose, spelt
 from rtclean.experiments.live import threshold_of
 from rtclean.experiments.protocol import Cursor, Prompt, Protocol, Speller, is_class
-from rtclean.experiments.recording import Signal
+from rtclean.experiments.recording import SessionStream
 from rtclean.experiments.schedule import Trial, sound_name
 from rtclean.sources.stream import InputInfo
 
@@ -29,7 +29,7 @@ Fit = tuple[Calibration, dict[str, Any]]  # with the report of its held-out scor
 BREAK_S = 3.0  # a longer wait between two trials was a pause, not part of the task
 
 
-def fit(protocol: Protocol, trials: Sequence[Trial], signal: Signal) -> Fit:
+def fit(protocol: Protocol, trials: Sequence[Trial], signal: SessionStream) -> Fit:
     """On the trials before the first live one."""
     assert protocol.kind
     runs, classes = _runs(protocol, trials, signal)
@@ -83,7 +83,9 @@ def live_scores(protocol: Protocol, trials: Sequence[Trial], decisions: Sequence
     return scores
 
 
-def held_out_scores(protocol: Protocol, trials: Sequence[Trial], signal: Signal, report: Scores) -> Scores:
+def held_out_scores(
+    protocol: Protocol, trials: Sequence[Trial], signal: SessionStream, report: Scores
+) -> Scores:
     """What stands for the session where nothing with a known answer was decoded live."""
     if rounds := report.get("speller"):
         chance, basis = 100 / len("".join(protocol.grid)), "held-out symbols of the calibration"
@@ -99,7 +101,7 @@ def held_out_scores(protocol: Protocol, trials: Sequence[Trial], signal: Signal,
 
 
 def replay(
-    protocol: Protocol, fitted: Calibration | SsvepSettings, trials: Sequence[Trial], signal: Signal
+    protocol: Protocol, fitted: Calibration | SsvepSettings, trials: Sequence[Trial], signal: SessionStream
 ) -> list[Decision]:
     """What the live decoder would have said of `signal` in the live trials."""
     info = InputInfo("replay", "", signal.sfreq, signal.ch_names, (), ("EEG",) * len(signal.ch_names), ())
@@ -113,7 +115,9 @@ def replay(
     return decisions
 
 
-def _runs(protocol: Protocol, trials: Sequence[Trial], signal: Signal) -> tuple[list[Run], dict[str, str]]:
+def _runs(
+    protocol: Protocol, trials: Sequence[Trial], signal: SessionStream
+) -> tuple[list[Run], dict[str, str]]:
     """A state lasts minutes, so each block is a run of its own, to be held out whole."""
     taught = teaching(protocol, trials)
     parts = groupby(taught, lambda trial: trial.block if protocol.kind == "state" else 0)
@@ -121,7 +125,7 @@ def _runs(protocol: Protocol, trials: Sequence[Trial], signal: Signal) -> tuple[
     return [signal.run([*part]) for _, part in parts], classes
 
 
-def _by_sound(protocol: Protocol, trials: Sequence[Trial], signal: Signal) -> list[Scores]:
+def _by_sound(protocol: Protocol, trials: Sequence[Trial], signal: SessionStream) -> list[Scores]:
     (runs, classes), settings = _runs(protocol, trials, signal), protocol.settings
     assert isinstance(settings, PipelineSettings)
     data = collect(runs, signal.sfreq, signal.ch_names, settings, classes)

@@ -1,7 +1,7 @@
 """Reads and writes recordings."""
 
-from rtclean.io.eeg import Eeg, load_signal
+from rtclean.io.eeg import load_signal, open_mapped, read_signal
 from rtclean.io.reading import open_recording
 from rtclean.io.recording import Recording
 
-__all__ = ["Eeg", "Recording", "load_signal", "open_recording"]
+__all__ = ["Recording", "load_signal", "open_mapped", "open_recording", "read_signal"]

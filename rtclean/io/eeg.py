@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,37 +11,35 @@ from rtclean.channels.roles import ChannelMap, ChannelSettings, map_channels
 from rtclean.errors import UserError
 from rtclean.io.decimate import decimated
 from rtclean.io.reading import open_recording
-from rtclean.io.recording import Marker, Recording
+from rtclean.io.recording import Recording
 from rtclean.io.timing import with_timing
 from rtclean.io.triggers import trigger_columns, with_triggers
+from rtclean.provenance import Provenance
+from rtclean.signal import Signal
 
 
-@dataclass(frozen=True)
-class Eeg:
-    data: np.ndarray  # (samples, len(ch_names)), µV
-    sfreq: float
-    ch_names: tuple[str, ...]  # the references among them
-    refs: tuple[str, ...]
-    markers: list[Marker]  # (sample, text)
-    notes: tuple[str, ...]  # what was decided, and then what looks wrong
-    description: Mapping[str, str] = field(default_factory=dict)  # these three are the Recording's
-    cleaned_streams: tuple[str, ...] = ()
-    gaps: tuple[int, ...] = ()
-
-
-def load_signal(path: str | Path, settings: ChannelSettings | None = None, sfreq: float | None = None) -> Eeg:
+def load_signal(
+    path: str | Path, settings: ChannelSettings | None = None, sfreq: float | None = None
+) -> Signal:
     """Read a whole recording, leaving out every channel that is neither EEG nor a reference."""
     return read_signal(*open_mapped(path, settings, sfreq))
 
 
-def read_signal(recording: Recording, layout: ChannelMap) -> Eeg:
+def read_signal(recording: Recording, layout: ChannelMap) -> Signal:
     data, at = np.empty((recording.n_samples, len(layout.ch_names))), 0
     for chunk in recording.chunks():
         data[at : at + len(chunk)] = layout.microvolts(chunk)
         at += len(chunk)
-    notes = (*recording.notes, *layout.notes, *layout.warnings)
-    stated = recording.description, recording.cleaned_streams, recording.gaps
-    return Eeg(data, recording.sfreq, layout.ch_names, layout.refs, recording.markers, notes, *stated)
+    return Signal(
+        data,
+        recording.sfreq,
+        layout.ch_names,
+        layout.refs,
+        recording.markers,
+        notes=(*recording.notes, *layout.notes, *layout.warnings),
+        gaps=recording.gaps,
+        provenance=Provenance.stated_in(recording.description),
+    )
 
 
 def open_mapped(

@@ -5,10 +5,10 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-FORMAT_VERSION = 1
+from rtclean.migrations import VERSIONS, check_version
+
 # How rtclean's annotations begin. MNE drops epochs only under those that begin with BAD.
 SPAN, DOUBT, STATEMENT = "rtclean:cleaned", "rtclean:doubt ", "rtclean:settings "
 
@@ -28,15 +28,23 @@ class History:
 
 def statement(description: dict[str, str]) -> str:
     """A cleaned recording's description as one line of JSON, behind the words that mark it."""
-    about = {"format": FORMAT_VERSION, **description, "settings": json.loads(description["settings"])}
+    about = {
+        "format": VERSIONS["cleaned file"],
+        **description,
+        "settings": json.loads(description["settings"]),
+    }
     return STATEMENT + json.dumps(about, separators=(",", ":"))
 
 
 def stated_in(texts: Iterable[str]) -> dict[str, str]:
     """The description in the first of these that is a `statement`."""
     for text in texts:
-        with suppress(ValueError, AttributeError, RecursionError):
-            if text.startswith(STATEMENT):
-                about = json.loads(text.removeprefix(STATEMENT)).items()
-                return {k: v if isinstance(v, str) else json.dumps(v) for k, v in about if k != "format"}
+        if not text.startswith(STATEMENT):
+            continue
+        try:
+            about = dict(json.loads(text.removeprefix(STATEMENT)))
+        except (ValueError, TypeError, RecursionError):
+            continue
+        check_version("cleaned file", about.pop("format", 1))
+        return {key: value if isinstance(value, str) else json.dumps(value) for key, value in about.items()}
     return {}

@@ -12,8 +12,8 @@ import numpy as np
 from rtclean.channels.declared import claims
 from rtclean.channels.names import Channel
 from rtclean.io.history import DOUBT, SPAN, History
+from rtclean.signal import Marker
 
-Marker = tuple[int, str]
 MAX_MARKERS = 500_000  # from one column; any more and it is a signal
 _VALUES_PER_CHUNK = 250_000
 

@@ -10,8 +10,8 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import numpy as np
 
 from rtclean.channels.names import Channel
+from rtclean.migrations import VERSIONS
 
-VERSION = 1  # of what rtclean puts in an XDF file
 MAGIC = b"XDF:"
 FILE_HEADER, STREAM_HEADER, SAMPLES, CLOCK_OFFSET, BOUNDARY, STREAM_FOOTER = range(1, 7)
 BOUNDARY_BYTES = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
@@ -97,7 +97,7 @@ class XdfStream:
 
 def file_header() -> bytes:
     now = datetime.now().astimezone().strftime("%Y-%m-%dT%H:%M:%S%z")
-    info = _element("info", version="1.0", datetime=now, rtclean_version=VERSION)
+    info = _element("info", version="1.0", datetime=now, rtclean_version=VERSIONS["recording"])
     return MAGIC + _chunk(FILE_HEADER, _xml(info))
 
 

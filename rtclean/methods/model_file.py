@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rtclean.errors import UserError
+from rtclean.migrations import NETWORK_SPEC_KEY, network_metadata
 
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
 
-FORMAT_VERSION = 2
-METHOD_KEY, VERSION_KEY, SPEC_KEY = "rtclean.method", "rtclean.format", "rtclean.spec"
+METHOD_KEY = "rtclean.method"
 
 
 def packaged_models() -> dict[str, Path]:
@@ -28,10 +28,11 @@ def open_model(model: str | Path, method: str, spec: dict[str, Any] | None = Non
     if (owner := method_of(model)) != method:
         raise UserError(f"{model} is a model for the method {owner}, not for {method}.")
     session, ours = _open(find_model(model)), json.loads(json.dumps(spec or {}))
-    try:  # the first models name no constants, and were trained with ours
-        theirs = dict(json.loads(session.get_modelmeta().custom_metadata_map.get(SPEC_KEY, "{}")))
+    metadata = network_metadata(session.get_modelmeta().custom_metadata_map)
+    try:
+        theirs = dict(json.loads(metadata[NETWORK_SPEC_KEY]))
     except (ValueError, TypeError):
-        raise UserError(f"{model} is damaged: its {SPEC_KEY} cannot be read.") from None
+        raise UserError(f"{model} is damaged: its {NETWORK_SPEC_KEY} cannot be read.") from None
     if other := [f"{name} = {value}" for name, value in theirs.items() if ours.get(name, value) != value]:
         raise UserError(f"{model} was trained with other constants ({', '.join(other)}). Train it again.")
     return session
@@ -74,9 +75,5 @@ def _session(path: Path, modified: int) -> InferenceSession:
     metadata = session.get_modelmeta().custom_metadata_map
     if METHOD_KEY not in metadata:
         raise UserError(f"{path} was not made by `rtclean train`: it does not name its method.")
-    if metadata.get(VERSION_KEY) not in ("1", "2"):
-        raise UserError(
-            f"{path} has model format {metadata.get(VERSION_KEY)}; this rtclean reads {FORMAT_VERSION}. "
-            "Upgrade rtclean."
-        )
+    network_metadata(metadata)  # refuses an unknown format
     return session

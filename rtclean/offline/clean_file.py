@@ -13,7 +13,7 @@ from rtclean import __version__
 from rtclean.channels.names import Channel
 from rtclean.channels.roles import ChannelMap
 from rtclean.channels.units import unit_factor
-from rtclean.cleaner import Cleaned, Cleaner, chain_of, prefilter_of
+from rtclean.cleaner import Cleaned, Cleaner
 from rtclean.errors import UserError
 from rtclean.io.decimate import decimated
 from rtclean.io.recording import Recording
@@ -48,9 +48,9 @@ def clean_file(job: Job, settings: Settings, overwrite: bool, progress: Progress
         kind = Cleaner if job.as_live else OfflineCleaner
         cleaner = settings.cleaner(recording.sfreq, layout.ch_names, layout.refs, kind=kind)
         findings = Findings(cleaner, recording.sfreq)
-        if prefilter := prefilter_of(cleaner):
+        if prefilter := cleaner.prefilter:
             recording = replace(recording, history=recording.history.filtered(*prefilter.band))
-        provenance = chain_of(cleaner).after(Provenance.stated_in(recording.description))
+        provenance = cleaner.provenance.after(Provenance.stated_in(recording.description))
         mode = "offline" if is_offline(provenance) else "as-live"
         cleaned = replace(
             recording,
@@ -74,11 +74,11 @@ def clean_file(job: Job, settings: Settings, overwrite: bool, progress: Progress
 
 def _applied(cleaner: Cleaner) -> list[str]:
     """Notes on the filters, and on the way of cleaning."""
-    if is_offline(chain_of(cleaner)):
+    if is_offline(cleaner.provenance):
         phase, way = "with zero phase", "Cleaned offline. To calibrate or test a live decoder, use --as-live."
     else:
         phase, way = "forwards only", "Cleaned as live."
-    prefilter = prefilter_of(cleaner)
+    prefilter = cleaner.prefilter
     if not prefilter:
         return ["No band-pass or notch was applied.", way]
     low, high = prefilter.band
@@ -90,7 +90,7 @@ def _notches(cleaner: Cleaner) -> list[int]:
     """As live, those that were on at the end: a stream starts with a notch for every country."""
     if isinstance(cleaner, OfflineCleaner):
         return cleaner.notches
-    prefilter = prefilter_of(cleaner)
+    prefilter = cleaner.prefilter
     return prefilter.notches if prefilter else []
 
 

@@ -9,13 +9,12 @@ import numpy as np
 
 from rtclean.cleaner import Cleaned, Cleaner
 from rtclean.methods.prefilter import Prefilter
-from rtclean.offline.as_live import STEP_S, split_at_gaps
+from rtclean.offline.as_live import BLOCK, STEP_S, split_at_gaps
 from rtclean.offline.padding import before_start
 from rtclean.offline.rest import calm_pieces, joined
 from rtclean.offline.spool import Spool
 
 SETTLE_S = 20.0  # of made-up signal at an end of the recording, for a filter or a method to settle on
-BLOCK = 4096  # samples
 
 
 class OfflineCleaner(Cleaner):
@@ -32,8 +31,8 @@ class OfflineCleaner(Cleaner):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        if self._prefilter or self.method != "none":  # or else the signal is only passed on
-            self._provenance = self._provenance.marked_offline()
+        if self.prefilter or self.method != "none":  # or else the signal is only passed on
+            self.provenance = self.provenance.marked_offline()
         self.notches: list[int] = []
         self._settle = self._info.samples(SETTLE_S)
 
@@ -60,10 +59,10 @@ class OfflineCleaner(Cleaner):
                 faulty.append(broken)
             if not len(signal):
                 return
-            if self._prefilter:
-                self._filter_forwards(signal, self._prefilter)
+            if self.prefilter:
+                self._filter_forwards(signal, self.prefilter)
             self._run_method(signal, faulty, watch)
-            if self._prefilter:
+            if self.prefilter:
                 self._filter_backwards(signal)
             for start in range(0, len(signal), BLOCK):
                 yield signal.read(start, BLOCK)[:, : self._info.n_eeg]
@@ -97,10 +96,10 @@ class OfflineCleaner(Cleaner):
         The opening shows it the person's artifacts, and ends in the first sample with no step.
         """
         sfreq, opening = self._info.sfreq, signal.read(0, self._settle + 1)
-        pieces = calm_pieces(signal, faulty, sfreq, centre=not self._prefilter)
+        pieces = calm_pieces(signal, faulty, sfreq, centre=not self.prefilter)
         if not pieces:  # then the method warms up on the recording itself, as it does live
             return opening[:0]
-        level = 0.0 if self._prefilter else np.median(opening, axis=0)
+        level = 0.0 if self.prefilter else np.median(opening, axis=0)
         return joined([*pieces, opening[:0:-1] - level], sfreq) + level
 
     def _run_method(self, signal: Spool, faulty: Spool, watch: Callable[[Cleaned], None]) -> None:

@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from rtclean.errors import UserError
-from rtclean.io.writing import remove_unfinished
 from rtclean.offline.clean_file import Outcome, Progress, clean_file
 from rtclean.offline.plan import Job
+from rtclean.output import remove_unfinished
 from rtclean.settings import Settings
 
 _CONNECT_TIMEOUT = 10.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtclean.channels.names import Channel
 from rtclean.chunk import Chunk
-from rtclean.cleaner import Cleaner, chain_of
+from rtclean.cleaner import Cleaner
 from rtclean.service.monitoring.monitor import Monitor
 from rtclean.sources import lsl
 from rtclean.sources.stream import InputInfo
@@ -22,7 +22,7 @@ class Outlets:
     def __init__(self, name: str, info: InputInfo, cleaner: Cleaner, monitor: Monitor) -> None:
         sfreq, origin, self._monitor = info.sfreq, info.source_id, monitor
         self.meta = meta = {
-            **chain_of(cleaner).after(info.provenance).description(),
+            **cleaner.provenance.after(info.provenance).description(),
             "delay_ms": round(1000 * cleaner.delay, 3),
             "source": info.name,
         }

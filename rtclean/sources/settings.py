@@ -1,10 +1,32 @@
-"""The settings of the input."""
+"""What the user says of the input: which source it is, and its settings."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 from pydantic import Field
 
 from rtclean.channels.roles import ChannelSettings, Names
+
+KINDS = ("lsl", "brainflow", "serial", "cortex", "file", "sim")
+
+
+class Source(NamedTuple):
+    """Such as `lsl:NAME`. The kind is in small letters, and may be one that does not exist."""
+
+    kind: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.kind}:{self.name}" if self.name else self.kind
+
+
+def parse_source(text: str, plain_path: bool = False) -> Source:
+    """With `plain_path`, text that begins with no known kind is taken as the path of a file."""
+    kind, _, name = text.partition(":")
+    kind = kind.strip().lower()
+    if plain_path and text and kind not in KINDS:
+        return Source("file", text)
+    return Source(kind, name)
 
 
 class SourceSettings(ChannelSettings):

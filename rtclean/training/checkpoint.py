@@ -11,9 +11,9 @@ from zipfile import BadZipFile
 import numpy as np
 
 from rtclean.errors import UserError
+from rtclean.migrations import VERSIONS, checkpoint_about
+from rtclean.output import written_whole
 from rtclean.training.weights import Weights
-
-CHECKPOINT_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -26,22 +26,18 @@ class Checkpoint:
     best_step: int = 0
 
     def write(self, path: Path) -> None:
-        about = {"version": CHECKPOINT_VERSION, "method": self.method, "step": self.step}
+        about = {"version": VERSIONS["checkpoint"], "method": self.method, "step": self.step}
         arrays: dict[str, Any] = {"about": json.dumps(about | {"best_step": self.best_step})}
         for part in ("network", "optimiser", "best"):
             arrays |= {f"{part}/{name}": value for name, value in getattr(self, part).items()}
-        partial = path.with_name(path.name + ".part")
-        with partial.open("wb") as file:
+        with written_whole(path) as scratch, scratch.open("wb") as file:
             np.savez(file, **arrays)
-        partial.replace(path)
 
     @classmethod
     def read(cls, path: Path, method: str) -> Checkpoint:
         try:
             with np.load(path) as file:
-                about = json.loads(str(file["about"]))
-                if about["version"] != CHECKPOINT_VERSION:
-                    raise UserError(f"{path} has checkpoint format {about['version']}. Upgrade rtclean.")
+                about = checkpoint_about(json.loads(str(file["about"])))
                 if about["method"] != method:
                     raise UserError(f"{path} is a checkpoint of {about['method']}, not of {method}.")
                 network, optimiser, best = (
@@ -50,7 +46,7 @@ class Checkpoint:
                 )
             if not network:
                 raise KeyError("it has no weights")
-            return cls(method, int(about["step"]), network, optimiser, best, int(about.get("best_step", 0)))
+            return cls(method, int(about["step"]), network, optimiser, best, int(about["best_step"]))
         except UserError:
             raise
         except (OSError, EOFError, TypeError, ValueError, KeyError, BadZipFile) as error:

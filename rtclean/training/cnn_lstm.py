@@ -58,7 +58,6 @@ class Network(nn.Module):
 class Step(nn.Module):
     """One hop of every channel: the form that is exported."""
 
-    format = 2
     inputs, outputs = ("features", "hidden", "cell"), ("shares", "next_hidden", "next_cell")
     free_axes = tuple((name, 0) for name in inputs + outputs)
 

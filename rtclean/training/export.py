@@ -12,7 +12,9 @@ import onnx
 import onnxruntime
 import torch
 
-from rtclean.methods.model_file import METHOD_KEY, SPEC_KEY, VERSION_KEY
+from rtclean.methods.model_file import METHOD_KEY
+from rtclean.migrations import NETWORK_SPEC_KEY, NETWORK_VERSION_KEY, VERSIONS
+from rtclean.output import written_whole
 
 TOLERANCE = 1e-3
 
@@ -21,7 +23,7 @@ def export(module: Any, method: str, path: Path, about: Mapping[str, Any]) -> fl
     """Returns the largest difference from torch, on inputs of another size than the traced ones.
 
     `module` names its `inputs`, `outputs` and `free_axes`, and makes an `example(size)` input.
-    It may name its `format`, if that is not 1, and more `metadata`.
+    It may have a `spec`: the constants that it was trained with.
     """
     buffer = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):
@@ -38,8 +40,11 @@ def export(module: Any, method: str, path: Path, about: Mapping[str, Any]) -> fl
             do_constant_folding=False,  # the weights keep their names, to be trained further
         )
     model = onnx.load_from_string(buffer.getvalue())
-    metadata = {METHOD_KEY: method, VERSION_KEY: str(getattr(module, "format", 1))}
-    metadata |= {"rtclean.training": json.dumps(about), SPEC_KEY: json.dumps(getattr(module, "spec", {}))}
+    metadata = {METHOD_KEY: method, NETWORK_VERSION_KEY: str(VERSIONS["network"])}
+    metadata |= {
+        "rtclean.training": json.dumps(about),
+        NETWORK_SPEC_KEY: json.dumps(getattr(module, "spec", {})),
+    }
     onnx.helper.set_model_props(model, metadata)
     content = model.SerializeToString()
 
@@ -51,7 +56,6 @@ def export(module: Any, method: str, path: Path, about: Mapping[str, Any]) -> fl
     difference = max(float(np.abs(a - b.numpy()).max()) for a, b in zip(got, wanted, strict=True))
     if not difference < TOLERANCE:
         raise RuntimeError(f"The exported network differs from torch's by {difference:.2g}")
-    partial = path.with_name(path.name + ".part")
-    partial.write_bytes(content)
-    partial.replace(path)
+    with written_whole(path) as scratch:
+        scratch.write_bytes(content)
     return difference

@@ -109,7 +109,7 @@ class Step(nn.Module):
 
     inputs, outputs = ("features", "hidden", "cell"), ("verdict", "next_hidden", "next_cell")
     free_axes = (("features", 1), ("verdict", 1))
-    format, spec = 2, spec.CONSTANTS
+    spec = spec.CONSTANTS
 
     def __init__(self, network: Network) -> None:
         super().__init__()

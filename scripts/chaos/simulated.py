@@ -10,14 +10,14 @@ from unittest.mock import patch
 import numpy as np
 import psutil
 
-from rtclean import Cleaner, lsl
+from rtclean import Cleaner
 from rtclean.chunk import Chunk
 from rtclean.service import recorder as recorder_module
 from rtclean.service.loop import Loop
 from rtclean.service.monitoring.display import DisplayBuffer
 from rtclean.service.monitoring.monitor import Monitor
 from rtclean.service.monitoring.stats import StatsCollector
-from rtclean.sources import reconnect
+from rtclean.sources import lsl, reconnect
 from rtclean.sources.drivers.base import DeviceInfo, Lost
 from rtclean.sources.stream import InputStream
 from scripts.chaos.amplifier import SFREQ, Amplifier

@@ -98,7 +98,7 @@ def test_blinks_that_the_rule_cannot_place_are_doubtful_and_its_own_page_is_repl
         ("ica.json --remove 2 --keep 2 -o new.json", "both removed and kept"),
         ("ica.json --keep eyes -o new.json", "numbers of components"),
         ("ica.json --remove 2 -o ica.json --overwrite", "is under review"),
-        ("old.json --keep 1 -o new.json", "version 1 does not hold every component"),
+        ("old.json --keep 1 -o new.json", "too old to review"),
         ("ica.json a.npz --ignore Cz -o new.json", "Missing from this signal: Cz"),
         ("a.npz -o mine.json", "mine.html exists"),
         ("a.npz -o new.html", "both name one file"),

@@ -114,7 +114,7 @@ def test_the_speller_spells_from_live_streams(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("stream", "chain", "warnings"),
+    ("stream", "provenance", "warnings"),
     [
         ("#amp-clean", Provenance("car", "true"), []),
         (

@@ -39,7 +39,7 @@ def folder(tmp_path, monkeypatch):
     Path("b.vhdr").write_text(HEADER.format("samples.csv", "cues.json"))
     Path("sub").mkdir()
     os.link("s.xdf", "hard.json")
-    os.link("t.csv", "new.onnx.part")
+    os.link("t.csv", "new.onnx.checkpoint")
     return tmp_path
 
 

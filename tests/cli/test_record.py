@@ -12,9 +12,10 @@ import psutil
 import pytest
 import pyxdf
 
-from rtclean import Cleaner, lsl
+from rtclean import Cleaner
 from rtclean.cli import run_command
 from rtclean.io import load_signal
+from rtclean.sources import lsl
 from tests.helpers import EEG, ROOT, clenching, stream
 from tests.io import samples
 

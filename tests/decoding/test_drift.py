@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from rtclean.cleaner import Cleaner, chain_of
+from rtclean.cleaner import Cleaner
 from rtclean.decoding.features import measure
 from rtclean.decoding.settings import pipeline_settings
 from rtclean.decoding.signal_check import source_warnings
@@ -17,7 +17,7 @@ ONE_HZ = {"prefilter.low": 1.0, "prefilter.high": 100.0, "prefilter.notch_order"
 
 def warnings(stored, **prefilter):
     """For a calibration with the chain `stored`, or with none stated, on a stream that `car` cleans."""
-    provenance = chain_of(Cleaner(256, ["C3", "C4"], method="car", options={"prefilter": prefilter}))
+    provenance = Cleaner(256, ["C3", "C4"], method="car", options={"prefilter": prefilter}).provenance
     calibration = SimpleNamespace(provenance=stored, states_provenance=stored is not None)
     return source_warnings(SimpleNamespace(name="amp", provenance=provenance), calibration)
 

@@ -17,9 +17,9 @@ from rtclean.errors import UserError
 from rtclean.evaluation import comparison
 from rtclean.evaluation.page import render
 from rtclean.evaluation.scene import load_stretch, set_scene
-from rtclean.io import Eeg
 from rtclean.methods.ica.calibration import calibrate
 from rtclean.settings import load_settings
+from rtclean.signal import Signal
 from tests.helpers import EEG, REFS, band_noise, clenching
 
 SFREQ = 128
@@ -52,7 +52,7 @@ def evaluate(file, *flags):
 
 
 def compared(data, methods, markers=(), refs=REFS, seed=None, flags=None, **more):
-    eeg = Eeg(data, SFREQ, (*EEG, *REFS)[: data.shape[1]], tuple(refs), list(markers), ())
+    eeg = Signal(data, SFREQ, (*EEG, *REFS)[: data.shape[1]], tuple(refs), list(markers), ())
     scene = set_scene(eeg, load_settings(flags=flags), seed=seed)
     return comparison.compare(scene, methods, **more).document("x")
 
@@ -140,7 +140,7 @@ def test_the_seed_decides_the_added_artifacts():
 
 def test_the_recordings_own_artifacts_are_no_right_answer():
     data, _, own = clenching(40, SFREQ, every=8)
-    scene = set_scene(Eeg(data, SFREQ, (*EEG, *REFS), tuple(REFS), [], ()), load_settings(), seed=0)
+    scene = set_scene(Signal(data, SFREQ, (*EEG, *REFS), tuple(REFS), [], ()), load_settings(), seed=0)
     assert scene.during
     assert not any(own[piece].any() for piece in scene.during + scene.between)
 
@@ -218,7 +218,7 @@ def test_offsets_and_broken_channels_do_not_skew_the_numbers(prefilter):
 def test_any_rate_length_and_size_gives_finite_numbers_and_a_page(sfreq, seconds, width, size, seed):
     data = size * np.random.default_rng(0).normal(0, 10, (round(seconds * sfreq), width))
     data[round(3 * sfreq) : round(3.6 * sfreq)] *= 12
-    scene = set_scene(Eeg(data, sfreq, tuple(EEG[:width]), (), [], ()), load_settings(), seed=seed)
+    scene = set_scene(Signal(data, sfreq, tuple(EEG[:width]), (), [], ()), load_settings(), seed=seed)
     result = comparison.compare(scene, ["median"])
     json.dumps(result.document("x"), allow_nan=False)
     assert not re.search(r"\b(nan|inf|None)\b", re.sub(r'src="[^"]*"', "", render(result, "x")))
@@ -277,7 +277,7 @@ def test_removing_the_long_tail_of_a_blink_is_no_harm():
     truth = clenching(60, SFREQ, n_refs=0)[1]
     blinks = np.exp(-0.5 * ((np.arange(len(truth)) / SFREQ % 4 - 3) / 0.08) ** 2)
     data = truth + np.outer(blinks, [300, 300, 60, 60, 60, 10, 10, 10])
-    scene = set_scene(Eeg(data, SFREQ, tuple(EEG), (), [], ()), load_settings())
+    scene = set_scene(Signal(data, SFREQ, tuple(EEG), (), [], ()), load_settings())
     perfect = load_settings().cleaner(SFREQ, EEG, (), "none").process(truth)
     found = comparison.compare_outputs(scene, [comparison.Output("perfect", perfect)])
     assert found.advice.method == "perfect" and found.results["perfect"].scores.harm < 0.05
@@ -287,6 +287,6 @@ def test_a_change_of_level_across_a_gap_is_no_artifact_as_it_is_none_live():
     data = clenching(30, SFREQ, n_refs=0)[1]
     data[20 * SFREQ :] += 500
     idle = load_settings(None, {}, ["wiener-net.strength=0"])
-    scene = set_scene(Eeg(data, SFREQ, tuple(EEG), (), [], (), gaps=(20 * SFREQ,)), idle)
+    scene = set_scene(Signal(data, SFREQ, tuple(EEG), (), [], (), gaps=(20 * SFREQ,)), idle)
     assert not scene.artifacts.any()
     assert comparison.compare(scene, ["wiener-net"]).results["wiener-net"].scores.harm < 1e-6

@@ -7,8 +7,8 @@ from rtclean.errors import UserError
 from rtclean.evaluation import page
 from rtclean.evaluation.comparison import Output, compare_outputs
 from rtclean.evaluation.scene import set_scene
-from rtclean.io import Eeg
 from rtclean.settings import load_settings
+from rtclean.signal import Signal
 from tests.helpers import EEG, REFS, band_noise, clenching
 
 SFREQ = 128
@@ -17,7 +17,9 @@ SFREQ = 128
 def scene_of(data, markers):
     names = (*EEG, *REFS)[: data.shape[1]]
     marks = [(round(seconds * SFREQ), text) for seconds, text in markers]
-    return set_scene(Eeg(data, SFREQ, names, names[8:], marks, ()), load_settings(flags={"prefilter": False}))
+    return set_scene(
+        Signal(data, SFREQ, names, names[8:], marks, ()), load_settings(flags={"prefilter": False})
+    )
 
 
 def add_flicker(data, freq, start, stop):

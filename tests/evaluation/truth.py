@@ -12,8 +12,8 @@ from rtclean.channels.positions import positions
 from rtclean.evaluation.advice import advise
 from rtclean.evaluation.comparison import Output, compare_outputs
 from rtclean.evaluation.scene import set_scene
-from rtclean.io import Eeg
 from rtclean.settings import load_settings
+from rtclean.signal import Signal
 from tests.helpers import SHARED
 
 DATA, SECONDS = SHARED / "data", 59
@@ -25,7 +25,7 @@ def clean_eeg(file, channels=None):
     names, sfreq = stored["ch_names"].tolist(), float(stored["sfreq"])
     channels = channels or names
     data = stored["data"][: round(SECONDS * sfreq), [names.index(name) for name in channels]]
-    return Eeg(data.astype(float), sfreq, tuple(channels), (), [], ())
+    return Signal(data.astype(float), sfreq, tuple(channels), (), [], ())
 
 
 def _moved(x, sfreq, names, eeg):
@@ -115,7 +115,7 @@ def contaminated(eeg, artifacts, seed=0):
         part = data[round(seconds * eeg.sfreq) :][: len(x)]
         part += x[: len(part)]
     settings = load_settings(flags={"mains": 60 if eeg.sfreq == 160 else 50})
-    scene = set_scene(Eeg(data, eeg.sfreq, eeg.ch_names, (), [], ()), settings)
+    scene = set_scene(Signal(data, eeg.sfreq, eeg.ch_names, (), [], ()), settings)
     return scene, settings.cleaner(eeg.sfreq, eeg.ch_names, (), "none").process(eeg.data)
 
 

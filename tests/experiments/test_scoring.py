@@ -10,7 +10,7 @@ from rtclean.cli import experiment
 from rtclean.decoding.settings import SsvepSettings
 from rtclean.experiments import report, results, scoring
 from rtclean.experiments.protocol import PACKAGED, load_protocol
-from rtclean.experiments.recording import Signal, aligned
+from rtclean.experiments.recording import SessionStream, aligned
 from rtclean.experiments.results import display_lag
 from rtclean.experiments.schedule import plan
 from rtclean.experiments.session import Session
@@ -34,7 +34,7 @@ def perform(protocol, effect, count=None):
             person.hear(*waiting.pop())
         parts.append(person.take(16).truth)
     data = np.vstack(parts)
-    return trials, Signal(data, np.arange(len(data)) / 128, 128, tuple(person.ch_names), None, ())
+    return trials, SessionStream(data, np.arange(len(data)) / 128, 128, tuple(person.ch_names), None, ())
 
 
 @pytest.mark.parametrize("effect", [1, 0])
@@ -68,7 +68,7 @@ def test_a_session_that_is_cut_short_still_gets_its_report(name, count, tmp_path
     session.close()
     monitor.about |= {"source": "<b>", "sfreq": 128, "ch_names": signal.ch_names, "refs": [], "method": "rls"}
     monitor.about["delay_ms"] = 0
-    monkeypatch.setattr(results, "read_signal", lambda *_: signal)
+    monkeypatch.setattr(results, "read_stream", lambda *_: signal)
     monkeypatch.setattr(report, "FIGURES", ())
     service = SimpleNamespace(monitor=monitor, outlets=SimpleNamespace(source_id=""))
     experiment._conclude(session, service, tmp_path, load_settings())
@@ -89,7 +89,7 @@ def test_the_screens_lag_is_that_of_the_triggers_after_the_patch():
 
 def test_raw_and_cleaned_keep_the_samples_that_both_have():
     def signal(rows):
-        return Signal(np.array(rows)[:, None], np.array(rows) / 256, 256, ("Oz",), None, ())
+        return SessionStream(np.array(rows)[:, None], np.array(rows) / 256, 256, ("Oz",), None, ())
 
     assert [s.data.ravel().tolist() for s in aligned(signal([1, 2, 3, 5]), signal([1, 3, 4, 5]))] == [
         [1, 3, 5]

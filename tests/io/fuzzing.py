@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 
 from rtclean import UserError
-from rtclean.io.eeg import open_mapped
+from rtclean.io import open_mapped
 from tests.io import devices
 from tests.io.xdf_files import Track, labelled, xdf
 

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from rtclean.io import load_signal
-from rtclean.io.eeg import open_mapped
+from rtclean.io import load_signal, open_mapped
 from tests.io import devices, samples
 from tests.io.xdf_files import Track, labelled, xdf
 

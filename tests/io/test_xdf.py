@@ -187,7 +187,8 @@ def test_of_a_whole_session_the_raw_signal_and_each_cue_once_are_read(path):
     np.testing.assert_array_equal(raw.data, DATA)
     np.testing.assert_array_equal(clean.data, DATA / 2)
     assert raw.markers == clean.markers == [*MARKERS, (ROWS[-1], "box")]
-    assert (raw.cleaned_streams, clean.description) == (("clean",), {"kind": "clean", "method": "rls"})
+    assert (open_recording(path).cleaned_streams, raw.provenance) == (("clean",), None)
+    assert clean.provenance.method == "rls"
 
 
 def test_reading_goes_on_after_damage_and_markers_keep_their_samples(path):

@@ -239,7 +239,7 @@ def test_a_bad_calibration_is_refused(calibration, change, message):
 
 
 def test_a_missing_calibration_or_a_short_recording_is_refused(tmp_path):
-    with pytest.raises(UserError, match="Cannot read the ICA calibration"):
+    with pytest.raises(UserError, match="Cannot read the calibration"):
         Cleaner(128, CAP, method="ica", model=tmp_path / "absent.json")
     with pytest.raises(UserError, match="10 s of signal"):
         calibrate(blinking(5)[0][:, :-1], 128, CAP)

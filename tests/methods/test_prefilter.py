@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from rtclean import Cleaner
-from rtclean.decoding.base import alive
+from rtclean.decoding.base import is_live_channel
 from rtclean.methods.base import SignalInfo
 from rtclean.methods.prefilter import Prefilter, PrefilterSettings
 from tests.helpers import EEG, clenching, rms, stream
@@ -101,7 +101,7 @@ def test_a_dead_channel_is_silent_at_once_so_that_decoders_notice():
     data = calm()
     data[5 * SFREQ : 7 * SFREQ, 0] = np.nan
     out = filtered(data)
-    assert list(alive(out[round(5.25 * SFREQ) : 7 * SFREQ])) == [False] + [True] * 7
+    assert list(is_live_channel(out[round(5.25 * SFREQ) : 7 * SFREQ])) == [False] + [True] * 7
     assert rms(out[7 * SFREQ : 8 * SFREQ, 0]) > 0.5 * rms(data[:SFREQ, 0])
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rtclean import Cleaner, UserError
-from rtclean.methods.model_file import SPEC_KEY, packaged_models
+from rtclean.methods.model_file import packaged_models
 from rtclean.methods.wiener import spec
 from rtclean.methods.wiener.analysis import analyse, new_analysis
 from rtclean.methods.wiener.bands import by_band, design_bank
@@ -14,6 +14,7 @@ from rtclean.methods.wiener.eyes import new_eye_source
 from rtclean.methods.wiener.level import new_level
 from rtclean.methods.wiener.removal import new_removal, renew_filter, subtract_artifact
 from rtclean.methods.wiener.subspace import new_subspace, track_subspace
+from rtclean.migrations import NETWORK_SPEC_KEY
 from tests.helpers import EEG, ROOT, clenching, rms
 from tests.methods.wiener_reference import Reference, kept_share, regularised
 
@@ -104,7 +105,7 @@ def test_a_model_made_with_other_constants_is_refused(tmp_path, theirs, message)
     onnx = pytest.importorskip("onnx", reason="training needs the train extra")
     model = onnx.load(packaged_models()["wiener-net"])
     metadata = {entry.key: entry.value for entry in model.metadata_props}
-    onnx.helper.set_model_props(model, metadata | {SPEC_KEY: theirs})
+    onnx.helper.set_model_props(model, metadata | {NETWORK_SPEC_KEY: theirs})
     onnx.save(model, tmp_path / "other.onnx")
     with pytest.raises(UserError, match=message):
         Cleaner(256, EEG, model=tmp_path / "other.onnx")

@@ -60,7 +60,7 @@ def test_mne_reads_the_band_the_cleaning_and_its_spans_and_drops_no_epoch(source
     assert not any(epochs.drop_log) and len(epochs[["1", "2"]]) == 4
 
     back = load_signal(out)
-    assert (back.markers, back.description["method"]) == (MARKERS, "wiener-net")
+    assert (back.markers, back.provenance.method) == (MARKERS, "wiener-net")
     again = clean(out, source.with_name(f"again.{suffix}"), "--method", "none", "--set", "prefilter.high=40")
     assert (again.info["highpass"], again.info["lowpass"]) == (0.5, 40)
     assert (stated(again)["method"], stated(again)["model"]) == ("wiener-net,none", about["model"])

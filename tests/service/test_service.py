@@ -10,12 +10,13 @@ import pylsl
 import pytest
 import pyxdf
 
-from rtclean import Cleaner, lsl
+from rtclean import Cleaner
 from rtclean.channels.names import Channel
 from rtclean.io import load_signal
 from rtclean.methods.base import Stage
 from rtclean.service import followers, loop, outlets, watchdog
 from rtclean.service import service as service_module
+from rtclean.sources import lsl
 from rtclean.sources.drivers import lsl as lsl_driver
 from tests.helpers import clenching, rms, stream
 from tests.service.running import Reader, kinds, serving

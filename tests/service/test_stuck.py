@@ -57,7 +57,7 @@ def test_a_hung_stage_is_bypassed_and_every_view_of_the_status_agrees(tmp_path):
             reply = connection.getresponse()
             return reply.status, reply.read().decode()
 
-    with start(tmp_path, "stages.base:Stage.process", "--dashboard", 0) as run:
+    with start(tmp_path, "methods.base:Stage.process", "--dashboard", 0) as run:
         name = run.expect("Ready").split()[3]
         port = int(run.expect("Dashboard").rpartition(":")[2].strip("/\n"))
         with closing(Reader(name)) as clean:
@@ -90,7 +90,7 @@ def test_a_hung_outlet_and_a_dead_disk_are_reported_counted_and_left_behind(tmp_
 
 
 def test_a_hang_in_the_last_flush_or_in_closing_the_source_does_not_hold_up_the_end(tmp_path):
-    with start(tmp_path, "stages.base:Stage.flush acquisition.stream:InputStream.close") as run:
+    with start(tmp_path, "methods.base:Stage.flush sources.stream:InputStream.close") as run:
         run.expect("Ready")
         (tmp_path / "go").touch()
         status, report = interrupt(run, tmp_path, signal.SIGINT)
@@ -98,7 +98,7 @@ def test_a_hang_in_the_last_flush_or_in_closing_the_source_does_not_hold_up_the_
 
 
 def test_a_program_that_is_stuck_anywhere_else_is_ended_all_the_same(tmp_path):
-    with start(tmp_path, "monitoring.monitor:Monitor.stop") as run:
+    with start(tmp_path, "service.monitoring.monitor:Monitor.stop") as run:
         run.expect("Ready")
         (tmp_path / "go").touch()
         run.process.terminate()

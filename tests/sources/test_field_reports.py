@@ -9,9 +9,10 @@ import numpy as np
 import pylsl
 import pytest
 
-from rtclean import Cleaner, lsl
+from rtclean import Cleaner
 from rtclean.channels.names import Channel
 from rtclean.errors import UserError
+from rtclean.sources import lsl
 from rtclean.sources.drivers import lsl as lsl_driver
 from rtclean.sources.stream import InputStream
 from tests.sources.drivers.emulators import (

@@ -9,8 +9,9 @@ from rich.console import Console
 from rich.progress import Progress
 
 from rtclean.cli.bench import display, latency, sweep
-from rtclean.cli.outputs import check_outputs, inputs_of, write_json
+from rtclean.cli.outputs import check_outputs, inputs_of
 from rtclean.errors import UserError
+from rtclean.output import write_json
 from rtclean.service.monitoring.terminal import plain
 from rtclean.service.warmup import warm_up
 from rtclean.settings import load_settings

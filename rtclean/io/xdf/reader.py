@@ -15,7 +15,7 @@ from rtclean.io.timing import check_timing
 from rtclean.io.xdf.chunks import Stream, XdfFile
 from rtclean.io.xdf.clocks import as_stamped, dejittered, nearest_samples, synchronised
 from rtclean.io.xdf.markers import holds_markers, merged, read_events, tie_clocks
-from rtclean.io.xdf_writer import VERSION
+from rtclean.migrations import check_version
 
 _CUES = ("", "markers", "play")  # kinds of stream; a decoder's decisions, above all, are no cues
 _SURE_GAP_S = 0.25
@@ -24,12 +24,8 @@ _SURE_GAP_S = 0.25
 def read_xdf(path: Path, wanted: str | None, sfreq: float | None) -> Recording:
     """`wanted` is a stream's name or number."""
     file = XdfFile(path)
-    version = file.header.findtext("rtclean_version", "").strip()
-    if version.isdecimal() and float(version) > VERSION:
-        raise UserError(
-            f"This recording has format version {version}, and this rtclean reads up to {VERSION}. "
-            "Upgrade rtclean."
-        )
+    if version := file.header.findtext("rtclean_version", "").strip():
+        check_version("recording", version)
     filled = [stream for stream in file.streams.values() if stream.count]
     signals = [s for s in filled if not s.is_text and (s.sfreq or not holds_markers(s))]
     if not signals:

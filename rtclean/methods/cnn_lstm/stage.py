@@ -1,4 +1,4 @@
-"""The live stage. A model's format says which of the two networks it is."""
+"""The live stage. A model's inputs say which of the two architectures it has."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from rtclean.methods.base import SignalInfo, StageSettings
 from rtclean.methods.cnn_lstm.analysis import BandEstimates
 from rtclean.methods.cnn_lstm.thesis import ThesisEstimator
 from rtclean.methods.framed import FramedStage, check_rate
-from rtclean.methods.model_file import VERSION_KEY, open_model
+from rtclean.methods.model_file import open_model
 
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
@@ -75,7 +75,7 @@ class CnnLstm(FramedStage):
         session = open_model(settings.model, "cnn-lstm")
         self._estimator = (
             ThesisEstimator(session, info, hop, ahead, settings.hop)
-            if session.get_modelmeta().custom_metadata_map[VERSION_KEY] == "1"
+            if session.get_inputs()[0].name == "eeg"
             else BandEstimator(session, info, hop, ahead)
         )
         super().__init__(info, self._estimator.past, self._estimator.hop, self._estimator.ahead)

@@ -18,10 +18,8 @@ from rtclean.methods.ica.fit import Component, Kind, decompose, finished
 from rtclean.methods.ica.history import RecentSignal
 from rtclean.methods.ica.settings import IcaSettings
 from rtclean.methods.prefilter import Prefilter, PrefilterSettings
-from rtclean.migrations import read_calibration
+from rtclean.migrations import ICA_FORMAT, VERSIONS, read_ica_calibration
 
-LARGEST_FILE = 20_000_000  # bytes; 64 components of 1024 channels take 4 million
-FORMAT, VERSION = "rtclean-ica", 2  # version 1 has only the components that are removed
 LEAST_S = 10
 
 Options = Mapping[str, Mapping[str, Any]]
@@ -30,7 +28,7 @@ Options = Mapping[str, Mapping[str, Any]]
 class StoredComponent(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
-    number: int = 0  # from 1, the largest first; 0 in a file of version 1
+    number: int  # from 1, the largest first
     kind: Kind  # by the rule; "other" if that would keep it
     decided_by: Literal["rule", "operator"] = "rule"
     tests: dict[str, bool] = {}
@@ -43,14 +41,14 @@ class StoredComponent(BaseModel):
 class IcaCalibration(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
-    format: str = FORMAT
-    version: int = VERSION
+    format: str = ICA_FORMAT
+    version: int = VERSIONS["ICA calibration"]
     sfreq: float = Field(gt=0)
     eeg: list[str]
     refs: list[str]
     algorithm: str
     artifacts: list[StoredComponent]  # those to subtract
-    kept: list[StoredComponent] = []
+    kept: list[StoredComponent] | None  # None if they are not known
 
     @model_validator(mode="after")
     def _check_sizes(self) -> IcaCalibration:
@@ -63,13 +61,15 @@ class IcaCalibration(BaseModel):
         return self.model_dump_json(indent=1)
 
     def components(self) -> list[StoredComponent]:
-        return sorted(self.artifacts + self.kept, key=lambda c: c.number)
+        return sorted(self.artifacts + (self.kept or []), key=lambda c: c.number)
 
     def reviewed(self, remove: Collection[int], keep: Collection[int]) -> IcaCalibration:
         """With an operator's verdicts on the components of these numbers. The others stay as they are."""
         known, named = {c.number for c in self.components()}, {*remove, *keep}
-        if self.version < VERSION:
-            raise UserError("A calibration of version 1 does not hold every component. Calibrate again.")
+        if self.kept is None:
+            raise UserError(
+                "This calibration is too old to review: it lacks the kept components. Calibrate again."
+            )
         for number in sorted(named - known):
             raise UserError(f"There is no component {number}. They are numbered from 1 to {len(known)}.")
         for number in sorted({*remove} & {*keep}):
@@ -96,7 +96,7 @@ class IcaCalibration(BaseModel):
             weights = {"unmixing": [c.unmixing[i] for i in both], "mixing": [c.mixing[i] for i in eeg]}
             return c.model_copy(update=weights)
 
-        lists = {"artifacts": [*map(moved, self.artifacts)], "kept": [*map(moved, self.kept)]}
+        lists = {"artifacts": [*map(moved, self.artifacts)], "kept": self.kept and [*map(moved, self.kept)]}
         return self.model_copy(update={"eeg": list(info.eeg), "refs": list(info.refs), **lists})
 
     def summary(self) -> list[str]:
@@ -208,7 +208,7 @@ def load_calibration(path: Path, info: SignalInfo) -> list[StoredComponent]:
 
 
 def read_ica(path: Path) -> IcaCalibration:
-    fields = read_calibration(path, FORMAT, VERSION, "an ICA calibration", LARGEST_FILE)
+    fields = read_ica_calibration(path)
     try:
         return IcaCalibration.model_validate(fields)
     except ValidationError as error:

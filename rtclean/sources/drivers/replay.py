@@ -149,7 +149,7 @@ class FileDriver(Replay):
         self._path, self._roles, self._rate, self._loop = path, roles, sfreq, loop
 
     def open(self) -> DeviceInfo:
-        from rtclean.io.eeg import open_mapped
+        from rtclean.io import open_mapped
         from rtclean.io.reading import locate, open_recording
 
         if self._roles.triggers:

@@ -1,0 +1,68 @@
+"""Writes a file so that it appears whole or not at all."""
+
+import glob
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rtclean.errors import UserError
+
+
+@contextmanager
+def written_whole(path: Path) -> Iterator[Path]:
+    """Gives the path to write to. If the block ends well, what it wrote there is moved to `path`.
+
+    That path is in a hidden folder and has the final name, because the parts of a long FIF file
+    name each other. Such parts are moved too.
+    """
+    # Not a folder from tempfile: on Windows its files stay private to their owner when they are moved out.
+    scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+    try:
+        scratch.mkdir(parents=True)
+        yield scratch / path.name
+        files = sorted(scratch.iterdir(), key=lambda file: file.name == path.name)  # the main file last
+        for file in files:
+            with file.open("r+b") as opened:
+                os.fsync(opened.fileno())
+        for file in files:
+            file.replace(path.with_name(file.name))
+    except OSError as error:
+        raise _cannot_write(path, error) from None
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def remove_unfinished(path: Path) -> None:
+    """Delete what a process left behind when it was killed while writing `path`."""
+    for scratch in path.parent.glob(f".{glob.escape(path.name)}.*.part"):
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    content = text.encode("utf-8", "replace")
+    if is_device(path):
+        try:
+            path.write_bytes(content)
+        except OSError as error:
+            raise _cannot_write(path, error) from None
+        return
+    with written_whole(path.resolve() if path.is_symlink() else path) as scratch:
+        scratch.write_bytes(content)
+
+
+def write_json(path: Path, document: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps(document, indent=2) + "\n")
+
+
+def is_device(path: Path) -> bool:
+    """Such as /dev/stdout or a pipe, which must be written to and never replaced."""
+    return path.is_char_device() or path.is_fifo()
+
+
+def _cannot_write(path: Path, error: OSError) -> UserError:
+    return UserError(f"Cannot write {path}: {error.strerror or error}.")
