@@ -26,7 +26,8 @@ def name_key(name: str) -> str:
 def find_channel(name: str, ch_names: Sequence[str]) -> int:
     """The column that `name` means: an exact match, or else the only one that differs in spelling."""
     found = [i for i, other in enumerate(ch_names) if other == name]
-    found = found or [i for i, other in enumerate(ch_names) if name_key(other) == name_key(name)]
+    if not found:
+        found = [i for i, other in enumerate(ch_names) if name_key(other) == name_key(name)]
     if not found:
         raise unknown("channel", name, ch_names)
     if len(found) > 1:
@@ -35,6 +36,9 @@ def find_channel(name: str, ch_names: Sequence[str]) -> int:
     return found[0]
 
 
-def listing(names: Sequence[str], most: int = 16) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
+def listing(names: Sequence[str], max_names: int = 16) -> str:
+    """Such as "C3, C4", or "C3, C4 and 6 more" where there are too many to show."""
+    shown = ", ".join(names[:max_names])
+    if len(names) > max_names:
+        return f"{shown} and {len(names) - max_names} more"
+    return shown
