@@ -11,12 +11,12 @@ if TYPE_CHECKING:
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 __all__ = ["Cleaner", "UserError"]
+_MODULES = {"Cleaner": "rtclean.cleaner", "UserError": "rtclean.errors"}
 __version__ = "0.2.0"
 
 
 def __getattr__(name: str) -> type:
     # Loaded on first use, so that commands which clean nothing do not wait for numba and scipy.
-    if name not in __all__:
+    if name not in _MODULES:
         raise AttributeError(f"module 'rtclean' has no attribute {name!r}")
-    module = "rtclean.cleaner" if name == "Cleaner" else "rtclean.errors"
-    return getattr(__import__(module, fromlist=[name]), name)
+    return getattr(__import__(_MODULES[name], fromlist=[name]), name)

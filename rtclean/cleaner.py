@@ -19,11 +19,12 @@ from rtclean.methods import DEFAULT_METHOD, METHODS, stage_class
 from rtclean.methods.base import SignalInfo, Stage, StageSettings
 from rtclean.methods.guard import BadSampleHold
 from rtclean.methods.meter import RemovalMeter
-from rtclean.methods.model_file import method_of, packaged_models
+from rtclean.methods.model_file import find_model, method_of
 from rtclean.methods.prefilter import Prefilter, PrefilterSettings
 from rtclean.provenance import Provenance
 
 Options = Mapping[str, Mapping[str, Any]]
+Plan = list[tuple[str, StageSettings]]  # each stage's name and checked settings, in order
 
 
 class Cleaned(NamedTuple):
@@ -73,34 +74,34 @@ class Cleaner:
     ) -> None:
         names = [str(name) for name in ch_names]
         check_size(sfreq, len(names))
-        wanted = [refs] if isinstance(refs, str) else [] if refs is None else refs
-        ref_columns = list(dict.fromkeys(find_channel(str(name), names) for name in wanted))
-        eeg_columns = [i for i in range(len(names)) if i not in ref_columns]
-        if not eeg_columns:
-            raise UserError("Every channel is a reference, so there is no EEG left to clean.")
+        eeg_columns, ref_columns = _columns(names, refs)
         self.out_names = [names[i] for i in eeg_columns]
         self._order = np.array(eeg_columns + ref_columns)
+
         options = options or {}
         self._band = validated(PrefilterSettings, options.get("prefilter", {}), "prefilter setting")
-        ref_names, low = tuple(names[i] for i in ref_columns), self._band.low if prefilter else 0.0
-        self._info = info = SignalInfo(float(sfreq), tuple(self.out_names), ref_names, low)
+        ref_names = tuple(names[i] for i in ref_columns)
+        highpass = self._band.low if prefilter else 0.0
+        info = self._info = SignalInfo(float(sfreq), tuple(self.out_names), ref_names, highpass)
 
         self._plan = _plan(info, method, model, options)
-        self.method = ",".join(name for name, _ in self._plan)
         self._stages: list[Stage] | None = self._build()
+        self.method = ",".join(name for name, _ in self._plan)
         self.delay = sum(stage.hold for stage in self._stages) / info.sfreq
-
+        self.needs_refs = any(stage.needs_refs for stage in self._stages)
         self.provenance = _provenance(self._plan, self._band if prefilter else None, info.refs)
         self.prefilter = Prefilter(info, self._band, mains) if prefilter else None
         self._guard = BadSampleHold(info, rejoin=prefilter, hold_jumps=prefilter or self.method != "none")
         self._meter = RemovalMeter(info)
+
         # Prefiltered samples that the stages have not yet returned, and their faults.
         self._waiting = np.empty((0, info.width))
         self._faulty = np.empty((0, info.width), bool)
         self.timings: dict[str, float] = {}  # seconds that each stage took in the last step
-        self.needs_refs = any(stage.needs_refs for stage in self._stages)
-        self.ready, self.doubt, self.faulty_refs = False, "", self._faulty[:, info.n_eeg :]
-        # The service may give up on a thread inside this, so nothing there writes to the Cleaner.
+        self.ready = False
+        self.doubt = ""
+        self.faulty_refs = self._faulty[:, info.n_eeg :]
+        # The service may abandon a thread that hangs in this context, so no code in it changes the Cleaner.
         self.watchdog: AbstractContextManager[None] = nullcontext()
 
     @property
@@ -145,24 +146,34 @@ class Cleaner:
         else:
             self._waiting, self._faulty = x, faulty
         if bypass:
-            self._stages, self.ready, self.doubt = None, False, ""
+            self._stages = None
+            self.ready = False
+            self.doubt = ""
             return self._release(self._waiting)
-        timings, doubt = dict(self.timings), ""
+        timings = dict(self.timings)
+        doubt = ""
         with self.watchdog:
             stages = self._stages or self._build()
-            # Ready before and after: a step that ends a warm-up still holds samples that were not cleaned.
-            ready = (self.ready and stages is self._stages) or all(stage.ready for stage in stages)
+            # A step that ends a warm-up still holds uncleaned samples, so ask both before and after it.
+            was_ready = self.ready and stages is self._stages
+            ready = was_ready or all(stage.ready for stage in stages)
             for (name, _), stage in zip(self._plan, stages, strict=True):
                 began = perf_counter()
                 x = stage.process(x)
                 timings[name] = timings.get(name, 0.0) + perf_counter() - began
-                ready, doubt = ready and stage.ready, doubt or stage.doubt
-        self._stages, self.timings, self.ready, self.doubt = stages, timings, bool(ready), doubt
+                ready = ready and stage.ready
+                doubt = doubt or stage.doubt
+        self._stages = stages
+        self.timings = timings
+        self.ready = bool(ready)
+        self.doubt = doubt
         return self._release(x)
 
     def finish(self) -> Cleaned:
         """`flush`, in the form that `step` returns."""
-        x, stages, self._stages = np.empty((0, self._info.width)), self._stages or (), None
+        stages = self._stages or []
+        self._stages = None
+        x = np.empty((0, self._info.width))
         with self.watchdog:
             for stage in stages:
                 x = np.concatenate((stage.process(x), stage.flush()))
@@ -185,6 +196,7 @@ class Cleaner:
         return x.take(self._order, axis=1)
 
     def _release(self, y: np.ndarray) -> Cleaned:
+        """Pairs the stages' output `y` with as many waiting samples."""
         m, n = len(y), len(self.out_names)
         data, removed = self._meter(self._waiting, y, self._faulty)
         cleaned = Cleaned(data, self._waiting[:m, :n], removed, self._faulty[:m, :n])
@@ -193,42 +205,59 @@ class Cleaner:
         return cleaned
 
 
-def _provenance(
-    plan: list[tuple[str, StageSettings]], band: StageSettings | None, refs: Sequence[str]
-) -> Provenance:
+def _columns(ch_names: Sequence[str], refs: Sequence[str] | None) -> tuple[list[int], list[int]]:
+    """The columns of the EEG, and those of the references."""
+    if refs is None:
+        refs = []
+    elif isinstance(refs, str):
+        refs = [refs]
+    ref_columns = list(dict.fromkeys(find_channel(str(name), ch_names) for name in refs))
+    eeg_columns = [i for i in range(len(ch_names)) if i not in ref_columns]
+    if not eeg_columns:
+        raise UserError("Every channel is a reference, so there is no EEG left to clean.")
+    return eeg_columns, ref_columns
+
+
+def _provenance(plan: Plan, band: StageSettings | None, refs: Sequence[str]) -> Provenance:
+    steps = [("prefilter", band), *plan] if band else plan
     values: dict[str, Any] = {}
     models = []
-    for name, settings in [("prefilter", band), *plan] if band else plan:
+    for name, settings in steps:
         own = settings.model_dump(mode="json")
         if model := own.pop("model", None):
-            path = packaged_models().get(model, Path(model))
+            path = find_model(model)
             models.append(f"{path.name}@{hashlib.sha256(path.read_bytes()).hexdigest()[:12]}")
         values |= {f"{name}.{key}": value for key, value in own.items()}
-    method = ",".join(name for name, _ in plan)
     return Provenance(
-        method, "true" if band else "false", ",".join(models), json.dumps(values), ",".join(refs)
+        method=",".join(name for name, _ in plan),
+        prefilter="true" if band else "false",
+        model=",".join(models),
+        settings=json.dumps(values),
+        refs=",".join(refs),
     )
 
 
-def _plan(
-    info: SignalInfo, method: str | None, model: str | Path | None, options: Options
-) -> list[tuple[str, StageSettings]]:
-    """Each stage's name and checked settings, in order."""
+def stage_names(method: str | None, model: str | Path | None) -> list[str]:
+    """The stages that these arguments of a Cleaner ask for, in order."""
     if method is None:
         method = method_of(model) if model else DEFAULT_METHOD
-    names = [name.strip().lower() for name in method.split(",")]
+    return [name.strip().lower() for name in method.split(",")]
+
+
+def _plan(info: SignalInfo, method: str | None, model: str | Path | None, options: Options) -> Plan:
+    names = stage_names(method, model)
     classes = {name: stage_class(name) for name in names}
-    for name, values in options.items():
-        if name != "prefilter":
-            if name not in METHODS:
-                raise unknown("stage", name, ["prefilter", *METHODS])
-            validated(stage_class(name).Settings, values, f"{name} setting")
-    takers = [name for name, cls in classes.items() if "model" in cls.Settings.model_fields]
-    if model and len(takers) != 1:
+    for name, given in options.items():  # a mistake is named even in a stage that is not used
+        if name in METHODS:
+            validated(stage_class(name).Settings, given, f"{name} setting")
+        elif name != "prefilter":
+            raise unknown("stage", name, ["prefilter", *METHODS])
+    model_users = [name for name, cls in classes.items() if "model" in cls.Settings.model_fields]
+    if model and len(model_users) != 1:
         owner = method_of(model)
-        if owner not in takers:
+        if owner not in model_users:
             raise UserError(f"{model} is a model for the method {owner}, which {method!r} does not use.")
-        takers = [owner]
+        model_users = [owner]
     plan = []
     for name in names:
         if classes[name].needs_refs and not info.refs:
@@ -236,6 +265,8 @@ def _plan(
                 f"The method {name} needs reference channels and has none. Name them with --refs (refs= "
                 f"in Python), or use {DEFAULT_METHOD}. Channels: {', '.join(info.eeg)}."
             )
-        values = {**options.get(name, {}), **({"model": model} if model and name in takers else {})}
+        values = dict(options.get(name, {}))
+        if model and name in model_users:
+            values["model"] = model
         plan.append((name, validated(classes[name].Settings, values, f"{name} setting")))
     return plan

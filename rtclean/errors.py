@@ -13,6 +13,11 @@ if TYPE_CHECKING:
 
 Model = TypeVar("Model", bound="BaseModel")
 
+# Bounds on input, above anything real, so that a wrong file or stream is refused at once.
+MAX_CHANNELS = 1024
+MIN_SFREQ, MAX_SFREQ = 16.0, 200_000.0
+MAX_LINE_LENGTH = 1_000_000  # characters in one line of a text file
+
 
 class UserError(ValueError):
     """Bad input or settings. The command line prints the message and exits with 2."""
@@ -42,13 +47,9 @@ def validated(model: type[Model], values: Mapping[str, Any], what: str = "settin
     except ValidationError as error:
         first = error.errors()[0]
         reason = first["msg"].removeprefix("Value error, ").rstrip(".")
-        where = f" {first['loc'][0]} = {first['input']!r}" if first["loc"] else "s"
-        raise UserError(f"Bad {what}{where}: {reason}.") from None
-
-
-MAX_CHANNELS = 1024
-MIN_SFREQ, MAX_SFREQ = 16.0, 200_000.0
-MAX_LINE_LENGTH = 1_000_000  # characters in one line of a text file
+        if not first["loc"]:  # the fields are wrong only together
+            raise UserError(f"Bad {what}s: {reason}.") from None
+        raise UserError(f"Bad {what} {first['loc'][0]} = {first['input']!r}: {reason}.") from None
 
 
 def check_size(sfreq: float, n_channels: int) -> None:

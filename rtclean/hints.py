@@ -23,10 +23,13 @@ def runnable(message: str) -> str:
 
 
 def _program() -> str:
-    """As it was started: scripts/start.py, for one, leaves its environment off the PATH."""
-    if getattr(getattr(sys.modules.get("__main__"), "__spec__", None), "name", "") == "rtclean.__main__":
+    """The words that started rtclean. A plain `rtclean` fails if its environment is not on the PATH."""
+    main = getattr(sys.modules.get("__main__"), "__spec__", None)
+    if main and main.name == "rtclean.__main__":
         return f"{_typed(sys.executable)} -m rtclean"
-    return _typed(sys.argv[0]) if sys.argv and Path(sys.argv[0]).stem == "rtclean" else "rtclean"
+    if sys.argv and Path(sys.argv[0]).stem == "rtclean":
+        return _typed(sys.argv[0])
+    return "rtclean"
 
 
 def _typed(program: str) -> str:
@@ -34,7 +37,8 @@ def _typed(program: str) -> str:
     path = Path(program).absolute()  # not resolved: an environment's Python is a link to the system's
     if WINDOWS and path.suffix.lower() == ".exe":
         path = path.with_suffix("")
-    if (found := shutil.which(path.name)) and Path(found) in (path, Path(f"{path}.exe")):
+    found = shutil.which(path.name)
+    if found and Path(found) in (path, Path(f"{path}.exe")):
         return path.name
     with suppress(OSError):  # the working folder may be gone
         if Path.cwd() in path.parents[1:-1]:
@@ -49,5 +53,6 @@ def _typed(program: str) -> str:
 def _quoted(word: str) -> str:
     if POSIX_SHELL:
         return shlex.quote(word)
-    # cmd knows no single quotes.
-    return word if re.fullmatch(r"[\w.,:=+/\\~-]*", word) else '"' + word.replace('"', '\\"') + '"'
+    if re.fullmatch(r"[\w.,:=+/\\~-]*", word):
+        return word
+    return '"' + word.replace('"', '\\"') + '"'  # cmd knows no single quotes

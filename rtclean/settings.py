@@ -84,7 +84,7 @@ class ServiceSettings(BaseModel):
 @dataclass(frozen=True)
 class Settings:
     source: str | None  # what to read, if the file names it
-    input: SourceSettings  # also the LayoutSettings, and the `sfreq`, for files
+    input: SourceSettings  # of a live source or of a file
     cleaning: CleaningSettings
     service: ServiceSettings
     stages: dict[str, dict[str, Any]]
@@ -98,18 +98,17 @@ class Settings:
         method: str | None = None,
         kind: type[Cleaner] | None = None,
     ) -> Cleaner:
-        """A Cleaner for channels whose layout is decided. `method` replaces the one in the settings."""
+        """A Cleaner, or a subclass `kind`, for these channels. `method` replaces the one in the settings."""
         from rtclean.cleaner import Cleaner
 
-        chosen, kind = self.cleaning, kind or Cleaner
-        method = method or chosen.method
-        return kind(
+        chosen = self.cleaning
+        return (kind or Cleaner)(
             sfreq,
             ch_names,
             refs,
-            method,
-            chosen.prefilter,
-            chosen.model,
+            method=method or chosen.method,
+            prefilter=chosen.prefilter,
+            model=chosen.model,
             mains=chosen.mains,
             options=self.stages,
         )
@@ -201,7 +200,7 @@ def load_settings(
     path: Path | None = None, flags: Mapping[str, Any] | None = None, assignments: Sequence[str] = ()
 ) -> Settings:
     """The file's settings, overridden by `flags` and by `assignments` such as "rls.taps=4"."""
-    values, stages = _split(read_toml(path)) if path else ({}, {})
+    values, stages = _plain_and_stages(read_toml(path)) if path else ({}, {})
     values.update(flags or {})
     for assignment in assignments:
         match = re.fullmatch(r"\s*([^.=]+)\.([^=]+?)\s*=(.*)", assignment)
@@ -219,9 +218,10 @@ def load_settings(
     if not isinstance(source, str | None):
         raise UserError(f'Bad setting source = {source!r}: it must be text, such as "lsl:NAME".')
     cleaning = part(CleaningSettings)
-    for name in cleaning.method.split(",") if cleaning.method is not None else ():
-        if name.strip().lower() not in METHODS:  # now, not after a wait for the source
-            raise unknown("method", name.strip(), METHODS)
+    if cleaning.method is not None:
+        for name in cleaning.method.split(","):
+            if name.strip().lower() not in METHODS:  # said now, and not after a wait for the source
+                raise unknown("method", name.strip(), METHODS)
     return Settings(source, part(SourceSettings), cleaning, part(ServiceSettings), stages, path)
 
 
@@ -236,9 +236,11 @@ def stage_settings(name: str) -> type[BaseModel]:
 def container(annotation: Any) -> type | None:
     """`tuple` if a field of this type holds a list, `dict` if it holds a table."""
     origin = get_origin(annotation)
-    if origin in (Union, UnionType):
-        return next(filter(None, map(container, get_args(annotation))), None)
-    return {tuple: tuple, list: tuple, dict: dict}.get(origin)
+    if origin in (Union, UnionType):  # the type or None
+        return container(get_args(annotation)[0])
+    if origin in (tuple, list):
+        return tuple
+    return dict if origin is dict else None
 
 
 def _flag(key: str, value: object) -> list[str]:
@@ -247,18 +249,22 @@ def _flag(key: str, value: object) -> list[str]:
     return [f"--{key}", str(value)]
 
 
-def _split(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+def _plain_and_stages(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
     """A file's plain settings, and its tables of stage settings."""
     models = (SourceSettings, CleaningSettings, ServiceSettings)
     known = ["source", *(key for model in models for key in model.model_fields)]
-    values, stages, document = {}, {}, _respelt(document)
+    values, stages = {}, {}
+    document = _normalised(document)
     check_version("settings file", document.pop("version", 1))
     for key, value in document.items():
         if isinstance(value, dict) and (key not in known or key in STAGES):
             name = _stage_name(key)
-            stages[name] = _respelt(value)
-            for stray in set(value) & set(known) - set(stage_settings(name).model_fields):
-                raise UserError(f"The setting {stray!r} is under [{name}]. Move it above the first [stage].")
+            stages[name] = _normalised(value)
+            own = stage_settings(name).model_fields
+            if strays := [setting for setting in value if setting in known and setting not in own]:
+                raise UserError(
+                    f"The setting {strays[0]!r} is under [{name}]. Move it above the first [stage]."
+                )
         elif key in known:
             values[key] = value
         else:
@@ -266,7 +272,8 @@ def _split(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, dict[
     return values, stages
 
 
-def _respelt(table: Mapping[str, Any]) -> dict[str, Any]:
+def _normalised(table: Mapping[str, Any]) -> dict[str, Any]:
+    """With its keys in small letters and with underscores."""
     keys = [_key(key) for key in table]
     for key in keys:
         if keys.count(key) > 1:

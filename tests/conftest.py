@@ -2,7 +2,6 @@
 
 import configparser
 import os
-import shutil
 import subprocess
 import sys
 from contextlib import ExitStack, closing, nullcontext
@@ -11,10 +10,10 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from scripts.browser import find_chromium, launch_chromium
 from tests.helpers import SHARED
 from tests.isolation import NO_LSL, take_own_network, taking_turns
 
-QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 WARM_UP = """
 import sys
 from rtclean.settings import load_settings
@@ -81,11 +80,10 @@ def shared_data():
 def browser():
     playwright = pytest.importorskip("playwright.sync_api")
     playwright.expect.set_options(timeout=60_000)
-    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if not path:
+    if not find_chromium():
         pytest.skip("Chromium is not on the PATH")
     with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=path, args=QUIET)
+        yield launch_chromium(driver)
 
 
 @pytest.fixture

@@ -90,7 +90,11 @@ def main() -> None:
     previous = signal.getsignal(signal.SIGINT)  # a background job ignores it, and must go on doing so
     # Before and after the command there is nothing to undo, and an exception would only make a traceback.
     status = INTERRUPTED
-    at_once = (lambda *_: os._exit(status)) if callable(previous) else previous
+
+    def exit_at_once(*_: object) -> None:
+        os._exit(status)
+
+    at_once = exit_at_once if callable(previous) else previous
     signal.signal(signal.SIGINT, at_once)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

@@ -1,4 +1,4 @@
-"""`rtclean clean`"""
+"""`rtclean clean`: cleans files."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def command(
     as_live: Switch = False,
     jobs: Annotated[int | None, Parameter(validator=validators.Number(gte=1))] = None,
     dask: str | None = None,
-    overwrite: Annotated[bool, Parameter(negative=())] = False,
+    overwrite: Switch = False,
     settings: Settings,
 ) -> None:
     """Clean files. Markers and the channels that are not EEG are kept.
@@ -39,15 +39,17 @@ def command(
         dask: Clean on the Dask cluster whose scheduler has this address.
         overwrite: Replace outputs that exist.
     """
-    from rtclean.offline.parallel import clean_here, clean_on_cluster
-    from rtclean.offline.plan import plan
+    from rtclean.offline.batch import clean_here, clean_on_cluster, plan
 
+    if jobs and dask:
+        raise UserError("--jobs has no effect with --dask, since the cluster sets the number of workers.")
     planned = [job._replace(as_live=as_live) for job in plan(files, output, format)]
     protect_inputs([job.target for job in planned], inputs_of(settings, [job.source for job in planned]))
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
     columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
     failures: list[str] = []
-    done, last_notes = 0, None
+    done = 0
+    last_notes = None
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Cleaning", total=len(planned))
 
@@ -61,7 +63,8 @@ def command(
         for outcome in outcomes:
             done += 1
             progress(0)
-            source, place = outcome.job.source, f"[{done}/{len(planned)}] " * (len(planned) > 1)
+            source = outcome.job.source
+            place = f"[{done}/{len(planned)}] " if len(planned) > 1 else ""
             if outcome.error:
                 failures.append(outcome.error if source in outcome.error else f"{source}: {outcome.error}")
                 if place:
@@ -73,7 +76,7 @@ def command(
                 if outcome.notes != last_notes or note.startswith("Warning"):
                     console.print(f"  {note}")
             last_notes = outcome.notes
-    if len(planned) == len(failures) == 1:
+    if failures and len(planned) == 1:
         raise UserError(failures[0])
     if failures:
         raise UserError(

@@ -24,21 +24,23 @@ def inputs_of(
     yield "the settings file", settings.file
     yield "Cortex's root certificate", settings.input.cortex_ca
     yield "LSL's settings file", os.environ.get("LSLAPICFG")
-    yield from (("one of the recordings", path) for path in recordings)
+    for path in recordings:
+        yield "one of the recordings", path
     kind, place = parse_source(source or "")
     if kind in ("file", "serial"):
         yield "the source", place
     if kind == "brainflow":  # its playback board reads file, file_aux and file_anc
-        yield from (
-            ("the source", str(value)) for key, value in settings.input.board.items() if "file" in key
-        )
+        for key, value in settings.input.board.items():
+            if "file" in key:
+                yield "the source", str(value)
     if cleans:
         named = [settings.cleaning.model, *(stage.get("model") for stage in settings.stages.values())]
-        yield from (("the model", path) for path in (*named, *packaged_models().values()))
+        for model in [*named, *packaged_models().values()]:
+            yield "the model", model
 
 
 def check_outputs(outputs: Iterable[Path | None], overwrite: bool, inputs: Iterable[Input]) -> None:
-    """Refuse outputs that are inputs, each other, taken or not writable. None is one not asked for."""
+    """Refuse outputs that are inputs, each other, taken or not writable. A None is skipped."""
     paths = [path for path in outputs if path]
     protect_inputs(paths, inputs)
     for path in paths:
@@ -56,15 +58,17 @@ def protect_inputs(outputs: Iterable[Path], inputs: Iterable[Input]) -> None:
 
     targets: dict[object, Path] = {}
     for path in outputs:
-        if (key := _identity(path)) in targets:
+        key = _identity(path)
+        if key in targets:
             raise UserError(f"Two outputs, {targets[key]} and {path}, both name one file.")
         targets[key] = path
-    # Finding a recording's other files means reading its header, and only a file that exists can be one.
-    thorough = any(os.path.lexists(path) for path in targets.values())
+    # To find a recording's other files, its header must be read. That matters only if an output exists.
+    any_exists = any(os.path.lexists(path) for path in targets.values())
     for role, given in inputs:
         if not given:
             continue
-        for file in (Path(given), *(parts(given) if thorough else locate(given)[:1])):
+        files = parts(given) if any_exists else [locate(given)[0]]
+        for file in [Path(given), *files]:
             if target := targets.get(_identity(file)):
                 raise UserError(f"{target} is {role}, and an input is never replaced. Choose another name.")
 
@@ -82,6 +86,7 @@ def _identity(path: Path) -> object:
     """Equal for two paths to one file, even one that is yet to be written."""
     real = os.path.realpath(path)  # first, since `clean` makes the missing folder in new/../rest.edf
     with suppress(OSError):
-        if (found := Path(real).stat()).st_ino:  # some Windows network drives give every file inode 0
+        found = Path(real).stat()
+        if found.st_ino:  # some Windows network drives give every file inode 0
             return found.st_dev, found.st_ino
     return real.casefold() if sys.platform in ("win32", "darwin") else real

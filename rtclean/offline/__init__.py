@@ -1,1 +1,1 @@
-"""Cleans a whole recording, as well as possible or as it would be cleaned live. It knows nothing of files."""
+"""Cleans whole recordings and files, as well as possible or exactly as they would be cleaned live."""

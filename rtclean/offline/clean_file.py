@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from rtclean import __version__
-from rtclean.channels.names import Channel
+from rtclean.channels.names import Channel, listing
 from rtclean.channels.roles import ChannelMap
 from rtclean.channels.units import unit_factor
 from rtclean.cleaner import Cleaned, Cleaner
@@ -21,13 +22,22 @@ from rtclean.io.writing import check_output, write_recording
 from rtclean.methods.dsp.resample import default_factor
 from rtclean.offline.as_live import STEP_S, clean_as_live
 from rtclean.offline.cleaner import BLOCK, OfflineCleaner
-from rtclean.offline.findings import Findings
-from rtclean.offline.plan import Job
 from rtclean.offline.spool import Spool
-from rtclean.provenance import Provenance, is_offline
+from rtclean.provenance import Provenance
 from rtclean.settings import Settings
 
 Progress = Callable[[float], None]  # takes the share of the file that is done
+Spans = list[list[float]]  # [start, stop] in seconds
+
+# A span is marked as cleaned while this share of any channel's power is removed, and through shorter pauses.
+MIN_REMOVED = 0.05
+MAX_PAUSE_S = 0.25
+
+
+class Job(NamedTuple):
+    source: str  # as `open_recording` takes it
+    target: Path
+    as_live: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,10 +58,10 @@ def clean_file(job: Job, settings: Settings, overwrite: bool, progress: Progress
         kind = Cleaner if job.as_live else OfflineCleaner
         cleaner = settings.cleaner(recording.sfreq, layout.ch_names, layout.refs, kind=kind)
         findings = Findings(cleaner, recording.sfreq)
-        if prefilter := cleaner.prefilter:
-            recording = replace(recording, history=recording.history.filtered(*prefilter.band))
+        if cleaner.prefilter:
+            recording = replace(recording, history=recording.history.filtered(*cleaner.prefilter.band))
         provenance = cleaner.provenance.after(Provenance.stated_in(recording.description))
-        mode = "offline" if is_offline(provenance) else "as-live"
+        mode = "offline" if provenance.offline else "as-live"
         cleaned = replace(
             recording,
             channels=_channels(layout),
@@ -74,24 +84,24 @@ def clean_file(job: Job, settings: Settings, overwrite: bool, progress: Progress
 
 def _applied(cleaner: Cleaner) -> list[str]:
     """Notes on the filters, and on the way of cleaning."""
-    if is_offline(cleaner.provenance):
-        phase, way = "with zero phase", "Cleaned offline. To calibrate or test a live decoder, use --as-live."
+    if cleaner.provenance.offline:
+        phase = "with zero phase"
+        way = "Cleaned offline. To calibrate or test a live decoder, use --as-live."
     else:
-        phase, way = "forwards only", "Cleaned as live."
-    prefilter = cleaner.prefilter
-    if not prefilter:
+        phase = "forwards only"
+        way = "Cleaned as live."
+    if not cleaner.prefilter:
         return ["No band-pass or notch was applied.", way]
-    low, high = prefilter.band
+    low, high = cleaner.prefilter.band
     notches = ", ".join(f"{freq} Hz" for freq in _notches(cleaner)) or "none"
     return [f"Band-passed from {low:g} to {high:g} Hz, {phase}. Notches: {notches}.", way]
 
 
 def _notches(cleaner: Cleaner) -> list[int]:
-    """As live, those that were on at the end: a stream starts with a notch for every country."""
+    """As live, only those that were on at the end count, since a stream starts with both 50 and 60 Hz."""
     if isinstance(cleaner, OfflineCleaner):
         return cleaner.notches
-    prefilter = cleaner.prefilter
-    return prefilter.notches if prefilter else []
+    return cleaner.prefilter.notches if cleaner.prefilter else []
 
 
 def _factors(layout: ChannelMap) -> np.ndarray:
@@ -112,7 +122,7 @@ def _channels(layout: ChannelMap) -> tuple[Channel, ...]:
     for i in layout.columns("other"):
         if channels[i].bad and unit_factor(channels[i].unit):
             channels[i] = replace(channels[i], unit="µV")
-        elif channels[i].kind.lower() in ("", "eeg"):  # lest it be taken for cleaned EEG
+        elif channels[i].kind.lower() in ("", "eeg"):  # so that it is not taken for cleaned EEG
             channels[i] = replace(channels[i], kind="misc")
     return tuple(channels)
 
@@ -126,7 +136,8 @@ def _cleaned(
     progress: Progress | None,
 ) -> Iterator[np.ndarray]:
     """Every column, with the EEG replaced. At the end, adds what was done to the recording's history."""
-    factors, eeg_columns = _factors(layout), layout.columns("eeg")
+    factors = _factors(layout)
+    eeg_columns = layout.columns("eeg")
     other_columns = layout.columns("ref", "trigger", "other")
 
     def watch(step: Cleaned) -> None:
@@ -154,7 +165,8 @@ def _cleaned(
         done = 0
         for eeg in cleaned_eeg():
             rows = np.empty((len(eeg), len(factors)))
-            rows[:, eeg_columns], rows[:, other_columns] = eeg, others.read(done, len(eeg))
+            rows[:, eeg_columns] = eeg
+            rows[:, other_columns] = others.read(done, len(eeg))
             done += len(rows)
             yield rows
     history = recording.history
@@ -162,3 +174,54 @@ def _cleaned(
     for doubt, spans in findings.doubts.items():
         history.doubts.extend((start, stop, doubt) for start, stop in spans)
     history.notches.extend(_notches(cleaner))
+
+
+class Findings:
+    """What a Cleaner did to a recording, and when. Call `add` after each of its steps."""
+
+    def __init__(self, cleaner: Cleaner, sfreq: float) -> None:
+        self._cleaner = cleaner
+        self._sfreq = sfreq
+        self._faults = np.zeros(len(cleaner.out_names), int)
+        self._unready: Spans = []
+        self.cleaned: Spans = []
+        self.doubts: dict[str, Spans] = {}
+        self.n_samples = 0
+
+    def add(self, step: Cleaned) -> None:
+        first = self.n_samples
+        self.n_samples += len(step.data)
+        if not len(step.data):
+            return
+        self._faults += step.faulty.sum(axis=0)
+        active = ((step.removed > MIN_REMOVED) & ~step.faulty).any(axis=1)
+        if active.any():
+            edges = first + np.flatnonzero(np.diff(active, prepend=False, append=False))
+            for start, stop in edges.reshape(-1, 2).tolist():
+                self._extend(self.cleaned, start, stop)
+        if self._cleaner.doubt:
+            self._extend(self.doubts.setdefault(self._cleaner.doubt, []), first, self.n_samples)
+        if not self._cleaner.ready:
+            self._extend(self._unready, first, self.n_samples)
+
+    def warnings(self) -> list[str]:
+        found = [f"Warning: In doubt {_times(spans)}: {doubt}" for doubt, spans in self.doubts.items()]
+        if self._unready:
+            found.append(f"Warning: Not cleaned {_times(self._unready)}: the method had not yet learnt rest.")
+        if self._faults.any():
+            names = self._cleaner.out_names
+            faults = [f"{names[i]} ({self._faults[i] / self._sfreq:g} s)" for i in self._faults.nonzero()[0]]
+            found.append(
+                f"Warning: Missing, railed or flat, and so not EEG in the output: {listing(faults)}."
+            )
+        return found
+
+    def _extend(self, spans: Spans, start: int, stop: int) -> None:
+        if spans and start / self._sfreq - spans[-1][1] < MAX_PAUSE_S:
+            spans[-1][1] = stop / self._sfreq
+        else:
+            spans.append([start / self._sfreq, stop / self._sfreq])
+
+
+def _times(spans: Spans) -> str:
+    return ", ".join(f"from {start:.1f} to {stop:.1f} s" for start, stop in spans)

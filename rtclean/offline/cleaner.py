@@ -1,6 +1,6 @@
 """Cleans a whole recording with all that is known of it, in flat memory."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,12 @@ import numpy as np
 from rtclean.cleaner import Cleaned, Cleaner
 from rtclean.methods.prefilter import Prefilter
 from rtclean.offline.as_live import BLOCK, STEP_S, split_at_gaps
-from rtclean.offline.padding import before_start
 from rtclean.offline.rest import calm_pieces, joined
 from rtclean.offline.spool import Spool
 
 SETTLE_S = 20.0  # of made-up signal at an end of the recording, for a filter or a method to settle on
+HUM_FIT_S = 0.5  # of the first samples, from which hum is continued backwards
+HUM_FADE_S = 4.0
 
 
 class OfflineCleaner(Cleaner):
@@ -71,7 +72,7 @@ class OfflineCleaner(Cleaner):
         opening = signal.read(0, self._settle + 1)
         listener = Prefilter(self._info, self._band, self.mains)
         listener.process(opening)
-        padding = before_start(opening, self._info.sfreq, self._settle, listener.notches)
+        padding = _before_start(opening, self._info.sfreq, self._settle, listener.notches)
         level = padding[0]  # a prefilter expects to start at zero
         prefilter.process(padding - level)
         for start in range(0, len(signal), BLOCK):
@@ -103,6 +104,7 @@ class OfflineCleaner(Cleaner):
         return joined([*pieces, opening[:0:-1] - level], sfreq) + level
 
     def _run_method(self, signal: Spool, faulty: Spool, watch: Callable[[Cleaned], None]) -> None:
+        """Replaces the EEG in `signal` by the cleaned EEG. What comes out for the lead-in is dropped."""
         lead_in = np.ascontiguousarray(self._lead_in(signal, faulty))
         size = self._info.samples(STEP_S)
 
@@ -120,3 +122,39 @@ class OfflineCleaner(Cleaner):
             rows[:, : self._info.n_eeg] = real.data
             signal.write(max(0, done), rows)
             done += len(step.data)
+
+
+def _before_start(opening: np.ndarray, sfreq: float, count: int, hum_freqs: Sequence[float]) -> np.ndarray:
+    """(samples, channels) -> the (count, channels) that could have come before.
+
+    A filter settles on these before the first real sample. They are a mirror image, except that drift and
+    hum run straight on. In a mirror the drift would turn round and the hum would jump in phase, and a
+    filter rings on both.
+    """
+    times = np.arange(count + 1)[:, None] / sfreq
+    slope = _drift(opening, sfreq)
+    level = opening - slope * np.arange(len(opening))[:, None] / sfreq
+    mirror = np.pad(level, ((count, 0), (0, 0)), "reflect")[count::-1] - slope * times
+    if hum_freqs and len(opening) >= HUM_FIT_S * sfreq:
+        near = times[times[:, 0] < HUM_FADE_S]
+        fade = np.cos(np.pi / 2 * near / HUM_FADE_S) ** 2
+        mirror[: len(near)] -= 2 * fade * _odd_hum(level[: round(HUM_FIT_S * sfreq)], near, hum_freqs)
+    return mirror[:0:-1]
+
+
+def _drift(opening: np.ndarray, sfreq: float) -> np.ndarray:
+    """(channels,) in µV a second. Medians, so that a blink or a step does not count."""
+    lag = min(round(sfreq), len(opening) // 2)  # a whole second holds whole cycles of hum
+    if not lag:
+        return np.zeros(opening.shape[1])
+    return np.median(opening[lag:] - opening[:-lag], axis=0) * sfreq / lag
+
+
+def _odd_hum(x: np.ndarray, times: np.ndarray, freqs: Sequence[float]) -> np.ndarray:
+    """The part of the hum in `x` that a mirror would get the wrong way up, at `times` (n, 1) in seconds."""
+    angles = 2 * np.pi * times * freqs
+    # The terms with `times` in them follow hum that is a little off its frequency.
+    odd = np.hstack([np.sin(angles), times * np.cos(angles)])
+    others = np.hstack([np.cos(angles), times * np.sin(angles), np.ones_like(times), times])
+    weights = np.linalg.lstsq(np.hstack([odd, others])[: len(x)], x, rcond=None)[0]
+    return odd @ weights[: odd.shape[1]]

@@ -7,14 +7,15 @@ from scipy import fft
 
 from rtclean.offline.spool import Spool
 
-PIECE_S, FADE_S = 1.0, 0.2
-LEAST_PIECES, MOST_PIECES = 2, 25  # about 2 s and 20 s, once they are joined
-MOST_CANDIDATES = 600  # spread over a longer recording, so that time and memory do not grow with it
-# Drift, blinks and muscle. Drift would hide a blink if they shared a band. Alpha has no say.
+PIECE_S = 1.0
+FADE_S = 0.2
+MIN_PIECES, MAX_PIECES = 2, 25  # about 2 s and 20 s, once they are joined
+MAX_CANDIDATES = 600  # spread over a longer recording, so that time and memory do not grow with it
+# Drift, blinks and muscle. Drift would hide a blink if they shared a band. Alpha is left out.
 BANDS_HZ = ((0.0, 2.0), (2.0, 7.0), (20.0, np.inf))
 CALM_SHARE = 0.1  # at least so much of a recording is taken to be rest
 SPREADS = (4.0, 3.0, 2.0)  # in each band, ordinary rest has up to so many times the power of that share
-LEAST_UV = 1.0  # RMS; an electrode that gives less is not on the head
+MIN_RMS_UV = 1.0  # an electrode that gives less is not on the head
 
 
 def calm_pieces(signal: Spool, faulty: Spool, sfreq: float, centre: bool) -> list[np.ndarray]:
@@ -29,19 +30,19 @@ def calm_pieces(signal: Spool, faulty: Spool, sfreq: float, centre: bool) -> lis
         return piece - piece.mean(axis=0) if centre else piece
 
     starts, powers, broken = [], [], []
-    for start in _spread(np.arange(len(signal) // size), MOST_CANDIDATES) * size:
+    for start in _spread(np.arange(len(signal) // size), MAX_CANDIDATES) * size:
         piece = read(start)
-        dead = faulty.read(start, size).any(axis=0) | (piece.std(axis=0) < LEAST_UV)
+        dead = faulty.read(start, size).any(axis=0) | (piece.std(axis=0) < MIN_RMS_UV)
         if not dead.all():
             starts.append(start)
             powers.append(_band_powers(piece, sfreq))
             broken.append(dead)
-    if len(starts) < LEAST_PIECES:
+    if len(starts) < MIN_PIECES:
         return []
     chosen = np.array(starts)[_calm(np.array(powers), np.array(broken))]
-    if len(chosen) < LEAST_PIECES:
+    if len(chosen) < MIN_PIECES:
         return []
-    return [read(start) for start in _spread(chosen, MOST_PIECES)]
+    return [read(start) for start in _spread(chosen, MAX_PIECES)]
 
 
 def joined(pieces: Sequence[np.ndarray], sfreq: float) -> np.ndarray:
@@ -66,14 +67,14 @@ def _calm(powers: np.ndarray, broken: np.ndarray) -> np.ndarray:
     """(pieces, bands, channels) and (pieces, channels) -> the numbers of the calm pieces."""
     # A channel that is broken most of the time must not rule out every piece.
     working = broken.mean(axis=0) < 0.5
-    sound = np.flatnonzero(~broken[:, working].any(axis=1))
-    if not working.any() or not len(sound):
-        return sound[:0]
-    powers = powers[sound][:, :, working]
+    usable = np.flatnonzero(~broken[:, working].any(axis=1))
+    if not working.any() or not len(usable):
+        return usable[:0]
+    powers = powers[usable][:, :, working]
     # An artifact may reach only one channel, so a piece is as loud as its loudest.
     loudest = (powers / _low(powers)).max(axis=2)
     loudness = (loudest / _low(loudest) / SPREADS).max(axis=1)
-    return sound[loudness <= max(1.0, float(_low(loudness)))]
+    return usable[loudness <= max(1.0, float(_low(loudness)))]
 
 
 def _low(values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,8 @@ class Spool:
 
     def __init__(self, width: int, folder: Path | None = None, dtype: type = float) -> None:
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
-        self._width, self._dtype = width, np.dtype(dtype)
+        self._width = width
+        self._dtype = np.dtype(dtype)
         self._length = 0
 
     def __len__(self) -> int:

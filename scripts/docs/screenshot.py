@@ -8,7 +8,6 @@ python -m scripts.docs.screenshot evaluation FILE             docs/evaluation.pn
 import argparse
 import io
 import re
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -18,8 +17,9 @@ from pathlib import Path
 from PIL import Image
 from playwright.sync_api import sync_playwright
 
+from scripts.browser import launch_chromium
+
 DOCS = Path(__file__).parents[2] / "docs"
-QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
 @contextmanager
@@ -91,7 +91,7 @@ def main():
     parser.add_argument("--seconds", type=float, default=40, help="how long the demo runs first")
     arguments = parser.parse_args()
     with sync_playwright() as playwright, tempfile.TemporaryDirectory() as folder:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
+        browser = launch_chromium(playwright)
         page = browser.new_page(viewport={"width": 1280, "height": 760})
         page.on("pageerror", print)
         page.set_default_timeout(120_000)

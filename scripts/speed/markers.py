@@ -8,7 +8,6 @@ clock, and the trace gives a `performance.mark` its time on that clock.
 
 import json
 import re
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -18,7 +17,8 @@ import numpy as np
 import pyxdf
 from playwright.sync_api import sync_playwright
 
-QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+from scripts.browser import launch_chromium
+
 PROTOCOL = """
 title = "Markers"
 [[blocks]]
@@ -76,7 +76,7 @@ def errors(browser, delays, folder):
 def main():
     print("| Delay | Markers | Median error, ms | Largest, ms |\n|---|---|---|---|")
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
+        browser = launch_chromium(playwright)
         for title, delays in DELAYS.items():
             with tempfile.TemporaryDirectory() as folder:
                 found = np.abs(errors(browser, delays, Path(folder)))

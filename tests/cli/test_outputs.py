@@ -4,6 +4,7 @@ import os
 import shutil
 from pathlib import Path
 
+import matplotlib.font_manager  # noqa: F401 (it writes its cache now, and not into a test's home folder)
 import mne
 import numpy as np
 import pytest

@@ -31,7 +31,7 @@ def start(*arguments, **environment):
     )
 
 
-@pytest.mark.parametrize("module", ["difflib", "cyclopts", "pydantic", "rtclean.offline.plan"])
+@pytest.mark.parametrize("module", ["difflib", "cyclopts", "pydantic", "rtclean.offline.batch"])
 def test_ctrl_c_during_any_import_ends_it_quietly(module):
     ended = start("-c", INTERRUPT.replace("MODULE", repr(module)), "clean", "in.csv", "-o", "out.csv")
     assert (ended.returncode, ended.stderr) == (130, "")

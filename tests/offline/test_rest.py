@@ -3,7 +3,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from rtclean.offline.rest import MOST_PIECES, calm_pieces, joined
+from rtclean.offline.rest import MAX_PIECES, calm_pieces, joined
 from rtclean.offline.spool import Spool
 from tests.helpers import clenching, rms
 
@@ -31,7 +31,7 @@ def test_only_ordinary_rest_is_chosen_even_where_it_is_rare(seed):
     data[:, 7], broken[:, 7] = 0, True  # one channel is never there
 
     pieces = pieces_of(data, broken)
-    assert 12 <= len(pieces) <= MOST_PIECES
+    assert 12 <= len(pieces) <= MAX_PIECES
     assert all(any(np.array_equal(piece, second) for second in seconds[rest]) for piece in pieces)
     assert rms(joined(pieces, SFREQ)[:, :7]) == pytest.approx(rms(truth[:, :7]), rel=0.1)
 

@@ -17,6 +17,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import rtclean as package
 from rtclean.cli import COMMANDS, build_app
+from tests.helpers import ROOT
 from tests.release import signals
 from tests.release.results import STORED, rtclean
 
@@ -27,16 +28,20 @@ def missing(old, new, path=""):
     """The paths in `old` that `new` lacks or gives another value. What `new` adds is allowed."""
     if isinstance(old, dict) and isinstance(new, dict):
         return [p for key in old for p in missing(old[key], new.get(key, "(gone)"), f"{path}/{key}")]
-    return [] if old == new else [f"{path}: {old!r} became {new!r}"]
+    if old == new or (old == "null" and new != "(gone)"):  # the release's null does not show the type
+        return []
+    return [f"{path}: {old!r} became {new!r}"]
 
 
 def outline(value):
-    """A JSON value's keys and types. A null stands for a figure that there was none of."""
+    """A JSON value's keys and types."""
     if isinstance(value, dict):
         return {key: outline(item) for key, item in value.items()}
     if isinstance(value, list):
         return {"[]": outline(value[0])} if value and isinstance(value[0], dict) else "list"
-    return "number" if value is None or type(value) in (int, float) else type(value).__name__
+    if value is None:
+        return "null"
+    return "number" if type(value) in (int, float) else type(value).__name__
 
 
 def missing_from_report(name, report):
@@ -46,10 +51,18 @@ def missing_from_report(name, report):
     )
 
 
+def documented_members():
+    """Those in the first column of the manual's table. A Cleaner's other members may change."""
+    page = (ROOT / "docs/python-api.md").read_text("utf-8")
+    table = re.search(r"^\| ?Member ?\|.*?\n\n", page, re.DOTALL | re.MULTILINE)[0]
+    cells = [row.split("|")[1] for row in table.strip().splitlines()]
+    return re.findall(r"`(\w+)", " ".join(cells))
+
+
 def python():
     cleaner = package.Cleaner(256, ["C3", "Jaw"], ["Jaw"], "rls", mains=50)
     step = cleaner.step(np.ones((4, 2)))
-    members = {name: getattr(cleaner, name) for name in dir(cleaner) if not name.startswith("_")}
+    members = {name: getattr(cleaner, name) for name in documented_members()}
     return {
         "names": dict.fromkeys(package.__all__, True),
         "UserError": issubclass(package.UserError, ValueError),
@@ -57,7 +70,7 @@ def python():
         "members": {k: _parameters(v) if callable(v) else type(v).__name__ for k, v in members.items()},
         "timings": dict.fromkeys(cleaner.timings, True),
         # A list, since one more field would break a program that unpacks the tuple.
-        type(step).__name__: [f"{name} {part.dtype} {part.shape}" for name, part in step._asdict().items()],
+        "Cleaned": [f"{name} {part.dtype} {part.shape}" for name, part in step._asdict().items()],
     }
 
 

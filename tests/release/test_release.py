@@ -79,6 +79,17 @@ def test_a_report_keeps_its_keys(name):
     assert surface.missing_from_report(name, getattr(surface, f"{name}_report")()) == []
 
 
+def test_the_members_that_the_second_release_documented_are_still_there():
+    members = surface.python()["members"]
+    assert (members["ready"], members["doubt"], members["faulty_refs"]) == ("bool", "str", "ndarray")
+
+
+def test_a_number_that_became_null_is_a_loss_and_a_null_may_become_anything():
+    old = surface.outline({"a": 1, "b": None, "c": None})
+    new = surface.outline({"a": None, "b": "text"})
+    assert [path.partition(":")[0] for path in surface.missing(old, new)] == ["/a", "/c"]
+
+
 def test_a_loss_is_found_at_any_depth_and_an_addition_is_not():
     old = surface.outline({"a": {"b": 1, "c": "text"}, "rows": [{"d": 2.0}]})
     new = surface.outline({"a": {"b": "1", "c": "other", "e": 0}, "rows": [{}]})

@@ -1,6 +1,11 @@
+"""Many files: their names, and a worker that dies."""
+
+import os
+
 import pytest
 
-from rtclean.offline.plan import plan
+from rtclean.offline.batch import clean_here, plan
+from rtclean.offline.clean_file import Job, Outcome
 
 
 @pytest.mark.parametrize(
@@ -21,3 +26,18 @@ def test_every_input_gets_an_output_of_its_own(tmp_path, monkeypatch, sources, n
     monkeypatch.chdir(tmp_path)
     jobs = plan(sources, "out", None)
     assert [job.target.as_posix() for job in jobs] == [f"out/{name}" for name in names]
+
+
+def test_a_killed_worker_costs_only_its_own_file(tmp_path, monkeypatch):
+    def clean_file(job, *_):
+        if job.source == "huge":
+            job.target.with_name(".huge.csv.1234.part").mkdir(exist_ok=True)
+            os._exit(9)
+        return Outcome(job)
+
+    monkeypatch.setattr("rtclean.offline.batch.clean_file", clean_file)
+    jobs = [Job(name, tmp_path / f"{name}.csv") for name in ("huge", "a", "b")]
+    errors = {outcome.job.source: outcome.error for outcome in clean_here(jobs, None, False, 2, print)}
+    assert "killed" in errors.pop("huge")
+    assert errors == {"a": None, "b": None}
+    assert list(tmp_path.iterdir()) == []
