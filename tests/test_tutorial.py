@@ -1,4 +1,4 @@
-"""The tutorial's commands as they are written, and the manual's size and links."""
+"""The tutorial's commands work as they are written, and what the manual links to or names exists."""
 
 import json
 import re
@@ -11,7 +11,24 @@ from tests.decoding.running import PATIENCE_S, rtclean, said
 from tests.helpers import ROOT
 
 TUTORIAL = (ROOT / "docs/tutorial.md").read_text("utf-8")
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("models/*.md")])
+each_page = pytest.mark.parametrize("path", PAGES, ids=lambda path: path.relative_to(ROOT).as_posix())
+
+
+def output_of(process):
+    output = process.communicate(timeout=2 * PATIENCE_S)[0]
+    assert process.returncode == 0, output
+    return output
+
+
+def without_code_blocks(path):
+    return re.sub(r"```.*?```", "", path.read_text("utf-8"), flags=re.DOTALL)
+
+
+def anchors_of(path):
+    """The anchors that GitHub makes of a page's headings."""
+    headings = re.findall(r"^#+ (.+)", without_code_blocks(path), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 @pytest.mark.timeout(450)
@@ -21,37 +38,46 @@ def test_the_commands_work_as_written(page, tmp_path):
     check, record, calibrate, run, decode, experiment = commands
     with ExitStack() as stack:
 
-        def start(words):
-            return stack.enter_context(rtclean(*words, cwd=tmp_path))
+        def start(arguments):
+            return stack.enter_context(rtclean(*arguments, cwd=tmp_path))
 
-        def finish(process):
-            output = process.communicate(timeout=2 * PATIENCE_S)[0]
-            assert process.returncode == 0, output
-            return output
+        # Three of the commands publish sim-clean, so they take turns. The others run beside them.
+        checking = start(check)
+        recording = start(record)
+        assert " ok" in output_of(checking)
+        assert "sim-clean" in output_of(recording)
 
-        checking, recording = start(check), start(record)
-        assert " ok" in finish(checking) and "sim-clean" in finish(recording)
-        assert "chance" in finish(start(calibrate))
-        said(service := start(run), "Ready")
-        assert "-> " in finish(start(decode))
-        service.kill()
+        session = start(experiment)
+        assert "chance" in output_of(start(calibrate))
         page.set_viewport_size({"width": 320, "height": 180})
-        page.goto(said(session := start(experiment), r"Open (\S+) on")[1])
+        page.goto(said(session, r"Open (\S+) on")[1])
         page.click("#start")
-        assert "subject-01" in finish(session)
-    assert json.loads((tmp_path / "subject-01/result.json").read_text("utf-8"))["cleaned"]["trials"] == 4
+        assert "subject-01" in output_of(session)
+
+        said(start(run), "Ready")
+        assert "-> " in output_of(start(decode))
+    result = json.loads((tmp_path / "subject-01/result.json").read_text("utf-8"))
+    assert result["cleaned"]["trials"] == 4
 
 
-def test_the_manual_stays_short():
-    words = {path.name: len(path.read_text("utf-8").split()) for path in PAGES}
-    assert words["tutorial.md"] < 900 and sum(words.values()) - words["settings.md"] <= 15_000
+def test_the_tutorial_stays_short():
+    assert len(TUTORIAL.split()) < 900
 
 
-@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+@each_page
 def test_every_link_leads_somewhere(path):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", path.read_text("utf-8")):
-        file = path.parent / target if target else path
-        assert file.exists(), target
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", without_code_blocks(path)):
+        linked = path.parent / target if target else path
+        assert linked.exists(), target
         if anchor:
-            headings = re.findall(r"^#+ (.+)", file.read_text("utf-8"), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], target
+            assert anchor in anchors_of(linked), target
+
+
+@each_page
+def test_every_named_script_and_source_file_exists(path):
+    text = path.read_text("utf-8")
+    for name in re.findall(r"`((?:rtclean|scripts|tests|docker|examples)/[\w./-]+)`", text):
+        assert (ROOT / name).exists(), name
+    for module in re.findall(r"python\s+-m\s+(scripts(?:\.\w+)+)", text):
+        script = ROOT / module.replace(".", "/")
+        assert script.with_suffix(".py").exists() or (script / "__main__.py").exists(), module

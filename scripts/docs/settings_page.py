@@ -6,11 +6,9 @@ python -m scripts.docs.settings_page
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
-from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from rtclean.channels.roles import ChannelSettings
@@ -23,49 +21,60 @@ BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 
 
 def choices(annotation: Any) -> list[Any]:
+    """The values of every Literal in a type."""
     if get_origin(annotation) is Literal:
         return list(get_args(annotation))
     return [choice for part in get_args(annotation) for choice in choices(part)]
 
 
-def allowed(field: FieldInfo) -> str:
-    limits = [
-        f"{sign} {getattr(rule, name):g}"
-        for rule in field.metadata
-        for name, sign in BOUNDS.items()
-        if hasattr(rule, name)
-    ]
-    return ", ".join([*limits, *(f"`{choice}`" for choice in choices(field.annotation))])
+def allowed_values(field: FieldInfo) -> str:
+    parts = []
+    for constraint in field.metadata:
+        for name, sign in BOUNDS.items():
+            if hasattr(constraint, name):
+                parts.append(f"{sign} {getattr(constraint, name):g}")
+    parts += [f"`{choice}`" for choice in choices(field.annotation)]
+    return ", ".join(parts)
 
 
-def table(title: str, fields: dict[str, FieldInfo], flags: bool) -> Iterator[str]:
-    yield from ("", title, "", f"| {'Flag' if flags else 'Setting'} | Default | Range | Meaning |")
-    yield "|---|---|---|---|"
-    for key, field in fields.items():
-        default = field.get_default(call_default_factory=True)
-        shown = "" if default in (None, (), {}) else f"`{json.dumps(default, default=str)}`"
-        name = f"--{key.replace('_', '-')}" if flags else key
+def default_value(field: FieldInfo) -> str:
+    default = field.get_default(call_default_factory=True)
+    if default in (None, (), {}):
+        return ""
+    return f"`{json.dumps(default, default=str)}`"
+
+
+def table(heading: str, first_column: str, fields: dict[str, FieldInfo]) -> str:
+    lines = [heading, "", f"| {first_column} | Default | Range | Meaning |", "|---|---|---|---|"]
+    for name, field in fields.items():
         meaning = str(field.description).replace("|", "\\|")
-        yield f"| `{name}` | {shown} | {allowed(field)} | {meaning} |"
+        lines.append(f"| `{name}` | {default_value(field)} | {allowed_values(field)} | {meaning} |")
+    return "\n".join(lines)
 
 
-def tables() -> Iterator[str]:
-    layout = ChannelSettings.model_fields
-    source = {key: field for key, field in SourceSettings.model_fields.items() if key not in layout}
-    yield from table("## Channels", layout, flags=True)
-    yield from table("## Source", source, flags=True)
-    yield from table("## Cleaning", CleaningSettings.model_fields, flags=True)
-    yield from table("## Service", ServiceSettings.model_fields, flags=True)
-    models: dict[str, type[BaseModel]] = {name: stage_settings(name) for name in STAGES}
-    bare = ", ".join(f"`{name}`" for name, model in models.items() if not model.model_fields)
-    yield from ("", "## Stages", "", f"Times are in seconds and frequencies in Hz. No settings: {bare}.")
-    for name, model in models.items():
-        if model.model_fields:
-            yield from table(f"### {name}", model.model_fields, flags=False)
+def flag_table(title: str, fields: dict[str, FieldInfo]) -> str:
+    flags = {f"--{name.replace('_', '-')}": field for name, field in fields.items()}
+    return table(f"## {title}", "Flag", flags)
+
+
+def sections() -> list[str]:
+    channels = ChannelSettings.model_fields
+    source = {name: field for name, field in SourceSettings.model_fields.items() if name not in channels}
+    stages = {name: stage_settings(name).model_fields for name in STAGES}
+    return [
+        flag_table("Channels", channels),
+        flag_table("Source", source),
+        flag_table("Cleaning", CleaningSettings.model_fields),
+        flag_table("Service", ServiceSettings.model_fields),
+        "## Stages",
+        "[Methods](methods.md) explains each stage. Times are in seconds, and frequencies in Hz.",
+        *(table(f"### {name}", "Setting", fields) for name, fields in stages.items() if fields),
+    ]
 
 
 def page() -> str:
-    return PAGE.read_text(encoding="utf-8").partition(MARK)[0] + MARK + "\n".join(tables()) + "\n"
+    introduction = PAGE.read_text(encoding="utf-8").partition(MARK)[0]
+    return introduction + MARK + "\n" + "\n\n".join(sections()) + "\n"
 
 
 if __name__ == "__main__":
