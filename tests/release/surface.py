@@ -54,9 +54,8 @@ def missing_from_report(name, report):
 def documented_members():
     """Those in the first column of the manual's table. A Cleaner's other members may change."""
     page = (ROOT / "docs/python-api.md").read_text("utf-8")
-    table = re.search(r"^\| ?Member ?\|.*?\n\n", page, re.DOTALL | re.MULTILINE)[0]
-    cells = [row.split("|")[1] for row in table.strip().splitlines()]
-    return re.findall(r"`(\w+)", " ".join(cells))
+    section = page.split("## Methods and attributes")[1].split("## ")[0]
+    return re.findall(r"`(\w+)", " ".join(re.findall(r"^\|[^|]*", section, re.MULTILINE)))
 
 
 def python():
