@@ -1,1 +1,1 @@
-"""The map from a sender's clock to ours. It is told the time, and reads no clock."""
+"""The map from a sender's clock to ours. Callers pass the time in, so all of it can be simulated."""

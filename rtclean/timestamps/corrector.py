@@ -12,25 +12,28 @@ import numpy as np
 
 from rtclean.chunk import Event, gap
 from rtclean.timestamps.clock_map import ClockMap
-from rtclean.timestamps.dejitter import Dejitter, rising
 from rtclean.timestamps.drift import DriftEstimator
 from rtclean.timestamps.origin import Arrival, Start, origin, time_scale
-from rtclean.timestamps.rate import Interval, Mark, RateEstimator, whole_turns
+from rtclean.timestamps.rate import Dejitter, Interval, Mark, RateEstimator, rising, whole_turns
 
-# own: the source's, of which nothing is known. relayed: another rtclean's, so they do not drift.
-# arrival: when the samples reached us, so they are always smoothed. true: they need no check at all.
-# recorded: a file's, with no arrival to judge them by; any rising `now` in seconds will do.
-StampKind = Literal["own", "relayed", "arrival", "true", "recorded"]
+StampKind = Literal[
+    "own",  # the source's, of which nothing is known
+    "relayed",  # another rtclean's, so they do not drift
+    "arrival",  # when the samples reached us, so they are always smoothed
+    "true",  # a replay's, which need no check
+    "recorded",  # a file's, with no arrival to judge them by; any rising `now` in seconds will do
+]
 
 INTERVAL_S = 0.5  # timestamps are judged an interval at a time
 EXACT_S = 1e-6  # timestamps this regular were computed, so that any hole in them is a loss
-EXACT_READS = 8
+EXACT_READS = 8  # for which they must have been so
 COUNTED_S = 0.0011  # timestamps this regular may have been counted, and rounded to milliseconds
 EVEN_S = 3.0  # for which they must have been so
 STEP_S, UNSTEADY_STEP_S = 0.012, 0.05  # the smallest step that is told from jitter: at best, and at worst
 LONG_HOLE_S = 2.0  # no buffer holds samples back for this long
 WILD_RUN = 256  # the most samples in a row that are taken for wild, rather than for two steps
 NONSENSE = "Some of the source's stamps make no sense; they are replaced."
+BURSTS = "Samples come in bursts that share a stamp; their stamps are spread at the sampling rate."
 
 
 class TimestampCorrector:
@@ -45,11 +48,11 @@ class TimestampCorrector:
         """The next samples are from a new connection."""
         self._start: Start | None = Start(self._sfreq, self._kind == "relayed")
         self._dejitter = Dejitter(None) if self._kind == "arrival" else None
-        self._number, self._last = -1, 0.0  # of the newest sample; its time is steady time (see ClockMap)
-        self._exact = EXACT_READS - 2  # reads since a timestamp was last out of step
+        self._number, self._last = -1, 0.0  # the newest sample's number and steady time (see ClockMap)
+        self._exact_reads = EXACT_READS - 2  # reads since a timestamp was last out of step
         self._interval = self._previous = Interval(0.0)
         self._uneven_at = -math.inf  # when a hole last showed that the timestamps are not counted
-        self._said: set[str] = set()
+        self._warned: set[str] = set()
         self._events: list[tuple[int, Event]] = []
 
     def patience(self, timestamps: np.ndarray, arrival: Arrival) -> float:
@@ -61,14 +64,17 @@ class TimestampCorrector:
             return 0.0
         if self._start:
             return self._start.patience(timestamps, arrival)
-        clock, period, n = self.clock, self._rate.period, len(timestamps)
+        clock, period = self.clock, self._rate.period
+        n = len(timestamps)
         newest = timestamps.item(-1) / clock.scale + clock.shift
-        jump, usual = newest - self._last - n * period, max(STEP_S, 2 * self._previous.hole)
-        if not abs(jump) > usual:
+        jump = newest - self._last - n * period
+        usual = max(STEP_S, 2 * self._previous.hole)
+        if abs(jump) <= usual or math.isnan(jump):
             return 0.0
         late = arrival.now - newest - self._drift.expected(self._last)
         stayed = n > 2 and abs((timestamps.item(-1) - timestamps.item(-3)) / clock.scale - 2 * period) < usual
-        if stayed and (abs(late + jump) < usual or (abs(late) < usual and self._exact >= EXACT_READS)):
+        is_loss = abs(late) < usual and self._exact_reads >= EXACT_READS
+        if stayed and (is_loss or abs(late + jump) < usual):  # the second is a step of the clock
             return 0.0
         return min(0.03 + 0.05 * max(abs(jump), abs(late)), 0.5)
 
@@ -79,8 +85,9 @@ class TimestampCorrector:
 
         `counted` has the losses that the device's counter shows, by row, and `cycle` is that counter's.
         """
-        self._events, clock = [], self.clock
-        new, latest = self._start is not None, clock.latest
+        self._events = []
+        latest = self.clock.latest
+        reconnected = self._start is not None and latest > -math.inf
         if self._kind != "true":
             if self._start:
                 self._begin(self._start, timestamps, arrival)
@@ -88,25 +95,27 @@ class TimestampCorrector:
                 self._review(arrival.now, cycle)
             steady = self._steady(timestamps, arrival, counted, cycle)
             self._drift.check_ramp(self._last, arrival.now)
-            timestamps = rising(clock.ours(steady), latest, self._sfreq)
+            timestamps = rising(self.clock.ours(steady), latest, self._sfreq)
             if not arrival.doubt and self._kind in ("own", "relayed"):
                 if self._interval.hole >= COUNTED_S:
                     self._uneven_at = arrival.now
                 regular = arrival.now - self._uneven_at > EVEN_S
-                free = regular or self._rate.agrees_with_arrival(self._drift.trend)
-                self._warn(self._drift.add(self._last, arrival.now, self._kind == "own", free))
-        self._start, clock.latest = None, timestamps.item(-1)
-        if new and latest > -math.inf:
+                may_be_counted = regular or self._rate.agrees_with_arrival(self._drift.trend)
+                self._warn(self._drift.add(self._last, arrival.now, self._kind == "own", may_be_counted))
+        self._start = None
+        self.clock.latest = timestamps.item(-1)
+        if reconnected:
             missed = max(0, round((timestamps.item(0) - latest) * self._sfreq) - 1)
             self._events.insert(0, (0, gap(missed, self._sfreq)))
         return timestamps, self._events
 
     def _begin(self, start: Start, timestamps: np.ndarray, arrival: Arrival) -> None:
-        clock, lag = self.clock, 0.0
+        clock = self.clock
         clock.restart()
         clock.scale = time_scale(timestamps, self._sfreq)
         seconds = timestamps / clock.scale
         first = origin(seconds, self._sfreq)
+        lag = 0.0
         if math.isnan(first):
             first = arrival.now - (len(seconds) - 1) / self._sfreq
         elif self._kind in ("own", "relayed"):
@@ -114,7 +123,8 @@ class TimestampCorrector:
             self._warn(text)
         if abs(seconds.item(0) - first) < 0.1:
             first = seconds.item(0)
-        self._last, self._interval = first + clock.shift - 1 / self._sfreq, Interval(arrival.now)
+        self._last = first + clock.shift - 1 / self._sfreq
+        self._interval = Interval(arrival.now)
         self._rate = RateEstimator(self._sfreq, Mark(0, first + clock.shift))
         self._drift = DriftEstimator(clock, lag, arrival.now)
 
@@ -125,30 +135,33 @@ class TimestampCorrector:
         clock, interval, period = self.clock, self._interval, self._rate.period
         seconds = (timestamps if clock.scale == 1 else timestamps / clock.scale).tolist()
         before = number, last = self._number, self._last
-        shift, zero = clock.shift, self._rate.mark.time - self._rate.mark.number * period
-        steady, self._wild_until = [], 0
+        shift = clock.shift
+        zero = self._rate.mark.time - self._rate.mark.number * period  # when sample 0 was due
+        self._wild_until = 0
+        steady = []
         for row, time in enumerate(seconds):
             time += shift
             if not -EXACT_S < time - last - period < EXACT_S or (counted and row in counted):
                 self._number, self._last = number, last
                 time, missed = self._examine(seconds, row, arrival.now, counted.get(row, 0), cycle)
-                shift, number = clock.shift, number + missed
-            number, last = number + 1, time
+                shift = clock.shift
+                number += missed
+            number += 1
+            last = time
             steady.append(time)
-            if time - zero - number * period < interval.lateness - EXACT_S:
-                interval.lateness, interval.best = time - zero - number * period, Mark(number, time)
+            lateness = time - zero - number * period
+            if lateness < interval.lateness - EXACT_S:
+                interval.lateness, interval.best = lateness, Mark(number, time)
         self._number, self._last = number, last
-        self._exact += 1
+        self._exact_reads += 1
         interval.samples += len(steady)
 
-        both = (interval, self._previous)
-        if interval.bunched >= 8 and not self._dejitter:  # noqa: SIM102
-            if sum(part.bunched for part in both) > 0.4 * sum(part.samples for part in both):
+        if interval.bunched >= 8 and not self._dejitter:
+            previous = self._previous
+            if interval.bunched + previous.bunched > 0.4 * (interval.samples + previous.samples):
                 self._dejitter = Dejitter(None if self._start else before)
-                text = (
-                    "Samples come in bursts that share a stamp; their stamps are spread at the sampling rate."
-                )
-                self._warn(text if self._kind != "recorded" else None, once="bursts")
+                if self._kind != "recorded":
+                    self._warn(BURSTS, once="bursts")
         if not self._dejitter:
             return np.array(steady)
         numbers = np.arange(len(steady))
@@ -161,52 +174,61 @@ class TimestampCorrector:
     ) -> tuple[float, int]:
         """A timestamp that is not one period after the last: its steady time, and the samples missed."""
         clock, interval, period = self.clock, self._interval, self._rate.period
-        time, due, rest = seconds[row] + clock.shift, self._last + period, (len(seconds) - 1 - row) * period
+        time = seconds[row] + clock.shift
+        due = self._last + period
+        rest = (len(seconds) - 1 - row) * period  # how long the rest of the chunk lasts
         if row < self._wild_until or not abs(time) < 1e14 or self._is_wild(seconds, row):
             self._warn(NONSENSE, row, once="nonsense")
-            return due + missed * period, self._lose(row, missed)
+            return due + missed * period, self._report_gap(row, missed)
         # The lag that the chunk has if the rest of it is as this sample, be it a burst or not.
         end = min(time + rest, max(time, seconds[-1] + clock.shift))
         late = now - end - self._drift.expected(self._last)
-        if missed * period > max(time - self._last, late if self._kind != "recorded" else 0.0) + LONG_HOLE_S:
+        elapsed = max(time - self._last, 0.0 if self._kind == "recorded" else late)
+        if missed * period > elapsed + LONG_HOLE_S:
             missed = 0  # no time has passed for them: the counter itself jumped
         excess = time - due - missed * period
-        if abs(excess) > STEP_S and (step := self._clock_step(time, excess, late, missed)):
+        step = self._clock_step(time, excess, late, missed) if abs(excess) > STEP_S else 0.0
+        if step:
             clock.step(step, self._last, time - step)
             time = seconds[row] + clock.shift
             excess = time - due - missed * period
             if not interval.stepped:
                 size = f"{'forward' if step > 0 else 'back'} by {abs(step):.3f} s"
                 self._warn(f"The source's clock stepped {size}; the step is taken out.", row)
-            interval.stepped, end = True, end - step
+            interval.stepped = True
+            end -= step
 
         # What a sender makes up for by the end of the chunk was late, and not lost.
         lasting = min(excess, end - rest - due - missed * period)
-        if abs(excess - round(excess / period) * period) < EXACT_S < excess and self._exact >= EXACT_READS:
+        whole_periods = abs(excess - round(excess / period) * period) < EXACT_S
+        if whole_periods and excess > EXACT_S and self._exact_reads >= EXACT_READS:
             missed += whole_turns(excess / period, cycle)
         elif lasting > LONG_HOLE_S:
             missed += whole_turns(lasting / period, cycle)
         elif abs(excess) >= EXACT_S:
-            self._exact = 0
+            self._exact_reads = 0
             interval.hole = max(interval.hole, excess)
-            interval.bunched += -period < excess < -0.75 * period or time == self._last
-        return time, self._lose(row, missed)
+            if -period < excess < -0.75 * period or time == self._last:
+                interval.bunched += 1
+        return time, self._report_gap(row, missed)
 
-    def _lose(self, row: int, missed: int, when: str = "") -> int:
+    def _report_gap(self, row: int, missed: int, when: str = "") -> int:
         if missed:
             self._events.append((row, gap(missed, 1 / self._rate.period, when)))
         return missed
 
     def _is_wild(self, seconds: list[float], row: int) -> bool:
         """Whether the timestamps leave their course here, and are back on it a little later."""
-        period, due = self._rate.period, self._last + self._rate.period - self.clock.shift
+        period = self._rate.period
+        due = self._last + period - self.clock.shift
         excess = seconds[row] - due
         if abs(excess) <= STEP_S:
             return False
         for ahead, time in enumerate(seconds[row + 1 : row + WILD_RUN], 1):
             if abs(time - due - ahead * period) < min(abs(excess) / 4, UNSTEADY_STEP_S):
                 # A burst, or a sender that catches up, is back on course too, but never by a leap.
-                run, after = seconds[row : row + ahead], time if ahead == 1 else seconds[-1]
+                run = seconds[row : row + ahead]
+                after = time if ahead == 1 else seconds[-1]
                 leapt = time - run[-1] > period - excess / 2 if excess < 0 else max(run) > after + STEP_S / 2
                 if leapt and abs(excess) > 2 * max(self._interval.hole, self._previous.hole):
                     self._wild_until = row + ahead
@@ -214,29 +236,30 @@ class TimestampCorrector:
         return False
 
     def _clock_step(self, time: float, excess: float, late: float, missed: int) -> float:
-        """After a loss, samples are as old on arrival as ever. After a step, they seem older or younger."""
+        """The size of the clock's step, or 0. Unlike a loss, a step changes the lag of the samples."""
         smallest = min(max(STEP_S, self._rate.noise()), UNSTEADY_STEP_S)
         if self._kind == "arrival" or abs(excess) <= smallest:  # our own clock never steps
             return 0.0
         if excess > 0:
-            younger = self._drift.least(self._last) - self._drift.expected(self._last) - late
+            younger = self._drift.min_lag(self._last) - self._drift.expected(self._last) - late
             stepped = younger > excess / 2 and self._kind != "recorded"
         else:
             # A burst that catches up also steps back, but only to where punctual samples would be.
             mark = Mark(self._number + 1 + missed, time)
             stepped = min(self._interval.lateness, 0.0) - self._rate.lateness(mark) > smallest
             if self._kind == "recorded":
-                return excess * stepped
+                return excess if stepped else 0.0
             stepped = stepped and late > -excess / 2
         if not stepped:
             return 0.0
         return excess if excess + late < 0.25 else -late  # the rest is a loss at the same moment
 
     def _review(self, now: float, cycle: float | None) -> None:
+        """Close the interval, and judge the rate and any loss by it."""
         interval = self._previous = self._interval
         self._interval = Interval(now)
         missed = self._rate.measure(interval, cycle, (self._drift.slope, self._drift.trend))
-        self._number += self._lose(0, missed, " about a second ago")
+        self._number += self._report_gap(0, missed, " about a second ago")
         if rate := self._rate.other_rate():
             wrong = abs(rate / self._sfreq - 1) > 0.03
             text = f"The measured rate is {rate:.{0 if wrong else 1}f} Hz, not the stated {self._sfreq:g} Hz."
@@ -249,7 +272,7 @@ class TimestampCorrector:
                 self._dejitter = None
 
     def _warn(self, message: str | None, row: int = 0, once: str = "") -> None:
-        if message and once not in self._said:
+        if message and once not in self._warned:
             self._events.append((row, Event("warning", message)))
             if once:
-                self._said.add(once)
+                self._warned.add(once)

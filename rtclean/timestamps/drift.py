@@ -12,14 +12,13 @@ from typing import NamedTuple
 from rtclean.timestamps.clock_map import ClockMap
 
 POINT_S = 0.25
-ONSET_S, TRACKING_S = (
-    0.012,
-    0.005,
-)  # the error that is let pass in a clock that has been sound, and in another
+ONSET_S = 0.012  # the error that is tolerated in a clock that has needed no correction
+TRACKING_S = 0.005  # and in one that has
 SCALES, COARSER, RAMP_POINTS = 7, 4, 6  # a ramp is sought over 1.5 s, 6 s, 24 s and so on
 UNEVEN = 0.15  # of a ramp's height, that a point may lie off it; a jump has one that is 0.4 off
-STEEPEST = 0.03  # no real clock is this far off; a backlog easily is
-SLOWEST_LINK_S, AHEAD_S = 0.4, 0.15  # how old a punctual sample can be, and how far ahead one sent early
+MAX_SLOPE = 0.03  # no real clock is this far off; a backlog easily is
+SLOWEST_LINK_S = 0.4  # how old a punctual sample can be
+AHEAD_S = 0.15  # how far in the future a sample that is sent early can be
 LASTING_S = 10.0  # a jump that stays for this long is no delay
 
 
@@ -37,10 +36,11 @@ class DriftEstimator:
     """
 
     def __init__(self, clock: ClockMap, lag: float, now: float) -> None:
-        self._clock, self._due = clock, now + POINT_S
+        self._clock = clock
+        self._due = now + POINT_S
         self.slope = self.trend = 0.0
         self.active = False
-        self._usual = lag  # the true age of a punctual sample
+        self._usual_lag = lag  # the true age of a punctual sample
         self._anchor = Point(0.0, 0.0)  # the correction's size at one time
         self._best: Point | None = None
         self._scales = [deque[Point](maxlen=RAMP_POINTS) for _ in range(SCALES)]
@@ -49,36 +49,37 @@ class DriftEstimator:
 
     def expected(self, time: float) -> float:
         """The lag of a punctual sample at this steady time."""
-        return self._usual + self._anchor.lag + self.slope * (time - self._anchor.time)
+        return self._usual_lag + self._anchor.lag + self.slope * (time - self._anchor.time)
 
-    def least(self, time: float) -> float:
+    def min_lag(self, time: float) -> float:
         """The shortest lag that a sample can be believed to have. A long one may be a backlog's."""
-        expected = self.expected(time) - max(self._usual - SLOWEST_LINK_S, 0.0)
+        expected = self.expected(time) - max(self._usual_lag - SLOWEST_LINK_S, 0.0)
         return min(expected, self._scales[0][-1].lag if self._count else 0.0)
 
-    def add(self, time: float, now: float, doubted: bool, counted: bool) -> str | None:
-        """The sample of this steady time has just arrived. Returns anything to tell the user.
+    def add(self, time: float, now: float, may_drift: bool, counted: bool) -> str | None:
+        """The sample of this steady time has just arrived. Returns a warning for the user, if there is one.
 
-        Only a `doubted` clock is corrected. Timestamps that may be `counted` can stray in any way.
+        Only a clock that `may_drift` is corrected. Timestamps that may be `counted` can stray in any way.
         """
         if self._best is None or now - time < self._best.lag:
             self._best = Point(time, now - time)
         if now < self._due:
             return None
-        point, self._best, self._due = self._best, None, now + 0.9 * POINT_S
+        point, self._best = self._best, None
+        self._due = now + 0.9 * POINT_S
         self._keep(point)
         if self._count <= COARSER and not self.active:  # the first samples may have waited for us
-            floor = min(self._usual, 0.0 if self._count > 1 or self._clock.corrects else -AHEAD_S)
-            self._usual = max(min(self._usual, point.lag), floor)
-        if not (doubted or self._clock.corrects):
-            self._usual = min(self._usual, point.lag)
+            floor = min(self._usual_lag, 0.0 if self._count > 1 or self._clock.corrects else -AHEAD_S)
+            self._usual_lag = max(min(self._usual_lag, point.lag), floor)
+        if not (may_drift or self._clock.corrects):
+            self._usual_lag = min(self._usual_lag, point.lag)
             return None
         return self._judge(point, now, counted or self._clock.corrects)
 
     def check_ramp(self, time: float, now: float) -> None:
         """Before this sample is mapped. If it is far too early for a steep ramp, that was a backlog."""
         point = Point(time, now - time)
-        if self.slope >= STEEPEST and self._excess(point) < -max(ONSET_S, self.slope * POINT_S / 2):
+        if self.slope >= MAX_SLOPE and self._excess(point) < -max(ONSET_S, self.slope * POINT_S / 2):
             self._scales = [deque([point], RAMP_POINTS) for _ in range(SCALES)]
             self._steer(point, 0.0)
 
@@ -88,59 +89,64 @@ class DriftEstimator:
         finest.append(point)
         for power, (fine, coarse) in enumerate(pairwise(self._scales), 1):
             if self._count % COARSER**power == 0:
-                coarse.append(min(list(fine)[-COARSER:], key=lambda point: self._excess(point)))
+                coarse.append(min(list(fine)[-COARSER:], key=self._excess))
         if len(finest) > 2 and point.time > finest[-3].time:
             self.trend = (point.lag - finest[-3].lag) / (point.time - finest[-3].time)
 
     def _excess(self, point: Point) -> float:
         return point.lag - self.expected(point.time)
 
-    def _judge(self, point: Point, now: float, free: bool) -> str | None:
-        excess, limit = self._excess(point), TRACKING_S if self._clock.corrects else ONSET_S
-        self._late = [*self._late, (now, excess)] if excess > limit and free else []
+    def _judge(self, point: Point, now: float, may_stray: bool) -> str | None:
+        excess = self._excess(point)
+        limit = TRACKING_S if self._clock.corrects else ONSET_S
+        self._late = [*self._late, (now, excess)] if excess > limit and may_stray else []
         if abs(excess) <= limit:
             return None
         slope = self._ramp(point, excess)
-        gentle = slope is not None and abs(slope) < STEEPEST
-        if excess < 0 and not (self.active or gentle) and point.lag > min(self._usual, 0.0) - limit:
-            self._usual = max(point.lag, min(self._usual, 0.0))  # a backlog has cleared
+        gentle = slope is not None and abs(slope) < MAX_SLOPE
+        if excess < 0 and not (self.active or gentle) and point.lag > min(self._usual_lag, 0.0) - limit:
+            self._usual_lag = max(point.lag, min(self._usual_lag, 0.0))  # a backlog has cleared
             return None
-        if excess < 0 or gentle or (slope is not None and free):
+        if excess < 0 or gentle or (slope is not None and may_stray):
             return self._steer(point, self.slope if slope is None else slope)
         excess = min((excess for _, excess in self._late[-2 * COARSER :]), default=0.0)
         patience = COARSER * POINT_S if self.active and excess < ONSET_S else LASTING_S
         if self._late and now - self._late[0][0] > patience:
-            said = self._steer(Point(point.time, self.expected(point.time) + excess), self.slope)
+            warning = self._steer(Point(point.time, self.expected(point.time) + excess), self.slope)
             if excess > ONSET_S:
-                said = (
+                warning = (
                     f"For {LASTING_S:g} s samples have come {excess:.3f} s later than their stamps say, as "
                     "after a loss that the stamps do not show; they are moved to their arrival."
                 )
-            return said
+            return warning
         return None
 
     def _ramp(self, point: Point, excess: float) -> float | None:
         """The lag's slope, if it has grown evenly at some scale and that accounts for `point`'s `excess`."""
         # A wrong rate is wrong from the start. A steep ramp that begins later is likelier to be a backlog.
-        hasty = self._count > 2 * RAMP_POINTS and self.slope < STEEPEST
+        began_late = self._count > 2 * RAMP_POINTS and self.slope < MAX_SLOPE
         for points in self._scales:
             if len(points) < RAMP_POINTS or points[-1].time <= points[0].time:
                 break
             first, last = points[0], points[-1]
-            span, gain = last.time - first.time, self._excess(last) - self._excess(first)
+            span = last.time - first.time
+            gain = self._excess(last) - self._excess(first)
             slope = (last.lag - first.lag) / span
             *misses, miss = (abs(p.lag - first.lag - slope * (p.time - first.time)) for p in (*points, point))
-            spread = max(b.time - a.time for a, b in pairwise(points)) < span / 2  # a stall leaves a hole
+            unbroken = max(b.time - a.time for a, b in pairwise(points)) < span / 2  # a stall leaves a hole
             explains = gain / excess > 0.125 and miss < abs(excess) / 2
-            doubtful = hasty and slope >= STEEPEST and points is self._scales[0]
-            if spread and max(misses) < UNEVEN * abs(gain) and explains and not doubtful:
+            doubtful = began_late and slope >= MAX_SLOPE and points is self._scales[0]
+            if unbroken and max(misses) < UNEVEN * abs(gain) and explains and not doubtful:
                 return max(slope, -0.9)
         return None
 
     def _steer(self, point: Point, slope: float) -> str | None:
-        self._usual = max(self._usual, 0.0)
-        self._anchor, self.slope, self._late = Point(point.time, point.lag - self._usual), slope, []
-        self._clock.steer(*self._anchor, slope)
-        began, self.active = not self.active, True
-        drifts = "The source's stamps drift from this computer's clock; they are held to their arrival."
-        return drifts if began else None
+        self._usual_lag = max(self._usual_lag, 0.0)
+        self._anchor = Point(point.time, point.lag - self._usual_lag)
+        self.slope = slope
+        self._late = []
+        self._clock.steer(self._anchor.time, self._anchor.lag, slope)
+        if self.active:
+            return None
+        self.active = True
+        return "The source's stamps drift from this computer's clock; they are held to their arrival."

@@ -8,11 +8,13 @@ from rtclean.chunk import Event, StampedMarker
 from rtclean.timestamps.clock_map import ClockMap
 
 PROMPT_S = 0.01  # a marker whose lag is this near the usual goes on at once
-# Any other waits for the samples of its moment, which may show a step. If those have stalled, it waits the
-# longer the more is at stake.
-HOLD_S, LONGEST_HOLD_S, HOLD_PER_S = 1.0, 10.0, 20.0
-FUTURE_S, OLDEST_S, LATE_S, STALLED_S = 1.0, 10.0, 1.0, 0.15
-SURE = 8.0  # the most log odds that the evidence reaches; one marker gives at most half of it
+# Any other marker waits for the samples of its moment, which may show a step of the clock. If they have
+# stalled, it waits HOLD_S, and HOLD_PER_S more for each second by which its lag is unusual.
+HOLD_S, HOLD_PER_S, MAX_HOLD_S = 1.0, 20.0, 10.0
+FUTURE_S, OLDEST_S = 1.0, 10.0  # how far after and before its arrival a marker's time can lie
+LATE_S = 1.0  # a longer lag is warned of
+STALLED_S = 0.15  # samples that are this much older than usual are being held up
+MAX_EVIDENCE = 8.0  # the most log odds that the evidence reaches; one marker gives at most half of it
 UNIX_TIME = 1e9  # no computer has been switched on for this many seconds
 
 
@@ -28,8 +30,9 @@ class MarkerClock:
         self._prior = self._evidence = 1.0 if companion else -0.5  # log odds of the sender's clock
         self._connection = clock.connection
         self._lags: deque[float] = deque([0.0], maxlen=64)
-        self._behind: deque[float] = deque(maxlen=64)
-        self._said: set[str] = set()
+        self._behind: deque[float] = deque(maxlen=64)  # the newest sample's age as each marker arrived
+        self._warned: set[str] = set()
+        # Each marker's timestamp, text and arrival, and the time of the newest sample when it arrived.
         self.waiting: deque[tuple[float, str, float, float]] = deque()
 
     def add(self, timestamp: float, text: str, arrival: float) -> None:
@@ -40,7 +43,8 @@ class MarkerClock:
     ) -> tuple[list[StampedMarker], list[Event]]:
         """The markers whose time is settled, and any warnings. `unix` is our clock minus Unix time."""
         if self._connection != self._clock.connection:
-            self._connection, self._evidence = self._clock.connection, self._prior
+            self._connection = self._clock.connection
+            self._evidence = self._prior
         markers: list[StampedMarker] = []
         events: list[Event] = []
         while self.waiting:
@@ -49,16 +53,20 @@ class MarkerClock:
             true = timestamp + unix if timestamp > UNIX_TIME else timestamp
             sender = self._clock.read(timestamp, due) if self._clock.corrects else true
             off = abs((sender if self._evidence > 0 else true) - due)
-            patience = min(LONGEST_HOLD_S, HOLD_S + HOLD_PER_S * off * (arrival - latest < LONGEST_HOLD_S))
+            patience = HOLD_S
+            if arrival - latest < MAX_HOLD_S:
+                patience = min(MAX_HOLD_S, HOLD_S + HOLD_PER_S * off)
             settled = off < PROMPT_S or self._clock.latest >= arrival or now - arrival > patience
             if self._correct and not (settled or hurry):
                 break
             self.waiting.popleft()
-            time, doubt = self._choose(sender, true, arrival, min(max(arrival - latest, 0.0), 3 * OLDEST_S))
+            behind = min(max(arrival - latest, 0.0), 3 * OLDEST_S)
+            time, warning = self._choose(sender, true, arrival, behind)
             markers.append((time if self._correct else timestamp, text))
-            if doubt and doubt[:20] not in self._said:
-                self._said.add(doubt[:20])
-                events.append(Event("warning", doubt))
+            topic = warning.partition("(")[0]  # without its figure, so that it is given only once
+            if warning and topic not in self._warned:
+                self._warned.add(topic)
+                events.append(Event("warning", warning))
         return markers, events
 
     def _choose(self, sender: float, true: float, arrival: float, behind: float) -> tuple[float, str]:
@@ -76,13 +84,14 @@ class MarkerClock:
             return arrival - usual, "Some markers' stamps are on no known clock; they are set by arrival."
         # While the samples are held up, markers may be too, and their lag says little.
         self._behind.append(behind)
-        telling = behind < median(self._behind) + STALLED_S
-        if telling or self._evidence == self._prior:
-            gain = min(max(surprise(true) - surprise(sender), -SURE / 2), SURE / 2)
-            self._evidence = min(max(self._evidence + gain, -SURE), SURE)
+        informative = behind < median(self._behind) + STALLED_S
+        if informative or self._evidence == self._prior:
+            gain = min(max(surprise(true) - surprise(sender), -MAX_EVIDENCE / 2), MAX_EVIDENCE / 2)
+            self._evidence = min(max(self._evidence + gain, -MAX_EVIDENCE), MAX_EVIDENCE)
         time = possible[0 if self._evidence > 0 else -1]
-        if (lag := arrival - time) > behind + LATE_S:
+        lag = arrival - time
+        if lag > behind + LATE_S:
             return time, f"Markers arrive well after their stamps ({lag:.1f} s). Is their clock right?"
-        if telling and lag < LATE_S:
+        if informative and lag < LATE_S:
             self._lags.append(lag)
         return time, ""

@@ -6,13 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-FUTURE_S = 0.015  # no sample is stamped further ahead than this,
-LATE_S, OLDEST_S = 1.0, 10.0  # nor steadily later than the first, nor in a backlog older than the second
-WATCH_S, LONGEST_WATCH_S = 0.3, 2.5  # how long late samples are watched, to tell a backlog from a wrong clock
+FUTURE_S = 0.015  # the most that a timestamp on our own clock lies ahead of its arrival
+LATE_S = 1.0  # the most that it lags steadily
+OLDEST_S = 10.0  # the most that it lags in a backlog
+WATCH_S, MAX_WATCH_S = 0.3, 2.5  # how long late samples are watched, to tell a backlog from a wrong clock
+DAY_S = 86400
 UNIT_NAMES = {1.0: "", 1e3: " in milliseconds", 1e6: " in microseconds", 1e9: " in nanoseconds"}
 
 
 class Arrival(NamedTuple):
+    """When a chunk reached us."""
+
     now: float
     doubt: float = 0.0  # how long the newest sample may have lain waiting for us
     unix: float = 0.0  # our clock minus Unix time
@@ -37,7 +41,7 @@ def origin(seconds: np.ndarray, sfreq: float) -> float:
 
 class Read(NamedTuple):
     now: float
-    samples: int  # so far
+    n_samples: int  # so far
     lag: float  # of its newest sample
     lead: float  # by how much its oldest is in the future
 
@@ -50,7 +54,7 @@ class Start:
         self._reads: list[Read] = []
 
     def patience(self, timestamps: np.ndarray, arrival: Arrival) -> float:
-        """How long all that has come should wait for more."""
+        """Seconds for which the samples so far should wait for more."""
         if len(timestamps) < 3:  # too few to outvote a wild one
             return WATCH_S
         read = self._read(timestamps / time_scale(timestamps, self._sfreq), arrival.now)
@@ -58,24 +62,33 @@ class Start:
         if self._gain() is not None or self._is_unix(read, arrival):
             return 0.0
         if LATE_S < read.lag < 6 * OLDEST_S:
-            return LONGEST_WATCH_S
+            return MAX_WATCH_S
         # To set a clock by arrival takes a read that was prompt, as the first seldom is.
         return 0.0 if -FUTURE_S < read.lag < LATE_S else 2 * WATCH_S
 
     def shift(self, seconds: np.ndarray, scale: float, arrival: Arrival) -> tuple[float, float, str]:
         """What to add to the timestamps, their lag then, and what to tell the user."""
-        reads, gain = self._reads or [self._read(seconds, arrival.now)], self._gain()
-        lag, unit, unix = reads[-1].lag, UNIT_NAMES[scale], arrival.unix
+        reads = self._reads or [self._read(seconds, arrival.now)]
+        lag = reads[-1].lag
+        unit = UNIT_NAMES[scale]
         if self._is_unix(reads[-1], arrival):
             text = f"The source stamps its samples in Unix time{unit}; they are moved onto the LSL clock."
-            return unix, lag - unix, text
-        clearing, steady = gain is not None and gain < -0.2, gain is not None and abs(gain) <= 0.2
-        limit = 6 * OLDEST_S if clearing else LATE_S if steady and not self._relayed else OLDEST_S
+            return arrival.unix, lag - arrival.unix, text
+        gain = self._gain()
+        clearing = gain is not None and gain < -0.2  # a backlog is being worked off
+        steady = gain is not None and abs(gain) <= 0.2
+        limit = OLDEST_S
+        if clearing:
+            limit = 6 * OLDEST_S
+        elif steady and not self._relayed:
+            limit = LATE_S
         # Some programs push a chunk as it begins, so only a read that lies wholly ahead shows a wrong clock.
-        ahead = median_low(read.lead for read in (reads[1:] if steady else reads[:1])) > FUTURE_S
+        judged = reads[1:] if steady else reads[:1]
+        ahead = median_low(read.lead for read in judged) > FUTURE_S
         if ahead or lag > limit + arrival.doubt or unit:
             shift = min(read.lag for read in reads if abs(read.lag - lag) < LATE_S)
-            clock = "Unix time" if abs(shift - unix) < 86400 < -shift else f"{-shift:+.3f} s off"
+            is_unix = abs(shift - arrival.unix) < DAY_S and shift < -DAY_S  # another computer's
+            clock = "Unix time" if is_unix else f"{-shift:+.3f} s off"
             text = f"The source's stamps are not on the LSL clock ({clock}{unit}); they are set by arrival."
             return shift, 0.0, text
         if lag > LATE_S + arrival.doubt and not clearing:
@@ -85,8 +98,9 @@ class Start:
     def _read(self, seconds: np.ndarray, now: float) -> Read:
         newest = -origin(-seconds[::-1], self._sfreq)  # as most of the last few have it
         lag = now - (seconds.item(-1) if abs(seconds.item(-1) - newest) < 0.1 else newest)
-        new = len(seconds) - (self._reads[-1].samples if self._reads else 0)
-        return Read(now, len(seconds), 0.0 if math.isnan(lag) else lag, -lag - (new - 1) / self._sfreq)
+        n_new = len(seconds) - (self._reads[-1].n_samples if self._reads else 0)
+        lead = -lag - (n_new - 1) / self._sfreq
+        return Read(now, n_samples=len(seconds), lag=0.0 if math.isnan(lag) else lag, lead=lead)
 
     @staticmethod
     def _is_unix(read: Read, arrival: Arrival) -> bool:
