@@ -6,6 +6,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from rtclean.text import counted
+
 StampedMarker = tuple[float, str]  # its stamp and its text
 
 
@@ -26,8 +28,9 @@ class Event:
 
 
 def gap(missed: int, sfreq: float, when: str = "") -> Event:
-    samples = "1 sample" if missed == 1 else f"{missed} samples"
-    return Event("gap", f"Gap: {samples} ({missed / sfreq:.3f} s) went missing{when}.", missed)
+    return Event(
+        "gap", f"Gap: {counted(missed, 'sample')} ({missed / sfreq:.3f} s) went missing{when}.", missed
+    )
 
 
 class Chunk(NamedTuple):

@@ -2,14 +2,13 @@
 
 import shutil
 import textwrap
-from collections import Counter
 
 from rtclean.errors import UserError
 from rtclean.sources import lsl
 from rtclean.sources.drivers.brainflow import board_names
-from rtclean.sources.drivers.ports import find_ports
+from rtclean.sources.drivers.serial import find_ports
 
-LONGEST_WAIT_S = 60
+MAX_WAIT_S = 60
 
 
 def command(*, wait: float = 1.0) -> None:
@@ -18,14 +17,15 @@ def command(*, wait: float = 1.0) -> None:
     Args:
         wait: Seconds to look for LSL streams.
     """
-    if not 0 < wait <= LONGEST_WAIT_S:
-        raise UserError(f"--wait must be above 0 and at most {LONGEST_WAIT_S} seconds, not {wait:g}.")
+    if not 0 < wait <= MAX_WAIT_S:
+        raise UserError(f"--wait must be above 0 and at most {MAX_WAIT_S} seconds, not {wait:g}.")
     streams = lsl.find_streams(wait)
-    named = Counter(stream.name for stream in streams)
-    _section(
-        "LSL streams",
-        [f"lsl:{s}" + (" [shares its name: use lsl:SOURCE_ID]" * (named[s.name] > 1)) for s in streams],
-    )
+    names = [stream.name for stream in streams]
+    lines = []
+    for stream in streams:
+        hint = " [shares its name: use lsl:SOURCE_ID]" if names.count(stream.name) > 1 else ""
+        lines.append(f"lsl:{stream}{hint}")
+    _section("LSL streams", lines)
     _section("Serial ports", [f"serial:{name} ({about})" for name, about in find_ports().items()])
     boards = ", ".join(f"{name}({number})" for name, number in board_names().items())
     width = shutil.get_terminal_size().columns - 2

@@ -8,7 +8,7 @@ from rtclean.errors import UserError, validated
 from rtclean.service.process import StopSignals
 from rtclean.settings import Settings
 from rtclean.sources.player import Player
-from rtclean.sources.settings import SourceSettings
+from rtclean.sources.settings import REPLAYED, SourceSettings, parse_source
 from rtclean.sources.stream import InputStream
 
 
@@ -36,14 +36,14 @@ def command(
     """
     if duration is not None and not 0 < duration < float("inf"):
         raise UserError(f"--duration must be a positive number of seconds, not {duration:g}.")
-    given = settings.input
-    own = {"loop": loop or given.loop, "chunk": given.chunk if chunk is None else chunk, "decimate": 1}
-    source = file if file.partition(":")[0] in ("sim", "file") else f"file:{file}"
+    values = settings.input.model_dump() | {"decimate": 1}
+    if loop:
+        values["loop"] = True
+    if chunk is not None:
+        values["chunk"] = chunk
+    source = file if parse_source(file).kind in REPLAYED else f"file:{file}"
     say = partial(print, flush=True)
-    with (
-        StopSignals() as signals,
-        closing(InputStream(source, validated(SourceSettings, given.model_dump() | own))) as feed,
-    ):
+    with StopSignals() as signals, closing(InputStream(source, validated(SourceSettings, values))) as feed:
         info = feed.open()
         name = info.name if name is None else name
         signals.defer()

@@ -1,1 +1,1 @@
-"""Any driver's samples as µV with true timestamps. `stream.InputStream` is the way in."""
+"""Live input from any source, as µV with true timestamps. `stream.InputStream` is the way in."""

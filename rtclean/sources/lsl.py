@@ -9,6 +9,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element, SubElement
 
 import pylsl
@@ -17,9 +18,12 @@ from pylsl import local_clock
 from rtclean.channels.description import described_channels
 from rtclean.channels.names import Channel
 from rtclean.errors import UserError
+from rtclean.text import counted
 
 ID_PREFIX = "rtclean"
 PLAY = "play"  # the kind of a stream that stands in for an amplifier
+BUFFER_S = 30  # what an outlet keeps for a stalled consumer; liblsl's 360 s would take gigabytes
+_published: list[str] = []  # the source ids of the outlets that this process has made, oldest first
 
 
 @dataclass(frozen=True)
@@ -41,13 +45,18 @@ class Stream:
         """The kind of one of rtclean's own streams, and empty for any other."""
         return kind_of(self.source_id)
 
+    @property
+    def created_at(self) -> float:
+        """On the LSL clock of its host."""
+        return self.handle.created_at()
+
     def is_cleaned(self, origin: str) -> bool:
         """Whether it is what the service makes of the input whose source id is `origin`."""
         return self.source_id == source_id_for("clean", self.name, origin)
 
     def __str__(self) -> str:
         rate = f"{self.sfreq:g} Hz" if self.sfreq else "irregular"
-        facts = f"{self.type or 'no type'}, {self.n_channels} channel{'s' * (self.n_channels != 1)}, {rate}"
+        facts = f"{self.type or 'no type'}, {counted(self.n_channels, 'channel')}, {rate}"
         return f"{self.name} ({facts}, host {self.host}, source id {self.source_id or 'none'})"
 
 
@@ -90,8 +99,9 @@ def read_channels(info: pylsl.StreamInfo) -> tuple[Channel, ...]:
 
 def _element(node: pylsl.info.XMLElement, tag: str, depth: int) -> Element:
     """The channels' part of a description, node by node, since liblsl's XML need not be well-formed."""
-    element, child = Element(tag), node.first_child()
+    element = Element(tag)
     element.text = node.child_value()
+    child = node.first_child()
     while depth and not child.empty():
         if tag == "channel" or child.name() in ("channels", "channel"):
             element.append(_element(child, child.name(), depth - 1))
@@ -101,24 +111,23 @@ def _element(node: pylsl.info.XMLElement, tag: str, depth: int) -> Element:
 
 def read_meta(info: pylsl.StreamInfo) -> dict[str, str]:
     """What rtclean put in `desc/rtclean` of an inlet's full info."""
-    meta, node = {}, info.desc().child("rtclean").first_child()
+    meta = {}
+    node = info.desc().child("rtclean").first_child()
     while not node.empty():
-        meta[node.name()], node = node.child_value(), node.next_sibling()
+        meta[node.name()] = node.child_value()
+        node = node.next_sibling()
     return meta
 
 
 def source_id_for(kind: str, name: str, origin: str) -> str:
+    source_id = ":".join(part for part in (ID_PREFIX, kind, name, origin) if part)
     # liblsl puts the id between single quotes in the query by which a consumer recovers a stream.
-    return xml_text(":".join(filter(None, (ID_PREFIX, kind, name, origin)))).replace("'", "_")
+    return xml_text(source_id).replace("'", "_")
 
 
 def xml_text(text: str) -> str:
     """XML cannot hold control characters, even escaped, nor can UTF-8 hold a lone surrogate."""
     return "".join("?" if c < " " or "\ud800" <= c <= "\udfff" else c for c in text)
-
-
-BUFFER_S = 30  # what an outlet keeps for a stalled consumer; liblsl's 360 s would take gigabytes
-_published: list[str] = []
 
 
 def signal_outlet(
@@ -139,7 +148,7 @@ def signal_outlet(
         origin: The source id of the input. With `name` and `kind` it makes the stable source id.
         meta: Goes into `desc/rtclean`, beside the kind.
     """
-    info = _describe(name, kind, type, len(channels), sfreq, pylsl.cf_float32, origin, meta)
+    info = _describe(name, kind, origin, meta, type=type, channel_count=len(channels), nominal_srate=sfreq)
     parent = info.desc().append_child("channels")
     for channel in channels:
         node = parent.append_child("channel")
@@ -152,27 +161,27 @@ def marker_outlet(
     name: str, kind: str = "markers", *, origin: str = "", meta: Mapping[str, object] | None = None
 ) -> pylsl.StreamOutlet:
     """An outlet of one string a sample. Push with `push_sample([text], stamp)`."""
-    return _publish(_describe(name, kind, "Markers", 1, 0.0, pylsl.cf_string, origin, meta))
+    return _publish(_describe(name, kind, origin, meta, type="Markers", channel_format=pylsl.cf_string))
 
 
-def published_ids() -> Sequence[str]:
-    """The source ids of the outlets that this process has made, oldest first."""
-    return _published
+def n_published() -> int:
+    """How many outlets this process has made so far."""
+    return len(_published)
+
+
+def without_own(streams: Sequence[Stream], since: int) -> list[Stream]:
+    """Leaves out this process's outlets after the first `since`, which are made from its own input."""
+    own = set(_published[since:])
+    return [stream for stream in streams if stream.source_id not in own or stream.kind == PLAY]
 
 
 def _describe(
-    name: str,
-    kind: str,
-    type: str,
-    n_channels: int,
-    sfreq: float,
-    form: int,
-    origin: str,
-    meta: Mapping[str, object] | None,
+    name: str, kind: str, origin: str, meta: Mapping[str, object] | None, **shape: Any
 ) -> pylsl.StreamInfo:
+    """`shape` goes to StreamInfo, whose default is one irregular channel of float32."""
     if not name.strip() or xml_text(name) != name:
         raise UserError(f"{name!r} cannot name a stream: it is empty or holds a control character.")
-    info = pylsl.StreamInfo(name, type, n_channels, sfreq, form, source_id_for(kind, name, origin))
+    info = pylsl.StreamInfo(name, source_id=source_id_for(kind, name, origin), **shape)
     own = info.desc().append_child("rtclean")
     for key, value in {"kind": kind, **(meta or {})}.items():
         own.append_child_value(key, xml_text(str(value)))
@@ -208,7 +217,8 @@ level = -1
 
 
 def unix_offset() -> float:
-    """The local LSL clock minus Unix time. The least of three, as a pause between two readings adds to it."""
+    """The local LSL clock minus Unix time."""
+    # Unix time is read first, so a pause between the two readings can only add to the difference.
     return min(-_unix_time() + local_clock() for _ in range(3))
 
 

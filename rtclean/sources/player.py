@@ -7,7 +7,7 @@ from collections.abc import Callable
 from rtclean.sources import lsl
 from rtclean.sources.stream import InputInfo, InputStream
 
-TURN_S = 0.1
+POLL_S = 0.1
 LINGER_S = 0.5  # liblsl drops what it has not yet sent when an outlet closes
 
 
@@ -15,7 +15,8 @@ class Player:
     """The streams `name` and `name-markers`, from an InputStream that has been opened and gave `info`."""
 
     def __init__(self, feed: InputStream, info: InputInfo, name: str) -> None:
-        self._feed, self._sfreq = feed, info.sfreq
+        self._feed = feed
+        self._sfreq = info.sfreq
         # Markers first, so that whoever finds the signal finds them too.
         self._markers = lsl.marker_outlet(f"{name}-markers", lsl.PLAY, origin=info.source_id)
         meta = info.provenance.description() if info.provenance else {}
@@ -26,7 +27,7 @@ class Player:
 
     def wait_for_reader(self, stopped: Callable[[], object]) -> None:
         """LSL keeps nothing for a reader that is not there yet."""
-        while not (stopped() or self._signal.wait_for_consumers(TURN_S)):
+        while not (stopped() or self._signal.wait_for_consumers(POLL_S)):
             pass
         self._markers.wait_for_consumers(1.0)
 
@@ -35,7 +36,7 @@ class Player:
         limit = round(duration * self._sfreq) if duration else math.inf
         ended = False
         while not (ended or self.sent >= limit or stopped()):
-            data, timestamps, markers, events = self._feed.read(TURN_S)
+            data, timestamps, markers, events = self._feed.read(POLL_S)
             n = int(min(len(timestamps), limit - self.sent))
             if n:
                 self._signal.push_chunk(data[:n], timestamps[:n].tolist())
@@ -44,7 +45,7 @@ class Player:
                 if n == len(timestamps) or stamp < timestamps[n]:
                     self._markers.push_sample([text], stamp)
             for event in events:
-                ended = ended or event.kind == "ended"
                 say(event.message)
+            ended = any(event.kind == "ended" for event in events)
         if self._signal.have_consumers():
             time.sleep(LINGER_S)

@@ -1,79 +1,74 @@
-"""Picks the source that a user names, waits for it, and brings it back when it is lost."""
+"""Makes the driver for a source, waits for the source, and opens it again when it is lost."""
 
+import math
 import threading
 from collections.abc import Callable
 
 from rtclean.chunk import Event
-from rtclean.errors import UserError, unknown
 from rtclean.provenance import mismatch
 from rtclean.sources.drivers.base import DeviceInfo, Driver, Pending, Unavailable
+from rtclean.sources.drivers.lsl import LslDriver
+from rtclean.sources.drivers.replay import FileDriver, SimDriver
+from rtclean.sources.drivers.serial import SerialDriver
 from rtclean.sources.lsl import local_clock
-from rtclean.sources.settings import SourceSettings
+from rtclean.sources.settings import REPLAYED, Source, SourceSettings
 
 FORMS = ("lsl:NAME", "brainflow:BOARD", "serial:PORT", "cortex:", "file:PATH", "sim")
-RETRY_S = 0.4  # the least from one attempt to the next
+RETRY_S = 0.4  # the shortest interval between two attempts
 SAY_AFTER_S = 1.1
 CORTEX_WAIT_S = 60.0  # a scan for the headset, or an approval, outlasts the usual wait
 
 
-def make_driver(text: str, settings: SourceSettings) -> Driver:
-    kind, _, rest = text.partition(":")
-    kind = kind.strip().lower()
-    if kind == "lsl":
-        from rtclean.sources.drivers.lsl import LslDriver
-
-        return LslDriver(rest)
-    if kind == "sim" or (kind == "file" and rest):
-        from rtclean.sources.drivers.replay import FileDriver, SimDriver
-
-        if kind == "sim":
-            return SimDriver(rest, settings.sfreq, settings.chunk)
-        return FileDriver(rest, settings, settings.sfreq, settings.chunk, settings.loop)
-    if kind == "brainflow":
+def make_driver(source: Source, settings: SourceSettings) -> Driver | None:
+    """None if `source` has none of the FORMS. The drivers with slow imports are loaded on demand."""
+    if source.kind == "lsl":
+        return LslDriver(source.name)
+    if source.kind == "sim":
+        return SimDriver(source.name, settings.sfreq, settings.chunk)
+    if source.kind == "file" and source.name:
+        return FileDriver(source.name, settings)
+    if source.kind == "serial" and source.name:
+        return SerialDriver(source.name, settings)
+    if source.kind == "brainflow":
         from rtclean.sources.drivers.brainflow import BrainFlowDriver
 
-        return BrainFlowDriver(rest, settings.board, bool(settings.labels))
-    if kind == "cortex":
+        return BrainFlowDriver(source.name, settings)
+    if source.kind == "cortex":
         from rtclean.sources.drivers.cortex.driver import CortexDriver
 
-        return CortexDriver(rest, settings.cortex_port, settings.cortex_ca)
-    if kind == "serial" and rest:
-        from rtclean.sources.drivers.serial import SerialDriver
-
-        if not settings.sfreq:
-            raise UserError("A serial source does not state its sampling rate. Give it with --sfreq.")
-        return SerialDriver(rest, settings.baud)
-    raise unknown("source", text, FORMS)
+        return CortexDriver(source.name, settings)
+    return None
 
 
 def wait_for(
     driver: Driver,
-    title: str,
+    source: Source,
     settings: SourceSettings,
     say: Callable[[str], object],
     cancel: threading.Event,
 ) -> DeviceInfo:
-    """Open `driver`, trying for as long as the settings say if it is not there yet."""
-    kind = title.partition(":")[0].strip().lower()
-    wait = CORTEX_WAIT_S if kind == "cortex" and "wait" not in settings.model_fields_set else settings.wait
-    if kind in ("sim", "file"):  # these can be slow, but never late
+    """Open `driver`, trying for as long as the settings say if its source is not there yet."""
+    if source.kind in REPLAYED:  # these can be slow, but never late
         return driver.open()
+    wait = settings.wait
+    if source.kind == "cortex" and "wait" not in settings.model_fields_set:
+        wait = CORTEX_WAIT_S
     deadline = local_clock() + wait
-    limit = f"up to {wait:g} s (--wait)" if wait < float("inf") else "until it appears"
+    limit = f"up to {wait:g} s (--wait)" if wait < math.inf else "until it appears"
     # A timer, because one attempt at a serial or Bluetooth device can take many seconds.
-    notice = threading.Timer(SAY_AFTER_S, say, [f"Waiting for {title}, {limit}."])
+    notice = threading.Timer(SAY_AFTER_S, say, [f"Waiting for {source}, {limit}."])
     notice.start()
-    said = set()
+    reported = set()
     try:
         while True:
-            began = local_clock()
+            retry_at = local_clock() + RETRY_S
             try:
                 return driver.open()
             except Unavailable as error:
-                if local_clock() >= deadline or cancel.wait(max(0.0, began + RETRY_S - local_clock())):
+                if local_clock() >= deadline or cancel.wait(max(0.0, retry_at - local_clock())):
                     raise
-                if isinstance(error, Pending) and str(error) not in said:
-                    said.add(str(error))
+                if isinstance(error, Pending) and str(error) not in reported:
+                    reported.add(str(error))
                     say(str(error))
     finally:
         notice.cancel()
@@ -97,28 +92,29 @@ class Reconnection:
             self._driver.close()
 
     def _run(self) -> None:
-        said, awaited = "", set()
+        last_problem = ""
+        reported = set()
         self._driver.close()
         while not self._stop.is_set():
-            began = local_clock()
+            retry_at = local_clock() + RETRY_S
+            problem = ""
             try:
-                problem = self._expected.difference(new := self._driver.open())
+                device = self._driver.open()
+                problem = self._expected.difference(device)
                 if not problem and not self._stop.is_set():
-                    if change := mismatch(
-                        new.name, new.provenance, "its first signal", self._expected.provenance
-                    ):
+                    before = self._expected.provenance
+                    if change := mismatch(device.name, device.provenance, "its first signal", before):
                         self._report(Event("warning", f"Warning: {change}"))
                     self.done.set()
                     return
             except Unavailable as error:
-                problem = ""
-                if isinstance(error, Pending) and str(error) not in awaited:
-                    awaited.add(str(error))
+                if isinstance(error, Pending) and str(error) not in reported:
+                    reported.add(str(error))
                     self._report(Event("warning", str(error)))
-            except Exception as error:  # whatever goes wrong, the experiment is better off if we try on
+            except Exception as error:  # whatever goes wrong, the experiment is better off if we keep trying
                 problem = str(error)
             self._driver.close()
-            if problem and problem != said:
-                said = problem
+            if problem and problem != last_problem:
+                last_problem = problem
                 self._report(Event("mismatch", problem))
-            self._stop.wait(max(0.0, began + RETRY_S - local_clock()))
+            self._stop.wait(max(0.0, retry_at - local_clock()))

@@ -7,7 +7,20 @@ from pydantic import Field
 
 from rtclean.channels.roles import ChannelSettings, Names
 
-KINDS = ("lsl", "brainflow", "serial", "cortex", "file", "sim")
+LIVE = ("lsl", "brainflow", "serial", "cortex")
+REPLAYED = ("file", "sim")
+KINDS = (*LIVE, *REPLAYED)
+# The settings that only some kinds of source use.
+USED_BY = {
+    "wait": LIVE,
+    "stall": LIVE,
+    "baud": ("serial",),
+    "board": ("brainflow",),
+    "cortex_port": ("cortex",),
+    "cortex_ca": ("cortex",),
+    "loop": ("file",),
+    "chunk": REPLAYED,
+}
 
 
 class Source(NamedTuple):
@@ -77,3 +90,17 @@ class SourceSettings(ChannelSettings):
         ge=1,
         description="Samples that sim and file: deliver at a time; by default 4 ms of them",
     )
+
+
+def unused_settings(source: Source, settings: SourceSettings) -> list[str]:
+    """A note for each setting that was changed to no effect. One settings file may serve several sources."""
+    notes = []
+    for key in settings.model_dump(exclude_defaults=True):
+        flag = "--" + key.replace("_", "-")
+        if key in USED_BY and source.kind not in USED_BY[key]:
+            notes.append(
+                f"{flag} has no effect on {source.kind} sources, only on: {', '.join(USED_BY[key])}."
+            )
+        elif key == "trigger_baud" and not settings.trigger_port:
+            notes.append(f"{flag} has no effect without --trigger-port.")
+    return notes

@@ -11,9 +11,10 @@ from rtclean.channels.names import Channel
 from rtclean.errors import UserError
 from rtclean.sources import lsl
 from rtclean.sources.drivers.lsl import RemoteClock, matching
-from rtclean.sources.settings import SourceSettings
+from rtclean.sources.settings import SourceSettings, parse_source, unused_settings
 from rtclean.sources.stream import InputStream
 from tests.sources.drivers.emulators import (
+    PATIENCE_S,
     Sender,
     eeg,
     hear,
@@ -49,6 +50,39 @@ def test_an_unknown_stream_lists_those_there_are_and_a_wait_can_be_cancelled():
 def test_an_unknown_kind_of_source_lists_the_kinds(source):
     with pytest.raises(UserError, match="lsl:NAME, brainflow:BOARD, serial:PORT, cortex:, file:PATH, sim"):
         InputStream(source)
+
+
+def test_a_setting_that_the_source_cannot_use_is_named_at_the_start(open_input):
+    amp = outlet(unique())
+    _, info = open_input(f"lsl:{amp.get_info().name()}", loop=True, stall=30)
+    assert [note for note in info.notes if "no effect" in note] == [
+        "--loop has no effect on lsl sources, only on: file."
+    ]
+
+
+@pytest.mark.parametrize(
+    ("source", "flags"),
+    [
+        ("lsl:amp", "baud board cortex-port cortex-ca loop chunk"),
+        ("brainflow:cyton", "baud cortex-port cortex-ca loop chunk"),
+        ("serial:COM3", "board cortex-port cortex-ca loop chunk"),
+        ("cortex:", "baud board loop chunk"),
+        ("file:a.edf", "wait stall baud board cortex-port cortex-ca"),
+        ("sim", "wait stall baud board cortex-port cortex-ca loop"),
+    ],
+)
+def test_each_kind_of_source_names_the_settings_that_it_leaves_unused(source, flags):
+    values = {"wait": 1, "stall": 2, "baud": 9600, "board": {"timeout": 5}, "cortex_port": 1}
+    settings = SourceSettings(**values, cortex_ca="root.pem", loop=True, chunk=8, sfreq=250, refs="EOG")
+    notes = unused_settings(parse_source(source), settings)
+    assert [note.split()[0].removeprefix("--") for note in notes] == flags.split()
+    assert unused_settings(parse_source(source), SourceSettings(baud=115200, loop=False)) == []
+
+
+def test_a_trigger_boxs_baud_rate_is_unused_without_its_port():
+    sim = parse_source("sim")
+    assert "without --trigger-port" in unused_settings(sim, SourceSettings(trigger_baud=9600))[0]
+    assert unused_settings(sim, SourceSettings(trigger_baud=9600, trigger_port="COM3")) == []
 
 
 def test_a_pause_is_reported_and_its_gap_counted_without_a_reconnection(open_input, stack):
@@ -179,6 +213,19 @@ def test_the_right_source_is_taken_back_while_a_wrong_one_of_its_name_stays(open
     hear_event(feed, "mismatch")
     with Sender(outlet(name, source_id=f"{name}-{right}"), np.full((20_000, 2), 7.0), 256):
         assert (hear(feed, 8).data == 7).all() and not other.have_consumers()
+
+
+@pytest.mark.parametrize(
+    ("markers", "companion"), [("{}-markers", True), ("lsl:{}-markers", True), ("{}2", False)]
+)
+def test_the_sources_own_marker_stream_is_known_as_such_however_it_is_named(open_input, markers, companion):
+    amp = outlet(unique())
+    name = amp.get_info().name()
+    cues = string_outlet(markers.format(name).removeprefix("lsl:"))
+    feed, _ = open_input(f"lsl:{name}", markers=markers.format(name))
+    assert cues.wait_for_consumers(PATIENCE_S)
+    [(clock, _)] = feed._marker_clocks
+    assert (clock._prior > 0) == companion  # its stamps are then expected on the sender's clock
 
 
 @pytest.mark.parametrize("offset", [5.0, -5.0, 3000.0])

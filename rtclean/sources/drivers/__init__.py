@@ -1,1 +1,1 @@
-"""One way of reading each: open, read, close."""
+"""One driver for each kind of source. `base.Driver` says what they have in common."""

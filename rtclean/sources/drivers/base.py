@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from rtclean.channels.names import Channel, listing
+from rtclean.channels.roles import ChannelMap
 from rtclean.chunk import Chunk
 from rtclean.errors import UserError
 from rtclean.provenance import Provenance
@@ -16,16 +15,17 @@ from rtclean.timestamps.corrector import StampKind
 
 @dataclass(frozen=True)
 class DeviceInfo:
+    """What a source says of itself, before the user's settings are applied."""
+
     name: str
     source_id: str
     sfreq: float  # 0 where the source states none
     channels: tuple[Channel, ...]
     notes: tuple[str, ...] = ()
     stamp_kind: StampKind = "own"
-    own_markers: bool = False  # its chunks carry every marker, those of its trigger columns included
-    sample: np.ndarray | None = None  # the first seconds, where they are known in advance
+    layout: ChannelMap | None = None  # a file's columns are judged before it is played
     provenance: Provenance | None = None  # how rtclean has cleaned it already
-    cleaned_streams: tuple[str, ...] = ()  # those in the same file
+    cleaned_streams: tuple[str, ...] = ()  # the names of the cleaned streams in the same file
 
     def difference(self, new: DeviceInfo) -> str:
         """Why `new` cannot carry on from this; empty if it can."""
@@ -51,7 +51,7 @@ class Unavailable(UserError):
 
 
 class Pending(Unavailable):
-    """The same, and the message names what is awaited, so it is worth saying during the wait."""
+    """Unavailable, with a message that names what is awaited and so is worth showing during the wait."""
 
 
 class Lost(Exception):

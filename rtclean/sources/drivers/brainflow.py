@@ -3,7 +3,6 @@
 import re
 import time
 import warnings
-from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -14,12 +13,14 @@ from rtclean.channels.names import Channel
 from rtclean.chunk import Chunk
 from rtclean.errors import UserError, unknown
 from rtclean.sources.drivers.base import DeviceInfo, Ended, Lost, Unavailable
-from rtclean.sources.drivers.ports import find_ports
+from rtclean.sources.drivers.serial import find_ports
 from rtclean.sources.lsl import BUFFER_S, local_clock, unix_offset
-from rtclean.timestamps.corrector import StampKind
+from rtclean.sources.settings import SourceSettings
+from rtclean.text import split_list
 
 POLL_S = 0.002  # BrainFlow has no call that waits for data
-GIVE_UP_S, GIVE_UP_AT_START_S = 2.0, 8.0  # a board that is switched off raises nothing
+GIVE_UP_S = 2.0  # of silence, since a board that is switched off raises nothing
+GIVE_UP_AT_START_S = 8.0
 DEFAULT_NAMES = "The channel names are BrainFlow's defaults for this board (--labels overrides them)."
 
 # BrainFlow warns of pkg_resources on Python 3.11, about which a user can do nothing.
@@ -66,31 +67,32 @@ def describe_board(number: int) -> dict[str, Any]:
 
 
 class BrainFlowDriver:
-    def __init__(self, wanted: str, options: Mapping[str, str | int], labelled: bool) -> None:
+    def __init__(self, wanted: str, settings: SourceSettings) -> None:
         self._name, self._id = find_board(wanted)
-        values = {key.replace("-", "_"): value for key, value in options.items()}
+        values = {key.replace("-", "_"): value for key, value in settings.board.items()}
         self._config = str(values.pop("config", ""))
         self._params = _params(values)
         self._board: BoardShim | None = None
         self._started = False
-        self._notes = () if labelled else (DEFAULT_NAMES,)
+        self._notes = () if settings.labels else (DEFAULT_NAMES,)
         self._playback = self._id == BoardIds.PLAYBACK_FILE_BOARD  # falls silent at the end of its file
         if self._playback and not {"file", "master_board"} <= values.keys():
             raise UserError("BrainFlow's playback needs --board file=PATH and --board master_board=BOARD.")
 
     def open(self) -> DeviceInfo:
-        facts = describe_board(self._params.master_board if self._playback else self._id)
-        channels = _channels(facts)
+        description = describe_board(self._params.master_board if self._playback else self._id)
+        channels = _channels(description)
         if not any(channel.kind == "EEG" for channel in channels.values()):
             raise UserError(f"The BrainFlow board {self._name} has no EEG channels.")
-        self._rows, self._time_row = list(channels), facts["timestamp_channel"]
+        self._rows = list(channels)
+        self._time_row = description["timestamp_channel"]
         try:
             self._board = board = BoardShim(self._id, self._params)
             board.prepare_session()
+            sfreq = description["sampling_rate"]
             if self._config:
                 board.config_board(self._config)
-            # A setting may have changed the rate.
-            sfreq = int(board.get_board_sampling_rate()) if self._config else facts["sampling_rate"]
+                sfreq = int(board.get_board_sampling_rate())  # the setting may have changed it
             board.start_stream(BUFFER_S * sfreq)
         except BrainFlowError as error:
             self.close()
@@ -98,22 +100,27 @@ class BrainFlowDriver:
         self._started = False
         params = self._params
         place = params.serial_number or params.mac_address or params.ip_address or params.serial_port
-        source_id = ":".join(filter(None, ("brainflow", self._name, place)))
-        # A Muse's stamps are stretched from one packet's arrival to the next, even over a loss.
-        kind: StampKind = "arrival" if facts["name"].startswith("Muse") else "own"
-        return DeviceInfo(self._name, source_id, float(sfreq), tuple(channels.values()), self._notes, kind)
+        return DeviceInfo(
+            name=self._name,
+            source_id=f"brainflow:{self._name}:{place}" if place else f"brainflow:{self._name}",
+            sfreq=float(sfreq),
+            channels=tuple(channels.values()),
+            notes=self._notes,
+            # A Muse's stamps are stretched from one packet's arrival to the next, even over a loss.
+            stamp_kind="arrival" if description["name"].startswith("Muse") else "own",
+        )
 
     def read(self, timeout: float, silent: float = 0.0) -> Chunk | None:
         assert self._board is not None
         deadline = local_clock() + timeout
         try:
-            while not (count := self._board.get_board_data_count()):
+            while not self._board.get_board_data_count():
                 if silent > (GIVE_UP_S if self._started else GIVE_UP_AT_START_S):
                     raise Ended if self._playback else Lost("it is silent")
                 if local_clock() >= deadline:
                     return None
                 time.sleep(POLL_S)
-            data = self._board.get_board_data(count)
+            data = self._board.get_board_data()
         except BrainFlowError as error:
             raise Lost(f"BrainFlow reports {error}") from None
         self._started = True
@@ -136,7 +143,8 @@ class BrainFlowDriver:
             )
         if code == BrainFlowExitCodes.UNSUPPORTED_BOARD_ERROR:
             return UserError(f"{text} It has no driver for this system.")
-        return Unavailable(f"{text} Is it on, and free? {ports if self._params.serial_port else ''}".strip())
+        text += " Is it on, and free?"
+        return Unavailable(f"{text} {ports}" if self._params.serial_port else text)
 
 
 def _params(values: dict[str, str | int]) -> BrainFlowInputParams:
@@ -155,21 +163,20 @@ def _params(values: dict[str, str | int]) -> BrainFlowInputParams:
     return params
 
 
-def _channels(facts: dict[str, Any]) -> dict[int, Channel]:
-    """The rows that matter. Most boards list their EEG rows as EMG and EOG too, which makes no references."""
-    names = iter(facts.get("eeg_names", "").split(","))
+def _channels(description: dict[str, Any]) -> dict[int, Channel]:
+    """The channel in each row that matters. A row that a board lists as EEG and as EMG or EOG is EEG."""
+    eeg_names = split_list(description.get("eeg_names", ""))
     channels: dict[int, Channel] = {}
-    ant = facts["name"].startswith(
-        "AntNeuro"
-    )  # BrainFlow passes its volts and its trigger lines on as they are
+    # BrainFlow passes on the volts and the trigger line of an ANT Neuro board as they are.
+    ant = description["name"].startswith("AntNeuro")
     for kind in ("EEG", "EOG", "EMG"):
-        rows = [row for row in facts.get(f"{kind.lower()}_channels", []) if row not in channels]
+        rows = [row for row in description.get(f"{kind.lower()}_channels", []) if row not in channels]
         for i, row in enumerate(rows):
-            name = next(names, "") if kind == "EEG" else ""
-            channels[row] = Channel(name or f"{kind}{i + 1}", kind, "volts" if ant else "microvolts")
+            name = eeg_names[i] if kind == "EEG" and i < len(eeg_names) else f"{kind}{i + 1}"
+            channels[row] = Channel(name, kind, "volts" if ant else "microvolts")
     if ant:
-        channels[facts["other_channels"][0]] = Channel("Trigger", "trigger")
+        channels[description["other_channels"][0]] = Channel("Trigger", "trigger")
     for key, name in (("package_num_channel", "Counter"), ("marker_channel", "Marker")):
-        if key in facts:
-            channels.setdefault(facts[key], Channel(name))
+        if key in description:
+            channels.setdefault(description[key], Channel(name))
     return channels

@@ -1,20 +1,72 @@
-"""The `serial:` source: one sample a line, as Arduino-style amplifiers print them."""
+"""Serial ports, and the `serial:` source: one sample a line, as Arduino-style amplifiers print them."""
 
 import math
 import re
+import time
+from contextlib import suppress
 
 import numpy as np
+import serial
+from serial.tools import list_ports
 
 from rtclean.channels.names import Channel
 from rtclean.chunk import Chunk, Event
 from rtclean.errors import MAX_LINE_LENGTH, UserError
 from rtclean.sources.drivers.base import DeviceInfo, Lost, Unavailable
-from rtclean.sources.drivers.ports import Port
 from rtclean.sources.lsl import local_clock
+from rtclean.sources.settings import SourceSettings
 
+PORT_TIMEOUT_S = 0.02  # never changed, since that would reconfigure the port
 LISTEN_S = 4.0  # opening the port resets an Arduino, which then says nothing for 2 s
-AGREEING = 3  # lines of one width in a row that fix the number of columns
+N_AGREEING = 3  # lines of one width in a row that fix the number of columns
 GIVE_UP_S = 5.0
+
+
+def find_ports() -> dict[str, str]:
+    """Each serial port's name and description."""
+    return {port.device: port.description for port in sorted(list_ports.comports())}
+
+
+class Port:
+    """A serial port whose failures are those of a driver: Unavailable and Lost."""
+
+    def __init__(self, name: str, baud: int) -> None:
+        self.name, self._baud = name, baud
+        self._port: serial.SerialBase | None = None
+
+    @property
+    def is_open(self) -> bool:
+        return self._port is not None
+
+    def open(self) -> None:
+        try:
+            self._port = serial.serial_for_url(self.name, self._baud, timeout=PORT_TIMEOUT_S)
+        except OSError as error:
+            raise Unavailable(
+                f"Cannot open the serial port {self.name!r}: {error.strerror or error}. "
+                f"Available: {', '.join(find_ports()) or 'none'}."
+            ) from None
+        except (ValueError, OverflowError) as error:
+            raise UserError(f"Cannot use the serial port {self.name!r}: {error}.") from None
+
+    def read_bytes(self, timeout: float) -> bytes:
+        """Whatever has come, as soon as anything has."""
+        port = self._port
+        assert port is not None
+        deadline = time.monotonic() + timeout
+        first = b""
+        try:
+            while not first and time.monotonic() < deadline:
+                first = port.read(1)
+            return first + port.read(port.in_waiting)
+        except Exception:  # pyserial passes on whatever the platform raises, termios.error included
+            raise Lost("its serial port has closed") from None
+
+    def close(self) -> None:
+        if self._port is not None:
+            with suppress(OSError):
+                self._port.close()
+            self._port = None
 
 
 def split_line(line: bytes) -> list[str]:
@@ -26,27 +78,53 @@ def split_line(line: bytes) -> list[str]:
     return re.sub(r":\s+", ":", text).split()
 
 
-def parse_fields(fields: list[str]) -> list[float] | None:
-    """Takes `12.5` and, as the Arduino plotter does, `C3:12.5`."""
+def parse_fields(fields: list[str]) -> list[float]:
+    """Takes `12.5` and, as the Arduino plotter does, `C3:12.5`. Empty unless every field is a number."""
     try:
-        return [float(field.rpartition(":")[2]) for field in fields] or None
+        return [float(field.rpartition(":")[2]) for field in fields]
     except ValueError:
-        return None
+        return []
+
+
+def _parse_lines(lines: list[bytes], width: int) -> tuple[list[list[float]], bytes]:
+    """The samples among `lines`, and the last line that was garbled, if any."""
+    rows = []
+    garbled = b""
+    for line in lines:
+        fields = split_line(line)
+        values = parse_fields(fields)
+        is_message = not parse_fields(fields[:1]) or (len(fields) == 1 and ":" in fields[0])  # "Battery: 80"
+        if len(values) == width:
+            rows.append(values)
+        elif not is_message:  # it was meant as a sample, so it keeps its place in time
+            rows.append([math.nan] * width)
+            garbled = line
+    return rows, garbled
+
+
+def _column_names(header: list[str], fields: list[str]) -> list[str]:
+    """From the labels in a sample's `fields`, or from the line of text before it. Empty if neither fits."""
+    if all(":" in field for field in fields):
+        header = [field.rpartition(":")[0].strip() for field in fields]
+    fits = len(header) == len(fields) and all(len(name.split()) <= 3 for name in header)
+    return header if fits else []
 
 
 class SerialDriver:
-    def __init__(self, port: str, baud: int) -> None:
-        self._port = Port(port, baud)
-        self._names: list[str] = []
-        self._rest = b""  # of a line that has not ended yet
-        self._first: Chunk | None = None
+    def __init__(self, port: str, settings: SourceSettings) -> None:
+        if not settings.sfreq:
+            raise UserError("A serial source does not state its sampling rate. Give it with --sfreq.")
+        self._port = Port(port, settings.baud)
+        self._ch_names: list[str] = []
+        self._partial_line = b""
+        self._first_chunk: Chunk | None = None
         self._warned = False
 
     def open(self) -> DeviceInfo:
         self._port.open()
-        self._rest = b""
+        self._partial_line = b""
         try:
-            rows, names = self._listen()
+            rows, ch_names = self._listen()
         except Lost as reason:
             self.close()
             raise Unavailable(f"Lost {self._port.name}: {reason}.") from None
@@ -54,22 +132,26 @@ class SerialDriver:
             self.close()
             raise
         width = len(rows[0])
-        if len(self._names) != width or names:  # a device that was not reset does not repeat its header
-            self._names = names or [f"Ch{i + 1}" for i in range(width)]
-        self._first = Chunk(np.array(rows), np.full(len(rows), local_clock()))
-        name = re.split(r"[/\\]", self._port.name)[-1] or "serial"
-        channels = tuple(Channel(name) for name in self._names)
-        return DeviceInfo(name, f"serial:{self._port.name}", 0.0, channels, stamp_kind="arrival")
+        if ch_names or len(self._ch_names) != width:  # a device that was not reset does not repeat its header
+            self._ch_names = ch_names or [f"Ch{i + 1}" for i in range(width)]
+        self._first_chunk = Chunk(np.array(rows), np.full(len(rows), local_clock()))
+        return DeviceInfo(
+            name=re.split(r"[/\\]", self._port.name)[-1] or "serial",
+            source_id=f"serial:{self._port.name}",
+            sfreq=0.0,
+            channels=tuple(Channel(name) for name in self._ch_names),
+            stamp_kind="arrival",
+        )
 
     def read(self, timeout: float, silent: float = 0.0) -> Chunk | None:
-        if self._first:
-            first, self._first = self._first, None
-            return first
-        lines = self._lines(timeout)
+        if self._first_chunk:
+            chunk, self._first_chunk = self._first_chunk, None
+            return chunk
+        lines = self._read_lines(timeout)
         if not lines and silent > GIVE_UP_S:
             raise Lost("it is silent")
         now = local_clock()
-        rows, garbled = self._rows(lines, len(self._names))
+        rows, garbled = _parse_lines(lines, len(self._ch_names))
         events = []
         if garbled and not self._warned:
             self._warned = True
@@ -80,49 +162,38 @@ class SerialDriver:
     def close(self) -> None:
         self._port.close()
 
-    def _lines(self, timeout: float) -> list[bytes]:
-        *lines, self._rest = re.split(rb"[\r\n]+", self._rest + self._port.read(timeout))
-        if len(self._rest) > MAX_LINE_LENGTH:
+    def _read_lines(self, timeout: float) -> list[bytes]:
+        received = self._partial_line + self._port.read_bytes(timeout)
+        *lines, self._partial_line = re.split(rb"[\r\n]+", received)
+        if len(self._partial_line) > MAX_LINE_LENGTH:
             raise Lost(f"it sent a line of over {MAX_LINE_LENGTH} characters")
         return [line for line in lines if line.strip()]
-
-    def _rows(self, lines: list[bytes], width: int) -> tuple[list[list[float]], bytes]:
-        """The samples among `lines`, and one line that was garbled, if any."""
-        rows, garbled = [], b""
-        for line in lines:
-            fields = split_line(line)
-            values = parse_fields(fields)
-            if values and len(values) == width:
-                rows.append(values)
-            elif fields and parse_fields(fields[:1]) and (":" not in fields[0] or fields[1:]):
-                # It was meant as a sample, so it keeps its place in time. Other lines are messages.
-                rows.append([math.nan] * width)
-                garbled = line
-        return rows, garbled
 
     def _listen(self) -> tuple[list[list[float]], list[str]]:
         """The first samples, and the columns' names if the device gives any."""
         deadline = local_clock() + LISTEN_S
-        lines = self._lines(0.05)
-        cut = bool(lines or self._rest)  # it was talking already, so the first line may lack its start
+        lines = self._read_lines(0.05)
+        cut = bool(
+            lines or self._partial_line
+        )  # it was sending already, so the first line may lack its start
         header: list[str] = []
-        run: list[list[float]] = []
-        last = b""
+        rows: list[list[float]] = []
+        line = b""
         while local_clock() < deadline:
-            for i, last in enumerate(lines):
-                fields = split_line(last)
+            for i, line in enumerate(lines):
+                fields = split_line(line)
                 values = parse_fields(fields)
+                if rows and len(values) != len(rows[0]):
+                    rows = []
                 if not values:
-                    header, run = fields, []
+                    header = fields
                 elif not cut:
-                    run = [*run, values] if run and len(run[0]) == len(values) else [values]
+                    rows.append(values)
                 cut = False
-                if len(run) == AGREEING:
-                    if all(":" in field for field in fields):
-                        header = [field.rpartition(":")[0].strip() for field in fields]
-                    named = len(header) == len(fields) and all(len(name.split()) <= 3 for name in header)
-                    return run + self._rows(lines[i + 1 :], len(fields))[0], header if named else []
-            lines = self._lines(0.05)
-        heard = (last or self._rest)[:60]
-        said = f"sends no lines of numbers, but {heard!r}. Is --baud right?" if heard else "is silent."
-        raise Unavailable(f"The serial port {self._port.name!r} {said}")
+                if len(rows) == N_AGREEING:
+                    later_rows, _ = _parse_lines(lines[i + 1 :], len(fields))
+                    return rows + later_rows, _column_names(header, fields)
+            lines = self._read_lines(0.05)
+        example = (line or self._partial_line)[:60]
+        problem = f"sends no lines of numbers, but {example!r}. Is --baud right?" if example else "is silent."
+        raise Unavailable(f"The serial port {self._port.name!r} {problem}")

@@ -2,6 +2,7 @@
 
 Arrays are (samples, channels), EEG columns first and references last. Sizes are relative to the EEG.
 A person has a few habits. Each keeps its pattern on the scalp, roughly, and varies in size and shape.
+The order of the random draws is part of the result: training and the published scores depend on it.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from scipy import signal
 
 Rng = np.random.Generator
 ArtifactSource = Callable[[], np.ndarray]  # one more event of the same kind
+Mixer = Callable[[np.ndarray], np.ndarray]  # (n, sources) -> (n, channels), a little different each time
 MUSCLE_HZ = 20.0  # above this there is little but muscle
 
 
@@ -57,6 +59,11 @@ def log_uniform(rng: Rng, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
+def _sometimes(rng: Rng, value: float, chance: float) -> float:
+    """`value` with this chance, and otherwise 0."""
+    return value if rng.random() < chance else 0.0
+
+
 @lru_cache(maxsize=4096)
 def _design(order: int, step: int, kind: str) -> np.ndarray:
     return signal.butter(order, min(np.exp(step / 16), 0.92), kind, output="sos")
@@ -80,7 +87,7 @@ def stretched(x: np.ndarray, factor: float) -> np.ndarray:
     return signal.resample_poly(x, max(1, round(32 * factor)), 32, axis=0)
 
 
-def _unit(x: np.ndarray) -> np.ndarray:
+def _unit_rms(x: np.ndarray) -> np.ndarray:
     return x / (np.sqrt(np.mean(x**2)) + 1e-12)
 
 
@@ -92,16 +99,14 @@ def _patterns(rng: Rng, head: Head, n_sources: int, brainlike: bool) -> np.ndarr
     focal = scattered * rng.lognormal(0, 1.5, (n_sources, n_eeg))
     common = rng.standard_normal((n_sources, 1))
     shares = np.eye(4)[0] if brainlike else np.sqrt(rng.dirichlet([0.5] * 4))
-    eeg = sum(s * _unit(p) for s, p in zip(shares, (smooth, scattered, focal, common), strict=True))
+    eeg = sum(s * _unit_rms(p) for s, p in zip(shares, (smooth, scattered, focal, common), strict=True))
     refs = rng.standard_normal((n_sources, head.n_refs)) * rng.lognormal(0, 0.7, (n_sources, head.n_refs))
-    refs = refs * log_uniform(rng, 0.4, 4) + shares[3] * _unit(common)
-    patterns = np.hstack([_unit(np.asarray(eeg)), refs])
+    refs = refs * log_uniform(rng, 0.4, 4) + shares[3] * _unit_rms(common)
+    patterns = np.hstack([_unit_rms(np.asarray(eeg)), refs])
     return patterns * rng.lognormal(0, rng.uniform(0, 1), (n_sources, 1))
 
 
-def _mixer(
-    rng: Rng, head: Head, n_sources: int, brainlike: bool = False
-) -> Callable[[np.ndarray], np.ndarray]:
+def _mixer(rng: Rng, head: Head, n_sources: int, brainlike: bool = False) -> Mixer:
     patterns = _patterns(rng, head, n_sources, brainlike)
     jitter = 0.0 if brainlike else log_uniform(rng, 0.02, 0.5)
     patterns /= np.sqrt(np.sum(patterns[:, : len(head.spread)] ** 2) / len(head.spread))
@@ -117,29 +122,34 @@ def _envelope(rng: Rng, n: int) -> np.ndarray:
 
 def muscle(rng: Rng, head: Head) -> ArtifactSource:
     """Clenches, twitches and chewing, sometimes with the slow wave of the skin moving."""
-    sfreq, n_sources = head.sfreq, int(rng.integers(1, 9))
-    mix, move = _mixer(rng, head, n_sources), _mixer(rng, head, 3)
-    low, high, order = log_uniform(rng, 3, 40), log_uniform(rng, 45, 200), int(rng.integers(1, 3))
+    sfreq = head.sfreq
+    n_sources = int(rng.integers(1, 9))
+    mix = _mixer(rng, head, n_sources)
+    mix_movement = _mixer(rng, head, 3)
+    low, high = log_uniform(rng, 3, 40), log_uniform(rng, 45, 200)
+    order = int(rng.integers(1, 3))
     local = log_uniform(rng, 0.04, 1) * rng.lognormal(0, rng.uniform(0, 0.8), head.width)
-    spiky, wavering = rng.uniform(0, 0.9) * (rng.random() < 0.5), rng.uniform(0, 0.7) * (rng.random() < 0.6)
-    movement = log_uniform(rng, 0.05, 1.5) * (rng.random() < 0.5)
-    usual, chew = log_uniform(rng, 0.3, 1.8), rng.uniform(1, 2.2) * (rng.random() < 0.15)
+    spiky = _sometimes(rng, rng.uniform(0, 0.9), chance=0.5)
+    wavering = _sometimes(rng, rng.uniform(0, 0.7), chance=0.6)
+    movement = _sometimes(rng, log_uniform(rng, 0.05, 1.5), chance=0.5)
+    usual_seconds = log_uniform(rng, 0.3, 1.8)
+    chew_hz = _sometimes(rng, rng.uniform(1, 2.2), chance=0.15)
 
     def event() -> np.ndarray:
-        seconds = (
-            rng.uniform(3, 11) if rng.random() < 0.04 + 0.3 * bool(chew) else usual * rng.lognormal(0, 0.3)
-        )
-        n, width = max(8, round(seconds * sfreq)), n_sources + head.width
+        is_long = rng.random() < (0.34 if chew_hz else 0.04)
+        seconds = rng.uniform(3, 11) if is_long else usual_seconds * rng.lognormal(0, 0.3)
+        n = max(8, round(seconds * sfreq))
+        width = n_sources + head.width
         x = noise(rng, n, width, sfreq, low * rng.lognormal(0, 0.3), high, order)
         if spiky:  # single motor units
             x *= rng.lognormal(-(spiky**2), spiky, x.shape)
         if wavering:
             x *= np.exp(wavering * noise(rng, n, width, sfreq, 0.3, 3, 2) - wavering**2)
         wave = mix(x[:, :n_sources] * rng.uniform(0.5, 1.5, n_sources)) + local * x[:, n_sources:]
-        if chew:
-            wave *= np.sin(np.pi * chew * np.arange(n)[:, None] / sfreq) ** 4
+        if chew_hz:
+            wave *= np.sin(np.pi * chew_hz * np.arange(n)[:, None] / sfreq) ** 4
         if movement:
-            wave += movement * move(noise(rng, n, 3, sfreq, 0.3, rng.uniform(1.5, 6), 2))
+            wave += movement * mix_movement(noise(rng, n, 3, sfreq, 0.3, rng.uniform(1.5, 6), 2))
         return wave * _envelope(rng, n)
 
     return event
@@ -148,11 +158,13 @@ def muscle(rng: Rng, head: Head) -> ArtifactSource:
 def eye(rng: Rng, head: Head) -> ArtifactSource:
     """Blinks, alone or in runs, or glances away and back."""
     # The eyes never quite rest, so their pattern is often one that the EEG already has.
-    sfreq, mix, glance = head.sfreq, _mixer(rng, head, 2, rng.random() < 0.45), rng.random() < 0.3
-    rise, second = rng.uniform(0.03, 0.09), log_uniform(rng, 0.02, 0.4)
+    mix = _mixer(rng, head, 2, brainlike=rng.random() < 0.45)
+    glance = rng.random() < 0.3
+    rise = rng.uniform(0.03, 0.09)
+    slope_size = log_uniform(rng, 0.02, 0.4)  # of a second source, which follows the wave's slope
 
     def event() -> np.ndarray:
-        t = np.arange(round(rng.uniform(0.6, 1.6 if glance else 0.9) * sfreq)) / sfreq
+        t = np.arange(round(rng.uniform(0.6, 1.6 if glance else 0.9) * head.sfreq)) / head.sfreq
         if glance:
             speed = rng.uniform(0.008, 0.03)
             wave = (np.tanh((t - 0.1) / speed) - np.tanh((t - t[-1] + 0.1) / speed)) * rng.choice([-0.5, 0.5])
@@ -160,7 +172,7 @@ def eye(rng: Rng, head: Head) -> ArtifactSource:
             width = rise * rng.lognormal(0, 0.15) * np.where(t < 0.22, 1, rng.uniform(1, 1.7))
             wave = 2.5 * np.exp(-0.5 * ((t - 0.22) / width) ** 2) * signal.windows.tukey(len(t), 0.15)
             wave = np.tile(wave, rng.choice([1, 1, 1, 1, 2, 3]))
-        return mix(np.c_[wave, second * _unit(np.gradient(wave))])
+        return mix(np.c_[wave, slope_size * _unit_rms(np.gradient(wave))])
 
     return event
 
@@ -168,7 +180,9 @@ def eye(rng: Rng, head: Head) -> ArtifactSource:
 def motion(rng: Rng, head: Head) -> ArtifactSource:
     """Electrodes and cables moving: slow, large, and seldom the same twice."""
     n_sources = int(rng.integers(1, 7))
-    mix, high, order = _mixer(rng, head, n_sources), log_uniform(rng, 1.5, 14), int(rng.integers(1, 5))
+    mix = _mixer(rng, head, n_sources)
+    high = log_uniform(rng, 1.5, 14)
+    order = int(rng.integers(1, 5))
     local = log_uniform(rng, 0.02, 0.7) * rng.lognormal(0, 1, head.width)
 
     def event() -> np.ndarray:
@@ -181,7 +195,9 @@ def motion(rng: Rng, head: Head) -> ArtifactSource:
 
 def pop(rng: Rng, head: Head) -> ArtifactSource:
     """One electrode, or the reference, jumps and settles or crackles."""
-    pattern = np.eye(head.width)[rng.integers(head.width)] * np.sqrt(head.width) if rng.random() < 0.8 else 1
+    pattern = np.ones(head.width)
+    if rng.random() < 0.8:
+        pattern = np.eye(head.width)[rng.integers(head.width)] * np.sqrt(head.width)
 
     def event() -> np.ndarray:
         n = round(log_uniform(rng, 0.05, 1.5) * head.sfreq)
@@ -189,20 +205,22 @@ def pop(rng: Rng, head: Head) -> ArtifactSource:
             wave = noise(rng, n, 1, head.sfreq, 1, log_uniform(rng, 3, 100)) * _envelope(rng, n)
         else:
             wave = 2 * rng.choice([-1, 1]) * np.exp(-6 * np.arange(n)[:, None] / n)
-        return wave * pattern * np.ones(head.width)
+        return wave * pattern
 
     return event
 
 
 def sinusoid_clench(rng: Rng, head: Head) -> ArtifactSource:
     """Jurczak's (2025) recipe: sinusoids under a Gaussian window on each reference, mixed into the EEG."""
-    sfreq, n_sources = head.sfreq, head.n_refs or 5
+    n_sources = head.n_refs or 5
     weights = rng.uniform(0, 1, (n_sources, 1)) + rng.normal(0, 0.3, (n_sources, len(head.spread)))
 
     def event() -> np.ndarray:
         spread = rng.uniform(10, 80) / 256
-        t = np.arange(round(6 * spread * sfreq))[:, None] / sfreq
-        x = _unit(np.fft.irfft(np.exp(2j * np.pi * rng.random((len(t) // 2 + 1, n_sources))), len(t), axis=0))
+        t = np.arange(round(6 * spread * head.sfreq))[:, None] / head.sfreq
+        x = _unit_rms(
+            np.fft.irfft(np.exp(2j * np.pi * rng.random((len(t) // 2 + 1, n_sources))), len(t), axis=0)
+        )
         if rng.random() < 0.2:  # electrode drift
             x += rng.uniform(0, 4, n_sources) * np.sin(2 * np.pi * rng.uniform(1, 3, n_sources) * t)
         x *= np.exp(-0.5 * (t / spread - 3) ** 2)
@@ -216,7 +234,7 @@ def replayed(rng: Rng, head: Head, epochs: Sequence[Epoch]) -> ArtifactSource:
     widths = np.unique([epoch.data.shape[1] for epoch in epochs])
     width = rng.choice(widths, p=np.sqrt(widths) / np.sqrt(widths).sum())  # more channels, more to learn
     pool = [epoch for epoch in epochs if epoch.data.shape[1] == width]
-    if rng.random() < 0.5:  # or blinks, which are far more common, would crowd muscle out
+    if rng.random() < 0.5:  # otherwise blinks, which are far more common, would crowd muscle out
         pool = [epoch for epoch in pool if epoch.muscular] or pool
     person = rng.choice(sorted({epoch.person for epoch in pool}))
     kinds = sorted({epoch.kind for epoch in pool if epoch.person == person})
@@ -231,13 +249,13 @@ def replayed(rng: Rng, head: Head, epochs: Sequence[Epoch]) -> ArtifactSource:
     speed = 1.0 if rng.random() < 0.5 else log_uniform(rng, 0.7, 2)
     # Two or four electrodes give as few sources, which a wider cap would simply cancel. Muscle a moment
     # later has the same envelope and is otherwise unrelated, so it serves as each electrode's local muscle.
-    local = log_uniform(rng, 0.15, 1) * (width < min(8, head.width))
+    local = log_uniform(rng, 0.15, 1)
     lags = rng.permutation(head.width) % 16 * 3 - 22
 
     def event() -> np.ndarray:
         epoch = pool[rng.integers(len(pool))]
         wave = epoch.data @ mixing
-        if local:
+        if width < min(8, head.width):
             fast = filtered(wave, epoch.sfreq, "highpass", MUSCLE_HZ)
             wave += local * np.take_along_axis(fast, (np.arange(len(wave))[:, None] + lags) % len(wave), 0)
         wave = stretched(wave, head.sfreq / epoch.sfreq / speed)
@@ -251,8 +269,8 @@ def _background(rng: Rng, head: Head, other: np.ndarray) -> np.ndarray:
     """`other` EEG, larger. Half the time part of it lies where this head's own EEG is strongest."""
     other = other * rng.lognormal(0, rng.uniform(0, 0.4), head.width)
     if rng.random() < 0.5:
-        pattern = np.r_[_unit(np.linalg.eigh(head.spread)[1][:, -1]), np.zeros(head.n_refs)]
-        other = _unit(other + rng.uniform(0.4, 1.2) * np.roll(other[:, :1], len(other) // 2, 0) * pattern)
+        pattern = np.r_[_unit_rms(np.linalg.eigh(head.spread)[1][:, -1]), np.zeros(head.n_refs)]
+        other = _unit_rms(other + rng.uniform(0.4, 1.2) * np.roll(other[:, :1], len(other) // 2, 0) * pattern)
     return other * log_uniform(rng, 1, 3)
 
 
@@ -298,30 +316,30 @@ def artifacts(
     Returns (samples, n_eeg + n_refs) in the EEG's unit, and (samples,) bool.
     """
     head = Head.of(eeg, sfreq, n_refs)
-    shares = np.array([KINDS[kind][1] for kind in kinds] + [RECORDED_SHARE * bool(recorded)])
-    habits = []
+    shares = np.array([KINDS[kind][1] for kind in kinds] + [RECORDED_SHARE if recorded else 0.0])
+    habits = []  # each one's source, its size, and whether it is yet to be band-passed
     for pick in rng.choice(len(shares), n_habits, p=shares / shares.sum()):
         if pick == len(kinds):
             habits.append((replayed(rng, head, recorded), log_uniform(rng, *(size or (2, 12))), False))
         else:
             maker, _, usual = KINDS[kinds[pick]]
             habits.append((maker(rng, head), log_uniform(rng, *(size or usual)), True))
-    backgrounds = [
-        _background(rng, head, bystander())
-        if bystander and rng.random() < 0.6 and is_raw and scale > 2
-        else None
-        for _, scale, is_raw in habits
-    ]
+    backgrounds = {}
+    for which, (_, scale, is_raw) in enumerate(habits):
+        if bystander and rng.random() < 0.6 and is_raw and scale > 2:
+            backgrounds[which] = _background(rng, head, bystander())
     raw, band_limited = np.zeros((2, len(eeg), head.width))
-    during, at = np.zeros(len(eeg), bool), round(start * sfreq)
+    during = np.zeros(len(eeg), bool)
+    at = round(start * sfreq)
     while at < len(eeg):
-        which = rng.integers(len(habits))
-        (habit, scale, is_raw), background = habits[which], backgrounds[which]
+        which = int(rng.integers(len(habits)))
+        habit, scale, is_raw = habits[which]
         wave = habit() * scale * rng.lognormal(0, 0.35)
-        if background is not None:
-            wave = _with_background(rng, sfreq, wave, background)
+        if which in backgrounds:
+            wave = _with_background(rng, sfreq, wave, backgrounds[which])
         wave = wave[: len(eeg) - at]
-        (raw if is_raw else band_limited)[at : at + len(wave)] += wave
+        track = raw if is_raw else band_limited
+        track[at : at + len(wave)] += wave
         during[at : at + len(wave)] = True
         at += max(len(wave) // 2 + 1, len(wave) + round(rng.uniform(*pause) * sfreq))
     track = band_limited + filtered(filtered(raw, sfreq, "highpass", low_edge), sfreq, "lowpass", 100)
@@ -331,6 +349,5 @@ def artifacts(
 def typical_rms(x: np.ndarray, sfreq: float) -> float:
     """The median over seconds, which a recording's own artifacts hardly move."""
     size = min(len(x), round(sfreq))
-    return float(
-        np.sqrt(np.median(np.mean(x[: len(x) // size * size].reshape(-1, size * x.shape[1]) ** 2, axis=1)))
-    )
+    seconds = x[: len(x) // size * size].reshape(-1, size * x.shape[1])
+    return float(np.sqrt(np.median(np.mean(seconds**2, axis=1))))

@@ -36,6 +36,21 @@ class Stretch(NamedTuple):
     artifact: np.ndarray  # (n,): True during a clench or a blink
 
 
+class Action(NamedTuple):
+    """A clench or a blink."""
+
+    start: float
+    seconds: float
+
+    @property
+    def end(self) -> float:
+        return self.start + self.seconds
+
+    def progress(self, time: np.ndarray) -> np.ndarray:
+        """0 until it starts, rising to 1 at its end."""
+        return np.clip((time - self.start) / self.seconds, 0, 1)
+
+
 class _Noise:
     """Filtered noise of unit variance, (n, width), that carries on from one call to the next."""
 
@@ -65,38 +80,40 @@ class SimulatedSubject:
                 "and a seed that is not negative."
             )
         self.sfreq, self.n_eeg = float(sfreq), n_eeg
+        self.block_size = round(BLOCK_S * sfreq)
         scalp = _SCALP.split()[:n_eeg]
         eeg_names = scalp + [f"E{i + 1}" for i in range(len(scalp), n_eeg)]
         self.refs = list(REFS)[:n_refs]
         self.ch_names = eeg_names + self.refs
         self.channels = tuple(Channel(name, REFS.get(name, "EEG"), "microvolts") for name in self.ch_names)
 
-        self._rng, self._acts, self._targets = np.random.default_rng(seed).spawn(3)
-        self._places = places = np.vstack(
-            [[_place(name) for name in scalp], self._rng.uniform(-0.8, 0.8, (n_eeg - len(scalp), 2))]
-        )
-        self._build_head(places, n_refs)
+        self._rng, self._action_rng, self._target_rng = np.random.default_rng(seed).spawn(3)
+        unnamed_places = self._rng.uniform(-0.8, 0.8, (n_eeg - len(scalp), 2))
+        self._places = np.vstack([[_place(name) for name in scalp], unnamed_places])
+        self._build_head(self._places, n_refs)
 
         self._cortex = _Noise(self._rng, _pink(sfreq), N_BACKGROUND + len(self.ch_names), sfreq)
         self._alpha = self._band(2, 9.3, 10.9, 2)
         self._emg = self._band(1, 14, 90, len(_MUSCLES) + n_refs)
-        self._made = 0
-        self._left = Stretch(
-            np.empty((0, n_eeg + n_refs)), np.empty((0, n_eeg)), np.empty(0), np.empty(0, bool)
+        self._n_made = self._trial = 0
+        no_rows = np.empty((0, n_eeg + n_refs))
+        self._surplus = Stretch(
+            no_rows, truth=no_rows[:, :n_eeg], freq=np.empty(0), artifact=np.empty(0, bool)
         )
-        self._trial, self._target = 0, int(self._targets.integers(len(FREQS)))
-        self._clench = (QUIET_S, 1.5, np.ones(len(_MUSCLES)))  # start, length, each muscle's effort
-        self._blink = (QUIET_S + 2.0, 0.35)
+        self._target = int(self._target_rng.integers(len(FREQS)))
+        self._clench = Action(QUIET_S, 1.5)
+        self._effort = np.ones(len(_MUSCLES))  # of each muscle in that clench
+        self._blink = Action(QUIET_S + 2.0, 0.35)
 
     def take(self, n: int) -> Stretch:
         """The next `n` samples."""
-        parts = [self._left]
-        have = len(self._left.freq)
+        parts = [self._surplus]
+        have = len(self._surplus.freq)
         while have < n:
             parts.append(self._block())
             have += len(parts[-1].freq)
-        whole = [np.concatenate(field) for field in zip(*parts, strict=True)] if parts[1:] else parts[0]
-        self._left = Stretch(*(field[n:] for field in whole))
+        whole = [np.concatenate(field) for field in zip(*parts, strict=True)] if len(parts) > 1 else parts[0]
+        self._surplus = Stretch(*(field[n:] for field in whole))
         return Stretch(*(field[:n] for field in whole))
 
     def _build_head(self, places: np.ndarray, n_refs: int) -> None:
@@ -107,15 +124,14 @@ class SimulatedSubject:
 
         patches = np.array([(x, y) for x in (-0.7, 0, 0.7) for y in (-0.9, -0.3, 0.3, 0.9)])
         cortex = near(places, patches, 0.45)
-        frontal = np.outer(patches[:, 1] > 0.5, [1.5, 0.7, 0, 0.3, 0])  # references hear some brain too
+        frontal = np.outer(patches[:, 1] > 0.5, [1.5, 0.7, 0, 0.3, 0])  # references pick up some brain too
         self._cortex_mix = with_refs(8 * cortex / np.linalg.norm(cortex, axis=0), frontal)
         self._alpha_mix = with_refs(4 * near(places, np.array([(-0.3, -0.8), (0.3, -0.8)]), 0.6), np.zeros(5))
         self._ssvep_mix = with_refs(2.5 * near(places, np.array([(0.0, -1.0)]), 0.6), np.zeros(5))[0]
         # A muscle is a dipole, so its sign differs across the head.
         sides = np.array([(1.0, 0.3), (-1.0, 0.3), (0.5, 1.0), (2.2, 0.0)]) @ places.T
-        self._muscle_mix = with_refs(
-            95 * near(places, _MUSCLES, 0.7) * np.cos(2.2 * sides + 0.5), _MUSCLE_AT_REFS
-        )
+        muscles = 95 * near(places, _MUSCLES, 0.7) * np.cos(2.2 * sides + 0.5)
+        self._muscle_mix = with_refs(muscles, _MUSCLE_AT_REFS)
         self._blink_mix = with_refs(190 * near(places, np.array([(0.0, 1.15)]), 0.5), _BLINK_AT_REFS)[0]
 
     def _band(self, order: int, low: float, high: float, width: int) -> _Noise:
@@ -124,9 +140,8 @@ class SimulatedSubject:
         return _Noise(self._rng, sos, width, self.sfreq)
 
     def _block(self) -> Stretch:
-        n = round(BLOCK_S * self.sfreq)
-        time = (self._made + np.arange(n)) / self.sfreq
-        self._made += n
+        time = (self._n_made + np.arange(self.block_size)) / self.sfreq
+        self._n_made += self.block_size
         brain, freq = self._brain(time)
         added, during = self._artifacts(time)
         return Stretch(brain + added, brain[:, : self.n_eeg], freq, during)
@@ -136,7 +151,7 @@ class SimulatedSubject:
         freq = np.full(len(time), float(FREQS[self._target]))
         if time[-1] >= (self._trial + 1) * TRIAL_S:
             self._trial += 1
-            self._target = (self._target + int(self._targets.integers(1, len(FREQS)))) % len(FREQS)
+            self._target = (self._target + int(self._target_rng.integers(1, len(FREQS)))) % len(FREQS)
             freq[time >= self._trial * TRIAL_S] = FREQS[self._target]
         return self._background(len(time)) + self._flicker(time, freq), freq
 
@@ -153,23 +168,22 @@ class SimulatedSubject:
     def _artifacts(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(n, channels) in µV, and when there are any."""
         self._plan_artifacts(time[0])
-        start, length, effort = self._clench
-        clench = (
-            np.sin(np.pi / 2 * np.clip(np.minimum(time - start, start + length - time) / 0.12, 0, 1)) ** 2
-        )
-        start, length = self._blink
-        blink = np.sin(np.pi * np.clip((time - start) / length, 0, 1) ** 0.7) ** 2
-        emg = clench[:, None] * self._emg(len(time)) * effort.any()
-        added = (emg[:, : len(_MUSCLES)] * effort) @ self._muscle_mix + np.outer(blink, self._blink_mix)
-        added[:, self.n_eeg :] += 6 * emg[:, len(_MUSCLES) :]  # fibres that only one reference hears
+        from_edge = np.minimum(time - self._clench.start, self._clench.end - time)
+        clench = np.sin(np.pi / 2 * np.clip(from_edge / 0.12, 0, 1)) ** 2
+        blink = np.sin(np.pi * self._blink.progress(time) ** 0.7) ** 2
+        emg = clench[:, None] * self._emg(len(time))
+        added = (emg[:, : len(_MUSCLES)] * self._effort) @ self._muscle_mix + np.outer(blink, self._blink_mix)
+        if self._effort.any():
+            added[:, self.n_eeg :] += 6 * emg[:, len(_MUSCLES) :]  # fibres that only one reference picks up
         return added, (clench > 0) | (blink > 1e-9)
 
     def _plan_artifacts(self, now: float) -> None:
-        uniform = self._acts.uniform
-        if now >= self._clench[0] + self._clench[1]:
-            self._clench = (now + uniform(1.0, 2.2), uniform(0.8, 1.8), uniform(0.7, 1.3, len(_MUSCLES)))
-        if now >= sum(self._blink):
-            self._blink = (now + uniform(2.0, 5.0), uniform(0.25, 0.4))
+        uniform = self._action_rng.uniform
+        if now >= self._clench.end:
+            self._clench = Action(now + uniform(1.0, 2.2), uniform(0.8, 1.8))
+            self._effort = uniform(0.7, 1.3, len(_MUSCLES))
+        if now >= self._blink.end:
+            self._blink = Action(now + uniform(2.0, 5.0), uniform(0.25, 0.4))
 
 
 def near(places: np.ndarray, sources: np.ndarray, reach: float) -> np.ndarray:
@@ -182,11 +196,14 @@ def _place(name: str) -> tuple[float, float]:
     row = name.rstrip("0123456789z")
     number = 0 if name.endswith("z") else int(name[len(row) :])
     front = _ROWS[row.upper()]
-    return (-1) ** number * ((number + 1) // 2) * (0.3 if abs(front) == 1 else 0.25), front
+    side = -1 if number % 2 else 1
+    spacing = 0.3 if abs(front) == 1 else 0.25
+    return side * ((number + 1) // 2) * spacing, front
 
 
 def _pink(sfreq: float) -> np.ndarray:
     """Poles and zeros by turns, which make power fall as 1/f from 1 Hz up."""
     corners = np.array([1.0, 4.0, 16.0, 64.0])
-    poles, zeros = np.exp(-2 * np.pi * corners / sfreq), np.exp(-2 * np.pi * 2.2 * corners[:-1] / sfreq)
+    poles = np.exp(-2 * np.pi * corners / sfreq)
+    zeros = np.exp(-2 * np.pi * 2.2 * corners[:-1] / sfreq)
     return signal.zpk2sos(zeros, poles, 1.0)

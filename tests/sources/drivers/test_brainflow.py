@@ -104,7 +104,7 @@ def test_a_missing_or_wrong_port_says_what_to_do(open_input, tmp_path):
 
 
 def test_a_boards_stamps_follow_the_wall_clock_as_it_is_at_each_read(stack, monkeypatch):
-    driver = stack.enter_context(closing(boards.BrainFlowDriver("synthetic", {}, False)))
+    driver = stack.enter_context(closing(boards.BrainFlowDriver("synthetic", SourceSettings())))
     driver.open()
     offset = boards.unix_offset()
     monkeypatch.setattr(boards, "unix_offset", lambda: offset + 1000)  # the wall clock has been set back

@@ -39,7 +39,7 @@ def keys(tmp_path_factory):
 def cortex(keys, monkeypatch):
     for name, value in CREDENTIALS.items():
         monkeypatch.setenv(name, value)
-    monkeypatch.setattr(account, "LOOK_S", 0.2)
+    monkeypatch.setattr(account, "POLL_S", 0.2)
     monkeypatch.setattr(account, "FIRST_PAUSE_S", 0.05)
     monkeypatch.setattr(reconnect, "RETRY_S", 0.05)
     with closing(Cortex(keys[1])) as cortex:
@@ -162,7 +162,7 @@ def test_an_error_is_explained_beside_its_code_and_without_its_secrets(
     ],
 )
 def test_what_stands_in_the_way_is_named(cortex, connect, monkeypatch, state, words):
-    monkeypatch.setattr(account, "LOOK_S", PATIENCE_S if "connect_warning" in state else 0.01)
+    monkeypatch.setattr(account, "POLL_S", PATIENCE_S if "connect_warning" in state else 0.01)
     vars(cortex).update(state)
     assert re.search(words, str(refusal(connect)))
 
@@ -297,7 +297,8 @@ def test_costly_calls_are_spaced_by_a_pause_that_grows_to_30_s(monkeypatch):
     backoff, allowed = account.Backoff(), []
     for now in (*range(1, 130), 400, 401):
         monkeypatch.setattr(account, "monotonic", lambda now=now: now)
-        allowed += [now] * backoff.allows()
+        if backoff.allows():
+            allowed.append(now)
     assert np.diff(allowed).tolist() == [1, 2, 4, 8, 16, 30, 30, 30, 278, 1]
 
 

@@ -9,6 +9,8 @@ from pylsl import local_clock
 
 from rtclean.cli import run_command
 from rtclean.errors import UserError
+from rtclean.io import load_signal
+from rtclean.sources.drivers import replay
 from rtclean.sources.simulation.subject import SimulatedSubject
 from tests.sources.drivers.emulators import eeg, hear, hear_event, outlet, unique
 
@@ -47,6 +49,43 @@ def test_a_file_comes_at_its_real_pace_and_ends(open_input, recording):
     assert heard.timestamps - heard.timestamps[0] == pytest.approx(np.arange(100) / 500)
     assert began <= heard.timestamps[0] and heard.timestamps[-1] <= local_clock() + 0.02
     assert heard.markers == [(heard.timestamps[0], "13"), (heard.timestamps[60], "17")]
+
+
+@pytest.fixture
+def with_losses(tmp_path):
+    """200 rows at 1000 Hz, whose counter shows that 3 samples are missing before row 50 and 40 before 121."""
+    numbers = np.delete(np.arange(243), np.r_[50:53, 124:164])
+    data, path = np.column_stack([eeg(200, 2), numbers]), tmp_path / "lossy.npz"
+    np.savez(path, data=data, sfreq=1000.0, ch_names=["C3", "C4", "Counter"], onsets=[121], labels=[7])
+    return path, numbers
+
+
+@pytest.mark.parametrize("chunk", [1, 16, 500])
+def test_a_file_passes_on_the_gaps_that_offline_cleaning_sees(open_input, with_losses, chunk):
+    path, numbers = with_losses
+    heard = hear_event(open_input(f"file:{path}", chunk=chunk)[0], "ended")
+    signal = load_signal(path)
+    assert np.array_equal(heard.data, signal.data)
+    assert heard.gap_rows == list(signal.gaps) == [50, 121]
+    assert heard.missed == [3, 40]
+    assert heard.timestamps - heard.timestamps[0] == pytest.approx(numbers / 1000, abs=1e-6)
+    assert heard.markers == [(heard.timestamps[121], "7")]
+
+
+def test_gaps_come_again_in_a_loop_and_a_long_one_is_not_waited_out(open_input, with_losses, monkeypatch):
+    monkeypatch.setattr(replay, "MAX_PAUSE_S", 0.01)
+    heard = hear(open_input(f"file:{with_losses[0]}", loop=True)[0], 400)
+    assert (heard.gap_rows[:4], heard.missed[:4]) == ([50, 121, 250, 321], [3, 40, 3, 40])
+    assert np.diff(heard.timestamps)[[49, 120, 199]] == pytest.approx([0.004, 0.011, 0.001], abs=1e-6)
+
+
+def test_a_files_trigger_column_can_be_named_by_its_new_label(open_input, tmp_path):
+    data = np.column_stack([eeg(100, 2), np.repeat([0, 5, 0], [40, 10, 50])])
+    np.savez(path := tmp_path / "session.npz", data=data, sfreq=1000.0, ch_names=["a", "b", "c"])
+    feed, info = open_input(f"file:{path}", labels="C3,C4,Button", triggers="Button")
+    heard = hear_event(feed, "ended")
+    assert info.ch_names == ("C3", "C4")
+    assert heard.markers == [(heard.timestamps[40], "5")]
 
 
 def test_play_loops_with_markers_for_exactly_its_duration(open_input, stack, recording):

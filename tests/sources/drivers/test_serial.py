@@ -11,8 +11,8 @@ from pylsl import local_clock
 
 from rtclean.errors import UserError
 from rtclean.sources.drivers import serial as serial_lines
-from rtclean.sources.drivers.ports import Port
-from rtclean.sources.drivers.serial import parse_fields, split_line
+from rtclean.sources.drivers.serial import Port, parse_fields, split_line
+from rtclean.sources.settings import SourceSettings
 from tests.sources.drivers.emulators import Terminal, hear, hear_event
 
 
@@ -24,7 +24,7 @@ def terminal(stack, tmp_path):
 @pytest.fixture
 def on_open(terminal, monkeypatch):
     """The device sends this each time that its port is opened, as an Arduino does after its reset."""
-    greeting, plain_read = {}, Port.read
+    greeting, plain_read = {}, Port.read_bytes
 
     def read(port, timeout):
         got = plain_read(port, timeout)
@@ -33,7 +33,7 @@ def on_open(terminal, monkeypatch):
             threading.Thread(target=terminal.write, args=(greeting["text"],)).start()
         return got
 
-    monkeypatch.setattr(Port, "read", read)
+    monkeypatch.setattr(Port, "read_bytes", read)
     return lambda text: greeting.update(text=text)
 
 
@@ -58,7 +58,7 @@ def test_lines_with_a_header_garbage_and_a_replug(open_input, terminal, on_open)
 
 
 def test_a_line_that_was_cut_by_opening_the_port_is_left_out(terminal):
-    source = serial_lines.SerialDriver(terminal.port, 115200)
+    source = serial_lines.SerialDriver(terminal.port, SourceSettings(sfreq=250))
     with closing(source):
         source._port.open()
         terminal.write(b"34 5\n" + b"1234 5\n" * 3)

@@ -7,15 +7,16 @@ from typing import Any
 
 from rtclean.errors import UserError
 from rtclean.sources.drivers.base import Lost, Pending
-from rtclean.sources.drivers.cortex import codes
-from rtclean.sources.drivers.cortex.client import CLOSE_S, Client
-from rtclean.sources.drivers.cortex.codes import Refusal
+from rtclean.sources.drivers.cortex import client as cortex
+from rtclean.sources.drivers.cortex.client import Client, Refusal
 
 VARIABLES = {"clientId": "EMOTIV_CLIENT_ID", "clientSecret": "EMOTIV_CLIENT_SECRET"}
-LOOK_S = 2.0  # between looks at what the user or the headset has yet to do
+POLL_S = 2.0  # between checks of a step that the user or the headset has yet to take
 ASK_AGAIN_S = 30.0
 AUTHORIZE_S = 30.0  # the first goes to Emotiv's servers
-FIRST_PAUSE_S, LONGEST_PAUSE_S, FORGET_S = 1.0, 30.0, 60.0
+FIRST_PAUSE_S = 1.0
+MAX_PAUSE_S = 30.0
+FORGET_S = 60.0  # without a call, after which the pause is short again
 
 
 class Backoff:
@@ -28,14 +29,14 @@ class Backoff:
         now = monotonic()
         if now < self._due:
             return False
-        recent = self._pause and now < self._due + FORGET_S
-        self._pause = min(2 * self._pause, LONGEST_PAUSE_S) if recent else FIRST_PAUSE_S
+        recent = self._pause > 0 and now < self._due + FORGET_S
+        self._pause = min(2 * self._pause, MAX_PAUSE_S) if recent else FIRST_PAUSE_S
         self._due = now + self._pause
         return True
 
 
 class TooSoon(Exception):
-    """A Backoff holds the next call back, so whatever was last said still stands."""
+    """A Backoff holds the next call back, so the previous error still stands."""
 
 
 class Account:
@@ -48,39 +49,41 @@ class Account:
             )
         self._licence = os.environ.get("EMOTIV_LICENSE", "").strip()
         self._secrets = {*self._app.values(), self._licence} - {""}
-        self._token, self._ask_at, self._debited = "", 0.0, False
+        self._token = ""
+        self._ask_at = 0.0  # when access may be requested again
+        self._debited = False  # a session has been drawn from the licence, and not yet used
         self._authorizing, self._spending = Backoff(), Backoff()
 
-    def hide(self, said: object) -> str:
-        """As text, without any secret that it repeats."""
-        text = str(said)
+    def hide(self, value: object) -> str:
+        """`value` as text, with any secret in it blanked out."""
+        text = str(value)
         for secret in sorted(self._secrets, key=len, reverse=True):
             text = text.replace(secret, "***")
         return text
 
     def sign_in(self, client: Client) -> None:
         if not client.call("getUserLogin"):
-            client.watch(LOOK_S, lambda _: True)
-            raise Pending(codes.LOG_IN)
+            client.watch(POLL_S)
+            raise Pending(cortex.LOG_IN)
         if not client.call("hasAccessRight", **self._app)["accessGranted"]:
             granted = False
             if monotonic() >= self._ask_at:
                 self._ask_at = monotonic() + ASK_AGAIN_S
                 granted = client.call("requestAccess", **self._app)["accessGranted"]
             if not granted:
-                client.watch(LOOK_S, lambda _: True)
-                raise Pending(codes.APPROVE)
+                client.watch(POLL_S)
+                raise Pending(cortex.APPROVE)
         if not self._token:
             if not self._authorizing.allows():
                 raise TooSoon
             self._authorize(client)
 
     def call(self, client: Client, method: str, /, **params: object) -> Any:
-        """With the token, which is renewed once if it is refused."""
+        """A call with the token, which is renewed once if it is refused."""
         try:
             return client.call(method, cortexToken=self._token, **params)
         except Refusal as refusal:
-            if refusal.code not in codes.BAD_TOKEN:
+            if refusal.code not in cortex.BAD_TOKEN:
                 raise
         old, self._token = self._token, ""
         try:
@@ -90,13 +93,13 @@ class Account:
         return client.call(method, cortexToken=self._token, **params)
 
     def new_session(self, client: Client, headset: str) -> str:
-        """Each one spends a unit of a licence that has a quota."""
+        """Returns the id of the session, which spends a unit of a licence that has a quota."""
         if not self._spending.allows():
             raise TooSoon
         try:
             session = self.call(client, "createSession", headset=headset, status="active")
         except Refusal as refusal:
-            if refusal.code != codes.NO_SESSIONS or self._debited:
+            if refusal.code != cortex.NO_SESSIONS or self._debited:
                 raise
             self._authorize(client, debit=1)
             self._debited = True
@@ -106,7 +109,9 @@ class Account:
 
     def end_session(self, client: Client, session: str) -> None:
         with suppress(Lost, Refusal):  # closing the socket ends it too
-            client.call("updateSession", CLOSE_S, cortexToken=self._token, session=session, status="close")
+            client.call(
+                "updateSession", cortex.CLOSE_S, cortexToken=self._token, session=session, status="close"
+            )
 
     def licence(self, client: Client) -> str:
         """A sentence on the licence in use, to explain a refusal; empty if Cortex does not tell."""
@@ -122,7 +127,7 @@ class Account:
         self._keep(reply)
         if warning := reply.get("warning"):
             self._token = ""
-            raise Pending(f"{codes.TERMS} {client.refusal(warning)}")
+            raise Pending(f"{cortex.TERMS} {client.refusal(warning)}")
 
     def _keep(self, reply: dict[str, Any]) -> None:
         self._token = str(reply.get("cortexToken") or "")

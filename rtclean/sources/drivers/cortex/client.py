@@ -1,11 +1,11 @@
-"""JSON-RPC with Cortex, over a WebSocket with checked TLS. It never leaves this computer."""
+"""JSON-RPC with Cortex on this computer, over a WebSocket with checked TLS, and what its refusals mean."""
 
 import json
 import logging
 import socket
 import ssl
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from itertools import count
 from pathlib import Path
@@ -17,15 +17,68 @@ from websockets.sync.client import connect
 
 from rtclean.errors import UserError
 from rtclean.sources.drivers.base import Lost, Pending
-from rtclean.sources.drivers.cortex.codes import GO_AHEAD, Refusal
 
 Message = dict[str, Any]
 
 ROOT = Path(__file__).with_name("emotiv-root.pem")
-CONNECT_S, CALL_S, CLOSE_S = 3.0, 10.0, 0.3
-MOST_WAITING = 8192  # messages: half a minute of samples
+CONNECT_S = 3.0
+CALL_S = 10.0
+CLOSE_S = 0.3
+MAX_WAITING = 8192  # messages: half a minute of samples
 # websockets logs whole frames, secrets included. This logger belongs to no tree that a program could enable.
 _SILENT = logging.Logger("cortex", logging.CRITICAL + 1)
+
+LOG_IN = "Log in to EMOTIV Launcher."
+APPROVE = "Approve this app in EMOTIV Launcher."
+TERMS = "Accept Emotiv's terms in EMOTIV Launcher."
+SWITCH_ON = "Switch the headset on, and bring it near its receiver."
+LICENCE = "Raw EEG needs a paid Emotiv licence with EEG access for the API; EMOTIV_LICENSE chooses one."
+
+# Errors have negative codes, and warnings the others. Emotiv's list is incomplete, so any code may come.
+NO_SESSIONS = -32019
+BAD_TOKEN = (-32014, -32015, -32034, -32130)
+UNLICENSED = (-32002, -32016, -32024, -32027)
+SCAN_ENDED = 142
+GO_AHEAD = (2, 9, 17, 104, SCAN_ENDED)  # these end a wait for the user or the headset
+SESSION_ENDED = (0, 1, 103)
+
+# Advice by code. A passing obstacle may go by itself, or by a step of the user's, while rtclean waits.
+_PASSING = {
+    (-32102,): APPROVE,
+    (-32033, 3): LOG_IN,
+    (10,): f"Access was declined. {APPROVE}",
+    (6, 28): TERMS,
+    (-32003, -32000): "Cortex cannot reach Emotiv's servers. Is this computer online?",
+    (-32004, -32001, -32152, 100, 101, 102): SWITCH_ON,
+}
+_FINAL = {
+    (-32021,): "Check EMOTIV_CLIENT_ID and EMOTIV_CLIENT_SECRET.",
+    (-32142,): "The Cortex app is not published, so only the account that made it can use it.",
+    UNLICENSED: LICENCE,
+    (NO_SESSIONS,): "The licence has no sessions left for this computer.",
+    BAD_TOKEN: "Cortex does not take a new token either. Log out of EMOTIV Launcher, and in again.",
+    (112, 113): "Use the USB receiver, or change the headset's motion setting.",
+    (-32700, -32600, -32601, -32602, -32603, -32018): "This is a fault in rtclean or in Cortex. Update both.",
+}
+
+
+class Refusal(Exception):
+    """An error or a warning from Cortex. `text` must be free of secrets already."""
+
+    def __init__(self, code: object, text: str) -> None:
+        super().__init__(f"Cortex says: {text.rstrip('.')} (code {code}).")
+        self.code = code
+
+    @property
+    def known(self) -> bool:
+        return any(self.code in codes for codes in (*_PASSING, *_FINAL))
+
+    def explained(self, more: str = "") -> UserError:
+        for kind, table in ((Pending, _PASSING), (UserError, _FINAL)):
+            for codes, advice in table.items():
+                if self.code in codes:
+                    return kind(f"{advice} {self}{more}")
+        return UserError(str(self))
 
 
 def trust(ca: Path | None) -> ssl.SSLContext:
@@ -45,8 +98,10 @@ class Client:
     """One connection. `hide` takes the secrets out of whatever Cortex says. Any method may raise Lost."""
 
     def __init__(self, port: int, context: ssl.SSLContext, hide: Callable[[object], str]) -> None:
-        self._hide, self._ids, self._stack = hide, count(1), ExitStack()
-        self._unasked: deque[Message] = deque(maxlen=MOST_WAITING)  # what came during a call
+        self._hide = hide
+        self._ids = count(1)
+        self._stack = ExitStack()
+        self._unasked: deque[Message] = deque(maxlen=MAX_WAITING)  # what came during a call
         try:
             # With a socket of our own, websockets uses no proxy and follows no redirect.
             link = self._stack.enter_context(socket.create_connection(("localhost", port), CONNECT_S))
@@ -60,7 +115,7 @@ class Client:
                 open_timeout=CONNECT_S,
                 ping_interval=None,
                 close_timeout=CLOSE_S,
-                max_queue=MOST_WAITING,
+                max_queue=MAX_WAITING,
                 logger=_SILENT,
             )
             self._socket = self._stack.enter_context(opening)
@@ -77,14 +132,14 @@ class Client:
 
     def call(self, method: str, timeout: float | None = None, /, **params: object) -> Any:
         """The result, or Refusal."""
-        number, deadline = next(self._ids), monotonic() + (timeout or CALL_S)
+        deadline = monotonic() + (timeout or CALL_S)
+        number = next(self._ids)
+        request = {"jsonrpc": "2.0", "id": number, "method": method, "params": params}
         try:
-            self._socket.send(
-                json.dumps({"jsonrpc": "2.0", "id": number, "method": method, "params": params})
-            )
+            self._socket.send(json.dumps(request))
         except (OSError, WebSocketException):
             raise Lost("Cortex has closed the connection") from None
-        while (left := deadline - monotonic()) > 0 and (message := self._receive(left)) is not None:
+        for message in _until(deadline, self._receive):
             # A request that could not be parsed is answered without its id.
             if "error" in message and message.get("id") in (number, None):
                 raise self.refusal(message["error"])
@@ -97,12 +152,12 @@ class Client:
         """The next sample or warning; empty if it was unreadable, and None if there was none in time."""
         return self._unasked.popleft() if self._unasked else self._receive(timeout)
 
-    def watch(self, seconds: float, concerns: Callable[[object], bool]) -> object:
+    def watch(self, seconds: float, concerns: Callable[[object], bool] = lambda warning: True) -> object:
         """Wait for a warning that things have moved on, and give its code. An obstacle raises Refusal."""
-        deadline = monotonic() + seconds
-        while (left := deadline - monotonic()) > 0 and (message := self.next(left)) is not None:
+        for message in _until(monotonic() + seconds, self.next):
             if "warning" in message and concerns(message["warning"]):
-                if (warning := self.refusal(message["warning"])).known:
+                warning = self.refusal(message["warning"])
+                if warning.known:
                     raise warning
                 if warning.code in GO_AHEAD:
                     return warning.code
@@ -110,9 +165,9 @@ class Client:
 
     def refusal(self, report: Any) -> Refusal:
         """From an error, a warning or a failed subscription, whose `message` is text or an object."""
-        code, text = (
-            (report.get("code"), report.get("message")) if isinstance(report, dict) else (None, report)
-        )
+        if not isinstance(report, dict):
+            report = {"message": report}
+        code, text = report.get("code"), report.get("message")
         if isinstance(text, dict):
             text = text.get("behavior") or text.get("message") or text
         return Refusal(code if isinstance(code, int) else None, self._hide(text)[:300])
@@ -130,3 +185,12 @@ class Client:
         except (ValueError, RecursionError):
             return {}
         return message if isinstance(message, dict) else {}
+
+
+def _until(deadline: float, receive: Callable[[float], Message | None]) -> Iterator[Message]:
+    """The messages that come before `deadline`."""
+    while monotonic() < deadline:
+        message = receive(deadline - monotonic())
+        if message is None:
+            return
+        yield message
