@@ -28,9 +28,8 @@ class Event:
 
 
 def gap(missed: int, sfreq: float, when: str = "") -> Event:
-    return Event(
-        "gap", f"Gap: {counted(missed, 'sample')} ({missed / sfreq:.3f} s) went missing{when}.", missed
-    )
+    message = f"Gap: {counted(missed, 'sample')} ({missed / sfreq:.3f} s) went missing{when}."
+    return Event("gap", message, missed)
 
 
 class Chunk(NamedTuple):

@@ -74,12 +74,12 @@ class SampleCounter:
     def _across_wrap(self, count: float) -> float:
         """How far the counter has gone from the last count, over its top, to `count`."""
         top, low = self._top, self._low
-        if self._packet_size > 1:  # a Ganglion's start at 0, 1, 100 or 101, so only what was seen can tell
+        if self._packet_size > 1:  # a Ganglion counts from 0, 1, 100 or 101, so go by the lowest seen
             low = self._low = min(low, count)
-        elif not low <= self._step:  # its start is yet to be seen, and some count from 1
+        elif not low <= self._step:  # the lowest count is yet to be seen, and some devices count from 1
             low = count if count <= self._step else 0.0
         if count > low and not self._wrapped and top > 1 and self._packet_size == 1:
-            # The loss may hide its top too, so take a round one.
+            # The loss may have hidden the highest count too, so assume a round one.
             size = min(2 ** math.ceil(math.log2(top)), 10 ** math.ceil(math.log10(top)))
             top = max(top, size - self._step)
         self._wrapped = True

@@ -129,6 +129,8 @@ def matching(wanted: str, streams: Sequence[Stream]) -> list[Stream]:
 
 
 class LslDriver:
+    """`wanted` is as `matching` takes it. After a loss, only a stream that can be the same one is taken."""
+
     def __init__(self, wanted: str) -> None:
         self._wanted = wanted
         self._inlet: pylsl.StreamInlet | None = None
@@ -186,7 +188,8 @@ class LslDriver:
                 stamps.append(more_stamps)
         if len(blocks) > 1:
             data, timestamps = np.concatenate(blocks), np.concatenate(stamps)
-        if offset := clock.offset(float(np.fmin(timestamps.item(-1), timestamps.item(0)))):
+        earliest = float(np.fmin(timestamps.item(0), timestamps.item(-1)))  # one of them may be wild or NaN
+        if offset := clock.offset(earliest):
             timestamps += offset
         return Chunk(data, timestamps)
 

@@ -18,6 +18,7 @@ from rtclean.channels.triggers import TriggerLine
 from rtclean.chunk import Event, StampedMarker
 from rtclean.errors import UserError
 from rtclean.sources import lsl
+from rtclean.sources.drivers import lsl as lsl_driver
 from rtclean.sources.drivers.base import Driver, Lost, Unavailable
 from rtclean.sources.drivers.lsl import LslDriver, RemoteClock, connect, full_info, matching
 from rtclean.sources.drivers.serial import Port
@@ -64,7 +65,7 @@ class MarkerStream:
             self._signal = driver.stream
 
     def open(self) -> None:
-        streams = self._seen or lsl.find_streams(0.7)
+        streams = self._seen or lsl.find_streams(lsl_driver.SEARCHES_S[0])
         self._seen = ()
         found = self.among(streams)
         if len(found) > 1:

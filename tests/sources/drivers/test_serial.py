@@ -90,7 +90,9 @@ def test_mistakes_say_what_to_do(open_input, terminal, on_open, monkeypatch):
 )
 def test_any_delimiter_gives_the_same_values(values, style, trailing):
     delimiter, point = style
-    line = delimiter.join(repr(value).replace(".", point) for value in values) + delimiter * trailing
+    line = delimiter.join(repr(value).replace(".", point) for value in values)
+    if trailing:
+        line += delimiter
     assert parse_fields(split_line(line.encode())) == values
 
 

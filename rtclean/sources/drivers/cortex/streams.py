@@ -99,11 +99,10 @@ class Streams:
     def _check_status(self, stream: str, row: Mapping[str, float], time: float) -> None:
         """`eq` also rates each sensor, but movement lowers that, so contact is taken from `dev` alone."""
         if stream == "dev":
-            contacts = ((name, row.get(name, math.nan) <= POOR_CONTACT) for name in self._sensors)
-            if poor := [name for name, bad in contacts if self._has_begun(name, bad, time)]:
-                self.warn(
-                    f"The headset reports poor contact at {', '.join(poor)}. Wet or reseat the sensors."
-                )
+            is_poor = {name: row.get(name, math.nan) <= POOR_CONTACT for name in self._sensors}
+            names = ", ".join(name for name in is_poor if self._has_begun(name, is_poor[name], time))
+            if names:
+                self.warn(f"The headset reports poor contact at {names}. Wet or reseat the sensors.")
         percent = row.get("BatteryPercent", row.get("batteryPercent", 25 * row.get("Battery", math.nan)))
         rates_battery = stream == "dev" or "dev" not in self._cols
         if rates_battery and self._has_begun("battery", 0 <= percent <= LOW_BATTERY_PERCENT, time):
@@ -118,14 +117,16 @@ class Streams:
         if present == (trouble in self._warned):
             self._changed.pop(trouble, None)
         elif time - self._changed.setdefault(trouble, time) >= LASTING_S:
-            self._warned ^= {trouble}
             del self._changed[trouble]
-            return present
+            if present:
+                self._warned.add(trouble)
+                return True
+            self._warned.remove(trouble)
         return False
 
 
 def _flat(values: Any) -> Iterator[Any]:
-    """`dev` has its sensors in a list within the list."""
+    """The stream `dev` has its sensors in a list within the list."""
     if not isinstance(values, list):
         return
     for value in values:
