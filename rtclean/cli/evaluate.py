@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from rich.table import Column, Table
 
-from rtclean.cli.options import CLEANING, RECORDING, with_settings
+from rtclean.cli.options import CLEANING, RECORDING, Switch, with_settings
 from rtclean.cli.outputs import check_outputs, inputs_of
 from rtclean.decoding.settings import marker_classes
 from rtclean.errors import UserError
@@ -22,16 +22,7 @@ from rtclean.text import split_list
 if TYPE_CHECKING:
     from rtclean.evaluation.comparison import Comparison
 
-IN_TERMINAL = (
-    "power_ratio",
-    "harm",
-    "estimated_error",
-    "error",
-    "accuracy_percent",
-    "auc",
-    "delay_ms",
-    "cpu_percent",
-)
+PAGE_ONLY = ("power_during_uv2", "power_between_uv2", "rmse_uv", "mape_percent", "r2")  # columns
 
 
 @with_settings(RECORDING, CLEANING)
@@ -41,13 +32,13 @@ def command(
     *,
     output: Annotated[Path, Parameter(alias="-o")] = Path("report.html"),
     compare: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
-    add_artifacts: Annotated[bool, Parameter(negative=())] = False,
-    seed: Annotated[int, Parameter(validator=validators.Number(gte=0))] = 0,
+    add_artifacts: Switch = False,
+    seed: Annotated[int | None, Parameter(validator=validators.Number(gte=0))] = None,
     freqs: str | None = None,
     classes: str | None = None,
     skip: Annotated[float, Parameter(validator=validators.Number(gte=0))] = 0.0,
     duration: Annotated[float | None, Parameter(validator=validators.Number(gt=0))] = None,
-    overwrite: Annotated[bool, Parameter(negative=())] = False,
+    overwrite: Switch = False,
     settings: Settings,
 ) -> None:
     """Compare the methods on your own recording, and write a page that says which to use.
@@ -55,11 +46,11 @@ def command(
     Args:
         file: A recording, in any format that `rtclean clean` reads.
         output: The page. The same numbers go beside it, in a .json file of the same name.
-        compare: Methods or chains, with spaces between them. Without this or --method, every one that fits.
-        add_artifacts: Contaminate a clean recording, so that the right answer is known.
-        seed: Another number adds other artifacts.
-        freqs: SSVEP flicker frequencies, such as 7,9,11,13; those that the markers name unless told.
-        classes: The markers that start a trial, each perhaps renamed: T1=left,T2=right. All unless told.
+        compare: Methods or chains, with spaces between them. By default, the usual methods that can run.
+        add_artifacts: Add artifacts to a clean recording, so that the true EEG is known.
+        seed: With --add-artifacts, each seed gives different artifacts (default: 0).
+        freqs: SSVEP flicker frequencies, such as 7,9,11,13. By default, those that the markers name.
+        classes: The markers that start a trial, with optional new names: T1=left,T2=right. By default, all.
         skip: Seconds to leave out at the start.
         duration: Seconds to use (default: up to 600).
         overwrite: Replace the page and the .json file if they exist.
@@ -70,44 +61,54 @@ def command(
         )
     if not isfinite(skip + (duration or 0)):
         raise UserError("--skip and --duration take a number of seconds.")
-    numbers, labels = output.with_suffix(".json"), marker_classes(classes)
-    check_outputs((output, numbers), overwrite, inputs_of(settings, [file]))
+    if seed is not None and not add_artifacts:
+        raise UserError("--seed chooses the artifacts that are added, so it needs --add-artifacts.")
+    if add_artifacts and seed is None:
+        seed = 0
+    labels = marker_classes(classes)
+    methods = compare or []
+    if settings.cleaning.method:
+        methods = [settings.cleaning.method, *methods]
+    json_path = output.with_suffix(".json")
+    check_outputs((output, json_path), overwrite, inputs_of(settings, [file]))
 
     from rtclean.evaluation import comparison, page, scene
 
-    methods = [*filter(None, [settings.cleaning.method]), *(compare or ())]
-    console = Console(markup=False, highlight=False, emoji=False)
-    columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn()
+    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+    columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn())
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Reading", total=1)
         eeg = scene.load_stretch(file, settings, skip, duration)
         result = comparison.compare(
-            scene.set_scene(eeg, settings, skip, seed if add_artifacts else None),
+            scene.set_scene(eeg, settings, start=skip, seed=seed),
             methods,
-            split_list(freqs or ""),
-            labels,
-            lambda method, share: bar.update(task, description=f"Running {method}", completed=share),
+            freqs=split_list(freqs or ""),
+            classes=labels,
+            progress=lambda method, share: bar.update(task, description=f"Running {method}", completed=share),
         )
-        bar.update(task, description="Drawing")
+        bar.update(task, description="Drawing", completed=1)
         html = page.render(result, Path(file).name)
-    write_json(numbers, result.document(Path(file).name))
+    write_json(json_path, result.document(Path(file).name))
     write_text(output, html)
     _summarise(result, console)
-    console.print(f"Wrote {output} and {numbers}.", soft_wrap=True)
+    console.print(f"Wrote {output} and {json_path}.")
 
 
 def _summarise(result: Comparison, console: Console) -> None:
-    from rtclean.evaluation import tables, wording
+    from rtclean.evaluation import figures, page
 
-    cautions = wording.cautions(result)
-    for line in (*(note for note in result.notes if note not in cautions), *wording.not_run(result)):
-        console.print(line, soft_wrap=True)
-    scores = tables.score_table(result, IN_TERMINAL)
-    headings = (Column(f"{title}\n{unit}", justify="right") for title, unit in scores.headings)
+    cautions = page.cautions(result)
+    for note in result.notes:
+        if note not in cautions:
+            console.print(note)
+    for reason, methods in page.by_reason(result.skipped).items():
+        console.print(f"Not run: {methods}. {reason}")
+    columns, rows = page.score_table(result, [key for key in page.COLUMNS if key not in PAGE_ONLY])
+    headings = (Column(f"{column.title}\n{column.unit}", justify="right") for column in columns)
     table = Table("Method", *headings, box=None, pad_edge=False)
-    for name, cells in scores.rows.items():
-        table.add_row(tables.label(name), *cells)
-    console.print("", table, "", sep="\n")
-    decoder = [wording.decoder(result.task)] if result.task else []
-    for line in (*decoder, f"{wording.headline(result)}. {result.advice.reason}", *cautions):
-        console.print(line, soft_wrap=True)
+    for method, cells in rows.items():
+        table.add_row(figures.label(method), *cells)
+    console.print("", table, "", sep="\n", soft_wrap=False)
+    if result.task:
+        console.print(page.describe_decoder(result.task))
+    console.print(f"{page.headline(result)}. {result.advice.reason}", *cautions, sep="\n")

@@ -1,7 +1,7 @@
 """Streams a scene through each method, as the service would, and gathers the results."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from time import process_time
 from typing import Any, NamedTuple
 
@@ -11,17 +11,21 @@ from threadpoolctl import threadpool_limits
 from rtclean.cleaner import Cleaner
 from rtclean.errors import UserError
 from rtclean.evaluation.advice import UNCLEANED, Advice, advise, standard_error
-from rtclean.evaluation.results import Excerpt, Judge, Result
-from rtclean.evaluation.scene import Scene, changed
+from rtclean.evaluation.results import Excerpt, Result, Scorer
+from rtclean.evaluation.scene import Scene
 from rtclean.evaluation.spans import spans_of
 from rtclean.evaluation.task import Task
 from rtclean.methods import stage_class
 from rtclean.methods.model_file import method_of
 from rtclean.offline.as_live import split_at_gaps
+from rtclean.settings import Settings
+from rtclean.signal import Signal
+from rtclean.text import split_list
 
-FORMAT, VERSION = "rtclean-evaluation", 1
-USUAL_METHODS = ("wiener-net", "cnn-lstm", "rls", "lms", "regression", "ica")
-CHUNKS_PER_S = 32  # about what an amplifier sends, since the cost depends on it
+FORMAT = "rtclean-evaluation"
+VERSION = 1
+DEFAULT_METHODS = ("wiener-net", "cnn-lstm", "rls", "lms", "regression", "ica")
+CHUNKS_PER_S = 32  # about what an amplifier sends; a method's processor time depends on it
 
 Progress = Callable[[str, float], None]  # takes a method's name, and the share of all the work that is done
 
@@ -41,38 +45,49 @@ class Comparison:
     excerpt: Excerpt
     results: dict[str, Result]  # the uncleaned signal first
     truth: Result | None  # the recording before artifacts were added
-    models: dict[str, str]  # the user's own model, for the methods that took it
-    skipped: dict[str, str]  # method -> why it did not run
     task: dict[str, Any] | None
     accuracy_margin: float | None  # the standard error, in points; None unless a decoder beats guessing
     advice: Advice
     notes: list[str]
+    models: dict[str, str] = field(default_factory=dict)  # the user's model, for each method that took it
+    skipped: dict[str, str] = field(default_factory=dict)  # method -> why it did not run
+
+    @property
+    def raw(self) -> Result:
+        return self.results[UNCLEANED]
 
     @property
     def featured(self) -> Result:
-        """The method that is shown in detail: the advised one, or else the one with the least error."""
+        """The method that is shown in detail: the advised one, or else the one with the lowest error."""
+        if self.advice.method and self.advice.method != UNCLEANED:
+            return self.results[self.advice.method]
         cleaned = [result for name, result in self.results.items() if name != UNCLEANED]
-        return min(
-            cleaned or self.results.values(),
-            key=lambda result: (result.method != self.advice.method, result.evidence.error or 0),
-        )
+        return min(cleaned, key=lambda result: result.evidence.error or 0, default=self.raw)
+
+    def run_command(self, method: str) -> str:
+        """The command that cleans a live source as `method` cleaned this recording."""
+        settings = self.scene.settings
+        settings = settings.changed(method=method, model=self.models.get(method), refs=self.scene.eeg.refs)
+        used = _stages_of([method], settings)
+        stages = {stage: values for stage, values in settings.stages.items() if stage in used}
+        return replace(settings, stages=stages).run_command()
 
     def document(self, file: str) -> dict[str, Any]:
         """Every number of the page, for the JSON file."""
-        scene, cleaning = self.scene, self.scene.settings.cleaning
-        spans = [[span.start, span.stop] for span in spans_of(scene.artifacts)]
+        scene = self.scene
+        spans = np.array([[span.start, span.stop] for span in spans_of(scene.artifacts)])
         return {
             "format": FORMAT,
             "version": VERSION,
             "file": file,
             "sfreq": scene.sfreq,
             "start_s": scene.start,
-            "duration_s": len(scene.before) / scene.sfreq,
+            "duration_s": scene.eeg.duration,
             "warm_up_s": scene.warm_up / scene.sfreq,
             "channels": scene.channels,
             "refs": list(scene.eeg.refs),
-            "prefilter": cleaning.prefilter,
-            "mains": cleaning.mains,
+            "prefilter": scene.settings.cleaning.prefilter,
+            "mains": scene.settings.cleaning.mains,
             "models": self.models,
             "settings": {
                 f"{stage}.{key}": str(value)
@@ -83,12 +98,12 @@ class Comparison:
                 "added": scene.truth is not None,
                 "seed": scene.seed,
                 "share": float(scene.artifacts.mean()),
-                "spans_s": (scene.start + np.array(spans) / scene.sfreq).round(3).tolist(),
+                "spans_s": (scene.start + spans / scene.sfreq).round(3).tolist(),
             },
             "clean_s": scene.baseline.quiet_seconds,
             "task": self.task,
             "methods": {name: result.scores.model_dump() for name, result in self.results.items()},
-            "truth": self.truth and self.truth.scores.model_dump(),
+            "truth": self.truth.scores.model_dump() if self.truth else None,
             "skipped": self.skipped,
             "advice": self.advice._asdict() | {"accuracy_margin": self.accuracy_margin},
             "notes": self.notes,
@@ -102,19 +117,14 @@ def compare(
     classes: Mapping[str, str] | None = None,
     progress: Progress = lambda method, share: None,
 ) -> Comparison:
-    """What is asked for by name must be possible. Otherwise what cannot be done is left out with a note."""
-    cleaners, models, skipped = _cleaners(scene, methods)
+    """Run and score `methods`, or else the default ones.
 
-    def outputs() -> Iterator[Output]:
-        for done, (name, cleaner) in enumerate(cleaners.items()):
-            parts, busy = [], 0.0
-            for share, part, seconds in _stream(cleaner, scene):
-                parts.append(part)
-                busy += seconds
-                progress(name, (done + share) / len(cleaners))
-            yield Output(name, np.vstack(parts), cleaner.delay, 100 * busy * scene.sfreq / len(scene.before))
-
-    return replace(compare_outputs(scene, outputs(), freqs, classes), models=models, skipped=skipped)
+    A method or a decoder that cannot run is an error if it was asked for, and otherwise gets a note.
+    """
+    cleaners, models, skipped = _make_cleaners(scene, methods)
+    comparison = compare_outputs(scene, _stream(scene.eeg, cleaners, progress), freqs, classes)
+    notes = comparison.notes + _unused_settings(scene.settings, cleaners)
+    return replace(comparison, notes=notes, models=models, skipped=skipped)
 
 
 def compare_outputs(
@@ -123,50 +133,68 @@ def compare_outputs(
     freqs: Sequence[str] = (),
     classes: Mapping[str, str] | None = None,
 ) -> Comparison:
-    """The same for signal that is cleaned already, such as what the service published."""
-    task, notes = None, list(scene.notes)
+    """Score signals that are cleaned already, such as what the service published."""
+    notes = list(scene.notes)
     try:
         task = Task(scene, freqs, classes or {})
     except UserError as error:
         if freqs or classes:
             raise
+        task = None
         notes.append(f"No decoder was run. {error}")
-    judge = Judge(scene, task)
-    results = {UNCLEANED: judge(UNCLEANED, scene.before)}
+    scorer = Scorer(scene, task)
+    results = {UNCLEANED: scorer.score_uncleaned()}
     for output in outputs:
-        results[output.method] = result = judge(output.method, scene.judged(output.data), output.delay)
-        result.scores.cpu_percent = output.cpu_percent
-    truth = None if scene.truth is None else judge("truth", scene.truth)
-    about = task.describe() if task else None
-    margin = _margin(results.values(), about)
-    evidence = {name: r.evidence if margin else r.evidence._replace(hits=None) for name, r in results.items()}
-    advice = advise(evidence, scene.share, scene.baseline.quiet_seconds)
-    return Comparison(scene, judge.excerpt, results, truth, {}, {}, about, margin, advice, notes)
+        results[output.method] = scorer.score(output.method, scene.judged(output.data), output.delay)
+        results[output.method].scores.cpu_percent = output.cpu_percent
+
+    evidence = {name: result.evidence for name, result in results.items()}
+    margin = _accuracy_margin(results.values(), task) if task else None
+    if margin is None:
+        evidence = {name: each._replace(hits=None) for name, each in evidence.items()}
+    return Comparison(
+        scene=scene,
+        excerpt=scorer.excerpt,
+        results=results,
+        truth=None if scene.truth is None else scorer.score("truth", scene.truth),
+        task=task.describe() if task else None,
+        accuracy_margin=margin,
+        advice=advise(evidence, scene.share, scene.baseline.quiet_seconds),
+        notes=notes,
+    )
 
 
-def _margin(results: Iterable[Result], task: Mapping[str, Any] | None) -> float | None:
-    scored = [(r.scores.accuracy_percent or 100 * (r.scores.auc or 0), r.evidence.hits) for r in results]
-    best, hits = max(scored, key=lambda pair: pair[0])
-    return standard_error(hits) if task and hits is not None and best > task["luck_percent"] else None
+def _accuracy_margin(results: Iterable[Result], task: Task) -> float | None:
+    """The standard error of the decoder's best score, or None if guessing could give that score."""
+
+    def percent(result: Result) -> float:
+        return result.scores.accuracy_percent or 100 * (result.scores.auc or 0)
+
+    best = max(results, key=percent)
+    if best.evidence.hits is None or percent(best) <= task.describe()["luck_percent"]:
+        return None
+    return standard_error(best.evidence.hits)
 
 
-def _cleaners(
+def _make_cleaners(
     scene: Scene, methods: Sequence[str]
 ) -> tuple[dict[str, Cleaner], dict[str, str], dict[str, str]]:
-    """By method: its cleaner, the user's model if it takes it, or else why it cannot run."""
-    eeg, model = scene.eeg, scene.settings.cleaning.model
-    owner = model and method_of(model)
+    """By method: the cleaners, the user's model where one takes it, and why the others cannot run."""
+    eeg = scene.eeg
+    model = scene.settings.cleaning.model
+    owner = method_of(model) if model else None
     cleaners, models, skipped = {}, {}, {}
-    for method in methods or USUAL_METHODS:
-        takes_model = owner in method.lower().replace(" ", "").split(",")
-        if not (methods or takes_model or eeg.refs) and stage_class(method).needs_refs:
+    for method in methods or DEFAULT_METHODS:
+        takes_model = owner in split_list(method.lower())
+        required = bool(methods) or takes_model
+        if not required and not eeg.refs and stage_class(method).needs_refs:
             skipped[method] = "Reference channels are needed; name them with --refs."
             continue
-        settings = changed(scene.settings, model=model if takes_model else None)
+        settings = scene.settings if takes_model else scene.settings.changed(model=None)
         try:
             cleaner = settings.cleaner(eeg.sfreq, eeg.ch_names, eeg.refs, method)
         except UserError as error:
-            if methods or takes_model:
+            if required:
                 raise
             skipped[method] = str(error)
             continue
@@ -179,15 +207,37 @@ def _cleaners(
     return cleaners, models, skipped
 
 
-def _stream(cleaner: Cleaner, scene: Scene) -> Iterator[tuple[float, np.ndarray, float]]:
-    """Every few seconds of signal: the share that is done, the output, and the processor time it took."""
-    data, size = scene.eeg.data, max(1, round(scene.sfreq / CHUNKS_PER_S))
-    chunks = list(split_at_gaps((data[at : at + size] for at in range(0, len(data), size)), scene.eeg.gaps))
-    batch = 5 * CHUNKS_PER_S
-    with threadpool_limits(1):
-        for start in range(0, len(chunks), batch):
-            stop, began = min(start + batch, len(chunks)), process_time()
-            out = [cleaner.step(chunk, after_gap=after_gap).data for chunk, after_gap in chunks[start:stop]]
-            took = process_time() - began
-            yield stop / len(chunks), np.vstack(out), took
-    yield 1.0, cleaner.flush(), 0.0
+def _stream(eeg: Signal, cleaners: Mapping[str, Cleaner], progress: Progress) -> Iterator[Output]:
+    """Each method's output in turn, so that they are not all in memory at once."""
+    size = max(1, round(eeg.sfreq / CHUNKS_PER_S))
+    chunks = list(split_at_gaps((eeg.data[at : at + size] for at in range(0, len(eeg.data), size)), eeg.gaps))
+    for n_done, (method, cleaner) in enumerate(cleaners.items()):
+        parts = []
+        with threadpool_limits(1):
+            began = process_time()
+            for k, (chunk, after_gap) in enumerate(chunks):
+                parts.append(cleaner.step(chunk, after_gap=after_gap).data)
+                if k % (5 * CHUNKS_PER_S) == 0:
+                    progress(method, (n_done + k / len(chunks)) / len(cleaners))
+            cpu_percent = 100 * (process_time() - began) / eeg.duration
+        yield Output(method, np.vstack([*parts, cleaner.flush()]), cleaner.delay, cpu_percent)
+
+
+def _stages_of(methods: Iterable[str], settings: Settings) -> set[str]:
+    stages = {stage for method in methods for stage in split_list(method)}
+    if settings.cleaning.prefilter:
+        stages.add("prefilter")
+    return stages
+
+
+def _unused_settings(settings: Settings, methods: Iterable[str]) -> list[str]:
+    """Warnings and not errors, because a lab's settings file may well have a table for every method."""
+    used = _stages_of(methods, settings)
+    warnings = []
+    for stage, values in settings.stages.items():
+        if values and stage not in used:
+            names = ", ".join(f"{stage}.{key}" for key in values)
+            warnings.append(f"Warning: {names} had no effect, because {stage} was not run.")
+    if settings.cleaning.mains and not settings.cleaning.prefilter:
+        warnings.append("Warning: --mains had no effect, because prefilter was not run.")
+    return warnings

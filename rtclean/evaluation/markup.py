@@ -1,60 +1,25 @@
-"""The parts of a page: one HTML file with no script, which fetches nothing.
+"""Fills the templates. Each page is one HTML file with no script, and fetches nothing."""
 
-Functions here return markup, and escape every argument but those named `parts`.
-"""
-
-from collections.abc import Iterable, Mapping
-from html import escape
-from importlib.resources import files
 from typing import Any
 
-from rtclean.evaluation.drawing import Drawing, as_address
+from jinja2 import Environment, PackageLoader, StrictUndefined
 
-POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-
-
-def document(kicker: str, title: str, facts: str, *parts: str) -> str:
-    style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
-    return f"""<!doctype html>
-<html lang="en">
-<head>
-<meta name="generator" content="{escape(kicker)}">
-<meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="{POLICY}">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-{text("title", title)}
-<style>{style}</style>
-</head>
-<body>
-<header>{text("p", kicker, "kicker")}{text("h1", title)}{text("p", facts, "quiet")}</header>
-{"".join(parts)}
-</body>
-</html>
-"""
+from rtclean.channels.names import listing
+from rtclean.evaluation.drawing import short_name, svg_url
+from rtclean.text import counted
 
 
-def text(tag: str, words: str, kind: str = "") -> str:
-    return f"<{tag}{f' class={kind}' * bool(kind)}>{escape(words)}</{tag}>"
+def formatted(value: Any, spec: str) -> str:
+    """With a dash for a missing value."""
+    return "–" if value is None else format(value, spec)
 
 
-def section(title: str, *parts: str) -> str:
-    return f"<section>{text('h2', title)}{''.join(parts)}</section>\n"
-
-
-def figure(draw: Drawing, subject: Any, caption: str) -> str:
-    image = f'<img src="{as_address(draw, subject)}" alt="{escape(caption)}">'
-    return f"<figure>{image}{text('figcaption', caption)}</figure>"
-
-
-def bullets(items: Iterable[str]) -> str:
-    return f"<ul>{''.join(text('li', item) for item in items)}</ul>"
-
-
-def terms(meanings: Mapping[str, str]) -> str:
-    return f"<dl class=terms>{''.join(text('dt', a) + text('dd', b) for a, b in meanings.items())}</dl>"
-
-
-def table(headings: Iterable[tuple[str, str]], parts: Iterable[str], kind: str = "scores") -> str:
-    """Each heading has a line to go under it, and `parts` are the rows."""
-    head = "".join(f"<th>{escape(title)}{text('small', unit)}</th>" for title, unit in headings)
-    return f"<div class=wide><table class={kind}><thead><tr>{head}</tr></thead>{''.join(parts)}</table></div>"
+templates = Environment(
+    loader=PackageLoader("rtclean.evaluation"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+templates.filters.update(fmt=formatted, counted=counted, listing=listing, short_name=short_name)
+templates.globals.update(svg_url=svg_url)

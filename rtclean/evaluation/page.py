@@ -1,158 +1,159 @@
-"""The report. Each section is a function of the comparison, so that other reports can use it too."""
+"""A comparison's page, and the sentences and the table that the terminal shows too."""
 
-from html import escape
-
-import numpy as np
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 from rtclean.channels.names import listing
-from rtclean.decoding.trials import REST
-from rtclean.evaluation import figures, markup, traces, wording
-from rtclean.evaluation.advice import RULE, UNCLEANED
+from rtclean.evaluation import advice, drawing, figures, measures, spans
+from rtclean.evaluation.advice import MAX_HARM, MIN_QUIET_S, UNCLEANED
 from rtclean.evaluation.comparison import Comparison
-from rtclean.evaluation.drawing import INK, short_name, tint
-from rtclean.evaluation.markup import figure, section, text
-from rtclean.evaluation.scalp import placed
-from rtclean.evaluation.sources import Powers, above_rest
-from rtclean.evaluation.tables import Table, label, score_table, snr_table
-from rtclean.hints import command_line
+from rtclean.evaluation.markup import formatted, templates
 
-ELECTRODES_PER_TABLE = 16
+MIN_ARTIFACT_S = 10
+MAX_ERROR = 2  # times the EEG's RMS
+MAX_MARGIN = 5  # points of accuracy
+MAX_CPU_PERCENT = 70
+
+
+class Column(NamedTuple):
+    title: str
+    unit: str
+    spec: str  # for `format`
+
+
+COLUMNS = {
+    "power_during_uv2": Column("Power in artifacts", "µV²", ",.1f"),
+    "power_between_uv2": Column("Power between artifacts", "µV²", ",.1f"),
+    "power_ratio": Column("Power ratio", "ideal 1", ",.2f"),
+    "harm": Column("Change to clean signal", f"limit {MAX_HARM:.0%}", ".1%"),
+    "estimated_error": Column("Estimated error", "ideal 0.5", ".2f"),
+    "error": Column("Error", "ideal 0", ".2f"),
+    "rmse_uv": Column("RMSE", "µV", ",.1f"),
+    "mape_percent": Column("MAPE", "%", ",.0f"),
+    "r2": Column("R²", "ideal 1", ".2f"),
+    "accuracy_percent": Column("Accuracy", "%", ".1f"),
+    "auc": Column("P300 AUC", "chance 0.5", ".3f"),
+    "delay_ms": Column("Delay", "ms", ".0f"),
+    "cpu_percent": Column("CPU", "% of a core", ".1f"),
+}
+TRUTH_KEYS = {"power_during_uv2", "power_between_uv2", "power_ratio", "accuracy_percent", "auc"}
+
+# The macros of sections.html. Each takes a Comparison, and gives nothing if it has nothing to show.
+sections: Any = templates.get_template("sections.html").make_module({"figures": figures, "drawing": drawing})
+flicker = sections.flicker
+p300 = sections.p300
+sources = sections.sources
 
 
 def render(c: Comparison, file: str) -> str:
-    facts = wording.facts(c.document(file))
-    parts = (part(c) for part in SECTIONS)
-    return markup.document("rtclean evaluation", f"Artifact removal in {file}", facts, *parts)
-
-
-def verdict(c: Comparison) -> str:
-    parts = [text("h2", wording.headline(c)), text("p", c.advice.reason)]
-    if (best := c.advice.method) and best != UNCLEANED:
-        tiles = (
-            f"<div>{text('dt', title)}{text('dd', value)}</div>" for title, value in wording.tiles(c, best)
-        )
-        parts += [f"<dl class=tiles>{''.join(tiles)}</dl>", text("code", _command(c, best))]
-    parts += [text("p", caution, "caution") for caution in wording.cautions(c)]
-    return f"<section id=verdict>{''.join(parts)}</section>\n"
-
-
-def numbers(c: Comparison) -> str:
-    parts = [figure(figures.bars, c, wording.decoder(c.task))] if figures.panels(c) else []
-    parts.append(_table(score_table(c), c))
-    parts += [text("p", line, "quiet") for line in (*wording.not_chosen(c), *wording.not_run(c))]
-    return section("The methods side by side", *parts)
-
-
-def time_courses(c: Comparison) -> str:
-    parts = [figure(traces.overview, c, wording.OVERVIEW)]
-    if len(c.results) > 1:
-        parts.append(figure(traces.channel_traces, c, wording.CHANNEL_TRACES))
-    if len(c.results) != 2 or c.truth:
-        caption = wording.METHOD_TRACES + " The thin dark line is the true EEG." * bool(c.truth)
-        parts.append(figure(traces.method_traces, c, caption))
-    return section("Traces", *parts)
-
-
-def spectrograms(c: Comparison) -> str:
-    if len(c.results) < 2:
-        return ""
-    return section("Spectrograms", figure(figures.spectrograms, c, wording.SPECTROGRAMS))
-
-
-def spectra(c: Comparison) -> str:
-    judged = c.scene.during or c.scene.between
-    return section("Spectra", figure(figures.spectra, c, wording.SPECTRA)) if judged else ""
-
-
-def scalp(c: Comparison) -> str:
-    excess = c.results[UNCLEANED].scores.channel_excess_db
-    if not excess:
-        return ""
-    worst = sorted(excess, key=excess.__getitem__, reverse=True)[:3]
-    largest = ", ".join(f"{short_name(name)} ({excess[name]:+.0f} dB)" for name in worst)
-    caption = f"Largest at {largest}. {wording.SCALP}"
-    unplaced = [name for name, known in zip(excess, placed(list(excess)), strict=True) if not known]
-    if len(unplaced) == len(excess):
-        caption += " With 10-20 channel names this is drawn on a head."
-    elif unplaced:
-        caption += f" Not drawn, for want of a 10-20 name: {listing(unplaced)}."
-    if c.truth:
-        caption += " Added artifacts fall on the scalp at random."
-    return section("Where the artifacts are", figure(figures.scalp_maps, c, caption))
-
-
-def sources(c: Comparison) -> str:
-    before, shown = c.results[UNCLEANED].scores.log_power_by_kind, c.featured
-    if not before:
-        return ""
-    after = shown.scores.log_power_by_kind if shown.method != UNCLEANED else None
-    names = list(before[REST])
-    groups = np.array_split(np.arange(len(names)), -(-len(names) // ELECTRODES_PER_TABLE))
-    tables = [_source_table(c, before, after, [names[i] for i in group]) for group in groups]
-    loudest = text("p", wording.loudest(before))
-    return section("Artifacts by kind and electrode", loudest, *tables, text("p", wording.SOURCES, "quiet"))
-
-
-def flicker(c: Comparison) -> str:
-    if not c.results[UNCLEANED].scores.snr_ssvep:
-        return ""
-    return section("SNR_SSVEP", _table(snr_table(c), c), text("p", wording.SNR, "quiet"))
-
-
-def p300(c: Comparison) -> str:
-    if c.results[UNCLEANED].response is None:
-        return ""
-    return section("P300", figure(figures.responses, c, wording.P300))
-
-
-def methods(c: Comparison) -> str:
-    document = c.document("")
-    given = [f"Setting: {key} = {value}" for key, value in document["settings"].items()]
-    given += [f"Model of {method}: {path}" for method, path in c.models.items()]
-    notes = text("h3", "Notes") + markup.bullets([*c.notes, *given]) if c.notes or given else ""
-    terms = markup.terms({**wording.definitions(document), "The choice": RULE})
-    return section("How this was measured", terms, notes)
-
-
-# One that has nothing to show for a recording returns "".
-SECTIONS = (verdict, numbers, flicker, p300, time_courses, spectrograms, spectra, scalp, sources, methods)
-
-
-def _table(table: Table, c: Comparison) -> str:
-    colour = figures.colours(c)
-    rows = (
-        f"<tr{' class=best' * (name == c.advice.method)}>"
-        f'<th><i style="background:{colour.get(name, INK)}"></i>{escape(label(name))}</th>'
-        f"{''.join(text('td', cell) for cell in cells)}</tr>"
-        for name, cells in table.rows.items()
+    return templates.get_template("evaluation.html").render(
+        c=c,
+        report=c.document(file),
+        headline=headline(c),
+        cautions=cautions(c),
+        decoder=describe_decoder(c.task) if c.task else None,
+        scores=score_table(c, COLUMNS),
+        not_chosen=by_reason(c.advice.passed_over),
+        not_run=by_reason(c.skipped),
+        sections=sections,
+        figures=figures,
+        # The page explains the measures and the rule with the constants of these modules.
+        advice=advice,
+        measures=measures,
+        spans=spans,
     )
-    return markup.table([("Method", ""), *table.headings], rows)
 
 
-def _source_table(c: Comparison, before: Powers, after: Powers | None, names: list[str]) -> str:
-    signals = {"before": before} | ({f"after {c.featured.method}": after} if after else {})
-    rows = []
-    for kind in before:
-        for when, powers in signals.items():
-            cells = dict.fromkeys(names, "<td>–</td>") | {
-                name: f'<td style="{tint(db)}">{round(db)}<small>{powers[kind][name]:.2f}</small></td>'
-                for name, db in above_rest(powers[kind], before).items()
-            }
-            title = f"<th>{escape(kind)}{text('small', when)}</th>"
-            row = title + "".join(cells[name] for name in names)
-            rows.append(f"<tr{' class=first' * (when == 'before')}>{row}</tr>")
-    headings = ((short_name(name), "reference" * (name in c.scene.eeg.refs)) for name in names)
-    return markup.table([("Kind", ""), *headings], rows, "sources")
+def score_table(c: Comparison, keys: Iterable[str]) -> tuple[list[Column], dict[str, list[str]]]:
+    """The columns of `keys` that this recording can fill, and each method's cells."""
+    rows = {method: result.scores.model_dump() for method, result in c.results.items()}
+    if c.truth:
+        rows["true EEG"] = c.truth.scores.model_dump(include=TRUTH_KEYS)
+        keys = [key for key in keys if key != "estimated_error"]
+    keys = [key for key in keys if any(row.get(key) is not None for row in rows.values())]
+    cells = {name: [formatted(row.get(key), COLUMNS[key].spec) for key in keys] for name, row in rows.items()}
+    return [COLUMNS[key] for key in keys], cells
 
 
-def _command(c: Comparison, method: str) -> str:
-    words = ["run", "SOURCE", "--method", method]
-    if refs := c.scene.eeg.refs:
-        words += ["--refs", ",".join(refs)]
-    if method in c.models:
-        words += ["--model", c.models[method]]
-    if not c.scene.settings.cleaning.prefilter:
-        words.append("--no-prefilter")
-    if factor := c.scene.settings.input.decimate:
-        words += ["--decimate", str(factor)]
-    return command_line(*words) + "  # and the stage settings listed below" * bool(c.scene.settings.stages)
+def by_reason(reasons: Mapping[str, str]) -> dict[str, str]:
+    """From method -> reason to reason -> the names of its methods, as text."""
+    groups: dict[str, list[str]] = {}
+    for method, reason in reasons.items():
+        groups.setdefault(reason, []).append(figures.label(method))
+    return {reason: ", ".join(methods) for reason, methods in groups.items()}
+
+
+def headline(c: Comparison) -> str:
+    if c.advice.method is None:
+        return "This recording cannot tell the methods apart"
+    if c.advice.method == UNCLEANED:
+        return "Leave this signal uncleaned"
+    return f"Use {c.advice.method}"
+
+
+def describe_decoder(task: Mapping[str, Any]) -> str:
+    classes = listing(task["classes"])
+    if not task["decoder"]:
+        return f"A decoder has nothing to choose from with only {classes}, so only SNR_SSVEP was measured."
+    scored = f"decoder ({task['decoder']}; {task['validation']}) was scored on {task['trials']}"
+    luck = task["luck_percent"]
+    if task["kind"] == "p300":
+        return f"The P300 {scored} flashes. Guessing gives an AUC above {luck / 100:.2f} one time in twenty."
+    return (
+        f"The {'SSVEP' if task['kind'] == 'ssvep' else 'imagery'} {scored} trials of {classes}. Guessing "
+        f"gives {task['chance_percent']:.0f}% on average, and more than {luck:.0f}% one time in twenty."
+    )
+
+
+def cautions(c: Comparison) -> list[str]:
+    """What a reader must know before acting on the advice."""
+    advised = c.advice.method
+    lines = []
+    if c.truth:
+        lines.append(
+            "wiener-net and cnn-lstm were trained on artifacts like the added ones, which flatters those two "
+            "networks. The added artifacts also have random scalp maps, which makes ica look worse. Before "
+            "you decide, evaluate a recording that has real artifacts, without --add-artifacts."
+        )
+    elif not advised:
+        lines.append(
+            "Record a minute or two of rest with a blink or a clench every few seconds, or add artificial "
+            "artifacts to a clean recording with --add-artifacts."
+        )
+    seconds = sum(piece.stop - piece.start for piece in c.scene.during) / c.scene.sfreq
+    if advised and seconds < MIN_ARTIFACT_S:
+        lines.append(
+            f"The advice rests on only {seconds:.1f} s of artifacts. A longer recording may change it."
+        )
+    if c.scene.baseline.quiet_seconds < MIN_QUIET_S and len(c.results) > 1:
+        lines.append(
+            f"There is too little clean signal ({c.scene.baseline.quiet_seconds:.1f} s) to tell whether a "
+            "method harms it, so none was ruled out for that. Record half a minute of rest as well."
+        )
+    elif advised and c.scene.baseline.tense.mean() > 0.5:
+        lines.append(
+            "Most channels show muscle or poor contact all the time, which hides harm to the EEG. Check the "
+            "electrodes, and record half a minute with the face relaxed as well."
+        )
+    error = c.featured.evidence.error or 0
+    harm = c.featured.evidence.harm
+    if advised == c.featured.method and error > MAX_ERROR:
+        lines.append(
+            f"Even with this advice, the error during artifacts is {error:.1f} times the size of the EEG. "
+            "Do not trust the signal at those moments."
+        )
+    if advised == UNCLEANED and harm > MAX_HARM and error < (c.raw.evidence.error or 0) / 2:
+        lines.append(
+            f"{c.featured.method} removes most of the artifacts, but changes clean signal by {harm:.0%}. "
+            "It may still be useful if the artifacts trouble you more than that change."
+        )
+    if c.task and c.task["decoder"]:
+        if c.accuracy_margin is None:
+            lines.append("The decoder does no better than guessing here, so its score was not counted.")
+        elif c.accuracy_margin > MAX_MARGIN:
+            lines.append(
+                f"With so few trials, the decoder's score may be {c.accuracy_margin:.0f} points off."
+            )
+    if advised and (c.results[advised].scores.cpu_percent or 0) > MAX_CPU_PERCENT:
+        lines.append(f"{advised} may be too slow to run live on this computer. Check with rtclean bench.")
+    return lines + [note for note in c.notes if note.startswith("Warning")]

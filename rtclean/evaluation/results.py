@@ -1,4 +1,4 @@
-"""One row of the comparison: a signal's numbers, and what the figures need of it."""
+"""Scores one signal of a comparison, and keeps what the figures need of it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,12 +7,13 @@ import numpy as np
 from pydantic import BaseModel
 
 from rtclean.evaluation import measures
-from rtclean.evaluation.advice import Evidence
-from rtclean.evaluation.scene import Scene
+from rtclean.evaluation.advice import UNCLEANED, Evidence
+from rtclean.evaluation.scene import Scene, without_drift
 from rtclean.evaluation.sources import Powers, powers_by_kind, windows_by_kind
 from rtclean.evaluation.task import Snr, Task
 
-EXCERPT_S, EXCERPT_QUANTILE, EXCERPT_CHANNELS = 8.0, 0.75, 8
+EXCERPT_S = 8.0
+EXCERPT_CHANNELS = 8
 SPECTROGRAM_S = 30.0
 
 
@@ -38,7 +39,7 @@ class Scores(BaseModel):
 
 
 class Excerpt(NamedTuple):
-    """What the figures show. It is chosen before any method runs, so it flatters none."""
+    """The part that the figures show. It is chosen before any method runs, so it favours none."""
 
     span: slice
     channels: list[int]  # the most affected first
@@ -53,80 +54,92 @@ class Result:
     evidence: Evidence
     traces: np.ndarray  # (the excerpt's samples, its channels)
     long_trace: np.ndarray  # (samples,)
-    spectra: tuple[np.ndarray | None, np.ndarray | None]  # in artifacts and between them
+    spectra: dict[str, np.ndarray]  # "during" and "between" artifacts, where there are such pieces
     response: np.ndarray | None  # (samples, channels): the mean P300
 
 
 def choose_excerpt(scene: Scene, task: Task | None) -> Excerpt:
     """Around a fairly large artifact, and during a flicker if there is one."""
-    x = scene.measured(scene.before)
+    x = scene.baseline.before
     watching = task.watching if task else np.zeros(len(x), bool)
     pieces = [piece for piece in scene.during if watching[piece].all()] or scene.during
-    ranked = sorted(pieces, key=lambda piece: float(np.mean(x[piece] ** 2)))
-    centre = ranked[int(EXCERPT_QUANTILE * len(ranked))] if ranked else slice(len(x) // 2, len(x))
+    by_power = sorted(pieces, key=lambda piece: float(np.mean(x[piece] ** 2)))
+    centre = by_power[len(pieces) * 3 // 4] if pieces else slice(len(x) // 2, len(x))
 
     def around(seconds: float) -> slice:
         size = min(round(seconds * scene.sfreq), len(x))
-        start = int(np.clip(centre.start - size // 2, min(scene.warm_up, len(x) - size), len(x) - size))
+        start = min(max(centre.start - size // 2, scene.warm_up), len(x) - size)
         return slice(start, start + size)
 
     order = np.argsort(-np.mean(x[centre] ** 2, axis=0), kind="stable")
-    places = np.linspace(0, len(order) - 1, min(len(order), EXCERPT_CHANNELS)).round().astype(int)
-    channel = task.flicker_channel() if task and watching.any() else int(order[0])
-    return Excerpt(around(EXCERPT_S), order[places].tolist(), around(SPECTROGRAM_S), channel)
+    evenly = np.linspace(0, len(order) - 1, min(len(order), EXCERPT_CHANNELS)).round().astype(int)
+    long_channel = task.flicker_channel() if task and watching.any() else int(order[0])
+    return Excerpt(around(EXCERPT_S), order[evenly].tolist(), around(SPECTROGRAM_S), long_channel)
 
 
-class Judge:
+class Scorer:
     """Scores any number of signals on the same moments and the same trials."""
 
     def __init__(self, scene: Scene, task: Task | None) -> None:
-        self._scene, self._task = scene, task
-        self.excerpt, self.kinds = choose_excerpt(scene, task), windows_by_kind(scene)
-        self._before = scene.measured(scene.before)
-        self._truth = None if scene.truth is None else scene.measured(scene.truth)
+        self._scene = scene
+        self._task = task
+        self._kinds = windows_by_kind(scene)
+        self._truth = None if scene.truth is None else without_drift(scene.truth, scene.sfreq, scene.settings)
+        self.excerpt = choose_excerpt(scene, task)
 
-    def __call__(self, method: str, x: np.ndarray, delay: float = 0.0) -> Result:
+    def score_uncleaned(self) -> Result:
+        """Only this result has the references' powers, since no method returns the references."""
+        result = self.score(UNCLEANED, self._scene.before)
+        of_references = powers_by_kind(self._scene.references, self._scene.eeg.refs, self._kinds)
+        for kind, powers in (result.scores.log_power_by_kind or {}).items():
+            powers.update(of_references[kind])
+        return result
+
+    def score(self, method: str, x: np.ndarray, delay: float = 0.0) -> Result:
         """`x` has the form of `scene.before`, and `delay` is in seconds."""
-        scene, task, excerpt = self._scene, self._task, self.excerpt
-        measured = scene.measured(x)
-        scores, hits = self._powers(measured), None
-        errors, harms = scene.baseline.errors(measured), scene.baseline.harms(measured)
-        scores.delay_ms, scores.harm = 1000 * delay, float(harms.mean()) if len(harms) else None
-        error = scores.estimated_error = float(measures.typical(1 + errors) - 1) if len(errors) else None
-        if self._truth is not None and (known := measures.fidelity(measured, self._truth, scene.during)):
-            scores = scores.model_copy(update=known._asdict())
-            error, errors = known.error, measures.relative_errors(measured, self._truth, scene.during)
-        if task:
-            scores.snr_ssvep = task.snr(x)
-            if decoded := task.decode(x):
+        scene = self._scene
+        measured = without_drift(x, scene.sfreq, scene.settings)
+        scores = self._power_scores(measured)
+        scores.delay_ms = 1000 * delay
+        harms = scene.baseline.harms(measured)
+        if len(harms):
+            scores.harm = float(harms.mean())
+        errors = scene.baseline.errors(measured)
+        if scene.during:
+            scores.estimated_error = float(measures.geometric_mean(1 + errors) - 1)
+        error = scores.estimated_error
+        if scene.during and self._truth is not None:
+            errors = measures.relative_errors(measured, self._truth, scene.during)
+            error = scores.error = float(errors.mean())
+            against_truth = measures.rmse_mape_r2(measured, self._truth, scene.during)
+            scores.rmse_uv, scores.mape_percent, scores.r2 = against_truth
+        hits = None
+        if self._task:
+            scores.snr_ssvep = self._task.snr(x)
+            if decoded := self._task.decode(x):
                 scores.accuracy_percent, scores.auc, hits = decoded
+        pieces = {"during": scene.during, "between": scene.between}
         return Result(
-            method,
-            scores,
-            Evidence(error, errors, harms, hits, scores.delay_ms),
-            x[excerpt.span][:, excerpt.channels],
-            x[excerpt.long_span, excerpt.long_channel].copy(),
-            (
-                measures.spectrum(measured, scene.during, scene.sfreq),
-                measures.spectrum(measured, scene.between, scene.sfreq),
-            ),
-            task.response(x) if task else None,
+            method=method,
+            scores=scores,
+            evidence=Evidence(error, errors, harms, hits=hits, delay_ms=scores.delay_ms),
+            traces=x[self.excerpt.span][:, self.excerpt.channels],
+            long_trace=x[self.excerpt.long_span, self.excerpt.long_channel].copy(),
+            spectra={when: measures.spectrum(measured, p, scene.sfreq) for when, p in pieces.items() if p},
+            response=self._task.response(x) if self._task else None,
         )
 
-    def _powers(self, x: np.ndarray) -> Scores:
+    def _power_scores(self, x: np.ndarray) -> Scores:
         scene = self._scene
-        during, between = scene.during, scene.between
-        inside, rest = measures.power(x, during), measures.power(self._before, between)
-        scores = Scores(power_during_uv2=inside, power_between_uv2=measures.power(x, between))
-        if inside and rest:
-            scores.power_ratio = inside / rest
-            excess = measures.channel_power(x, during) / measures.channel_power(self._before, between)
-            scores.channel_excess_db = dict(
-                zip(scene.channels, (10 * np.log10(excess)).tolist(), strict=True)
-            )
-        if self.kinds:
-            scores.log_power_by_kind = powers_by_kind(x, scene.channels, self.kinds)
-            if x is self._before:  # no method returns the references
-                for kind, powers in powers_by_kind(scene.references, scene.eeg.refs, self.kinds).items():
-                    scores.log_power_by_kind[kind] |= powers
+        scores = Scores(
+            power_during_uv2=measures.power(x, scene.during),
+            power_between_uv2=measures.power(x, scene.between),
+            log_power_by_kind=powers_by_kind(x, scene.channels, self._kinds) or None,
+        )
+        rest = measures.power(scene.baseline.before, scene.between)
+        if scores.power_during_uv2 and rest:
+            scores.power_ratio = scores.power_during_uv2 / rest
+            channel_rest = measures.channel_power(scene.baseline.before, scene.between)
+            excess_db = 10 * np.log10(measures.channel_power(x, scene.during) / channel_rest)
+            scores.channel_excess_db = dict(zip(scene.channels, excess_db.tolist(), strict=True))
         return scores

@@ -1,67 +1,75 @@
 """The power of each kind of artifact at each electrode (Jurczak 2025, §5.1-5.2)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from rtclean.decoding.trials import REST, cues
-from rtclean.evaluation.measures import TINY, Pieces
+from rtclean.evaluation.measures import TINY
 from rtclean.evaluation.scene import Scene
-from rtclean.evaluation.spans import band_excess, find_artifacts
+from rtclean.evaluation.spans import EYES, MUSCLE, band_excess, find_artifacts
 
 ARTIFACT_MARKER = "artifact:"
-FOUND_KINDS = {(True, False): "eyes or movement", (False, True): "muscle", (True, True): "both at once"}
-FEWEST_WINDOWS = 3
+MIN_WINDOWS = 3
 
+Windows = dict[str, list[slice]]  # by kind, with rest first
 Powers = dict[str, dict[str, float]]  # kind -> electrode -> the mean of log10 µV²
 
 
-def windows_by_kind(scene: Scene) -> dict[str, Pieces]:
-    """Rest first. Markers such as `artifact:clench` name the kinds, and otherwise their band does."""
-    kinds = _marked(scene) or _found(scene)
+def windows_by_kind(scene: Scene) -> Windows:
+    """Markers such as `artifact:clench` name the kinds. Without those, an artifact's band does."""
+    kinds = _by_marker(scene) or _by_band(scene)
     kinds = {kind: windows for kind, windows in kinds.items() if windows}
     return kinds if REST in kinds and len(kinds) > 1 else {}
 
 
-def powers_by_kind(x: np.ndarray, names: Sequence[str], kinds: dict[str, Pieces]) -> Powers:
-    means = {
-        kind: np.mean([np.log10(np.mean(x[window] ** 2, axis=0) + TINY) for window in windows], axis=0)
-        for kind, windows in kinds.items()
-    }
-    return {kind: dict(zip(names, logs.tolist(), strict=True)) for kind, logs in means.items()}
+def powers_by_kind(x: np.ndarray, ch_names: Sequence[str], kinds: Windows) -> Powers:
+    powers = {}
+    for kind, windows in kinds.items():
+        logs = [np.log10(np.mean(x[window] ** 2, axis=0) + TINY) for window in windows]
+        powers[kind] = dict(zip(ch_names, np.mean(logs, axis=0).tolist(), strict=True))
+    return powers
 
 
-def above_rest(logs: Mapping[str, float], uncleaned: Powers) -> dict[str, float]:
-    """One kind's powers, in dB over those of the uncleaned signal at rest."""
-    return {name: 10 * (value - uncleaned[REST][name]) for name, value in logs.items()}
-
-
-def _marked(scene: Scene) -> dict[str, Pieces]:
-    """The whole seconds of each block, which lasts until the next cue."""
-    marks, size = sorted(cues(scene.eeg.markers), key=lambda marker: marker[0]), round(scene.sfreq)
-    if not any(text.startswith(ARTIFACT_MARKER) for _, text in marks):
+def _by_marker(scene: Scene) -> Windows:
+    """The whole seconds of each marked block. A block lasts until the next cue."""
+    markers = sorted(cues(scene.eeg.markers), key=lambda marker: marker[0])
+    if not any(text.startswith(ARTIFACT_MARKER) for _, text in markers):
         return {}
-    blocks: dict[str, list[slice]] = {REST: []}
-    for (start, text), (stop, _) in zip(marks, [*marks[1:], (len(scene.before), "")], strict=True):
+    size = round(scene.sfreq)
+    kinds: Windows = {REST: []}
+    for (start, text), (stop, _) in pairwise([*markers, (len(scene.before), "")]):
         if text == REST or text.startswith(ARTIFACT_MARKER):
-            seconds = (slice(at, at + size) for at in range(start, stop - size + 1, size))
             kind = text.removeprefix(ARTIFACT_MARKER).strip() or "unnamed"
-            blocks.setdefault(kind, []).extend(s for s in seconds if scene.sound[s].all())
-    # Some kinds show on a reference alone, and some are too weak to be found at all.
-    found = scene.artifacts | find_artifacts(scene.references, scene.sfreq, scene.sound)
-    kinds: dict[str, Pieces] = {}
-    for kind, block in blocks.items():
-        fitting = [s for s in block if (not found[s].any() if kind == REST else found[s].mean() >= 0.5)]
-        kinds[kind] = fitting if len(fitting) >= FEWEST_WINDOWS else block
-    return kinds | {REST: kinds[REST] or scene.between}
+            windows = [slice(at, at + size) for at in range(start, stop - size + 1, size)]
+            kinds.setdefault(kind, []).extend(window for window in windows if scene.usable[window].all())
+
+    # Some kinds show only on a reference. Others are too weak to be found, and keep all of their windows.
+    found = scene.artifacts | find_artifacts(scene.references, scene.sfreq, scene.usable)
+    for kind, windows in kinds.items():
+        if kind == REST:
+            typical = [window for window in windows if not found[window].any()]
+        else:
+            typical = [window for window in windows if found[window].mean() >= 0.5]
+        if len(typical) >= MIN_WINDOWS:
+            kinds[kind] = typical
+    kinds[REST] = kinds[REST] or scene.between
+    return kinds
 
 
-def _found(scene: Scene) -> dict[str, Pieces]:
-    excess = band_excess(scene.measured(scene.before), scene.sfreq, scene.sound)
-    kinds: dict[str, list[slice]] = {REST: scene.between, **{kind: [] for kind in FOUND_KINDS.values()}}
+def _by_band(scene: Scene) -> Windows:
+    slow = band_excess(scene.baseline.before, scene.sfreq, scene.usable, EYES)
+    fast = band_excess(scene.baseline.before, scene.sfreq, scene.usable, MUSCLE)
+    kinds: Windows = {REST: scene.between, "eyes or movement": [], "muscle": [], "both at once": []}
     for piece in scene.during:
-        peaks = excess[piece].max(axis=0)
-        # At an artifact's edge neither band may reach 1, and a large artifact spills into the other.
-        slow, fast = (peaks >= max(min(1, peaks.max()), peaks.max() / 10)).tolist()
-        kinds[FOUND_KINDS[slow, fast]].append(piece)
-    return dict(kinds)
+        peak = max(slow[piece].max(), fast[piece].max())
+        # At an artifact's edge neither band may reach 1, and a large artifact spills into the other band.
+        threshold = max(min(1, peak), peak / 10)
+        if fast[piece].max() < threshold:
+            kinds["eyes or movement"].append(piece)
+        elif slow[piece].max() < threshold:
+            kinds["muscle"].append(piece)
+        else:
+            kinds["both at once"].append(piece)
+    return kinds

@@ -30,7 +30,8 @@ def main():
         for artifacts in ARTIFACTS:
             found = verdicts(*contaminated(eeg, artifacts, seed))
             counts[artifacts].update(found.values())
-            if verbose and (misses := {name: v for name, v in found.items() if v != "right"}):
+            misses = {name: verdict for name, verdict in found.items() if verdict != "right"}
+            if verbose and misses:
                 print(file, artifacts, misses, flush=True)
     print("| Added | Right | No advice | Wrong |\n|---|---|---|---|")
     for name, count in {**counts, "All": sum(counts.values(), Counter())}.items():

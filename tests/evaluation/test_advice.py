@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from rtclean.evaluation.advice import MOST_HARM, Evidence, advise
+from rtclean.evaluation.advice import MAX_HARM, Evidence, advise
 from rtclean.evaluation.comparison import Output, compare, compare_outputs
+from rtclean.evaluation.page import cautions
 from rtclean.evaluation.scene import load_stretch, set_scene
-from rtclean.evaluation.wording import cautions
 from rtclean.settings import load_settings
 from tests.evaluation.truth import ARTIFACTS, CAP, clean_eeg, contaminated, verdicts
 
@@ -34,7 +34,9 @@ def advice(quiet_seconds=20, share=0.3, **methods):
     ],
 )
 def test_chooses_a_over_b(a, b, why):
-    assert advice(b=b, a=a)[::2] == ("a", {"none": LARGER, "b": why})
+    found = advice(b=b, a=a)
+    assert found.method == "a"
+    assert found.passed_over == {"none": LARGER, "b": why}
 
 
 @pytest.mark.parametrize(
@@ -110,9 +112,9 @@ def test_the_advice_is_right_where_the_truth_is_known(shared_data, file, channel
 def test_removing_missed_blinks_and_tails_is_no_harm(shared_data, artifacts):
     scene, truth = contaminated(clean_eeg("rest/train/s00-rest.npz", ["Fp1", "Fp2", "Cz", "O1"]), artifacts)
     gaps = ~scene.artifacts
-    assert np.linalg.norm((scene.before - truth)[gaps]) > 2 * MOST_HARM * np.linalg.norm(truth[gaps])
+    assert np.linalg.norm((scene.before - truth)[gaps]) > 2 * MAX_HARM * np.linalg.norm(truth[gaps])
     results = compare_outputs(scene, [Output("perfect", truth), Output("halved", truth / 2)]).results
-    assert results["perfect"].scores.harm < MOST_HARM < 2 * MOST_HARM < results["halved"].scores.harm
+    assert results["perfect"].scores.harm < MAX_HARM < 2 * MAX_HARM < results["halved"].scores.harm
 
 
 @pytest.mark.parametrize(("artifacts", "warned"), [("blinks over steady tension", True), ("blinks", False)])

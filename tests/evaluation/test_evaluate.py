@@ -2,8 +2,9 @@
 
 import json
 import re
-import shutil
 from base64 import b64decode
+from html import unescape
+from unittest.mock import Mock
 from xml.etree import ElementTree
 
 import numpy as np
@@ -14,17 +15,17 @@ from scipy.signal import resample_poly
 
 from rtclean.cli import run_command
 from rtclean.errors import UserError
-from rtclean.evaluation import comparison
+from rtclean.evaluation import comparison, figures
 from rtclean.evaluation.page import render
 from rtclean.evaluation.scene import load_stretch, set_scene
 from rtclean.methods.ica.calibration import calibrate
+from rtclean.offline.as_live import clean_signal
 from rtclean.settings import load_settings
 from rtclean.signal import Signal
 from tests.helpers import EEG, REFS, band_noise, clenching
 
 SFREQ = 128
 HOSTILE = "<b>$\\x$&\"'\x07脑"
-QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
 def flickering(trials=12):
@@ -52,9 +53,24 @@ def evaluate(file, *flags):
 
 
 def compared(data, methods, markers=(), refs=REFS, seed=None, flags=None, **more):
-    eeg = Signal(data, SFREQ, (*EEG, *REFS)[: data.shape[1]], tuple(refs), list(markers), ())
+    eeg = Signal(data, SFREQ, (*EEG, *REFS)[: data.shape[1]], tuple(refs), list(markers))
     scene = set_scene(eeg, load_settings(flags=flags), seed=seed)
     return comparison.compare(scene, methods, **more).document("x")
+
+
+@pytest.fixture
+def no_drawing(monkeypatch):
+    """Leaves a page's figures empty, since drawing them takes most of an evaluation's time."""
+    for name in (
+        "bars",
+        "overview",
+        "channel_traces",
+        "method_traces",
+        "spectrograms",
+        "spectra",
+        "scalp_maps",
+    ):
+        monkeypatch.setattr(figures, name, lambda figure, comparison: None)
 
 
 @pytest.fixture(scope="module")
@@ -94,30 +110,41 @@ def test_the_page_has_the_same_numbers_and_well_formed_figures(report):
     for scores in numbers["methods"].values():
         assert f"<td>{scores['power_ratio']:.2f}</td><td>{scores['harm']:.1%}</td>" in page
     assert "flatters" not in page
-    figures = [ElementTree.fromstring(b64decode(svg)) for svg in re.findall(r'base64,([^"]+)"', page)]
-    assert len(figures) == 7
-    assert any(HOSTILE.replace("\x07", "?") in figure.itertext() for figure in figures)
+    images = [ElementTree.fromstring(b64decode(svg)) for svg in re.findall(r'base64,([^"]+)"', page)]
+    assert len(images) == 7
+    assert any(HOSTILE.replace("\x07", "?") in image.itertext() for image in images)
 
 
-def test_a_browser_shows_the_page_and_fetches_nothing(report):
-    chromium = shutil.which("chromium")
-    if not chromium:
-        pytest.skip("Chromium is not installed")
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium, args=QUIET).new_page()
-        asked, complaints = [], []
-        page.on("request", lambda request: asked.append(request.url))
-        page.on("console", lambda message: complaints.append(message.text))
-        page.goto(report[0].as_uri(), timeout=120_000)
-        assert page.inner_text("h1") == "Artifact removal in a&b.npz"
-        assert page.inner_text("#verdict h2") == "Use rls"
-        assert page.inner_text("code") == "rtclean run SOURCE --method rls --refs Jaw,Neck,HEOG"
-        assert "<b>" in page.inner_text("ul")
-        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 500)")
-        page.set_viewport_size({"width": 400, "height": 800})
-        assert page.evaluate("document.documentElement.scrollWidth") <= 400
+def test_a_browser_shows_the_page_and_fetches_nothing(report, browser):
+    page = browser.new_page()
+    asked, complaints = [], []
+    page.on("request", lambda request: asked.append(request.url))
+    page.on("console", lambda message: complaints.append(message.text))
+    page.goto(report[0].as_uri(), timeout=120_000)
+    assert page.inner_text("h1") == "Artifact removal in a&b.npz"
+    assert page.inner_text("#verdict h2") == "Use rls"
+    assert page.inner_text("code") == "rtclean run SOURCE --method rls --refs Jaw,Neck,HEOG"
+    assert "<b>" in page.inner_text("ul")
+    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 500)")
+    page.set_viewport_size({"width": 400, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 400
     assert len([url for url in asked if not url.startswith("data:")]) == 1
     assert not complaints
+
+
+def test_file_channel_and_marker_names_stay_text(no_drawing):
+    attack = '"><script>{{ 1 }}'
+    markers = [(5 * SFREQ * k, ("left", "right")[k % 2] + attack) for k in range(1, 9)]
+    markers += [(0, "rest"), (45 * SFREQ, f"artifact:jaw{attack}")]
+    ch_names = (f"eeg{attack}", *EEG[1:], f"ref{attack}", *REFS[1:])
+    eeg = Signal(clenching(50, SFREQ)[0], SFREQ, ch_names, refs=ch_names[8:], markers=markers)
+    page = render(comparison.compare(set_scene(eeg, load_settings()), ["rls"]), f"file{attack}")
+    assert "<script" not in page
+    for name in ("file", "eeg", "ref", "left", "jaw"):
+        assert name + attack in unescape(page)
+    captions = re.findall(r'<img src="[^"]*" alt="([^"]*)">\s*<figcaption>', page)
+    assert len(captions) == page.count("<img")
+    assert any(f"left{attack}" in unescape(caption) for caption in captions)
 
 
 def test_added_artifacts_have_a_known_error_and_a_warning(tmp_path, capsys):
@@ -140,7 +167,7 @@ def test_the_seed_decides_the_added_artifacts():
 
 def test_the_recordings_own_artifacts_are_no_right_answer():
     data, _, own = clenching(40, SFREQ, every=8)
-    scene = set_scene(Signal(data, SFREQ, (*EEG, *REFS), tuple(REFS), [], ()), load_settings(), seed=0)
+    scene = set_scene(Signal(data, SFREQ, (*EEG, *REFS), tuple(REFS)), load_settings(), seed=0)
     assert scene.during
     assert not any(own[piece].any() for piece in scene.during + scene.between)
 
@@ -176,7 +203,7 @@ def test_markers_that_no_decoder_can_use_are_a_note():
 
 
 def test_by_default_runs_what_the_montage_allows(monkeypatch):
-    monkeypatch.setattr(comparison, "USUAL_METHODS", ("rls", "ica", "car"))
+    monkeypatch.setattr(comparison, "DEFAULT_METHODS", ("rls", "ica", "car"))
     numbers = compared(flickering(2)[0][:, :1], [], refs=())
     assert list(numbers["methods"]) == ["none", "ica"]
     assert "--refs" in numbers["skipped"]["rls"]
@@ -186,8 +213,12 @@ def test_by_default_runs_what_the_montage_allows(monkeypatch):
 def test_a_model_goes_only_to_its_own_method(tmp_path):
     data, model = flickering(3)[0], tmp_path / "ica.json"
     model.write_text(calibrate(data, SFREQ, EEG + REFS, REFS).to_json())
-    numbers = compared(data, ["rls", "ica"], flags={"model": model})
+    eeg = Signal(data, SFREQ, (*EEG, *REFS), tuple(REFS))
+    found = comparison.compare(set_scene(eeg, load_settings(flags={"model": model})), ["rls", "ica"])
+    numbers = found.document("x")
     assert numbers["models"] == {"ica": str(model)}
+    assert model.name in found.run_command("ica")
+    assert model.name not in found.run_command("rls")
     assert numbers["methods"]["ica"]["power_ratio"] < 0.5 * numbers["methods"]["none"]["power_ratio"]
     with pytest.raises(UserError, match="not among those compared"):
         compared(data, ["rls"], flags={"model": model})
@@ -218,7 +249,7 @@ def test_offsets_and_broken_channels_do_not_skew_the_numbers(prefilter):
 def test_any_rate_length_and_size_gives_finite_numbers_and_a_page(sfreq, seconds, width, size, seed):
     data = size * np.random.default_rng(0).normal(0, 10, (round(seconds * sfreq), width))
     data[round(3 * sfreq) : round(3.6 * sfreq)] *= 12
-    scene = set_scene(Signal(data, sfreq, tuple(EEG[:width]), (), [], ()), load_settings(), seed=seed)
+    scene = set_scene(Signal(data, sfreq, tuple(EEG[:width])), load_settings(), seed=seed)
     result = comparison.compare(scene, ["median"])
     json.dumps(result.document("x"), allow_nan=False)
     assert not re.search(r"\b(nan|inf|None)\b", re.sub(r'src="[^"]*"', "", render(result, "x")))
@@ -232,7 +263,7 @@ def test_a_stretch_keeps_its_markers_in_place(tmp_path):
     assert eeg.markers == [(SFREQ, "13"), (6 * SFREQ, "17")]
 
 
-def test_decimation_keeps_the_markers_and_the_advice(tmp_path):
+def test_decimation_keeps_the_markers_and_the_advice(tmp_path, no_drawing):
     data, _, markers = flickering(6)
     file = save(
         tmp_path / "a.npz",
@@ -246,6 +277,44 @@ def test_decimation_keeps_the_markers_and_the_advice(tmp_path):
     assert "--method rls --refs Jaw,Neck,HEOG --decimate 4" in page
 
 
+def test_the_recommended_command_has_all_that_the_winner_had_and_nothing_of_the_others(tmp_path, no_drawing):
+    file = save(tmp_path / "a.npz", flickering(6)[0], [*EEG, "Jaw", "Neck", "EOG"])
+    flags = "--compare rls savgol --refs Jaw,Neck --ignore O2 --mains 50"
+    stages = "--set savgol.order=2 --set rls.taps=4 --set prefilter.low=0.5"
+    page, _ = evaluate(file, *flags.split(), *stages.split())
+    assert re.search("<code>(.*)</code>", page)[1] == (
+        "rtclean run SOURCE --method rls --mains 50 --set rls.taps=4 --set prefilter.low=0.5 "
+        "--refs Jaw,Neck,EOG --ignore O2"
+    )
+
+
+def test_settings_that_had_no_effect_are_named(tmp_path, capsys, no_drawing):
+    flags = "--compare car,savgol --no-prefilter --mains 50"
+    stages = "--set savgol.order=2 --set rls.taps=4 --set prefilter.low=0.5"
+    page, numbers = evaluate(save(tmp_path / "a.npz", flickering(2)[0]), *flags.split(), *stages.split())
+    warnings = [note for note in numbers["notes"] if "no effect" in note]
+    assert warnings == [
+        "Warning: rls.taps had no effect, because rls was not run.",
+        "Warning: prefilter.low had no effect, because prefilter was not run.",
+        "Warning: --mains had no effect, because prefilter was not run.",
+    ]
+    terminal = capsys.readouterr().out
+    assert all(warning in terminal and f'"caution">{warning}' in page for warning in warnings)
+
+
+@pytest.mark.parametrize(("mains", "hum_uv", "n_passes"), [(None, 0, 1), (50, 30, 1), (None, 30, 2)])
+def test_the_signal_is_prefiltered_again_only_if_the_mains_had_to_be_found(
+    monkeypatch, mains, hum_uv, n_passes
+):
+    data = clenching(12, SFREQ, n_refs=0)[1]
+    data += hum_uv * np.sin(2 * np.pi * 50 / SFREQ * np.arange(len(data)))[:, None]
+    spy = Mock(wraps=clean_signal)
+    monkeypatch.setattr("rtclean.evaluation.scene.clean_signal", spy)
+    scene = set_scene(Signal(data, SFREQ, tuple(EEG)), load_settings(flags={"mains": mains}))
+    assert spy.call_count == n_passes
+    assert scene.settings.cleaning.mains == (50 if hum_uv else None)
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -254,6 +323,7 @@ def test_decimation_keeps_the_markers_and_the_advice(tmp_path):
         (["--method", "none", "--freqs", "8,9"], "No marker names one of 8, 9 Hz"),
         (["--method", "none", "--freqs", "fast"], "Bad setting freqs"),
         (["--method", "none", "--classes", "left,right"], "No marker reads"),
+        (["--seed", "0"], "needs --add-artifacts"),
         (["--skip", "99"], "needs 5 s of signal or more"),
         (["--duration", "inf"], "number of seconds"),
         (["--eeg", "Fp1"], "flat, railed or missing in Fp1"),
@@ -277,7 +347,7 @@ def test_removing_the_long_tail_of_a_blink_is_no_harm():
     truth = clenching(60, SFREQ, n_refs=0)[1]
     blinks = np.exp(-0.5 * ((np.arange(len(truth)) / SFREQ % 4 - 3) / 0.08) ** 2)
     data = truth + np.outer(blinks, [300, 300, 60, 60, 60, 10, 10, 10])
-    scene = set_scene(Signal(data, SFREQ, tuple(EEG), (), [], ()), load_settings())
+    scene = set_scene(Signal(data, SFREQ, tuple(EEG)), load_settings())
     perfect = load_settings().cleaner(SFREQ, EEG, (), "none").process(truth)
     found = comparison.compare_outputs(scene, [comparison.Output("perfect", perfect)])
     assert found.advice.method == "perfect" and found.results["perfect"].scores.harm < 0.05
@@ -286,7 +356,7 @@ def test_removing_the_long_tail_of_a_blink_is_no_harm():
 def test_a_change_of_level_across_a_gap_is_no_artifact_as_it_is_none_live():
     data = clenching(30, SFREQ, n_refs=0)[1]
     data[20 * SFREQ :] += 500
-    idle = load_settings(None, {}, ["wiener-net.strength=0"])
-    scene = set_scene(Signal(data, SFREQ, tuple(EEG), (), [], (), gaps=(20 * SFREQ,)), idle)
+    scene = set_scene(Signal(data, SFREQ, tuple(EEG), gaps=(20 * SFREQ,)), load_settings())
     assert not scene.artifacts.any()
-    assert comparison.compare(scene, ["wiener-net"]).results["wiener-net"].scores.harm < 1e-6
+    idle = "none,none"  # is streamed like any method, whereas "none" is not run at all
+    assert comparison.compare(scene, [idle]).results[idle].scores.harm < 1e-6

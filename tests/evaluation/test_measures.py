@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.signal import butter, sosfiltfilt
 from sklearn.metrics import mean_absolute_percentage_error, r2_score, root_mean_squared_error
 
-from rtclean.evaluation import bounds, measures
+from rtclean.evaluation import measures
 from rtclean.evaluation.spans import clear_of, find_artifacts, pieces_of
 from tests.helpers import band_noise, clenching
 
@@ -51,9 +51,9 @@ def test_a_band_that_was_filtered_away_holds_no_artifact():
 
 def test_band_powers_sum_to_the_mean_square_and_place_a_tone():
     x = 4 * np.sin(2 * np.pi * 11 / 256 * np.arange(1024))[:, None]
-    powers = bounds.band_powers(x, SECONDS, 256)
+    powers = measures.band_powers(x, SECONDS, 256)
     np.testing.assert_allclose(powers.sum(axis=1), 8)
-    assert (powers[:, bounds.ALPHA] > 7.5).all()
+    assert (powers[:, measures.ALPHA] > 7.5).all()
 
 
 def test_a_spectrogram_places_a_burst_in_time_and_frequency():
@@ -90,14 +90,15 @@ def test_rmse_mape_and_r2_are_scikit_learns():
     rng = np.random.default_rng(0)
     truth = rng.choice([-1, 1], (1024, 3)) * rng.uniform(5, 15, (1024, 3))
     x = truth + rng.normal(0, 4, truth.shape)
-    found = measures.fidelity(x, truth, SECONDS)
-    assert found.rmse_uv == pytest.approx(root_mean_squared_error(truth.ravel(), x.ravel()))
-    assert found.mape_percent == pytest.approx(100 * mean_absolute_percentage_error(truth, x))
-    assert found.r2 == pytest.approx(r2_score(truth, x, multioutput="variance_weighted"))
+    rmse, mape, r2 = measures.rmse_mape_r2(x, truth, SECONDS)
+    assert rmse == pytest.approx(root_mean_squared_error(truth.ravel(), x.ravel()))
+    assert mape == pytest.approx(100 * mean_absolute_percentage_error(truth, x))
+    assert r2 == pytest.approx(r2_score(truth, x, multioutput="variance_weighted"))
 
 
 def test_writing_zeros_scores_one_and_a_zero_crossing_does_not_blow_up_mape():
     truth = band_noise(np.random.default_rng(0), 1024, 2, 256, 1, 30)
     truth[5] = 0
-    assert measures.fidelity(0 * truth, truth, SECONDS).error == pytest.approx(1)
-    assert measures.fidelity(truth + 0.01, truth, SECONDS).mape_percent < 10
+    assert measures.relative_errors(0 * truth, truth, SECONDS) == pytest.approx(1)
+    _, mape, _ = measures.rmse_mape_r2(truth + 0.01, truth, SECONDS)
+    assert mape < 10

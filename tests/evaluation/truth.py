@@ -16,7 +16,8 @@ from rtclean.settings import load_settings
 from rtclean.signal import Signal
 from tests.helpers import SHARED
 
-DATA, SECONDS = SHARED / "data", 59
+DATA = SHARED / "data"
+SECONDS = 59
 CAP = ["Fp1", "Fp2", "F7", "F3", "F4", "F8", "T7", "C3", "Cz", "C4", "T8", "P3", "P4", "O1", "O2"]
 
 
@@ -25,7 +26,7 @@ def clean_eeg(file, channels=None):
     names, sfreq = stored["ch_names"].tolist(), float(stored["sfreq"])
     channels = channels or names
     data = stored["data"][: round(SECONDS * sfreq), [names.index(name) for name in channels]]
-    return Signal(data.astype(float), sfreq, tuple(channels), (), [], ())
+    return Signal(data.astype(float), sfreq, tuple(channels))
 
 
 def _moved(x, sfreq, names, eeg):
@@ -115,7 +116,7 @@ def contaminated(eeg, artifacts, seed=0):
         part = data[round(seconds * eeg.sfreq) :][: len(x)]
         part += x[: len(part)]
     settings = load_settings(flags={"mains": 60 if eeg.sfreq == 160 else 50})
-    scene = set_scene(Signal(data, eeg.sfreq, eeg.ch_names, (), [], ()), settings)
+    scene = set_scene(Signal(data, eeg.sfreq, eeg.ch_names), settings)
     return scene, settings.cleaner(eeg.sfreq, eeg.ch_names, (), "none").process(eeg.data)
 
 
@@ -160,8 +161,12 @@ def verdicts(scene, truth):
     good = set(helping) if not np.allclose(scene.before, truth) else set()
     found = {}
     for name in [*helping, *idle, *harming, "all"]:
-        rivals = {n: r.evidence for n, r in comparison.results.items() if name in (n, "all") or n == "none"}
+        compared = comparison.results if name == "all" else ("none", name)
+        rivals = {rival: comparison.results[rival].evidence for rival in compared}
         advised = advise(rivals, scene.share, scene.baseline.quiet_seconds).method
         right = good & set(rivals) or {"none", None}
-        found[name] = "right" if advised in right else "wrong" if advised else "unsure"
+        if advised in right:
+            found[name] = "right"
+        else:
+            found[name] = "wrong" if advised else "unsure"
     return found
