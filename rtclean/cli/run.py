@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rtclean.cli.options import CLEANING, SERVICE, SOURCE, with_settings
@@ -19,7 +20,7 @@ from rtclean.output import write_json
 from rtclean.service.monitoring.monitor import Monitor
 from rtclean.service.monitoring.terminal import Status, Terminal
 from rtclean.service.process import StopSignals, low_latency
-from rtclean.settings import ServiceSettings, Settings
+from rtclean.settings import Settings
 
 if TYPE_CHECKING:
     from rtclean.service.service import Service
@@ -28,8 +29,8 @@ if TYPE_CHECKING:
     from rtclean.sources.stream import InputStream
 
 CHECK_EVERY_S = 0.1
-LAST_WORDS_S = 5.0  # how long a blocked terminal may hold up the exit
-PAST_DEADLINE_S = 1.7  # ... and after a signal, how far past its deadline
+TERMINAL_WAIT_S = 5.0  # how long a blocked terminal may hold up the exit
+PAST_DEADLINE_S = 1.7  # how far it may do so past the deadline that a signal sets
 
 
 @with_settings(SOURCE, CLEANING, SERVICE)
@@ -57,63 +58,57 @@ def serve(
     `routes` are served beside the dashboard from the first moment.
     Returns the exit status, which is 1 if part of the service hung.
     """
-    chosen = settings.service
-    if chosen.record and chosen.record.suffix.lower() != ".xdf":
-        raise UserError(f"--record writes XDF, so {chosen.record} must end in .xdf.")
-    check_outputs(
-        (chosen.record, chosen.report), chosen.overwrite, inputs_of(settings, source=settings.source)
-    )
-    monitor = Monitor(chosen.latency_budget)
+    options = settings.service
+    if options.record and options.record.suffix.lower() != ".xdf":
+        raise UserError(f"--record writes XDF, so {options.record} must end in .xdf.")
+    inputs = inputs_of(settings, source=settings.source)
+    check_outputs((options.record, options.report), options.overwrite, inputs)
+    monitor = Monitor(options.latency_budget)
     with StopSignals() as signals, ExitStack() as stack, suppress(KeyboardInterrupt):
         stack.callback(_close_terminal, Terminal(monitor, status), signals)
-        dashboard = _open_dashboard(chosen, routes)
-        if dashboard:
+        dashboard = None
+        if options.dashboard is not None:
+            from rtclean.service.web import Dashboard
+
+            dashboard = Dashboard(options.dashboard_host, options.dashboard, routes)
             stack.callback(dashboard.close)
         monitor.log("note", "Starting.")
-        from rtclean.service.service import Service  # slow to import, so only after the first word
+        from rtclean.service.service import Service  # slow to import, so only after the first message
 
         service = Service(find_feed(), settings, monitor)
-        stack.callback(_write_report, chosen, monitor)
+        stack.callback(_write_report, options.report, monitor)
         stack.callback(service.stop, lambda: signals.deadline)
         service.prepare()
         signals.defer()
         stack.enter_context(low_latency())
         service.start()
-        end = time.monotonic() + (chosen.duration or math.inf)
+        end = time.monotonic() + (options.duration or math.inf)
         if dashboard:
             monitor.log("note", f"Dashboard: {dashboard.url}")
         if beside:
             stack.enter_context(beside(service, dashboard))
         elif dashboard:
             dashboard.serve(service.view)
-        while service.running and not (signals.received or done()) and (left := end - time.monotonic()) > 0:
-            time.sleep(min(left, CHECK_EVERY_S))
-    return int(bool(monitor.stalled))
+        while service.running and not (signals.received or done()) and time.monotonic() < end:
+            time.sleep(max(0.0, min(end - time.monotonic(), CHECK_EVERY_S)))
+    return 1 if monitor.stalled else 0
 
 
 def open_browser(url: str) -> None:
     """Only from a terminal on a desktop: without one, `webbrowser` would start a text browser."""
     import webbrowser
 
-    named = any(os.environ.get(name) for name in ("BROWSER", "DISPLAY", "WAYLAND_DISPLAY"))
-    if sys.stdout.isatty() and (named or sys.platform in ("win32", "darwin")):
+    has_desktop = any(os.environ.get(name) for name in ("BROWSER", "DISPLAY", "WAYLAND_DISPLAY"))
+    if sys.stdout.isatty() and (has_desktop or sys.platform in ("win32", "darwin")):
         threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
 
 
-def _open_dashboard(chosen: ServiceSettings, routes: Routes | None) -> Dashboard | None:
-    if chosen.dashboard is None:
-        return None
-    from rtclean.service.web import Dashboard
-
-    return Dashboard(chosen.dashboard_host, chosen.dashboard, routes)
-
-
-def _write_report(chosen: ServiceSettings, monitor: Monitor) -> None:
-    if chosen.report and monitor.phase == "stopped":
-        write_json(chosen.report, monitor.snapshot())
+def _write_report(path: Path | None, monitor: Monitor) -> None:
+    if path and monitor.phase == "stopped":
+        write_json(path, monitor.snapshot())
 
 
 def _close_terminal(terminal: Terminal, signals: StopSignals) -> None:
-    if not terminal.close(min(LAST_WORDS_S, signals.deadline + PAST_DEADLINE_S - time.monotonic())):
+    if not terminal.close(min(TERMINAL_WAIT_S, signals.deadline + PAST_DEADLINE_S - time.monotonic())):
         # All else is closed, and a normal exit would wait to flush the blocked output.
         os._exit(1 if sys.exception() else 0)

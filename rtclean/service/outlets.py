@@ -20,22 +20,23 @@ class Outlets:
     """`name`, `name-quality` and `name-markers`."""
 
     def __init__(self, name: str, info: InputInfo, cleaner: Cleaner, monitor: Monitor) -> None:
-        sfreq, origin, self._monitor = info.sfreq, info.source_id, monitor
+        self._monitor = monitor
+        sfreq, origin = info.sfreq, info.source_id
         self.meta = meta = {
             **cleaner.provenance.after(info.provenance).description(),
             "delay_ms": round(1000 * cleaner.delay, 3),
             "source": info.name,
         }
-        self.channels = [Channel(label, "EEG", "microvolts") for label in cleaner.out_names]
-        self.shares = [Channel(label, "Quality", "fraction") for label in cleaner.out_names]
+        self.channels = [Channel(ch, "EEG", "microvolts") for ch in cleaner.out_names]
+        self.quality_channels = shares = [Channel(ch, "Quality", "fraction") for ch in cleaner.out_names]
         # The cleaned stream comes last, so that whoever finds it can find the others.
         self._markers = lsl.marker_outlet(f"{name}-markers", origin=origin)
         self._quality = lsl.signal_outlet(
-            f"{name}-quality", "quality", sfreq, self.shares, type="Quality", origin=origin, meta=meta
+            f"{name}-quality", "quality", sfreq, shares, type="Quality", origin=origin, meta=meta
         )
         self._clean = lsl.signal_outlet(name, "clean", sfreq, self.channels, origin=origin, meta=meta)
-        outlets = self._clean, self._quality, self._markers
-        self.uids = {outlet.get_info().uid() for outlet in outlets}
+        self._all = [self._clean, self._quality, self._markers]
+        self.uids = {outlet.get_info().uid() for outlet in self._all}
         self.uid: str = self._clean.get_info().uid()
         self.source_id: str = self._clean.get_info().source_id()
 
@@ -45,15 +46,12 @@ class Outlets:
         if self._quality.have_consumers():
             self._monitor.contain("The quality outlet", self._quality.push_chunk, quality, times)
 
-    def mark(self, stamp: float, text: str) -> None:
-        self._markers.push_sample([text], stamp)
+    def mark(self, timestamp: float, text: str) -> None:
+        self._markers.push_sample([text], timestamp)
 
     def close(self) -> None:
         """Give consumers time to take the last samples, then withdraw the streams."""
         deadline = time.monotonic() + LINGER_S
-        while time.monotonic() < deadline and self._have_consumers():
+        while time.monotonic() < deadline and any(outlet.have_consumers() for outlet in self._all):
             time.sleep(0.02)
-        del self._clean, self._quality, self._markers  # pylsl closes an outlet with its last reference
-
-    def _have_consumers(self) -> bool:
-        return any(outlet.have_consumers() for outlet in (self._clean, self._quality, self._markers))
+        del self._all, self._clean, self._quality, self._markers  # pylsl closes on the last reference

@@ -11,7 +11,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from types import FrameType
 
 from threadpoolctl import threadpool_limits
@@ -20,8 +20,8 @@ from threadpoolctl import threadpool_limits
 # get it back from a thread that is drawing. Windows rounds down to whole ms, and would spin.
 SWITCH_INTERVAL_S = 0.001 if sys.platform == "win32" else 0.0002
 STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")  # no system has them all
-PATIENCE_S, HASTE_S = 2.2, 0.5  # for what is slow, after one signal and after another
-LAST_RESORT_S = 4.4
+GRACE_S, SECOND_GRACE_S = 2.2, 0.5  # how long slow parts may take after one signal, and after another
+KILL_AFTER_S = 4.4
 STUCK = b"rtclean: something is stuck, so it ends without finishing.\n"
 
 
@@ -47,42 +47,46 @@ class StopSignals:
     """
 
     def __init__(self) -> None:
-        self.received, self.deadline, self._deferred = False, math.inf, False
+        self.received = self._deferred = False
+        self.deadline = math.inf
 
     def defer(self) -> None:
         self._deferred = True
 
     def __enter__(self) -> StopSignals:
-        main = threading.current_thread() is threading.main_thread()
-        names = [name for name in STOP_SIGNALS if main and hasattr(signal, name)]
-        if "SIGHUP" in names and signal.getsignal(signal.SIGHUP) is signal.SIG_IGN:  # under nohup
-            names.remove("SIGHUP")
-        self._before = {name: signal.signal(getattr(signal, name), self._handle) for name in names}
-        if names:
-            # A handler runs only when the main thread can. This socket hears of a signal in any case.
-            heard, self._wire = socket.socketpair()
-            self._wire.setblocking(False)
-            self._wakeup, self._left = signal.set_wakeup_fd(self._wire.fileno()), threading.Event()
-            threading.Thread(target=self._last_resort, args=(heard,), name="signals", daemon=True).start()
+        self._undo = undo = ExitStack()
+        if threading.current_thread() is not threading.main_thread():
+            return self
+        numbers = [getattr(signal, name) for name in STOP_SIGNALS if hasattr(signal, name)]
+        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is signal.SIG_IGN:  # under nohup
+            numbers.remove(signal.SIGHUP)
+        for number in numbers:
+            previous = signal.signal(number, self._handle)
+            undo.callback(signal.signal, number, previous)
+        # A handler runs only when the main thread can, but a signal's number reaches this socket at once.
+        reader, writer = socket.socketpair()
+        undo.enter_context(writer).setblocking(False)
+        previous_fd = signal.set_wakeup_fd(writer.fileno())
+        undo.callback(signal.set_wakeup_fd, previous_fd)
+        done = threading.Event()
+        undo.callback(done.set)
+        threading.Thread(target=_kill_if_stuck, args=(reader, numbers, done), daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._before:
-            self._left.set()
-            signal.set_wakeup_fd(self._wakeup)
-            self._wire.close()
-        for name, handler in self._before.items():
-            signal.signal(getattr(signal, name), handler)
+        self._undo.close()
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
-        self.deadline = min(self.deadline, time.monotonic() + (HASTE_S if self.received else PATIENCE_S))
+        grace_s = SECOND_GRACE_S if self.received else GRACE_S
+        self.deadline = min(self.deadline, time.monotonic() + grace_s)
         self.received = True
         if not self._deferred:  # every time, since a library may swallow one
             raise KeyboardInterrupt
 
-    def _last_resort(self, heard: socket.socket) -> None:
-        with heard:
-            while number := heard.recv(1):
-                if signal.Signals(number[0]).name in self._before and not self._left.wait(LAST_RESORT_S):
-                    threading.Timer(0.1, os._exit, [1]).start()  # the terminal may be what is stuck
-                    os.write(2, STUCK)
+
+def _kill_if_stuck(reader: socket.socket, stop_signals: list[int], done: threading.Event) -> None:
+    with reader:
+        while received := reader.recv(1):
+            if received[0] in stop_signals and not done.wait(KILL_AFTER_S):
+                threading.Timer(0.1, os._exit, [1]).start()  # first, since the terminal may be what is stuck
+                os.write(2, STUCK)

@@ -15,8 +15,8 @@ from rtclean.channels.names import Channel
 from rtclean.errors import UserError
 from rtclean.io.xdf_writer import XdfStream, boundary, file_header
 
-WRITE_EVERY = 0.2  # seconds; what a killed process can lose
-BOUNDARY_EVERY = 10.0
+WRITE_EVERY_S = 0.2  # what a killed process can lose
+BOUNDARY_EVERY_S = 10.0
 MAX_WAITING = 64 * 2**20  # bytes
 _ITEM_BYTES = 400  # what Python spends on a waiting chunk beyond its samples
 STALLED_S = 3.0
@@ -32,12 +32,10 @@ class Recorder:
         dropped: Samples that were given and will never be in the file.
     """
 
-    def __init__(self, path: str | Path, overwrite: bool = False) -> None:
-        self.path = Path(path)
+    def __init__(self, path: Path, overwrite: bool = False) -> None:
+        self.path = path
         self.error: str | None = None
         self.dropped = self.quality = 0
-        if self.path.suffix.lower() != ".xdf":
-            raise UserError(f"Recordings are XDF files, so {self.path} must end in .xdf.")
         try:
             # Unbuffered: what has been written is the system's to keep, even after kill -9.
             self._file = self.path.open("wb" if overwrite else "xb", buffering=0)
@@ -48,10 +46,11 @@ class Recorder:
         self._size = 0  # of the whole chunks in the file
         self._streams: list[XdfStream] = []
         self._written: Counter[int] = Counter()  # samples, by stream
-        self._described = 0  # streams whose header is in the file
+        self._n_headers = 0  # streams whose header is in the file
         self._waiting: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
-        self._waiting_bytes = self._unwritten = 0  # the second counts samples
-        self._answered = monotonic()  # when the disk last did
+        self._waiting_bytes = 0
+        self._unwritten = 0  # samples that wait or are being written
+        self._last_write_at = monotonic()
         self._lock = threading.Lock()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
@@ -74,7 +73,8 @@ class Recorder:
         with self._lock:
             number = len(self._streams) + 1
             self._streams.append(XdfStream(number, name, role, sfreq, channels, source_id, details or {}))
-        self.quality = number if role == "quality" else self.quality
+        if role == "quality":
+            self.quality = number
         return number
 
     def push(self, stream: int, data: np.ndarray, timestamps: np.ndarray) -> None:
@@ -82,8 +82,8 @@ class Recorder:
         if len(timestamps):
             self._add(stream, np.array(timestamps, float), np.array(data))
 
-    def mark(self, stream: int, stamp: float, text: str) -> None:
-        self._add(stream, np.array([stamp], float), np.array([text], object))
+    def mark(self, stream: int, timestamp: float, text: str) -> None:
+        self._add(stream, np.array([timestamp], float), np.array([text], object))
 
     @property
     def trouble(self) -> str:
@@ -91,8 +91,9 @@ class Recorder:
         loss = f" {self.dropped} samples are missing from {self.path}." if self.dropped else ""
         if self.error or loss:
             return (self.error or "The disk is too slow.") + loss
-        stalled = self._thread.is_alive() and monotonic() - self._answered > STALLED_S
-        return f"The disk does not answer. Samples for {self.path} wait in memory." if stalled else ""
+        if self._thread.is_alive() and monotonic() - self._last_write_at > STALLED_S:
+            return f"The disk does not answer. Samples for {self.path} wait in memory."
+        return ""
 
     def contents(self) -> dict[str, Any]:
         """What the file holds so far, ready for JSON."""
@@ -114,13 +115,14 @@ class Recorder:
     def _fail(self, reason: object) -> None:
         with self._lock:
             self.error = self.error or f"Recording stopped: {reason}. The file is whole up to this point."
-            self.dropped, self._unwritten = self.dropped + self._unwritten, 0
+            self.dropped += self._unwritten
+            self._unwritten = 0
             self._waiting.clear()
 
     def _add(self, stream: int, timestamps: np.ndarray, values: np.ndarray) -> None:
         size = timestamps.nbytes + values.nbytes + _ITEM_BYTES
         # Markers are few and cannot be rebuilt, so they get room that samples may not take.
-        limit = MAX_WAITING * (2 if values.dtype == object else 1)
+        limit = 2 * MAX_WAITING if values.dtype == object else MAX_WAITING
         with self._lock:
             if self._closing.is_set():
                 return
@@ -134,17 +136,18 @@ class Recorder:
     def _run(self) -> None:
         try:
             self._write(file_header())
-            closing, next_boundary = False, monotonic() + BOUNDARY_EVERY
+            closing = False
+            next_boundary = monotonic() + BOUNDARY_EVERY_S
             while not closing:
-                closing = self._closing.wait(WRITE_EVERY)
+                closing = self._closing.wait(WRITE_EVERY_S)
                 self._write_waiting()
-                self._answered = monotonic()
+                self._last_write_at = monotonic()
                 if monotonic() > next_boundary:
                     self._write(boundary())
-                    next_boundary = monotonic() + BOUNDARY_EVERY
-            self._write(b"".join(stream.footer() for stream in self._streams[: self._described]))
+                    next_boundary = monotonic() + BOUNDARY_EVERY_S
+            self._write(b"".join(stream.footer() for stream in self._streams[: self._n_headers]))
             os.fsync(self._file.fileno())
-        except Exception as error:  # whatever the cause, the user must hear of it and the stream go on
+        except Exception as error:  # whatever the cause, the user is told and the stream goes on
             with suppress(OSError):
                 self._file.truncate(self._size)  # half a chunk would make readers warn
             self._fail(getattr(error, "strerror", None) or error)
@@ -154,13 +157,14 @@ class Recorder:
 
     def _write_waiting(self) -> None:
         with self._lock:
-            waiting, self._waiting, self._waiting_bytes = self._waiting, {}, 0
+            waiting, self._waiting = self._waiting, {}
+            self._waiting_bytes = 0
             streams = list(self._streams)
         if waiting or self._closing.is_set():
             # EEGLAB opens the first EEG stream that is described, so that is the cleaned one.
-            for stream in sorted(streams[self._described :], key=lambda stream: stream.role != "clean"):
+            for stream in sorted(streams[self._n_headers :], key=lambda stream: stream.role != "clean"):
                 self._write(stream.header())
-            self._described = len(streams)
+            self._n_headers = len(streams)
         for number, items in waiting.items():
             timestamps, values = (np.concatenate(parts) for parts in zip(*items, strict=True))
             self._write(streams[number - 1].samples(timestamps, values))

@@ -8,23 +8,23 @@ from functools import partial
 
 from rtclean.service.followers import Followers
 from rtclean.service.loop import Loop
-from rtclean.service.monitoring.display import DisplayBuffer
 from rtclean.service.monitoring.monitor import Monitor
-from rtclean.service.monitoring.stats import StatsCollector
+from rtclean.service.monitoring.stats import DisplayBuffer
 from rtclean.service.outlets import Outlets
 from rtclean.service.recorder import Recorder
 from rtclean.service.warmup import warm_up
-from rtclean.service.watchdog import LOOK_EVERY_S
 from rtclean.settings import Settings
 from rtclean.sources import lsl
 from rtclean.sources.stream import InputStream
 
-STOP_S = 30.0  # for a backlog or a slow disk, when nobody has asked for haste
+CHECK_EVERY_S = 0.1
+STOP_S = 30.0  # the longest wait for a backlog or a slow disk, unless a signal shortens it
 CLOSE_S = 1.1  # past the deadline, for the recording, the source and the outlets
-TWIN_SEARCH_S = 0.7
+NAMESAKE_SEARCH_S = 0.7
 # Reading, cleaning and publishing one sample costs nearly as much as several, so a fast stream is taken in
-# bunches. A method with less delay than this was chosen for its latency, and gets each sample at once.
-GATHER_S, GATHERING_DELAY_S = 0.005, 0.02
+# bunches. A method with very little delay was chosen for its latency, and gets each sample at once.
+GATHER_S = 0.005
+MIN_DELAY_TO_GATHER_S = 0.02
 GAPS = (
     "The recording has gaps, which readers smooth over by default. Its stamps are true, so load it with "
     "dejitter_timestamps=False in pyxdf, or 'HandleJitterRemoval', false in MATLAB."
@@ -46,19 +46,16 @@ class Service:
         self._stopping, self._drained = threading.Event(), threading.Event()
         self._threads: dict[str, threading.Thread] = {}
         self._stuck: list[str] = []
-        self._handover = (
-            threading.RLock()
-        )  # one cleaning thread's end is not seen before the next one's start
+        # Held while a hung cleaning thread is replaced, so that the service never seems to have ended.
+        self._handover = threading.Lock()
         self._failure: Exception | None = None
         self.recorder: Recorder | None = None
 
     def prepare(self) -> None:
         """Compile, wait for the source and build the cleaner. Safe to interrupt."""
-        log, chosen = self.monitor.log, self._settings.service
-        # The search goes on meanwhile, so that it delays no sample.
-        self._followers = Followers(
-            self._stream, self.monitor, chosen.record_only, self._drained, bool(chosen.record)
-        )
+        log = self.monitor.log
+        # The search for other programs' streams goes on meanwhile, so that it delays no sample.
+        self._followers = Followers(self._stream, self.monitor, self._settings.service, self._drained)
         warm_up(self._settings, log)
         self._info = info = self._stream.open(partial(log, "waiting"), self._stopping)
         log("note", f"Reading {info.name}: {len(info.ch_names)} channels at {info.sfreq:g} Hz.")
@@ -68,35 +65,38 @@ class Service:
 
     def start(self) -> None:
         """Open the outlets and start cleaning."""
-        info, cleaner, monitor, chosen = self._info, self._cleaner, self.monitor, self._settings.service
-        name = chosen.name or f"{info.name}-clean"
-        self.view = DisplayBuffer(monitor, name, info.name, info.sfreq, cleaner.out_names, cleaner.method)
-        self.recorder = recorder = Recorder(chosen.record, chosen.overwrite) if chosen.record else None
+        info, cleaner, monitor = self._info, self._cleaner, self.monitor
+        options = self._settings.service
+        name = options.name or f"{info.name}-clean"
+        monitor.about |= {"name": name, "source": info.name, "method": cleaner.method}
+        self.view = DisplayBuffer(monitor, info.sfreq, cleaner.out_names)
+        if options.record:
+            self.recorder = Recorder(options.record, options.overwrite)
         self.outlets = outlets = Outlets(name, info, cleaner, monitor)
-        if recorder:
+        if recorder := self.recorder:
             recorder.declare(info.name, "raw", info.sfreq, info.channels, info.source_id)
             recorder.declare(name, "clean", info.sfreq, outlets.channels, outlets.source_id, outlets.meta)
             recorder.declare(f"{name}-markers", "markers")
-            if chosen.record_only is None or {"quality", f"{name}-quality"} & set(chosen.record_only):
-                recorder.declare(f"{name}-quality", "quality", info.sfreq, outlets.shares, "", outlets.meta)
+            quality = f"{name}-quality"
+            if options.record_only is None or {"quality", quality} & set(options.record_only):
+                recorder.declare(quality, "quality", info.sfreq, outlets.quality_channels, "", outlets.meta)
         self._followers.begin(recorder, info, outlets, self.view)
-        self._stats = StatsCollector(monitor, self.view, info.refs)
-        self._loop = loop = Loop(self._stream, info, cleaner, outlets, self._stats, recorder)
+        self._loop = Loop(self._stream, info, cleaner, outlets, self.view, recorder)
         monitor.about |= outlets.meta | {"refs": list(info.refs), "mains": cleaner.mains}
         monitor.phase = "running"
-        self._describe(name)
-        if cleaner.delay >= GATHERING_DELAY_S:
+        self._log_start(name)
+        if cleaner.delay >= MIN_DELAY_TO_GATHER_S:
             self._stream.gather(GATHER_S)
-        self._spawn("cleaning", loop.run_cleaning)
-        self._spawn("acquisition", partial(loop.run_acquisition, self._stopping))
+        self._spawn("cleaning", self._loop.run_cleaning)
+        self._spawn("acquisition", partial(self._loop.run_acquisition, self._stopping))
         self._spawn("watchdog", self._watch)
-        self._spawn("stats", self._keep_books)
-        self._spawn("twins", partial(self._look_for_twins, name))
+        self._spawn("stats", self._update_stats)
+        self._spawn("namesakes", partial(self._warn_of_namesakes, name))
 
-    def mark(self, stamp: float, text: str) -> None:
-        """Publish and record a marker that is on the LSL clock already. Any one thread at a time may."""
+    def mark(self, timestamp: float, text: str) -> None:
+        """Publish and record a marker that is on the LSL clock already. Call from one thread at a time."""
         self.monitor.counts["markers"] += 1
-        self._loop.mark(stamp, text)
+        self._loop.mark(timestamp, text)
 
     @property
     def running(self) -> bool:
@@ -111,17 +111,18 @@ class Service:
         """
         latest = time.monotonic() + STOP_S
 
-        def wait(*names: str, more: float = 0.0) -> None:
-            while any(self._alive(name) and name not in self._stuck for name in names):
-                if time.monotonic() > min(latest, deadline()) + more:
+        def wait_for(*threads: str, extra_s: float = 0.0) -> None:
+            while any(self._alive(name) and name not in self._stuck for name in threads):
+                if time.monotonic() > min(latest, deadline()) + extra_s:
                     return
                 time.sleep(0.005)
 
         self._stopping.set()
-        if started := "cleaning" in self._threads:
-            wait("acquisition")
+        started = "cleaning" in self._threads
+        if started:
+            wait_for("acquisition")
             self._loop.ring.close()
-            wait("cleaning")
+            wait_for("cleaning")
         self._drained.set()
         if started and not self._alive("cleaning"):
             self._spawn("outlets", self.outlets.close)
@@ -129,10 +130,10 @@ class Service:
             self._spawn("source", self._stream.close)
         if self.recorder:
             self._spawn("recorder", self.recorder.close)
-        wait("recorder", "source", "outlets", "watchdog", "stats", "twins", more=CLOSE_S)
+        wait_for("recorder", "source", "outlets", "watchdog", "stats", "namesakes", extra_s=CLOSE_S)
         if self.recorder:
             self.recorder.give_up()
-            self._report_recording(last=True)
+            self._report_recording(self.recorder, final=True)
             held = ", ".join(f"{s['name']} ({s['samples']})" for s in self.recorder.contents()["streams"])
             self.monitor.log("note", f"{self.recorder.path} holds these streams (samples): {held}.")
             if self.monitor.counts["gaps"]:
@@ -159,65 +160,66 @@ class Service:
 
     def _watch(self) -> None:
         monitor, watchdog = self.monitor, self._loop.watchdog
-        while not self._drained.wait(LOOK_EVERY_S):
-            stuck = [name for name in STUCK if self._alive(name) and watchdog.look(name)]
+        while not self._drained.wait(CHECK_EVERY_S):
+            stuck = [name for name in STUCK if self._alive(name) and watchdog.check(name)]
             with self._handover:
                 if "cleaning" in stuck and watchdog.abandon():
                     stuck.remove("cleaning")
                     watchdog.beat("cleaning")
                     self._spawn("cleaning", partial(self._loop.run_cleaning, after_hang=True))
             self._stuck = stuck
-            message = f"{STUCK[stuck[0]]}, so no samples go out. Restart rtclean." if stuck else ""
-            if watchdog.hung and not stuck:
+            message = ""
+            if stuck:
+                message = f"{STUCK[stuck[0]]}, so no samples go out. Restart rtclean."
+            elif watchdog.hung:
                 message = f"NOT CLEANING: {self._cleaner.method} has hung. Restart rtclean to clean again."
-            if message not in ("", monitor.stalled):
+            if message and message != monitor.stalled:
                 monitor.log("stalled", message)
             monitor.stalled = message
-            if watchdog.look("stats"):
-                monitor.log(
-                    "fault", "Monitoring has hung, so its figures are old. The signal goes on.", recurs=True
-                )
-            self._report_recording()
+            if watchdog.check("stats"):
+                message = "Monitoring has hung, so its figures are old. The signal goes on."
+                monitor.log("fault", message, recurs=True)
+            if self.recorder:
+                self._report_recording(self.recorder)
 
-    def _keep_books(self) -> None:
-        last = False
-        while not last:
-            last = self._drained.wait(LOOK_EVERY_S)
+    def _update_stats(self) -> None:
+        drained = False
+        while not drained:
+            drained = self._drained.wait(CHECK_EVERY_S)
             self._loop.watchdog.beat("stats")
-            self.monitor.contain("Monitoring", self._stats.update)
+            self.monitor.contain("Monitoring", self._loop.stats.update)
 
-    def _report_recording(self, last: bool = False) -> None:
-        if recorder := self.recorder:
-            monitor, trouble = self.monitor, recorder.trouble
-            monitor.counts["samples_unrecorded"], monitor.recording = recorder.dropped, recorder.contents()
-            news = trouble.partition(".")[0] != monitor.recording_error.partition(".")[0]
-            if trouble and (news or last):
-                monitor.log("recording", trouble)
-            monitor.recording_error = trouble
+    def _report_recording(self, recorder: Recorder, final: bool = False) -> None:
+        monitor = self.monitor
+        trouble = recorder.trouble
+        monitor.counts["samples_unrecorded"] = recorder.dropped
+        monitor.recording = recorder.contents()
+        # Only the first sentence is compared, since the second holds a count that keeps rising.
+        changed = trouble.partition(".")[0] != monitor.recording_error.partition(".")[0]
+        if trouble and (changed or final):
+            monitor.log("recording", trouble)
+        monitor.recording_error = trouble
 
-    def _describe(self, name: str) -> None:
-        cleaner, log = self._cleaner, partial(self.monitor.log, "note")
+    def _log_start(self, name: str) -> None:
+        cleaner = self._cleaner
+        note = partial(self.monitor.log, "note")
         if not self._settings.cleaning.prefilter:
-            log("The prefilter is off: no band-pass and no notch.")
+            note("The prefilter is off: no band-pass and no notch.")
         elif cleaner.mains:
-            log(f"Notching mains hum at {cleaner.mains} Hz.")
+            note(f"Notching mains hum at {cleaner.mains} Hz.")
         else:
-            log("Notching 50 and 60 Hz until mains hum is heard at one of them (--mains overrides this).")
+            note("Notching 50 and 60 Hz until mains hum is heard at one of them (--mains overrides this).")
         if self.recorder:
             streams = ", ".join(f"{s['name']} ({s['kind']})" for s in self.recorder.contents()["streams"])
-            later = self._settings.service.record_only is None
-            log(
-                f"Recording to {self.recorder.path}: {streams}."
-                + " Marker streams and decoders that appear later join it." * later
-            )
-        self.monitor.log(
-            "ready",
-            f"Ready: publishing {name} ({len(cleaner.out_names)} channels, {cleaner.method}, delay "
-            f"{1000 * cleaner.delay:.0f} ms), {name}-quality and {name}-markers.",
-        )
+            message = f"Recording to {self.recorder.path}: {streams}."
+            if self._settings.service.record_only is None:
+                message += " Marker streams and decoders that appear later join it."
+            note(message)
+        details = f"{len(cleaner.out_names)} channels, {cleaner.method}, delay {1000 * cleaner.delay:.0f} ms"
+        self.monitor.log("ready", f"Ready: publishing {name} ({details}), {name}-quality and {name}-markers.")
 
-    def _look_for_twins(self, name: str) -> None:
-        twins = [stream for stream in lsl.find_streams(TWIN_SEARCH_S) if stream.name == name]
-        if len(twins) > 1:
-            message = f"{len(twins)} LSL streams are named {name}, so a consumer may take the wrong one."
+    def _warn_of_namesakes(self, name: str) -> None:
+        n_named = sum(stream.name == name for stream in lsl.find_streams(NAMESAKE_SEARCH_S))
+        if n_named > 1:
+            message = f"{n_named} LSL streams are named {name}, so a consumer may take the wrong one."
             self.monitor.log("warning", f"{message} Stop the other, or give this one another --name.")

@@ -1,7 +1,5 @@
 """Does the slow part of starting before the source is opened, so that no samples queue meanwhile."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable
 
@@ -15,11 +13,14 @@ from rtclean.settings import Settings
 Log = Callable[[str, str], None]  # an event's kind and its message
 
 LATE_S = 10.0
-SFREQ, EEG, REFS = 256, ["Fz", "C3", "Cz", "C4", "Pz"], ["Jaw"]
+SFREQ = 256
+EEG, REFS = ["Fz", "C3", "Cz", "C4", "Pz"], ["Jaw"]
 COMPILING = "Compiling the filters for this computer. This can take half a minute, on the first start only."
 
 
 class _FirstCompilation(event.Listener):
+    """Explains the wait when numba starts compiling, in place of the warning that `late` would give."""
+
     def __init__(self, log: Log, late: threading.Timer) -> None:
         self._log, self._late = log, late
 

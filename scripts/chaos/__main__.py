@@ -21,8 +21,10 @@ parser.add_argument("--method", default=DEFAULT_METHOD)
 
 if __name__ == "__main__":
     args = parser.parse_args()
-    run, minutes = (run_simulated, 24 * 60) if args.simulate else (run_live, 10)
-    referee = run(args.seed, 60 * (args.minutes or minutes), args.method)
+    if args.simulate:
+        referee = run_simulated(args.seed, 60 * (args.minutes or 24 * 60), args.method)
+    else:
+        referee = run_live(args.seed, 60 * (args.minutes or 10), args.method)
     print("| | |\n|---|---|", *(f"| {name} | {value} |" for name, value in referee.table().items()), sep="\n")
     print(*referee.failures[:50], f"{len(referee.failures)} checks failed.", sep="\n")
     sys.exit(bool(referee.failures))

@@ -1,5 +1,6 @@
 """Checks what a consumer and the status were told against what the amplifier did, an episode at a time."""
 
+import math
 import re
 import struct
 from collections import Counter
@@ -7,12 +8,23 @@ from pathlib import Path
 
 import numpy as np
 
-from scripts.chaos.amplifier import CALM_S, CODES, LEAD_S, SFREQ, STRIDE, Amplifier, Episode, episodes
+from scripts.chaos.amplifier import (
+    CALM_S,
+    CODES,
+    LEAD_S,
+    RESTARTS,
+    SFREQ,
+    STRIDE,
+    Amplifier,
+    Episode,
+    episodes,
+)
 
-MARKER_S = 0.02
-ROUGH_SAMPLES = 5  # a loss that is told by time, across a restart or in unsteady stamps, is known to 20 ms
+MAX_MARKER_ERROR_S = 0.02
+MAX_MISCOUNT = 5  # samples: a loss that is timed, across a restart or in unsteady stamps, is known to 20 ms
 JOIN_S = 3.0  # LSL keeps no marker for a reader that has yet to connect
-GROWTH_MB = 5.0
+MAX_GROWTH_MB = 5.0
+CLOCK_FAULTS = ("step", "drift", "wild stamp")  # these delay no sample
 FLOWING = ("cleaning", "warming", "degraded")
 
 
@@ -20,7 +32,8 @@ class Referee:
     """Times are seconds from the start. It keeps only the last episode, so that its own memory is flat."""
 
     def __init__(self, seed: int, amplifier: Amplifier, zero: float, method: str) -> None:
-        self._amplifier, self._zero, self._cleans = amplifier, zero, method != "none"
+        self._amplifier, self._zero = amplifier, zero
+        self._cleans = method != "none"
         self._episodes = episodes(seed)
         self._episode = next(self._episodes)
         self._chunks: list[tuple[float, np.ndarray, np.ndarray]] = []  # arrival, stamps, data
@@ -39,14 +52,17 @@ class Referee:
         if text.startswith("cue "):
             self._cues[int(text[4:])] = stamp - self._zero
         elif text.isdigit():
+            # Codes wrap round, so this is the latest trigger that had that code.
             latest = int(now * SFREQ) // STRIDE
-            self._triggers[(latest - (latest - int(text) + 1) % CODES) * STRIDE] = stamp - self._zero
+            index = latest - (latest - int(text) + 1) % CODES
+            self._triggers[index * STRIDE] = stamp - self._zero
 
     def status(self, now: float, report: dict) -> None:
         keys = ("state", "faulty_channels", "samples_missed", "samples_dropped")
         self._reports.append((now, {key: report[key] for key in keys}))
         if now > self._episode.end + LEAD_S:
-            episode, self._episode = self._episode, next(self._episodes)
+            episode = self._episode
+            self._episode = next(self._episodes)
             if episode.faults:
                 self.counts.update(episode.faults)
                 self._judge(episode)
@@ -54,25 +70,20 @@ class Referee:
 
     def finish(self, report: dict, recording: Path) -> None:
         """`report` is the service's last."""
-        self.report, restarts = report, self._amplifier.restarts
-        self._check(
-            report["samples_in"] == report["samples_out"] + report["samples_dropped"], "in is not out"
-        )
+        self.report = report
+        n_in, n_out, restarts = report["samples_in"], report["samples_out"], self._amplifier.restarts
+        self._check(n_in == n_out + report["samples_dropped"], "in is not out")
         self._check(report["reconnects"] == restarts, f"{report['reconnects']} of {restarts} reconnections")
         self._check(not report["monitoring_errors"], "monitoring failed")
-        given = {
-            "raw": report["samples_in"],
-            "clean": report["samples_out"],
-            "quality": report["samples_out"],
-        }
         held = recorded(recording)
-        self.unrecorded = sum(given[kind] - held[kind] for kind in given.keys() & {"raw", "clean", *held})
-        self._check(
-            self.unrecorded == report["samples_unrecorded"], f"{self.unrecorded} samples are unrecorded"
-        )
+        self.unrecorded = n_in - held["raw"] + n_out - held["clean"]
+        if "quality" in held:
+            self.unrecorded += n_out - held["quality"]
+        counted = report["samples_unrecorded"]
+        self._check(self.unrecorded == counted, f"{self.unrecorded} samples are unrecorded")
         # By the second quarter, every buffer has been filled once.
         self.quarters = [float(np.median(part)) for part in np.array_split(self.memory, 4)]
-        self._check(self.quarters[3] - self.quarters[1] <= GROWTH_MB, "memory grew")
+        self._check(self.quarters[3] - self.quarters[1] <= MAX_GROWTH_MB, "memory grew")
 
     def table(self) -> dict[str, str]:
         counts, worst = self.counts, self.worst
@@ -91,29 +102,29 @@ class Referee:
 
     def _check(self, holds: object, what: str, episode: Episode | None = None) -> bool:
         if not holds:
-            where = (
-                f"{episode.onset:.1f} to {episode.over:.1f} s, {' + '.join(episode.faults)}: "
-                if episode
-                else ""
-            )
-            self.failures.append(where + what)
+            if episode:
+                what = f"{episode.onset:.1f} to {episode.over:.1f} s, {' + '.join(episode.faults)}: {what}"
+            self.failures.append(what)
         return bool(holds)
 
     def _judge(self, episode: Episode) -> None:
         self.counts["episodes"] += 1
-        first, last = (-(-round(time * SFREQ) // STRIDE) * STRIDE for time in (episode.start, episode.end))
+        # The numbers of the first samples with a trigger in this episode and in the next.
+        first, last = (STRIDE * math.ceil(round(t * SFREQ) / STRIDE) for t in (episode.start, episode.end))
         if not self._check({first, last} <= self._triggers.keys(), "nothing flowed in the calm", episode):
             return
         stamps, data = (np.concatenate([chunk[part] for chunk in self._chunks]) for part in (1, 2))
-        self._check((np.diff(stamps) > 0).all() and np.isfinite(data).all(), "output is not sound", episode)
-        a, b = np.searchsorted(stamps, [self._triggers[first], self._triggers[last]])
-        self._judge_count(episode, int(b - a), last - first)
+        self._check((np.diff(stamps) > 0).all(), "stamps do not rise", episode)
+        self._check(np.isfinite(data).all(), "values are not finite", episode)
+        start, end = np.searchsorted(stamps, [self._triggers[first], self._triggers[last]])
+        self._judge_count(episode, int(end - start), last - first)
         self._judge_markers(episode, range(first, last, STRIDE), stamps)
         self._judge_status(episode)
         # The last 3 s are calm and called "cleaning", so an artifact in them must have been made smaller.
         numbers = np.arange(last - 3 * SFREQ, last) % len(self._amplifier.signal)
-        if self._cleans and (during := self._amplifier.artifact[numbers]).sum() > SFREQ:
-            before, after = self._amplifier.signal[numbers][during], data[b - 3 * SFREQ : b][during]
+        during = self._amplifier.artifact[numbers]
+        if self._cleans and during.sum() > SFREQ:
+            before, after = self._amplifier.signal[numbers][during], data[end - 3 * SFREQ : end][during]
             self._check(after.std() < 0.7 * before.std(), "it said cleaning, and did not clean", episode)
 
     def _judge_count(self, episode: Episode, delivered: int, sent: int) -> None:
@@ -122,20 +133,24 @@ class Referee:
         self.counts.update(delivered=delivered, undelivered=sent - delivered, counted=counted)
         off = abs(sent - delivered - counted)
         self.worst["miscount"] = max(self.worst["miscount"], off)
-        rough = episode.faults[0] in ("restart", "wrong stream", "loss")
+        may_lose = episode.faults[0] in (*RESTARTS, "loss")
         what = f"{sent - delivered} samples were not delivered, and {counted} counted"
-        self._check(off <= ROUGH_SAMPLES if rough else counted == off == 0, what, episode)
+        self._check(off <= MAX_MISCOUNT if may_lose else counted == 0 and off == 0, what, episode)
 
     def _judge_markers(self, episode: Episode, numbers: range, stamps: np.ndarray) -> None:
-        restarted = episode.faults[0] in ("restart", "wrong stream")
-        for number in filter(self._triggers.__contains__, numbers):
+        restarted = episode.faults[0] in RESTARTS
+        for number in numbers:
+            if number not in self._triggers:  # its sample was lost
+                continue
             stamp, time = self._triggers[number], number / SFREQ
             self._check(stamps[np.searchsorted(stamps, stamp)] == stamp, "a trigger has no sample", episode)
             if number in self._cues:
                 off = abs(self._cues[number] - stamp)
                 self.counts["markers"] += 1
                 self.worst["marker"] = max(self.worst["marker"], off)
-                self._check(off <= MARKER_S, f"the marker at {time:.1f} s is {off:.3f} s off", episode)
+                self._check(
+                    off <= MAX_MARKER_ERROR_S, f"the marker at {time:.1f} s is {off:.3f} s off", episode
+                )
             elif restarted and episode.onset - 0.1 < time < episode.over + JOIN_S:
                 self.counts["unheard"] += 1
             else:
@@ -145,9 +160,7 @@ class Referee:
         arrivals = np.array([-np.inf, *(chunk[0] for chunk in self._chunks)])
         name = self._amplifier.channels[episode.channel].name
         broken = not {"NaN", "flat"}.isdisjoint(episode.faults)
-        prompt = (
-            episode.faults[0] in ("step", "drift", "wild stamp") and "slow consumer" not in episode.faults
-        )
+        delayed = episode.faults[0] not in CLOCK_FAULTS or "slow consumer" in episode.faults
         for now, report in self._reports:
             if not episode.start <= now < episode.end:
                 continue
@@ -157,16 +170,16 @@ class Referee:
             steady = len(recent) > 2 and np.diff([now - 1.0, *recent, now]).max() < 0.3 and not changing
             # The service knows of a sample before the consumer does, and is asked a moment after `now`.
             silent = now - arrivals[arrivals <= now + 0.1][-1] > 2.3
-            known = broken and prompt and episode.onset + 1 < now < episode.over
+            must_be_named = broken and not delayed and episode.onset + 1 < now < episode.over
             may_be_named = {name} if broken and now < episode.end - 1 else set()
-            truths = {
-                "flowing, in silence": not (silent and state in FLOWING),
-                "not flowing, as samples came": not steady or state in FLOWING,
-                "not cleaning, in the calm": state == "cleaning" or now < episode.end - 1,
-                "a broken channel is not named": name in named or not known,
-                "a sound channel is named": set(named) <= may_be_named,
+            mistakes = {
+                "flowing, in silence": silent and state in FLOWING,
+                "not flowing, as samples came": steady and state not in FLOWING,
+                "not cleaning, in the calm": now >= episode.end - 1 and state != "cleaning",
+                "a broken channel is not named": must_be_named and name not in named,
+                "a working channel is named": not set(named) <= may_be_named,
             }
-            wrong = [what for what, true in truths.items() if not true]
+            wrong = [what for what, made in mistakes.items() if made]
             self.counts.update({"readings": 1, "false readings": bool(wrong)})
             self._check(not wrong, f"at {now:.1f} s the status is {state} {named}: {wrong}", episode)
 
@@ -184,6 +197,7 @@ def recorded(path: Path) -> Counter[str]:
     """The samples of each kind of stream in an XDF file that may be too large to load."""
 
     def number() -> int:
+        """XDF writes how many bytes a number has, and then those bytes."""
         return int.from_bytes(file.read(int.from_bytes(file.read(1))), "little")
 
     kinds, counts = {}, Counter[str]()
@@ -192,10 +206,10 @@ def recorded(path: Path) -> Counter[str]:
         while length := number():
             end = file.tell() + length
             tag, stream = struct.unpack("<HI", file.read(6))
-            if tag == 2:
+            if tag == 2:  # a stream's header
                 kind = re.search(rb"<kind>(\w+)", file.read(length - 6))
                 kinds[stream] = kind[1].decode() if kind else ""
-            elif tag == 3:
+            elif tag == 3:  # samples
                 counts[kinds[stream]] += number()
             file.seek(end)
     return counts

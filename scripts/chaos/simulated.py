@@ -3,7 +3,7 @@
 import queue
 import tempfile
 import time
-from contextlib import closing
+from contextlib import ExitStack
 from pathlib import Path
 from unittest.mock import patch
 
@@ -14,16 +14,17 @@ from rtclean import Cleaner
 from rtclean.chunk import Chunk
 from rtclean.service import recorder as recorder_module
 from rtclean.service.loop import Loop
-from rtclean.service.monitoring.display import DisplayBuffer
 from rtclean.service.monitoring.monitor import Monitor
-from rtclean.service.monitoring.stats import StatsCollector
+from rtclean.service.monitoring.stats import DisplayBuffer
 from rtclean.sources import lsl, reconnect
 from rtclean.sources.drivers.base import DeviceInfo, Lost
 from rtclean.sources.stream import InputStream
 from scripts.chaos.amplifier import SFREQ, Amplifier
 from scripts.chaos.referee import Referee
 
-ZERO, TRANSPORT_S, LOOK_S = 5000.0, 3e-4, 0.25
+ZERO = 5000.0  # the clock at the start
+TRANSPORT_S = 3e-4  # the mean delay on the way from the amplifier
+STATUS_EVERY_S = 0.25
 RECORDER_BYTES = 150_000  # so little that a stalled disk costs samples
 
 
@@ -31,7 +32,8 @@ class World:
     """The clock, the amplifier's link, and the service's outlets."""
 
     def __init__(self, seed: int, method: str) -> None:
-        self.now, self._rng = 0.0, np.random.default_rng(seed)
+        self.now = 0.0
+        self._rng = np.random.default_rng(seed)
         self.amplifier = Amplifier(seed, Link(self), ZERO, ZERO - lsl.unix_offset())
         self.referee = Referee(seed, self.amplifier, ZERO, method)
         self.driver = Driver(self)
@@ -55,6 +57,8 @@ class World:
 
 
 class Link:
+    """From the amplifier to the driver. The wrong stream has another rate."""
+
     def __init__(self, world: World) -> None:
         self._world = world
 
@@ -63,7 +67,8 @@ class Link:
         self._world.driver.present = right
 
     def close(self) -> None:
-        self._world.driver.closed, self._world.driver.present = True, False
+        self._world.driver.closed = True
+        self._world.driver.present = False
 
     def push(self, data: np.ndarray, stamps: np.ndarray) -> None:
         self._world.driver.arrived.append((data, stamps))
@@ -76,8 +81,12 @@ class Driver:
     """A read lets the world's time pass. The stream reopens it on a thread, as it does a real one."""
 
     def __init__(self, world: World) -> None:
-        self._world, self.offers, self.arrived = world, queue.Queue(), []
-        self.closed, self.present, self.reading = False, True, True
+        self._world = world
+        self.offers = queue.Queue()  # the rates of the streams that have appeared
+        self.arrived = []  # (data, stamps) since the last read
+        self.closed = False  # the next read finds the connection broken
+        self.present = True  # the right stream is there
+        self.reading = True  # it is connected to that stream
 
     def open(self) -> DeviceInfo:
         return DeviceInfo("amp", "amp", self.offers.get(), self._world.amplifier.channels)
@@ -100,9 +109,11 @@ def run_simulated(seed: int, seconds: float, method: str) -> Referee:
     with (
         tempfile.TemporaryDirectory() as folder,
         patch.object(reconnect, "RETRY_S", 0.0),
-        patch.multiple(recorder_module, MAX_WAITING=RECORDER_BYTES, WRITE_EVERY=1e6),
-        closing((world := World(seed, method)).stream),
+        patch.multiple(recorder_module, MAX_WAITING=RECORDER_BYTES, WRITE_EVERY_S=1e6),
+        ExitStack() as stack,
     ):
+        world = World(seed, method)
+        stack.callback(world.stream.close)
         info, driver, referee = world.info, world.driver, world.referee
         cleaner = Cleaner(SFREQ, info.ch_names, method=method, mains=50)
         recorder = recorder_module.Recorder(Path(folder, "chaos.xdf"))
@@ -112,10 +123,11 @@ def run_simulated(seed: int, seconds: float, method: str) -> Referee:
         recorder.declare("amp-clean", "clean", SFREQ, info.channels)
         recorder.declare("amp-clean-markers", "markers")
         monitor = Monitor(clock=world.clock)
-        view = DisplayBuffer(monitor, "amp-clean", "amp", SFREQ, info.ch_names, method)
-        stats = StatsCollector(monitor, view, ())
-        loop = Loop(world.stream, info, cleaner, world, stats, recorder, world.clock)
-        monitor.phase, looks, process = "running", 0, psutil.Process()
+        monitor.about["name"] = "amp-clean"
+        monitor.phase = "running"
+        view = DisplayBuffer(monitor, SFREQ, info.ch_names)
+        loop = Loop(world.stream, info, cleaner, world, view, recorder, world.clock)
+        n_readings = 0
         while world.now < seconds or world.now < world.amplifier.episode.over + 3:
             loop.acquire(0.0)
             if not driver.reading and driver.present:
@@ -125,14 +137,14 @@ def run_simulated(seed: int, seconds: float, method: str) -> Referee:
             episode = world.amplifier.episode
             while not episode.has("slow consumer", world.now) and loop.clean(0.0):
                 pass
-            if world.now >= looks * LOOK_S:
-                looks += 1
-                stats.update()
+            if world.now >= n_readings * STATUS_EVERY_S:
+                n_readings += 1
+                loop.stats.update()
                 referee.status(world.now, monitor.snapshot())
                 if not episode.has("stalled disk", world.now):
                     recorder._write_waiting()
-                if looks % 40 == 1:
-                    referee.memory.append(process.memory_info().rss / 1e6)
+                if n_readings % 40 == 1:
+                    referee.memory.append(psutil.Process().memory_info().rss / 1e6)
         while loop.clean(0.0):
             pass
         loop.finish()

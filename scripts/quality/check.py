@@ -18,37 +18,41 @@ from rtclean import UserError
 from rtclean.io import load_signal
 from rtclean.service.check import check_recording, overall
 from rtclean.service.monitoring.electrodes import ADVICE, WINDOW_S, ElectrodeCheck
+from rtclean.signal import Signal
+
+SUFFIXES = (".npz", ".csv", ".txt", ".edf", ".fif", ".vhdr", ".xdf")
 
 
 def recordings(folder):
+    """Each recording's row in the table, its path in `folder`, and its signal."""
     for path in sorted(folder.rglob("*")):
-        if (
-            path.suffix not in (".npz", ".csv", ".txt", ".edf", ".fif", ".vhdr", ".xdf")
-            or "licences" in path.parts
-        ):
+        if path.suffix not in SUFFIXES or "licences" in path.parts:
             continue
         name = path.relative_to(folder)
-        group = name.parts[0] if name.parts[0] not in ("files", "artifacts") else path.name.split("-")[0]
+        groups = {"files": path.name, "artifacts": path.name.split("-")[0]}
+        group = groups.get(name.parts[0], name.parts[0])
         try:
             if path.name.startswith("face"):  # epochs of 1.5 s, joined here
                 file = np.load(path)
-                yield group, name, np.vstack(file["data"]), float(file["sfreq"]), list(file["ch_names"]), ()
-            else:
-                eeg = load_signal(path)
                 yield (
-                    path.name if name.parts[0] == "files" else group,
+                    group,
                     name,
-                    eeg.data,
-                    eeg.sfreq,
-                    eeg.ch_names,
-                    eeg.refs,
+                    Signal(np.vstack(file["data"]), float(file["sfreq"]), tuple(file["ch_names"])),
                 )
+            else:
+                yield group, name, load_signal(path)
         except UserError as error:
             print(f"Left out {name}: {error}")
 
 
+def judge(data, signal):
+    return check_recording([data], ElectrodeCheck(signal.sfreq, signal.ch_names, signal.refs))
+
+
 def planted(x, other, sfreq, rng):
-    time, white = np.arange(len(x)) / sfreq, rng.standard_normal(len(x))
+    """The channel `x` with each fault, by (verdict, description). A bridge is to the channel `other`."""
+    time = np.arange(len(x)) / sfreq
+    white = rng.standard_normal(len(x))
     hum = np.sin(2 * np.pi * rng.choice([50, 60]) * time)
     return {
         ("flat", "0 µV"): 0 * x,
@@ -65,53 +69,45 @@ def planted(x, other, sfreq, rng):
     }
 
 
-def bridged_by_mne(data, sfreq, names):
-    raw = mne.io.RawArray(data.T * 1e-6, mne.create_info(list(names), sfreq, "eeg"), verbose="error")
-    return {
-        names[i]
-        for pair in mne.preprocessing.compute_bridged_electrodes(raw, verbose="error")[0]
-        for i in pair
-    }
+def bridged_by_mne(signal):
+    pairs, _ = mne.preprocessing.compute_bridged_electrodes(signal.to_raw(), verbose="error")
+    return {signal.ch_names[channel] for pair in pairs for channel in pair}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", nargs="?", type=Path, default=Path(__file__).parents[3] / "shared/data")
-    parser.add_argument(
-        "--list", action="store_true", help="name each channel that a whole file's check flags"
-    )
-    arguments, rng = parser.parse_args(), np.random.default_rng(0)
+    parser.add_argument("--list", action="store_true", help="name each channel that a file's check flags")
+    arguments = parser.parse_args()
+    rng = np.random.default_rng(0)
     windows, files, found = defaultdict(Counter), defaultdict(Counter), defaultdict(Counter)
     bridges = Counter()
-    for group, name, data, sfreq, names, refs in recordings(arguments.data):
-
-        def judge(x, sfreq=sfreq, names=names, refs=refs):
-            return check_recording([x], ElectrodeCheck(sfreq, names, refs))
-
-        size = WINDOW_S * round(sfreq)
+    for group, name, signal in recordings(arguments.data):
+        data, names = signal.data, signal.ch_names
+        size = WINDOW_S * round(signal.sfreq)
         if len(data) < size:
             print(f"Left out {name}: under {WINDOW_S} s.")
             continue
-        pieces = [judge(data[at : at + size]) for at in range(0, len(data) - size + 1, size)]
+        pieces = [judge(data[at : at + size], signal) for at in range(0, len(data) - size + 1, size)]
         whole = {channel: overall([piece[channel] for piece in pieces]).verdict for channel in names}
         faults = [channel for channel in names if whole[channel] != "ok"]
-        if len(names) >= 16 and not refs:
+        if len(names) >= 16 and not signal.refs:
             ours = {channel for channel in names if whole[channel] == "bridged"}
-            theirs = bridged_by_mne(data, sfreq, names)
-            bridges.update(
-                {"both": len(ours & theirs), "rtclean": len(ours - theirs), "MNE": len(theirs - ours)}
-            )
-        files[group].update(["files", *["flagged"] * bool(faults)])
-        if arguments.list and faults:
-            print(name, *faults)
-        windows[group].update(e.verdict for piece in pieces for e in piece.values())
-        sound = [i for i, e in enumerate(pieces[0].values()) if e.verdict == "ok" and names[i] not in refs]
-        if len(sound) >= 4:
-            i, j = rng.choice(sound, 2, replace=False)
-            for fault, column in planted(data[:size, i], data[:size, j], sfreq, rng).items():
+            theirs = bridged_by_mne(signal)
+            bridges.update(both=len(ours & theirs), rtclean=len(ours - theirs), MNE=len(theirs - ours))
+        files[group]["files"] += 1
+        if faults:
+            files[group]["flagged"] += 1
+            if arguments.list:
+                print(name, *faults)
+        windows[group].update(electrode.verdict for piece in pieces for electrode in piece.values())
+        good = [names.index(channel) for channel in signal.eeg_names if pieces[0][channel].verdict == "ok"]
+        if len(good) >= 4:
+            i, j = rng.choice(good, 2, replace=False)
+            for fault, column in planted(data[:size, i], data[:size, j], signal.sfreq, rng).items():
                 x = data[:size].copy()
                 x[:, i] = column
-                found[fault][judge(x)[names[i]].verdict] += 1
+                found[fault][judge(x, signal)[names[i]].verdict] += 1
 
     kinds = [kind for kind in ADVICE if kind != "ok"]
     print(f"\n| Recordings | Files flagged | Channel windows | Alarms | {' | '.join(kinds)} |\n{'|---' * 9}|")

@@ -5,28 +5,27 @@
 Prints Markdown, and exits with 1 if a target is missed. `dashboard` needs playwright and Chromium.
 """
 
-from __future__ import annotations
-
 import argparse
 import shutil
 import socket
 import sys
 from collections.abc import Iterator
+from contextlib import closing
 from functools import partial
 from itertools import cycle
 
 import numpy as np
 
-from rtclean.cli.bench.latency import APPEAR_S
-from rtclean.cli.bench.running import Running, unique_name, usage
-from rtclean.cli.bench.trial import SLACK_MS, Shape, measure_relay, measure_service, producing
+from rtclean.cli.bench.measure import SLACK_MS, measure_relay, measure_service, usage
+from rtclean.cli.bench.processes import APPEAR_S, Producer, ServiceProcess, Shape, unique_name
 from rtclean.methods import DEFAULT_METHOD
 from rtclean.sources import lsl
 from rtclean.sources.simulation.subject import SimulatedSubject
 
 SMALL = Shape(channels=16, sfreq=256, chunk=1)
 METHODS = (DEFAULT_METHOD, "cnn-lstm", "lms", "regression")  # rls is measured beside the relay
-HOUR_S, FLAT_MB, MOST_MB = 3600, 5.0, 400.0
+HOUR_S = 3600
+MAX_GROWTH_MB, MAX_MEMORY_MB = 5.0, 400.0
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 Row = tuple[str, str, str, bool]  # what, measured, target, met
@@ -34,33 +33,35 @@ Row = tuple[str, str, str, bool]  # what, measured, target, met
 
 def on_time(row: dict) -> Row:
     chunk_ms = 1000 * (row["chunk"] - 1) / row["sfreq"]
-    age, limit = row["age_ms"], chunk_ms + row["delay_ms"] + SLACK_MS
+    age = row["age_ms"]
+    limit = chunk_ms + row["delay_ms"] + SLACK_MS
     measured = f"{age['p99']:.1f} ms (median {age['p50']:.1f}; stated delay {row['delay_ms']:.1f})"
     return f"p99 age, `{row['method']}`", measured, f"≤ {limit:.1f} ms", row["keeps_up"] == "yes"
 
 
 def relay(scale: float) -> Iterator[Row]:
     """The relay is measured before and after, since a computer's speed wanders."""
-    with producing(SMALL) as rig:
-        before = measure_relay(rig, 3 * scale)
-        rls = measure_service(rig, "rls", 8 * scale)
-        after = measure_relay(rig, 3 * scale)
-    bare, ours = (before["age_ms"]["p50"] + after["age_ms"]["p50"]) / 2, rls["age_ms"]["p50"]
+    with closing(Producer(SMALL)) as producer:
+        before = measure_relay(producer, 3 * scale)
+        rls = measure_service(producer, "rls", 8 * scale)
+        after = measure_relay(producer, 3 * scale)
+    bare = (before["age_ms"]["p50"] + after["age_ms"]["p50"]) / 2
+    ours = rls["age_ms"]["p50"]
     measured = f"{ours:.2f} ms, {ours / bare:.2f} × the relay's {bare:.2f} ms"
     yield "Median age, `rls`", measured, "≤ 2 ×", ours <= 2 * bare
     yield on_time(rls)
 
 
 def delays(scale: float) -> Iterator[Row]:
-    with producing(SMALL) as rig:
+    with closing(Producer(SMALL)) as producer:
         for method in METHODS:
-            yield on_time(measure_service(rig, method, 6 * scale))
+            yield on_time(measure_service(producer, method, 6 * scale))
 
 
 def cpu(scale: float) -> Iterator[Row]:
     for chunk in (1, 8):
-        with producing(Shape(64, 1000, chunk)) as rig:
-            row = measure_service(rig, DEFAULT_METHOD, 6 * scale)
+        with closing(Producer(Shape(64, 1000, chunk))) as producer:
+            row = measure_service(producer, DEFAULT_METHOD, 6 * scale)
         what = f"CPU, `{DEFAULT_METHOD}`, 64 channels, 1000 Hz, chunks of {chunk}"
         met = row["cpu"] < 0.20 and not (row["dropped"] or row["bypassed"])
         yield what, f"{row['cpu']:.0%} of a core ({row['memory_mb']} MB)", "< 20%", met
@@ -77,35 +78,41 @@ def dashboard(scale: float) -> Iterator[Row]:
         page.goto(f"http://127.0.0.1:{port}/")
         page.wait_for_selector("#traces canvas")
 
-    with producing(SMALL) as rig, sync_playwright() as playwright:
-        measure = partial(measure_service, rig, DEFAULT_METHOD, 10 * scale, ["--dashboard", str(port)])
+    with closing(Producer(SMALL)) as producer, sync_playwright() as playwright:
+        measure = partial(measure_service, producer, DEFAULT_METHOD, 10 * scale, ["--dashboard", str(port)])
         closed = measure()["age_ms"]["p99"]
         page = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET).new_page()
-        shown = measure(show, spare=3.0)["age_ms"]["p99"]
+        shown = measure(show, setup_s=3.0)["age_ms"]["p99"]
     measured = f"{shown - closed:+.1f} ms ({closed:.1f} to {shown:.1f})"
     yield f"p99 age with the dashboard open, `{DEFAULT_METHOD}`", measured, "≤ +2 ms", shown - closed <= 2
 
 
 def memory(scale: float) -> Iterator[Row]:
     """The signal is sent as fast as the service takes it, with at most 4 s on the way."""
-    person, source, sfreq = SimulatedSubject(SMALL.sfreq, 8, SMALL.refs), unique_name(), int(SMALL.sfreq)
+    sfreq = int(SMALL.sfreq)
+    person = SimulatedSubject(sfreq, 8, SMALL.refs)
+    source = unique_name()
     seconds = person.take(60 * sfreq).data.reshape(60, sfreq, -1)
     outlet = lsl.signal_outlet(source, lsl.PLAY, sfreq, person.channels)
-    sizes, received, length = [], 0, round(HOUR_S * scale)
-    with Running(source, HOUR_S, ["--keep-stamps", "--stall", "60"]) as service:
-        inlet, began = service.subscribe(), lsl.local_clock()
+    length = round(HOUR_S * scale)
+    sizes = []
+    received = 0
+    with closing(ServiceProcess(source, HOUR_S, ["--keep-stamps", "--stall", "60"])) as service:
+        inlet = service.subscribe()
+        began = lsl.local_clock()
         for second, data in zip(range(length), cycle(seconds)):
             outlet.push_chunk(data, (began + second + np.arange(sfreq) / sfreq).tolist())
             if second >= 4:
                 received += len(inlet.pull_chunk(APPEAR_S, sfreq, as_numpy=True)[1])
             if second % max(1, length // 100) == 0:
-                sizes.append(usage(service.pid)[1])
+                sizes.append(usage(service.process.pid)[1])
         del inlet
-    early, late = (np.median(part) for part in np.array_split(sizes, 10)[1::8])
+    tenths = np.array_split(sizes, 10)
+    early, late = np.median(tenths[1]), np.median(tenths[-1])
     measured = f"{early:.1f} MB in the second tenth, {late:.1f} MB in the last, peak {max(sizes):.0f} MB"
-    met = received == (length - 4) * sfreq and late - early <= FLAT_MB and max(sizes) <= MOST_MB
+    met = received == (length - 4) * sfreq and late - early <= MAX_GROWTH_MB and max(sizes) <= MAX_MEMORY_MB
     what = f"Memory over {length / 60:.0f} minutes of signal, `{DEFAULT_METHOD}`, 8 channels"
-    yield what, measured, f"≤ {MOST_MB:g} MB, flat", met
+    yield what, measured, f"≤ {MAX_MEMORY_MB:g} MB, flat", met
 
 
 PARTS = {part.__name__: part for part in (relay, delays, cpu, dashboard, memory)}

@@ -5,8 +5,10 @@ import json
 import pytest
 
 from rtclean.cli import run_command
-from rtclean.cli.bench import display, sweep
-from rtclean.cli.bench.trial import Shape, summary_row
+from rtclean.cli.bench import display
+from rtclean.cli.bench.command import plan
+from rtclean.cli.bench.measure import summary_row
+from rtclean.cli.bench.processes import Shape
 from rtclean.methods import DEFAULT_METHOD
 from tests.release.surface import missing_from_report
 from tests.service.running import Command
@@ -28,7 +30,8 @@ def test_a_sweep_gives_a_table_json_and_a_plot(tmp_path):
         ages = row["age_ms"]
         assert row["delay_ms"] < ages["p50"] <= ages["p95"] <= ages["p99"] <= ages["max"]
         assert (row["dropped"], row["mean_ms"]["chunk"]) == (0, 10)
-    assert savgol["mean_ms"]["delay"] == pytest.approx(savgol["delay_ms"], abs=5) and savgol["delay_ms"] > 30
+    # A backlog adds to this part, so its exact value is tested on a simulated clock, in test_loop.py.
+    assert savgol["mean_ms"]["delay"] > savgol["delay_ms"] - 5 and savgol["delay_ms"] > 30
     assert relay["memory_mb"] > 10 and savgol["mean_ms"]["compute"] > 0
 
 
@@ -42,19 +45,19 @@ def test_a_sweep_gives_a_table_json_and_a_plot(tmp_path):
     ],
 )
 def test_the_verdict_and_the_parts_of_the_age(p99, dropped, bypassed, verdict, words):
-    heard = {"age_ms": {"mean": 55, "p99": p99}, "dropped": dropped}
+    observed = {"age_ms": {"mean": 55, "p99": p99}, "dropped": dropped}
     report = {"delay_ms": 60, "samples_bypassed": bypassed, "mean_ms": {"held": 52, "compute": 1}}
-    row = summary_row("m", Shape(8, 200, 5), heard, report)
+    row = summary_row("m", Shape(8, 200, 5), observed, report)
     assert row["mean_ms"] == {"chunk": 10, "delay": 42, "compute": 1, "transport": 2}
     assert row["keeps_up"] == verdict and words in display.conclusion([row])[0]
 
 
 def test_the_default_sweep_spans_real_amplifiers_and_a_given_one_is_a_grid():
-    cases = sweep.plan((), (), (), (), 5)
+    cases = plan((), [], [], [], 5)
     assert {8, 64, 256} <= {shape.channels for shape in cases}
     assert {128, 1000, 2400} <= {shape.sfreq for shape in cases}
     assert all(DEFAULT_METHOD in methods for methods in cases.values())
-    assert sweep.plan(["rls"], [8, 16], [500], (), 2) == {Shape(n, 500, 2, 2): ["rls"] for n in (8, 16)}
+    assert plan(["rls"], [8, 16], [500], [], 2) == {Shape(n, 500, 2, 2): ["rls"] for n in (8, 16)}
 
 
 def test_the_age_of_a_running_stream(tmp_path):

@@ -2,7 +2,6 @@ import json
 import os
 import re
 import subprocess
-import sys
 from contextlib import suppress
 from urllib.request import ProxyHandler, build_opener
 
@@ -12,16 +11,26 @@ import pytest
 from rtclean.cli.demo.picture import RANGE_UV, trace
 from rtclean.service.monitoring.terminal import plain
 from tests.helpers import ROOT
-from tests.service.running import Command
+from tests.service.running import PATIENT, Command
 from tests.sources.drivers.emulators import unique, wait_until
 
 
 def test_piped_it_says_what_was_removed_and_how_late(tmp_path):
-    flags = ["--method", "rls", "--name", unique(), "--duration", 5, "--report", tmp_path / "r.json"]
-    with Command("demo", *flags) as demo:
+    flags = ["--method", "rls", "--name", unique(), "--report", tmp_path / "r.json"]
+    if os.name != "posix":  # there is no gentle signal to stop it with
+        flags += ["--duration", 10]
+    with Command("demo", *flags, python=PATIENT) as demo:
         url = demo.expect("Dashboard: http://127.0.0.1:").split()[-1]
-        opener = build_opener(ProxyHandler({}))
-        wait_until(lambda: json.load(opener.open(f"{url}page/status")).get("scores"))
+
+        def status():
+            return json.load(build_opener(ProxyHandler({})).open(f"{url}page/status"))
+
+        wait_until(lambda: status().get("scores"))
+        demo.expect("µV before")
+        demo.expect("at an LSL consumer")
+        wait_until(lambda: status()["samples_out"] > 1000)
+        if os.name == "posix":
+            demo.process.terminate()
         assert demo.finish() == 0
     before, after = re.findall(r"Removed: \d+ artifacts?: (\d+) µV before, (\d+) µV after", demo.output)[-1]
     assert int(after) < int(before) / 2
@@ -38,12 +47,12 @@ def test_piped_it_says_what_was_removed_and_how_late(tmp_path):
 def test_in_a_terminal_it_draws_a_live_panel(arguments, last):
     ours, theirs = os.openpty()
     name, screen = f"[red]{unique()}", b""
-    command = [sys.executable, "-m", "rtclean", *arguments, "--method", "none", "--name", name]
+    command = [*PATIENT, *arguments, "--method", "none", "--name", name]
     terminal = os.environ | {"TERM": "xterm", "PYTHONUTF8": "1", "COLUMNS": "100", "LINES": "30"}
     with subprocess.Popen(command, cwd=ROOT, env=terminal, stdout=theirs, stderr=theirs) as process:
         os.close(theirs)
         try:
-            while last.encode() not in screen:
+            while last.encode() not in screen or f"{name}: cleaning".encode() not in screen:
                 screen += os.read(ours, 65536)
         finally:
             process.terminate()

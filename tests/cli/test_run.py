@@ -9,7 +9,7 @@ import pytest
 from rtclean import Cleaner
 from rtclean.cli import run_command
 from tests.helpers import clenching, rms, stream
-from tests.service.running import Command, Reader
+from tests.service.running import PATIENT, Command, Reader, be_patient
 from tests.sources.drivers.emulators import outlet, push_past, unique
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
@@ -21,7 +21,8 @@ def test_the_default_cleans_a_stream_as_it_does_offline(tmp_path):
     data = data.astype(np.float32)
     offline = stream(Cleaner(256, names), data)
     amplifier = outlet(name, names)
-    with Command("run", f"lsl:{name}", "--stall", 60, "--wait", 60, "--report", report) as service:
+    flags = ["--stall", 60, "--wait", 60, "--report", report]
+    with Command("run", f"lsl:{name}", *flags, python=PATIENT) as service:
         assert f"publishing {name}-clean (4 channels, wiener-net" in service.expect("Ready")
         with closing(Reader(f"{name}-clean")) as clean:
             stamps = push_past(amplifier, data)
@@ -42,10 +43,10 @@ def test_the_default_cleans_a_stream_as_it_does_offline(tmp_path):
 def test_a_played_file_reaches_a_consumer_through_the_service(tmp_path):
     name, names, data = unique(), ["C3", "C4", "Jaw"], clenching(20, 250, 2, 1, first=1.5)[0].astype("f4")
     np.savez(tmp_path / "in.npz", data=data, sfreq=250, ch_names=names)
-    flags = ["--refs", "Jaw", "--method", "rls", "--wait", 60, "--name", f"{name}-out"]
+    flags = ["--refs", "Jaw", "--method", "rls", "--wait", 60, "--stall", 60, "--name", f"{name}-out"]
     with (
         Command("play", tmp_path / "in.npz", "--name", name, "--loop", "--wait-for-reader"),
-        Command("run", f"lsl:{name}", *flags) as run,
+        Command("run", f"lsl:{name}", *flags, python=PATIENT) as run,
     ):
         run.expect("Ready")
         with closing(Reader(f"{name}-out")) as clean:
@@ -55,7 +56,8 @@ def test_a_played_file_reaches_a_consumer_through_the_service(tmp_path):
     np.testing.assert_array_equal(out, offline[first : first + len(out)])
 
 
-def test_a_file_source_ends_the_run_and_the_report_counts_all_of_it(tmp_path, capsys):
+def test_a_file_source_ends_the_run_and_the_report_counts_all_of_it(tmp_path, capsys, monkeypatch):
+    be_patient(monkeypatch)
     np.savez(tmp_path / "in.npz", data=clenching(2, 250, 2, 0)[0][:300], sfreq=250, ch_names=["C3", "C4"])
     flags = ["--method", "savgol", "--name", unique(), "--report", str(tmp_path / "report.json")]
     assert run_command(["run", f"file:{tmp_path / 'in.npz'}", *flags, "--latency-budget", "5"]) == 0
@@ -69,9 +71,8 @@ def test_a_file_source_ends_the_run_and_the_report_counts_all_of_it(tmp_path, ca
 
 @posix
 def test_ctrl_c_flushes_and_reports_even_if_nobody_reads_the_log(tmp_path):
-    with Command(
-        "run", "sim", "--method", "savgol", "--name", unique(), "--report", tmp_path / "r.json"
-    ) as run:
+    flags = ["--method", "savgol", "--name", unique(), "--report", tmp_path / "r.json"]
+    with Command("run", "sim", *flags, python=PATIENT) as run:
         name = run.expect("Ready").split()[3]
         run.process.stdout.close()
         with closing(Reader(name)) as clean:

@@ -1,5 +1,6 @@
 """The service in this process or as a command, and a consumer of what it publishes."""
 
+import math
 import os
 import subprocess
 import sys
@@ -10,11 +11,30 @@ import numpy as np
 import pylsl
 from pylsl.util import LostError
 
+from rtclean.service import loop
+from rtclean.service.monitoring import monitor as monitor_module
 from rtclean.service.monitoring.monitor import Monitor
 from rtclean.service.service import Service
 from rtclean.settings import load_settings
 from tests.helpers import ROOT
 from tests.sources.drivers.emulators import PATIENCE_S, wait_until
+
+# The service bypasses a method that falls behind, and gives up on a slow stop. A busy computer can cause
+# either, so a test about something else lifts those limits: with `python=PATIENT`, or with `be_patient`.
+WITHOUT_TIME_LIMITS = """
+from rtclean.cli import main
+from rtclean.service import loop, process
+loop.MAX_LAG_S = loop.HUNG_AFTER_CHECKS = float("inf")
+process.GRACE_S = process.KILL_AFTER_S = 120
+main()
+"""
+PATIENT = (sys.executable, "-c", WITHOUT_TIME_LIMITS)
+
+
+def be_patient(monkeypatch):
+    monkeypatch.setattr(loop, "MAX_LAG_S", math.inf)
+    monkeypatch.setattr(loop, "HUNG_AFTER_CHECKS", math.inf)
+    monkeypatch.setattr(monitor_module, "FLOWING_S", math.inf)
 
 
 class Reader:

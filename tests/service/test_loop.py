@@ -12,9 +12,8 @@ from rtclean.chunk import Chunk
 from rtclean.methods.base import Stage
 from rtclean.methods.guard import BadSampleHold
 from rtclean.service.loop import Loop
-from rtclean.service.monitoring.display import DisplayBuffer
 from rtclean.service.monitoring.monitor import Monitor
-from rtclean.service.monitoring.stats import StatsCollector
+from rtclean.service.monitoring.stats import DisplayBuffer
 from tests.helpers import clenching, rms
 from tests.sources.drivers.emulators import eeg
 
@@ -30,13 +29,11 @@ class Simulation:
         self.chunks, self.shares, self.markers, self.states = [], [], [], []
         cleaner = Cleaner(sfreq, names, refs, method, prefilter)
         self.monitor = Monitor(clock=lambda: self.now)
-        view = DisplayBuffer(self.monitor, "out", "in", sfreq, cleaner.out_names, method)
-        self.stats, info = (
-            StatsCollector(self.monitor, view, refs),
-            SimpleNamespace(sfreq=sfreq, ch_names=names),
-        )
+        self.view = DisplayBuffer(self.monitor, sfreq, cleaner.out_names)
+        info = SimpleNamespace(sfreq=sfreq, ch_names=names, refs=refs)
         self.recorder = SimpleNamespace(push=lambda *_: None, mark=lambda *_: None, quality=0)
-        self.loop = Loop(self, info, cleaner, self, self.stats, self.recorder, lambda: self.now)
+        self.loop = Loop(self, info, cleaner, self, self.view, self.recorder, lambda: self.now)
+        self.stats = self.loop.stats
         self.monitor.phase = "running"
 
     def read(self, timeout):
@@ -84,7 +81,7 @@ def drive(monkeypatch):
 
     def drive(act, **how):
         def process(self, x):
-            sim.now += act(sim.loop._signal - len(x) / SFREQ + 1e-9)
+            sim.now += act(sim.loop._signal_s - len(x) / SFREQ + 1e-9)
             return -x
 
         sim = Simulation()
@@ -152,7 +149,7 @@ def test_a_bypass_lasts_until_the_new_stage_has_warmed_up(monkeypatch):
     assert (report["bypasses"], report["samples_bypassed"]) == (1, flagged.sum())
     assert (states == "bypassed").tolist() == flagged[: len(states)].tolist()
     assert 256 < report["samples_warming"] == (states == "warming").sum() == np.argmax(states == "cleaning")
-    plain = Cleaner(256, sim.stats.view.ch_names, method="none").process(data)
+    plain = Cleaner(256, sim.view.ch_names, method="none").process(data)
     for chosen, cleaned in ((flagged, False), (sim.times >= ended, True)):
         rows = during & chosen
         assert (rms((sim.out - truth)[rows]) < 0.6 * rms((plain - truth)[rows])) == cleaned
@@ -168,7 +165,7 @@ def test_faulty_references_are_named_and_a_method_with_none_left_says_so():
     assert 1024 < degraded[0] < 1100 and degraded[-1] == 2047 and len(degraded) == report["samples_degraded"]
     again = sim.states.index("cleaning", 2048)
     assert sim.markers == [(degraded[0] / 256, "rtclean:degraded"), (again / 256, "rtclean:cleaning")]
-    assert "no sound reference" in sim.logged("degraded")[0]
+    assert "no working reference" in sim.logged("degraded")[0]
 
 
 def test_the_service_names_a_humming_electrode_once_and_says_when_it_is_mended():
@@ -183,7 +180,9 @@ def test_the_service_names_a_humming_electrode_once_and_says_when_it_is_mended()
 
 def test_a_stages_doubt_reaches_the_status_and_the_quality_stream(monkeypatch):
     sim = Simulation()
-    monkeypatch.setattr(Stage, "doubt", property(lambda _: "It cannot tell." * (1000 < sim.at <= 2000)))
+    monkeypatch.setattr(
+        Stage, "doubt", property(lambda _: "It cannot tell." if 1000 < sim.at <= 2000 else "")
+    )
     assert sim.run()["samples_degraded"] == 1000 and sim.logged("degraded") == ["It cannot tell."]
     assert np.flatnonzero(np.vstack(sim.shares).min(axis=1) == 0.5).tolist() == list(range(1000, 2000))
 
@@ -200,14 +199,18 @@ def test_samples_lost_on_the_way_are_counted_and_the_rest_keep_their_stamps(monk
     sim = Simulation()
     owner, name = (BadSampleHold, "process") if part == "prefilter" else (Simulation, "push")
     work = getattr(owner, name)
-    monkeypatch.setattr(
-        owner, name, lambda self, x, *more: 1 / (sim.at != 500 or not len(x)) and work(self, x, *more)
-    )
+
+    def fail_once(self, x, *more):
+        if sim.at == 500 and len(x):
+            raise ZeroDivisionError
+        return work(self, x, *more)
+
+    monkeypatch.setattr(owner, name, fail_once)
     assert sim.run()["samples_dropped"] == 10 and "ZeroDivisionError" in sim.logged("overflow")[0]
     np.testing.assert_array_equal(sim.out, DATA[np.rint(sim.times * SFREQ).astype(int)])
 
 
-@pytest.mark.parametrize("part", ["stats.add", "stats.update", "stats.view.add", "recorder.push"])
+@pytest.mark.parametrize("part", ["stats.add", "stats.update", "view.add", "recorder.push"])
 def test_a_fault_in_the_books_is_counted_and_stops_nothing(part):
     sim, (*path, name) = Simulation(), part.split(".")
     owner = sim
@@ -218,6 +221,12 @@ def test_a_fault_in_the_books_is_counted_and_stops_nothing(part):
     np.testing.assert_array_equal(sim.out, DATA)
 
 
+def test_a_sample_is_held_for_half_a_chunk_and_the_methods_delay():
+    sim = Simulation(sfreq=200, method="savgol")
+    report = sim.run(sizes=(5,))
+    assert report["mean_ms"]["held"] == pytest.approx(10 + 1000 * sim.loop._cleaner.delay, abs=0.1)
+
+
 def test_wild_stamps_go_out_with_a_warning_and_spoil_no_figure():
     sim = Simulation()
     sim.timestamps[[5, 99, 500, 777, 1209]] = np.nan, np.inf, 1e300, -np.inf, -1e18
@@ -225,4 +234,4 @@ def test_wild_stamps_go_out_with_a_warning_and_spoil_no_figure():
     assert (report["wild_stamps"], report["monitoring_errors"]) == (5, 0) and sim.logged("warning")
     assert abs(report["latency_ms"]["max"]) < 200 and abs(report["mean_ms"]["held"]) < 200
     np.testing.assert_array_equal(sim.times, sim.timestamps)
-    assert np.isfinite(sim.stats.view.recent().timestamps).all()
+    assert np.isfinite(sim.view.recent().timestamps).all()

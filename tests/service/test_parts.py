@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtclean.chunk import Chunk, gap
-from rtclean.service.monitoring.display import DisplayBuffer
+from rtclean.cleaner import Cleaned
 from rtclean.service.monitoring.histogram import Histogram
 from rtclean.service.monitoring.monitor import Monitor
+from rtclean.service.monitoring.stats import DisplayBuffer
 from rtclean.sources.ring_buffer import RingBuffer
 from tests.service.running import kinds
 from tests.sources.drivers.emulators import wait_until
@@ -28,9 +29,8 @@ def test_the_ring_keeps_the_newest_in_order_and_marks_every_hole(capacity, actio
             numbers = np.arange(written, written + n, dtype=float)
             gaps |= {written} if after_gap else set()
             written, waiting = written + n, [*waiting, *numbers]
-            assert ring.put(Chunk(np.c_[numbers, -numbers], numbers, (), [gap(1, 1)] * after_gap)) == len(
-                waiting[:-capacity]
-            )
+            events = [gap(1, 1)] if after_gap else []
+            assert ring.put(Chunk(np.c_[numbers, -numbers], numbers, (), events)) == len(waiting[:-capacity])
             waiting = waiting[-capacity:]
         elif chunk := ring.take(1, action, 0):
             first, n = waiting[0], len(chunk.timestamps)
@@ -73,10 +73,10 @@ def test_percentiles_are_at_most_one_percent_too_high(seconds):
 
 
 def test_the_view_keeps_the_last_ten_seconds_and_no_more():
-    view = DisplayBuffer(Monitor(), "out", "in", 100, ["Cz"], "none")
+    view = DisplayBuffer(Monitor(), 100, ["Cz"])
     for end in range(30, 9001, 30):
         x = np.arange(end - 30.0, end)[:, None]
-        view.add(x[:, 0], x, x, x, x < 0)
+        view.add(x[:, 0], Cleaned(x, x, x, x < 0))
     assert view.recent().timestamps.tolist() == list(range(8000, 9000))
     assert view.recent(8995).cleaned[:, 0].tolist() == list(range(8995, 9000))
     assert len(view.recent(10**6).timestamps) == 0 and len(view._batches) <= 35

@@ -3,7 +3,6 @@ import logging
 import subprocess
 import sys
 import threading
-import time
 
 import numpy as np
 import pytest
@@ -16,18 +15,12 @@ from rtclean.io.xdf_writer import XdfStream, file_header
 from rtclean.service import recorder as module
 from rtclean.service.recorder import Recorder
 from tests.helpers import ROOT
+from tests.sources.drivers.emulators import wait_until
 
 NAME = '<amp> & "µ" ]]>'
 CHANNELS = (Channel("</label>C3", "EEG", "µV"), Channel("Jaw", "EMG", "µV"))
 DATA = np.random.default_rng(0).normal(60_000, 20, (2000, 2))
 STAMPS = 5000 + np.arange(2000) / 250 + 3 * (np.arange(2000) >= 1000)  # with a gap
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 @pytest.fixture
@@ -116,34 +109,36 @@ def test_never_overwrites_unasked(session, load):
     assert session.read_bytes() == before
     Recorder(session, overwrite=True).close()
     assert load(session) == []
-    for name, message in (("a.csv", r"\.xdf"), ("nowhere/a.xdf", "Cannot record")):
-        with pytest.raises(UserError, match=message):
-            Recorder(session.parent / name)
+    with pytest.raises(UserError, match="Cannot record"):
+        Recorder(session.parent / "nowhere/a.xdf")
 
 
+# Samples come at 100 Hz for as long as the recorder asks to wait, so the computer's speed plays no part.
 KILLED = """
-import sys, time
+import os, pathlib, sys, time
 import numpy as np
 from rtclean.channels.names import Channel
 from rtclean.service.recorder import Recorder
-recorder = Recorder(sys.argv[1])
+recorder = Recorder(pathlib.Path(sys.argv[1]))
 raw = recorder.declare("amp", "raw", 100, [Channel("Cz")])
-for n in range(6000):
-    recorder.push(raw, np.array([[n]]), np.array([1 + n / 100]))
-    print(n, flush=True)
-    time.sleep(0.01)
+numbers = iter(range(150))
+
+def wait(seconds):
+    for _ in range(round(100 * seconds)):
+        n = next(numbers)
+        recorder.push(raw, np.array([[n]]), np.array([1 + n / 100]))
+        if n == 149:
+            os._exit(9)
+
+recorder._closing.wait = wait
+time.sleep(120)
 """
 
 
 def test_after_a_kill_at_most_a_second_is_missing(tmp_path, load):
-    command = [sys.executable, "-c", KILLED, tmp_path / "a.xdf"]
-    with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True) as child:
-        for line in child.stdout:
-            pushed = int(line) + 1
-            if pushed == 150:
-                child.kill()
+    assert subprocess.run([sys.executable, "-c", KILLED, tmp_path / "a.xdf"], cwd=ROOT).returncode == 9
     kept = load(tmp_path / "a.xdf")[0]["time_series"][:, 0]
-    assert len(kept) >= pushed - 100 >= 50
+    assert len(kept) >= 150 - 100
     np.testing.assert_array_equal(kept, np.arange(len(kept)))
 
 
@@ -165,11 +160,11 @@ def test_a_full_disk_stops_the_recording_and_leaves_a_whole_file(tmp_path, load)
     recorder = Recorder(tmp_path / "a.xdf")
     raw = recorder.declare("amp", "raw", 250, CHANNELS)
     recorder.push(raw, DATA[:100], STAMPS[:100])
-    wait_for(lambda: recorder.path.stat().st_size > 2500)
+    wait_until(lambda: recorder.path.stat().st_size > 2500)
     recorder._file = SmallDisk(recorder._file, 10_000)
     recorder._file.ready.set()
     recorder.push(raw, DATA[100:], STAMPS[100:])
-    wait_for(lambda: recorder.error)
+    wait_until(lambda: recorder.error)
     recorder.push(raw, DATA, STAMPS)
     recorder.close()
     assert "No space left" in recorder.error

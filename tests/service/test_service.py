@@ -1,9 +1,11 @@
 """The whole service in this process, between a real outlet and real inlets."""
 
+import math
 import threading
 import time
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pylsl
@@ -14,12 +16,13 @@ from rtclean import Cleaner
 from rtclean.channels.names import Channel
 from rtclean.io import load_signal
 from rtclean.methods.base import Stage
-from rtclean.service import followers, loop, outlets, watchdog
+from rtclean.service import followers, loop, outlets
 from rtclean.service import service as service_module
+from rtclean.service.loop import MAX_LAG_S
 from rtclean.sources import lsl
 from rtclean.sources.drivers import lsl as lsl_driver
 from tests.helpers import clenching, rms, stream
-from tests.service.running import Reader, kinds, serving
+from tests.service.running import Reader, be_patient, kinds, serving
 from tests.sources.drivers.emulators import Sender, eeg, outlet, push_past, string_outlet, unique, wait_until
 
 LABELS = ("C3", "Cz", "C4", ("Jaw", "EMG", "microvolts"))
@@ -30,7 +33,8 @@ NAMES = ["C3", "Cz", "C4", "Jaw"]
 def rig(monkeypatch):
     """`rig(**flags)` starts a service on a new amplifier; `rig.read(suffix)` connects to its streams."""
     monkeypatch.setattr(lsl_driver, "SEARCHES_S", (0.1, 0.2))  # loopback answers at once
-    monkeypatch.setattr(service_module, "TWIN_SEARCH_S", 0.1)
+    monkeypatch.setattr(service_module, "NAMESAKE_SEARCH_S", 0.1)
+    be_patient(monkeypatch)
     monkeypatch.setattr(outlets, "LINGER_S", 0.0)
 
     def rig(labels=LABELS, sfreq=256, **flags):
@@ -50,16 +54,16 @@ def test_every_sample_goes_out_as_offline_with_its_stamp_quality_and_markers(rig
     rig((*LABELS, ("Trigger", "Markers", "")), method="rls,savgol")
     readers = clean, quality, markers = rig.read(), rig.read("-quality"), rig.read("-markers")
     data, _, during = clenching(8, 256, 3, 1)
-    data, trigger = data.astype(np.float32) + 4200, 7.0 * (np.arange(len(data)) // 10 == 100)
+    data = data.astype(np.float32) + 4200
+    trigger = np.zeros(len(data))
+    trigger[1000:1010] = 7
     timestamps = push_past(rig.amplifier, np.c_[data, trigger])
     wait_until(lambda: rig.counts["samples_in"] == len(data))
     stopping = threading.Thread(target=rig.stop)  # the last samples are held back until now
     stopping.start()
-    (out, times), (shares, share_times), (texts, text_times) = (
-        clean.take(2048),
-        quality.take(2048),
-        markers.take(1),
-    )
+    out, times = clean.take(2048)
+    shares, share_times = quality.take(2048)
+    texts, text_times = markers.take(1)
     for reader in readers:
         reader.close()
     stopping.join()
@@ -126,7 +130,9 @@ def test_when_cleaning_fails_the_prefiltered_signal_goes_out_flagged(rig, monkey
     clean, markers, data = rig.read(), rig.read("-markers"), eeg(1024, 4)
     timestamps, states = lsl.local_clock() + np.arange(-1024, 0) / 256, []
     for start, end in ((0, 256), (256, 384), (384, 1024)):
-        broken.set() if start == 256 else broken.clear()
+        broken.clear()
+        if start == 256:
+            broken.set()
         rig.amplifier.push_chunk(data[start:end], timestamps[start:end].tolist())
         out, _ = clean.take(end)
         states.append(rig.monitor.snapshot()["state"])
@@ -140,7 +146,8 @@ def test_when_cleaning_fails_the_prefiltered_signal_goes_out_flagged(rig, monkey
     assert (rig.counts["bypasses"], rig.counts["samples_bypassed"]) == (1, flagged.sum())
 
 
-def test_field_report_1_a_method_that_is_too_slow_builds_no_backlog(rig, monkeypatch):
+def test_a_method_that_is_too_slow_builds_no_backlog(rig, monkeypatch):
+    monkeypatch.setattr(loop, "MAX_LAG_S", MAX_LAG_S)
     rig()
     monkeypatch.setattr(Stage, "process", lambda self, x: time.sleep(3 * len(x) / 256) or x)
     clean = rig.read()
@@ -151,9 +158,8 @@ def test_field_report_1_a_method_that_is_too_slow_builds_no_backlog(rig, monkeyp
     assert any("cannot keep up" in entry.message for entry in rig.monitor.entries())
 
 
-def test_field_report_1_a_stuck_method_loses_the_oldest_samples_and_says_so(rig, monkeypatch):
-    monkeypatch.setattr(loop, "RING_S", 2.0)
-    monkeypatch.setattr(watchdog, "PATIENCE", 10**6)
+def test_a_stuck_method_loses_the_oldest_samples_and_says_so(rig, monkeypatch):
+    monkeypatch.setattr(loop, "MAX_RING_S", 2.0)
     rig()
     stuck, freed = threading.Event(), threading.Event()
     monkeypatch.setattr(Stage, "process", lambda self, x: (stuck.set(), freed.wait(60), x)[-1])
@@ -171,14 +177,29 @@ def test_field_report_1_a_stuck_method_loses_the_oldest_samples_and_says_so(rig,
 
 
 def test_a_hang_in_a_stages_constructor_is_bypassed_until_it_returns(rig, monkeypatch):
-    monkeypatch.setattr(watchdog, "PATIENCE", 5)
     rig()
-    freed, failures, build = threading.Event(), [0], Stage.__init__
-    monkeypatch.setattr(Stage, "__init__", lambda *args: freed.wait(60) and build(*args))
-    monkeypatch.setattr(Stage, "process", lambda self, x: 1 / failures.pop() if failures else -x)
+    hanging, freed = threading.Event(), threading.Event()
+    failures = [RuntimeError("so that the stage is built again")]
+    build = Stage.__init__
+
+    def hang_and_build(*arguments):
+        hanging.set()
+        freed.wait(60)
+        build(*arguments)
+
+    def process(self, x):
+        if failures:
+            raise failures.pop()
+        return -x
+
+    monkeypatch.setattr(Stage, "__init__", hang_and_build)
+    monkeypatch.setattr(Stage, "process", process)
     clean, data, timestamps = rig.read(), eeg(3000, 4), lsl.local_clock() + np.arange(-3000, 0) / 256
     rig.amplifier.push_chunk(data[:2000], timestamps[:2000].tolist())
+    assert hanging.wait(60)
+    monkeypatch.setattr(loop, "HUNG_AFTER_CHECKS", 5)
     clean.take(2000)
+    monkeypatch.setattr(loop, "HUNG_AFTER_CHECKS", math.inf)
     wait_until(lambda: rig.monitor.snapshot()["state"] == "stalled")
     freed.set()
     wait_until(lambda: not rig.monitor.stalled)
@@ -190,7 +211,7 @@ def test_a_hang_in_a_stages_constructor_is_bypassed_until_it_returns(rig, monkey
     assert (times.tolist(), rig.counts["samples_bypassed"]) == (timestamps.tolist(), 2000)
 
 
-def test_field_report_10_neither_nan_nor_a_gap_poisons_the_filters(rig):
+def test_neither_nan_nor_a_gap_poisons_the_filters(rig):
     rig(method="rls", assignments=["prefilter.low=1"])  # at 0.1 Hz, the gap's last trace takes 20 s to go
     clean, quality = rig.read(), rig.read("-quality")
     true = clenching(9, 256, 3, 1, first=9)[0].astype(np.float32) + 4200
@@ -210,11 +231,8 @@ def test_field_report_10_neither_nan_nor_a_gap_poisons_the_filters(rig):
     assert rms((out - expected)[:1280, 1:]) < 0.01 and rms((out - expected)[-256:]) < 0.01
     assert np.argwhere(shares == 1).tolist() == [[row, 0] for row in range(512, 520)]
     report = rig.monitor.snapshot()
-    assert (report["gaps"], report["samples_missed"], report["faulty_samples"]) == (
-        1,
-        64,
-        {"C3": 8, "Jaw": 1},
-    )
+    assert (report["gaps"], report["samples_missed"]) == (1, 64)
+    assert report["faulty_samples"] == {"C3": 8, "Jaw": 1}
 
 
 def test_the_outlet_stays_up_while_the_source_restarts(rig):
@@ -233,13 +251,26 @@ def test_the_outlet_stays_up_while_the_source_restarts(rig):
     assert rig.counts["samples_missed"] == round((second[0] - first[-1]) * 256) - 1
 
 
-@pytest.fixture
-def full_searches(rig, monkeypatch):
-    """For a test that needs the very first search to find every stream, even on a busy computer."""
-    monkeypatch.setattr(lsl_driver, "SEARCHES_S", (0.7, 0.25))
+@contextmanager
+def surely_finding(*names):
+    """Meanwhile a search lasts until it has found these streams, and the service's start waits for them."""
+    find = lsl.find_streams
+    over = threading.Event()
+
+    def find_all(seconds):
+        while True:
+            found = find(seconds)
+            if over.is_set() or set(names) <= {stream.name for stream in found}:
+                return found
+
+    with (
+        patch.object(lsl, "find_streams", find_all),
+        patch.multiple(followers, FIRST_SEARCH_S=60, CONNECT_S=60),
+    ):
+        yield
+        over.set()
 
 
-@pytest.mark.usefixtures("full_searches")
 def test_one_file_holds_the_cues_of_every_program_the_quality_and_a_decoders_output(rig, tmp_path):
     def streams():
         return {s["name"]: s["samples"] for s in (rig.monitor.recording or {"streams": []})["streams"]}
@@ -251,7 +282,8 @@ def test_one_file_holds_the_cues_of_every_program_the_quality_and_a_decoders_out
 
     early, passed, late, decoder = (unique(stem) for stem in ("early", "passed", "late", "decoder"))
     cues, own, other = string_outlet(early), string_outlet(passed), outlet(unique())
-    rig(record=tmp_path / "s.xdf", markers=passed)
+    with surely_finding(early, passed):
+        rig(record=tmp_path / "s.xdf", markers=passed)
     (start,) = (entry.message for entry in rig.monitor.entries() if "Recording to" in entry.message)
     assert f"{early} (markers)" in start and "-quality (quality)" in start and passed not in start
     with Sender(rig.amplifier, eeg(60_000, 4), 256):
@@ -294,11 +326,11 @@ def test_one_file_holds_the_cues_of_every_program_the_quality_and_a_decoders_out
     }
 
 
-@pytest.mark.usefixtures("full_searches")
 def test_a_flag_narrows_the_recording_and_what_is_left_out_is_named(rig, tmp_path):
     wanted, unwanted = unique("wanted"), unique("unwanted")
     streams = string_outlet(wanted), string_outlet(unwanted)
-    rig(record=tmp_path / "s.xdf", record_only=f"{wanted},absent")
+    with surely_finding(wanted, unwanted):
+        rig(record=tmp_path / "s.xdf", record_only=f"{wanted},absent")
     wait_until(lambda: streams[0].have_consumers() and wanted in str(rig.monitor.recording))
     rig.stop()
     names = [stream["info"]["name"][0] for stream in pyxdf.load_xdf(tmp_path / "s.xdf")[0]]
@@ -326,7 +358,10 @@ def test_an_open_page_follows_this_sources_decoder_and_names_cues_without_readin
 
 
 def test_another_stream_of_the_outlets_name_is_warned_of(rig, monkeypatch):
-    monkeypatch.setattr(service_module, "TWIN_SEARCH_S", 1.0)
+    def find_two(seconds):
+        return lsl.as_streams(pylsl.resolve_byprop("name", twin.get_info().name(), minimum=2, timeout=60))
+
+    monkeypatch.setattr(service_module, "lsl", SimpleNamespace(find_streams=find_two))
     twin = outlet(unique())
     rig(name=twin.get_info().name())
     wait_until(lambda: any("2 LSL streams are named" in entry.message for entry in rig.monitor.entries()))

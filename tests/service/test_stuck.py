@@ -18,7 +18,10 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals"
 # Each of the parts that are named hangs once the file `go` exists.
 HANGING = """
 import os, pkgutil, sys, time
-from rtclean.cli import main
+from rtclean.cli import main, run
+from rtclean.service import loop, process
+
+LIMITS
 
 def hanging(work):
     return lambda *args, **more: time.sleep(1e6) if os.path.exists(go) else work(*args, **more)
@@ -32,11 +35,14 @@ main()
 """
 # Alone on a computer it takes under 5 s. This bound holds on a busy one, and still under every long wait.
 SOON_S = 15
+# The service must end by itself, so the limits that would end it by force are put beyond SOON_S.
+UNFORCED = "process.KILL_AFTER_S = run.PAST_DEADLINE_S = 60"
 
 
-def start(tmp_path, parts, *flags):
+def start(tmp_path, parts, *flags, limits=UNFORCED):
     flags = ["--method", "none", "--name", unique(), "--report", tmp_path / "r.json", *flags]
-    return Command("run", "sim", *flags, python=[sys.executable, "-c", HANGING, tmp_path / "go", parts])
+    program = HANGING.replace("LIMITS", limits)
+    return Command("run", "sim", *flags, python=[sys.executable, "-c", program, tmp_path / "go", parts])
 
 
 def interrupt(run, tmp_path, *signals):
@@ -90,7 +96,8 @@ def test_a_hung_outlet_and_a_dead_disk_are_reported_counted_and_left_behind(tmp_
 
 
 def test_a_hang_in_the_last_flush_or_in_closing_the_source_does_not_hold_up_the_end(tmp_path):
-    with start(tmp_path, "methods.base:Stage.flush sources.stream:InputStream.close") as run:
+    parts = "methods.base:Stage.flush sources.stream:InputStream.close"
+    with start(tmp_path, parts, limits=f"{UNFORCED}; loop.HUNG_AFTER_CHECKS = 5") as run:
         run.expect("Ready")
         (tmp_path / "go").touch()
         status, report = interrupt(run, tmp_path, signal.SIGINT)
@@ -98,7 +105,7 @@ def test_a_hang_in_the_last_flush_or_in_closing_the_source_does_not_hold_up_the_
 
 
 def test_a_program_that_is_stuck_anywhere_else_is_ended_all_the_same(tmp_path):
-    with start(tmp_path, "service.monitoring.monitor:Monitor.stop") as run:
+    with start(tmp_path, "service.monitoring.monitor:Monitor.stop", limits="") as run:
         run.expect("Ready")
         (tmp_path / "go").touch()
         run.process.terminate()

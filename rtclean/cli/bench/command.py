@@ -1,26 +1,42 @@
 """`rtclean bench`: will this keep up on my computer?"""
 
-from collections.abc import Callable, Sequence
+import os
+import platform
+from collections.abc import Sequence
+from contextlib import closing
+from itertools import product
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 from rich.console import Console
 from rich.progress import Progress
 
-from rtclean.cli.bench import display, latency, sweep
+from rtclean.cli.bench import display
+from rtclean.cli.bench.measure import Row, measure_relay, measure_service, measure_stream
+from rtclean.cli.bench.processes import Producer, Shape
+from rtclean.cli.options import Switch
 from rtclean.cli.outputs import check_outputs, inputs_of
-from rtclean.errors import UserError
+from rtclean.errors import UserError, check_size
+from rtclean.methods import DEFAULT_METHOD
+from rtclean.methods.base import SignalInfo
+from rtclean.methods.prefilter import Prefilter, PrefilterSettings
 from rtclean.output import write_json
 from rtclean.service.monitoring.terminal import plain
 from rtclean.service.warmup import warm_up
-from rtclean.settings import load_settings
+from rtclean.settings import Settings, load_settings
 from rtclean.sources import lsl
-from rtclean.sources.simulation.subject import SimulatedSubject
+from rtclean.sources.drivers.replay import CHUNK_S
+from rtclean.sources.settings import parse_source
+from rtclean.sources.simulation.subject import REFS, SimulatedSubject
+from rtclean.text import split_list
 
-Number = TypeVar("Number", int, float)
+Plan = dict[Shape, list[str]]  # the methods to measure on each shape of stream
 
-CASE_S, STREAM_S, LONGEST_S = 2.5, 10.0, 3600.0
+REPORT_VERSION = 1
+CASE_S, STREAM_S, MAX_DURATION_S = 2.5, 10.0, 3600.0
+USUAL_CHANNELS, USUAL_SFREQ = 8, 256.0
+RHYTHMS_HZ = (5, 10, 20, 40)  # at which the prefilter's group delay is given
 
 
 def command(
@@ -37,7 +53,7 @@ def command(
     duration: float | None = None,
     report: Path | None = None,
     plot: Path | None = None,
-    overwrite: Annotated[bool, Parameter(negative=())] = False,
+    overwrite: Switch = False,
 ) -> None:
     """Measure latency and throughput on this computer.
 
@@ -55,34 +71,59 @@ def command(
         plot: Draw the sweep in this PNG, SVG or PDF file.
         overwrite: Replace the report and the plot if they exist.
     """
-    if duration is not None and not 0 < duration <= LONGEST_S:
-        raise UserError(f"--duration must be above 0 and at most {LONGEST_S:g} seconds, not {duration:g}.")
+    if duration is not None and not 0 < duration <= MAX_DURATION_S:
+        raise UserError(f"--duration must be above 0 and at most {MAX_DURATION_S:g} s, not {duration:g}.")
     if plot and plot.suffix.lower() not in display.PLOT_TYPES:
         raise UserError(f"--plot must end in one of {', '.join(display.PLOT_TYPES)}, and {plot} does not.")
-    check_outputs((report, plot), overwrite, inputs_of(load_settings(None, {"model": model}, assignments)))
+    settings = load_settings(None, {"model": model}, assignments)
+    check_outputs((report, plot), overwrite, inputs_of(settings))
     console = Console(highlight=False, markup=False)
     if source:
         if any((method, channels, sfreq, chunk, model, assignments, plot)):
             raise UserError("A running stream is measured as it is: only --duration and --report apply.")
         results = _stream(console, source, duration or STREAM_S)
     else:
-        sizes = (
-            _numbers(int, channels, "channels"),
-            _numbers(float, sfreq, "sfreq"),
-            _numbers(int, chunk, "chunk"),
-        )
-        results = _sweep(console, sweep.plan(method, *sizes, n_refs), duration or CASE_S, model, assignments)
+        counts, rates = _numbers(int, channels, "channels"), _numbers(float, sfreq, "sfreq")
+        cases = plan(method, counts, rates, _numbers(int, chunk, "chunk"), n_refs)
+        results = _sweep(console, cases, duration or CASE_S, settings)
     if report:
-        write_json(report, sweep.document(**results))
+        computer = {
+            "system": platform.platform(),
+            "cores": os.cpu_count(),
+            "python": platform.python_version(),
+        }
+        write_json(report, {"version": REPORT_VERSION, "computer": computer, **results})
     if plot:
         display.plot(results["cases"], plot)
 
 
+def plan(
+    methods: Sequence[str], channels: list[int], rates: list[float], chunks: list[Any], n_refs: int
+) -> Plan:
+    """Every combination of what is given. If nothing is, one thing at a time is varied."""
+
+    def shape(n_eeg: int = USUAL_CHANNELS, sfreq: float = USUAL_SFREQ, chunk: int | None = None) -> Shape:
+        check_size(sfreq, n_eeg)
+        check_size(sfreq, n_eeg + n_refs)
+        if chunk is not None and not 1 <= chunk <= sfreq:
+            raise UserError(f"A chunk holds from 1 sample to 1 s, so not {chunk} samples at {sfreq:g} Hz.")
+        return Shape(n_eeg, sfreq, chunk or max(1, int(CHUNK_S * sfreq)), n_refs)
+
+    if not 0 <= n_refs <= len(REFS):
+        raise UserError(f"The simulated person has 0 to {len(REFS)} references, not {n_refs}.")
+    if methods or channels or rates or chunks:
+        grid = product(channels or [USUAL_CHANNELS], rates or [USUAL_SFREQ], chunks or [None])
+        return {shape(*case): list(methods or [DEFAULT_METHOD]) for case in grid}
+    compared = ["rls", "cnn-lstm", DEFAULT_METHOD] if n_refs else ["cnn-lstm", DEFAULT_METHOD]
+    others = [shape(256), shape(sfreq=128), shape(sfreq=2400), shape(chunk=32), shape(64, 1000)]
+    return {shape(): compared} | {case: [DEFAULT_METHOD] for case in others}
+
+
 def _stream(console: Console, source: str, seconds: float) -> dict[str, Any]:
-    kind, _, name = source.partition(":")
+    kind, name = parse_source(source)
     if kind != "lsl":
         raise UserError(f"Only an LSL stream's age can be measured: write lsl:NAME, not {source!r}.")
-    found = latency.measure_stream(name, seconds)
+    found = measure_stream(name, seconds)
     lines = [
         f"{found['name']}: {found['channels']} channels, {found['sfreq']:g} Hz stated, "
         f"{found['measured_sfreq']:g} Hz measured, arriving {found['chunk']} at a time.",
@@ -95,41 +136,40 @@ def _stream(console: Console, source: str, seconds: float) -> dict[str, Any]:
     return {"stream": found}
 
 
-def _sweep(
-    console: Console, cases: sweep.Plan, seconds: float, model: Path | None, assignments: Sequence[str]
-) -> dict[str, Any]:
+def _sweep(console: Console, cases: Plan, seconds: float, settings: Settings) -> dict[str, Any]:
     lsl.confine_to_this_computer()
     for shape, methods in cases.items():
         person = SimulatedSubject(shape.sfreq, shape.channels, shape.refs)
         for method in methods:  # a case that cannot run is refused now, not minutes into the sweep
-            settings = load_settings(None, {"method": method, "model": model}, assignments)
-            warm_up(settings, lambda _, message: console.print(message))
-            settings.cleaner(shape.sfreq, person.ch_names, person.refs)
-    flags = [f"--set={assignment}" for assignment in assignments] + [f"--model={model}"] * bool(model)
+            warm_up(settings.changed(method=method), lambda _, message: console.print(message))
+            settings.cleaner(shape.sfreq, person.ch_names, person.refs, method)
     total = sum(1 + len(methods) for methods in cases.values())
     console.print(f"Measuring {total} cases over LSL, on this computer only. Leave it otherwise idle.")
-    rows = []
+    rows: list[Row] = []
     # Redrawn only between cases, since this process is also the consumer.
     with Progress(console=console, auto_refresh=False, transient=True) as progress:
         task = progress.add_task("Cases", total=total)
         progress.refresh()
-        for row in sweep.run(cases, seconds, flags):
-            rows.append(row)
-            progress.update(task, advance=1, refresh=True)
-    rate = next(iter(cases)).sfreq
-    lags = sweep.group_delays(rate, settings.stages.get("prefilter", {}))
+        for shape, methods in cases.items():
+            with closing(Producer(shape)) as producer:
+                rows.append(measure_relay(producer, seconds / 2))  # its figures settle sooner
+                for method in methods:
+                    progress.update(task, completed=len(rows), refresh=True)
+                    rows.append(measure_service(producer, method, seconds, settings.cleaning_flags()))
+            progress.update(task, completed=len(rows), refresh=True)
+    sfreq = rows[0]["sfreq"]
+    band = PrefilterSettings(**settings.stages.get("prefilter", {}))
+    prefilter = Prefilter(SignalInfo(sfreq, ("Cz",)), band, mains=50)
+    lags = {str(hz): round(1000 * prefilter.group_delay(hz), 1) for hz in RHYTHMS_HZ if hz < sfreq / 2}
+    listed = ", ".join(f"{ms:g} ms at {hz} Hz" for hz, ms in lags.items())
     console.print(*display.tables(rows))
-    console.print(
-        f"Beside this, the prefilter's group delay at a rate of {rate:g} Hz is "
-        + ", ".join(f"{lag:g} ms at {freq} Hz" for freq, lag in lags.items())
-        + "."
-    )
+    console.print(f"Beside this, the prefilter's group delay at a rate of {sfreq:g} Hz is {listed}.")
     console.print(*display.conclusion(rows), sep="\n", style="bold")
     return {"duration_s": seconds, "group_delay_ms": lags, "cases": rows}
 
 
-def _numbers(kind: Callable[[str], Number], text: str, flag: str) -> list[Number]:
+def _numbers(kind: type, text: str, flag: str) -> list[Any]:
     try:
-        return [kind(item) for item in text.split(",") if item.strip()]
+        return [kind(item) for item in split_list(text)]
     except ValueError:
         raise UserError(f"--{flag} takes numbers with commas between them, not {text!r}.") from None

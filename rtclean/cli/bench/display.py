@@ -2,17 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from rtclean.cli.bench.trial import RELAY
-from rtclean.errors import UserError
-
-Row = Mapping[str, Any]
+from rtclean.cli.bench.measure import RELAY, Row
+from rtclean.output import written_whole
 
 AGES = ("p50", "p95", "p99", "max", "jitter")
 PARTS = {"chunk": "#b9bec7", "delay": "#4c78a8", "compute": "#e8803a", "transport": "#54a24b"}
@@ -71,10 +68,8 @@ def plot(rows: Sequence[Row], path: Path) -> None:
         axes.set_xlabel(label)
         axes.spines[["top", "right"]].set_visible(False)
     figure.legend(*whole.get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
-    try:
-        figure.savefig(path, dpi=130)
-    except OSError as error:
-        raise UserError(f"Cannot write {path}: {error.strerror}.") from None
+    with written_whole(path) as scratch:
+        figure.savefig(scratch, dpi=130)
 
 
 def _table(title: str, *columns: str) -> Table:
@@ -88,7 +83,9 @@ def _table(title: str, *columns: str) -> Table:
 
 
 def _ms(figures: Mapping[str, float] | None, name: str) -> str:
-    return f"{figures[name]:.{2 if figures[name] < 10 else 1}f}" if figures else "-"
+    if not figures:
+        return "-"
+    return f"{figures[name]:.2f}" if figures[name] < 10 else f"{figures[name]:.1f}"
 
 
 def _shape(row: Row) -> str:

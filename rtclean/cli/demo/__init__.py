@@ -1,1 +1,1 @@
-"""The parts of `rtclean demo` around the service: an amplifier, a consumer and a picture."""
+"""`rtclean demo`, with the consumer and the picture that it puts around the service."""

@@ -1,15 +1,14 @@
 """What the demo shows: one channel before and after, and what that means in plain words."""
 
-from itertools import groupby
-
 import numpy as np
 from rich.console import Console, Group, RenderableType
-from rich.text import Text
+from rich.text import Span, Text
 
 from rtclean.cli.demo.consumer import Consumer, in_artifact
 from rtclean.hints import runnable
-from rtclean.service.monitoring.display import DisplayBuffer
+from rtclean.service.monitoring.stats import DisplayBuffer
 from rtclean.service.monitoring.terminal import Snapshot, Status, plain
+from rtclean.text import counted
 
 NEXT = "Next: `rtclean list` finds your amplifier, and `rtclean run lsl:NAME` cleans it."
 SHOWN_S = 6.0
@@ -22,7 +21,7 @@ def trace(values: np.ndarray, width: int, height: int, unicode: bool = True) -> 
     """Lines of text that draw `values` from -RANGE_UV to RANGE_UV; NaN leaves a blank."""
     edges = np.arange(2 * width) * len(values) // (2 * width)
     levels = np.clip((1 - values / RANGE_UV) / 2, 0, 1) * (4 * height - 1)
-    # Each column reaches back to the last, so the line is unbroken.
+    # Each column starts where the one before it ended, so the line is unbroken.
     joined = np.append(levels[0], levels[:-1])
     top = np.fmin.reduceat(np.fmin(levels, joined), edges).round()
     bottom = np.fmax.reduceat(np.fmax(levels, joined), edges).round()
@@ -36,72 +35,64 @@ def trace(values: np.ndarray, width: int, height: int, unicode: bool = True) -> 
 
 class DemoStatus(Status):
     refresh_s = 0.2
-
-    def __init__(self) -> None:
-        self._watched: tuple[DisplayBuffer, Consumer, str] | None = None
-
-    def watch(self, view: DisplayBuffer, consumer: Consumer, url: str) -> None:
-        self._watched = view, consumer, url
+    consumer: Consumer | None = None  # set with `url`, once the service runs
+    url = ""
 
     def lines(self, now: Snapshot) -> list[str]:
-        lines = [*super().lines(now), *(f"{label}: {text}" for label, text in self._findings(now).items())]
+        lines = super().lines(now)
+        if self.consumer:
+            lines += [f"{label}: {text}" for label, text in _findings(self.consumer).items()]
         if now["state"] == "stopped":
             lines.append(runnable(NEXT))
         return lines
 
     def body(self, now: Snapshot, console: Console) -> RenderableType:
-        if not self._watched:
+        if not self.consumer:
             return Text()
-        view, _, url = self._watched
-        findings = {**self._findings(now), "Browser": url}
+        findings = _findings(self.consumer) | {"Browser": self.url}
         words = [Text.assemble((f"{label:9}", "bold"), plain(text)) for label, text in findings.items()]
-        return Group(*self._traces(view, console), Text(), *words)
+        return Group(*_traces(self.consumer.view, now["method"], console), Text(), *words)
 
-    def _traces(self, view: DisplayBuffer, console: Console) -> list[Text]:
-        width, height = max(10, console.width - 4), min(8, max(2, (console.height - 12) // 2))
-        # Whole samples to a column, and whole columns to a step, or the picture would shimmer as it moves.
-        each = 2 * max(1, round(SHOWN_S * view.sfreq / width / 2))
-        recent, length = view.recent(), each * width
-        shown = slice(0, len(recent.timestamps) - recent.end % each)
 
-        def last(x: np.ndarray, blank: float) -> np.ndarray:
-            return np.concatenate((np.full(length, blank), x[shown]))[-length:]
+def _traces(view: DisplayBuffer, method: str, console: Console) -> list[Text]:
+    """The first channel before and after cleaning, in colour during artifacts."""
+    width, height = max(10, console.width - 4), min(8, max(2, (console.height - 12) // 2))
+    # Each character holds whole samples and the picture moves by whole characters, or it would shimmer.
+    per_character = 2 * max(1, round(SHOWN_S * view.sfreq / width / 2))
+    n_shown = per_character * width
+    recent = view.recent()
+    end = len(recent.timestamps) - recent.end % per_character
 
-        marked = last(in_artifact(recent), 0).reshape(width, each).max(axis=1)
-        runs = [(during, len(list(run))) for during, run in groupby(marked.tolist())]
-        name, scale = view.ch_names[0], f"±{RANGE_UV:g} µV, last {length / view.sfreq:.0f} s"
-        lines = []
-        for title, x, colour in (
-            (f"{name} as recorded, with clenches and blinks", recent.filtered, "red"),
-            (f"{name} cleaned by {view.method}", recent.cleaned, "green"),
-        ):
-            lines.append(Text.assemble((title, f"bold {colour}"), (f"  {scale}", "dim")))
-            for row in trace(last(x[:, 0], np.nan), width, height, not console.options.ascii_only):
-                line, at = Text(no_wrap=True), 0
-                for during, size in runs:
-                    line.append(row[at : at + size], colour if during else None)
-                    at += size
-                lines.append(line)
-        return lines
+    def shown(x: np.ndarray, padding: float) -> np.ndarray:
+        return np.concatenate((np.full(n_shown, padding), x[:end]))[-n_shown:]
 
-    def _findings(self, now: Snapshot) -> dict[str, str]:
-        if not self._watched:
-            return {}
-        consumer = self._watched[1]
-        score, ages = consumer.score, consumer.ages.summary()
-        accuracy, (before, after) = score.accuracy(), score.sizes()
-        findings = {"Removed": "nothing yet; clean signal is left alone", "Late by": "connecting"}
-        if score.artifacts:
-            count = f"{score.artifacts} artifact{'s' * (score.artifacts > 1)}"
-            findings["Removed"] = f"{count}: {before:.0f} µV before, {after:.0f} µV after (RMS)"
-        if ages["p50"] is not None:
-            findings["Late by"] = (
-                f"{ages['p50']:.1f} ms at an LSL consumer (median; p99 {ages['p99']:.1f} ms)"
-            )
-        findings["Decoder"] = "listening for the flicker that the person is looking at"
-        if accuracy["decisions"]:
-            findings["Decoder"] = (
-                f"SSVEP {accuracy['raw']:.0%} right on raw, {accuracy['cleaned']:.0%} on cleaned "
-                f"({accuracy['decisions']} tries, chance {accuracy['chance']:.0%})"
-            )
-        return findings
+    marked = shown(in_artifact(recent), 0).reshape(width, per_character).max(axis=1)
+    spans = np.flatnonzero(np.diff(marked, prepend=0, append=0)).reshape(-1, 2).tolist()
+    scale = f"  ±{RANGE_UV:g} µV, last {n_shown / view.sfreq:.0f} s"
+    lines = []
+    for title, x, colour in (
+        ("as recorded, with clenches and blinks", recent.filtered, "red"),
+        (f"cleaned by {method}", recent.cleaned, "green"),
+    ):
+        lines.append(Text.assemble((f"{view.ch_names[0]} {title}", f"bold {colour}"), (scale, "dim")))
+        for row in trace(shown(x[:, 0], np.nan), width, height, not console.options.ascii_only):
+            lines.append(Text(row, no_wrap=True, spans=[Span(start, stop, colour) for start, stop in spans]))
+    return lines
+
+
+def _findings(consumer: Consumer) -> dict[str, str]:
+    removed = "nothing yet; clean signal is left alone"
+    if consumer.n_artifacts:
+        before, after = consumer.artifact_rms()
+        artifacts = counted(consumer.n_artifacts, "artifact")
+        removed = f"{artifacts}: {before:.0f} µV before, {after:.0f} µV after (RMS)"
+    late = "connecting"
+    ages = consumer.ages.summary()
+    if ages["p50"] is not None:
+        late = f"{ages['p50']:.1f} ms at an LSL consumer (median; p99 {ages['p99']:.1f} ms)"
+    decoder = "listening for the flicker that the person is looking at"
+    accuracy = consumer.accuracy()
+    if accuracy["decisions"]:
+        decoder = f"SSVEP {accuracy['raw']:.0%} right on raw, {accuracy['cleaned']:.0%} on cleaned "
+        decoder += f"({accuracy['decisions']} tries, chance {accuracy['chance']:.0%})"
+    return {"Removed": removed, "Late by": late, "Decoder": decoder}

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 # Every three-digit number from 1 µs to 1000 s, so a percentile is at most 1% too high.
 EDGES = np.array([digits / 10**power for power in range(8, -1, -1) for digits in range(100, 1000)] + [np.inf])
-BUCKETS = (*(ms / 1000 for ms in (0.5, 1, 2, 5, 10, 20, 35, 50, 75, 100, 150, 250, 500, 1000, 5000)), np.inf)
+BUCKETS = np.array([0.5, 1, 2, 5, 10, 20, 35, 50, 75, 100, 150, 250, 500, 1000, 5000, np.inf]) / 1000
 PERCENTILES = {"p50": 0.50, "p95": 0.95, "p99": 0.99, "max": 1.0}
 
 
@@ -18,7 +16,7 @@ class Histogram:
 
     def __init__(self) -> None:
         self._counts = np.zeros(len(EDGES), np.int64)
-        self._largest = -math.inf
+        self._largest = -np.inf
         self.total = 0.0  # seconds
 
     def add(self, seconds: ArrayLike) -> None:
@@ -31,7 +29,8 @@ class Histogram:
     def __add__(self, other: Histogram) -> Histogram:
         both = Histogram()
         both._counts = self._counts + other._counts
-        both._largest, both.total = max(self._largest, other._largest), self.total + other.total
+        both._largest = max(self._largest, other._largest)
+        both.total = self.total + other.total
         return both
 
     def summary(self) -> dict[str, float | None]:
@@ -45,4 +44,5 @@ class Histogram:
 
     def buckets(self) -> list[tuple[float, int]]:
         """(upper edge in seconds, how many are no larger), as Prometheus counts them."""
-        return list(zip(BUCKETS, self._counts.cumsum()[EDGES.searchsorted(BUCKETS)].tolist(), strict=True))
+        counts = self._counts.cumsum()[EDGES.searchsorted(BUCKETS)]
+        return list(zip(BUCKETS.tolist(), counts.tolist(), strict=True))

@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
-from functools import partial
 from time import localtime, monotonic, strftime
 from typing import Any
 
@@ -22,16 +21,16 @@ LOG_EVERY_S = 5.0
 ERRORS = {"lost", "mismatch", "bypass", "overflow", "recording", "stalled", "fault"}
 WARNINGS = {"warning", "gap", "faulty", "over_budget", "degraded", "electrode"}
 COLOURS = {"good": "green", "idle": "yellow", "warn": "yellow", "bad": "red"}
-ASIDES = {
-    "bypassed": "not cleaned",
-    "warming": "in warm-up",
-    "degraded": "degraded",
-    "unrecorded": "not recorded",
+NOTED_COUNTS = {
+    "samples_bypassed": "not cleaned",
+    "samples_warming": "in warm-up",
+    "samples_degraded": "degraded",
+    "samples_unrecorded": "not recorded",
 }
 
 
 def plain(text: str, style: str = "") -> Text:
-    """Text that may hold a stream's own words: neither markup nor escape codes."""
+    """Text from outside, such as a stream's name, with no markup or escape code taking effect."""
     return Text("".join(c if c.isprintable() else " " for c in text), style)
 
 
@@ -42,20 +41,19 @@ def percentiles(figures: Mapping[str, float | None]) -> str:
 
 
 def samples(now: Snapshot) -> str:
-    asides = [f", {n} {words}" for key, words in ASIDES.items() if (n := now[f"samples_{key}"])]
-    counts = f"{now['samples_in']} samples in, {now['samples_out']} out, {now['samples_dropped']} dropped"
-    return counts + "".join(asides)
+    text = f"{now['samples_in']} samples in, {now['samples_out']} out, {now['samples_dropped']} dropped"
+    return text + "".join(f", {now[key]} {words}" for key, words in NOTED_COUNTS.items() if now[key])
 
 
 def electrodes(verdicts: Mapping[str, str]) -> str:
     """Such as "14 ok; hum: C3; flat: O1"."""
     kinds = {kind: [name for name in verdicts if verdicts[name] == kind] for kind in verdicts.values()}
-    sound = len(kinds.pop("ok", ()))
-    return "; ".join([f"{sound} ok", *(f"{kind}: {listing(names, 8)}" for kind, names in kinds.items())])
+    n_ok = len(kinds.pop("ok", ()))
+    return "; ".join([f"{n_ok} ok", *(f"{kind}: {listing(names, 8)}" for kind, names in kinds.items())])
 
 
 class Status:
-    """What is shown. The demo shows more."""
+    """Turns the monitor's snapshot into log lines or a panel. The demo has a subclass."""
 
     refresh_s = 0.5
 
@@ -112,8 +110,8 @@ class Terminal:
     def __init__(self, monitor: Monitor, status: Status) -> None:
         self._monitor, self._status = monitor, status
         self._console = Console(highlight=False)
-        self.interactive = self._console.file.isatty() and self._console.is_interactive
-        self._shown = 0  # number of the last event
+        self._interactive = self._console.file.isatty() and self._console.is_interactive
+        self._last_printed = 0  # the number of that event
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="terminal", daemon=True)
         self._thread.start()
@@ -125,45 +123,48 @@ class Terminal:
         return not self._thread.is_alive()
 
     def _run(self) -> None:
+        interval = self._status.refresh_s if self._interactive else LOG_EVERY_S
+        live = Live(console=self._console, auto_refresh=False, transient=True)
         with suppress(OSError):  # nobody reads any more; the stream goes on
-            live = Live(console=self._console, auto_refresh=False, transient=True)
-            draw = partial(self._monitor.contain, "The terminal", self._draw, live)
-            show, every = (
-                (draw, self._status.refresh_s) if self.interactive else (self._summarise, LOG_EVERY_S)
-            )
-            with live if self.interactive else nullcontext():
-                shown = monotonic()
+            with live if self._interactive else nullcontext():
+                shown_at = monotonic()
                 while not self._closing.wait(0.1):
-                    self._events()
+                    self._print_events()
                     if self._monitor.phase != "running":
-                        shown = monotonic()
-                    elif monotonic() >= shown + every:
-                        shown = monotonic()
-                        show()
-            self._events()
+                        shown_at = monotonic()
+                    elif monotonic() >= shown_at + interval:
+                        shown_at = monotonic()
+                        if self._interactive:
+                            self._monitor.contain("The terminal", self._draw, live)
+                        else:
+                            self._print_summary()
+            self._print_events()
             if self._monitor.phase == "stopped":
-                self._summarise()
+                self._print_summary()
 
     def _draw(self, live: Live) -> None:
         live.update(self._status.panel(self._monitor.snapshot(), self._console), refresh=True)
 
-    def _summarise(self) -> None:
+    def _print_summary(self) -> None:
         lines = self._monitor.contain("The terminal", lambda: self._status.lines(self._monitor.snapshot()))
         for line in lines or ():
             self._print(None, plain(line))
 
-    def _events(self) -> None:
+    def _print_events(self) -> None:
         for entry in self._monitor.entries():
-            if entry.number > self._shown:
-                self._shown = entry.number
-                label, style = "", ""
-                if entry.kind in ERRORS | WARNINGS:
-                    label, style = ("ERROR ", "bold red") if entry.kind in ERRORS else ("WARNING ", "yellow")
-                self._print(entry.time, plain(label + entry.message, style))
+            if entry.number <= self._last_printed:
+                continue
+            self._last_printed = entry.number
+            if entry.kind in ERRORS:
+                self._print(entry.time, plain(f"ERROR {entry.message}", "bold red"))
+            elif entry.kind in WARNINGS:
+                self._print(entry.time, plain(f"WARNING {entry.message}", "yellow"))
+            else:
+                self._print(entry.time, plain(entry.message))
 
     def _print(self, time: float | None, text: Text) -> None:
         clock = strftime("%H:%M:%S ", localtime(time))
-        if self.interactive:
+        if self._interactive:
             self._console.print(Text.assemble((clock, "dim"), text))
         else:  # not through rich, which exits the program on a broken pipe
             print(clock + text.plain, flush=True)

@@ -1,4 +1,4 @@
-"""A real dashboard over the service's real Monitor and View, which the tests fill by hand."""
+"""A real dashboard over the service's real Monitor and DisplayBuffer, which the tests fill by hand."""
 
 from http.client import HTTPConnection
 from urllib.parse import urlsplit
@@ -6,8 +6,9 @@ from urllib.parse import urlsplit
 import numpy as np
 import pytest
 
-from rtclean.service.monitoring.display import DisplayBuffer
+from rtclean.cleaner import Cleaned
 from rtclean.service.monitoring.monitor import Monitor
+from rtclean.service.monitoring.stats import DisplayBuffer
 from rtclean.service.web import Dashboard
 
 
@@ -18,8 +19,9 @@ class Watched:
 
     def start(self, ch_names=("O1", "Oz", "O2", "Cz"), sfreq=256, name="amp-clean", budget=None, scores=None):
         self.monitor = Monitor(budget)
-        self.monitor.phase, self.monitor.about["delay_ms"] = "running", 40.0
-        self.view = DisplayBuffer(self.monitor, name, "amp", sfreq, ch_names, "rls")
+        self.monitor.phase = "running"
+        self.monitor.about |= {"name": name, "source": "amp", "method": "rls", "delay_ms": 40.0}
+        self.view = DisplayBuffer(self.monitor, sfreq, ch_names)
         self.dashboard.serve(self.view, scores)
 
     def feed(self, n, removed=0.0, faulty=False, age=0.012, state=("cleaning", "")):
@@ -28,7 +30,7 @@ class Watched:
         timestamps, ones = (first + np.arange(n)) / view.sfreq, np.ones((n, len(view.ch_names)))
         cleaned = 10 * np.sin(2 * np.pi * 10 * timestamps)[:, None] * ones
         raw = cleaned + 30 * np.sin(2 * np.pi * 40 * timestamps)[:, None]
-        view.add(timestamps, raw, cleaned, removed * ones, faulty * ones > 0)
+        view.add(timestamps, Cleaned(cleaned, raw, removed * ones, faulty * ones > 0))
         batch = view.recent(first)
         self.monitor.set_output(*state)
         self.monitor.add_output(n)

@@ -9,7 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from rtclean.errors import UserError
 from rtclean.service.monitoring import monitor
 from rtclean.service.web import Dashboard
-from rtclean.service.web.hosts import host_allowed
+from rtclean.service.web.server import host_allowed
 from rtclean.service.web.site import FAULTY, pack_signal
 from tests.helpers import ROOT
 

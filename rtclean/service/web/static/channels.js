@@ -5,9 +5,10 @@ import { $ } from "./status.js";
 
 const USUAL = [[0.25, 0.76], [0.4, 0], [0.8, 0], [0.25, -0.76]]; // Fp2, C4, T8 and O2
 const PAIRS = USUAL.length;
-const MOST_NAMED = 6;
-const MOST_DRAWN = 16;
-const MOST_ON_HEAD = 80; // more would cover each other
+const SMALL_CAP = 14; // up to this many channels, all are drawn at first, and in their own order
+const MAX_NAMED = 6;
+const MAX_DRAWN = 16;
+const MAX_ON_HEAD = 80; // more would cover each other
 
 const element = (tag, properties) => Object.assign(document.createElement(tag), properties);
 
@@ -21,7 +22,8 @@ export class Channels {
       return button;
     });
     const known = places.filter(Boolean).length;
-    const onHead = (channel) => 2 * known > names.length && known <= MOST_ON_HEAD && places[channel];
+    const hasHead = 2 * known > names.length && known <= MAX_ON_HEAD;
+    const onHead = (channel) => hasHead && places[channel] !== null;
     this.buttons.forEach((button, channel) => {
       if (!onHead(channel)) return;
       const [right, front] = places[channel];
@@ -35,65 +37,77 @@ export class Channels {
     this.outline();
   }
 
+  // The channels to draw: on a large cap from front to back, and then from left to right.
   get shown() {
     const { picked, places } = this;
-    if (places.length <= 14 || !picked.every((channel) => places[channel])) return [...picked].sort((a, b) => a - b);
+    const byPlace = places.length > SMALL_CAP && picked.every((channel) => places[channel]);
+    if (!byPlace) return [...picked].sort((a, b) => a - b);
     return [...picked].sort((a, b) => places[b][1] - places[a][1] || places[a][0] - places[b][0]);
   }
 
   toggle(channel) {
     const others = this.picked.filter((other) => other !== channel);
     if (!others.length) return;
-    this.picked = this.picked.includes(channel) ? others : [...others, channel].slice(-MOST_DRAWN);
+    this.picked = this.picked.includes(channel) ? others : [...others, channel].slice(-MAX_DRAWN);
     this.outline();
     this.changed();
   }
 
   outline() {
-    this.buttons.forEach((button, channel) => button.setAttribute("aria-pressed", this.picked.includes(channel)));
+    this.buttons.forEach((button, i) => button.setAttribute("aria-pressed", this.picked.includes(i)));
   }
 
   // The buttons show the electrodes alone. Artifacts come and go, and belong to the traces.
   update(status) {
-    const faults = new Map();
+    const namesByAdvice = new Map();
     this.faults = [];
     [...verdicts(status)].forEach(([name, found], channel) => {
-      const { verdict } = found;
-      const button = this.buttons[channel];
-      if (isFault(verdict)) {
-        const words = `${verdict}. ${found.advice || "Not a number, railed or flat."}`;
-        const partner = found.bridged_to ? ` (with ${found.bridged_to})` : "";
-        faults.set(words, [...(faults.get(words) ?? []), name + partner + (button ? "" : " (reference)")]);
-        this.faults[channel] = verdict;
-      }
-      if (!button) return;
-      const figures = "size_uv" in found ? `\nsize ${found.size_uv} µV, hum ${found.hum_uv} µV, noise ${found.noise_uv} µV` : "";
-      button.dataset.state = verdict;
-      if (button.title !== `${name}: ${verdict}${figures}`) button.title = `${name}: ${verdict}${figures}`;
+      const button = this.buttons[channel]; // a reference has none
+      if (button) label(button, name, found);
+      if (!isFault(found.verdict)) return;
+      this.faults[channel] = found.verdict;
+      let entry = name;
+      if (found.bridged_to) entry += ` (with ${found.bridged_to})`;
+      if (!button) entry += " (reference)";
+      const advice = `${found.verdict}. ${found.advice || "Not a number, railed or flat."}`;
+      namesByAdvice.set(advice, [...(namesByAdvice.get(advice) ?? []), entry]);
     });
-    const listing = (names) => names.slice(0, MOST_NAMED).join(", ") + (names.length > MOST_NAMED ? ` and ${names.length - MOST_NAMED} more` : "");
-    this.list([status.cap_advice, ...[...faults].map(([words, names]) => `${listing(names)}: ${words}`)]);
+    const lines = [...namesByAdvice].map(([advice, names]) => `${listing(names)}: ${advice}`);
+    if (status.cap_advice) lines.unshift(status.cap_advice);
+    if (this.listed === lines.join("\n")) return;
+    this.listed = lines.join("\n");
+    $("faults").replaceChildren(...lines.map((textContent) => element("li", { textContent })));
   }
+}
 
-  list(lines) {
-    if (this.listed === (this.listed = lines.join("\n"))) return;
-    $("faults").replaceChildren(...lines.filter(Boolean).map((textContent) => element("li", { textContent })));
-  }
+function label(button, name, found) {
+  let title = `${name}: ${found.verdict}`;
+  if ("size_uv" in found) title += `\nsize ${found.size_uv} µV, hum ${found.hum_uv} µV, noise ${found.noise_uv} µV`;
+  if (button.title !== title) button.title = title;
+  button.dataset.state = found.verdict;
+}
+
+function listing(names) {
+  const shown = names.slice(0, MAX_NAMED).join(", ");
+  return names.length > MAX_NAMED ? `${shown} and ${names.length - MAX_NAMED} more` : shown;
 }
 
 // The channels nearest the usual places, left and right. Where the places are not known, neighbours in
 // the list, since most caps number left and right in turn.
 function firstDrawn(names, places) {
   const all = names.map((_, channel) => channel);
-  if (names.length <= 14) return all;
-  const spread = (some) => Array.from({ length: PAIRS }, (_, i) => some[Math.round((i * (some.length - 1)) / (PAIRS - 1))]);
-  const [left, right] = [-1, 1].map((side) => all.filter((channel) => side * places[channel]?.[0] > 0.01));
+  if (names.length <= SMALL_CAP) return all;
+  const placed = all.filter((channel) => places[channel]);
+  const left = placed.filter((channel) => places[channel][0] < -0.01);
+  const right = placed.filter((channel) => places[channel][0] > 0.01);
   if (Math.min(left.length, right.length) < PAIRS) {
-    return spread(all.filter((channel) => channel % 2)).flatMap((channel) => [channel - 1, channel]);
+    const odd = all.filter((channel) => channel % 2 === 1);
+    const spread = USUAL.map((_, i) => odd[Math.round((i * (odd.length - 1)) / (PAIRS - 1))]);
+    return spread.flatMap((channel) => [channel - 1, channel]);
   }
-  const take = (side, x, y) => {
-    const away = (channel) => Math.hypot(places[channel][0] - x, places[channel][1] - y);
-    return side.sort((a, b) => away(b) - away(a)).pop();
+  const takeNearest = (side, x, y) => {
+    const distance = (channel) => Math.hypot(places[channel][0] - x, places[channel][1] - y);
+    return side.sort((a, b) => distance(b) - distance(a)).pop();
   };
-  return USUAL.flatMap(([x, y]) => [take(left, -x, y), take(right, x, y)]);
+  return USUAL.flatMap(([x, y]) => [takeNearest(left, -x, y), takeNearest(right, x, y)]);
 }

@@ -19,7 +19,7 @@ export class History {
     return this.stamps.length;
   }
 
-  // Returns whether there was anything new.
+  // `buffer` is laid out as pack_signal in site.py describes. Returns whether it held anything new.
   add(buffer) {
     const [since, rows, rate] = new Float64Array(buffer, 0, 3);
     const values = rows * this.width;
@@ -27,11 +27,12 @@ export class History {
     if (buffer.byteLength !== start + 9 * values) return false; // a restarted service with other channels
     Object.assign(this, { since, rate });
     if (!rows) return false;
-    const most = Math.round(SECONDS * rate);
-    this.stamps = latest(this.stamps, new Float64Array(buffer, 24, rows), most);
-    this.raw = latest(this.raw, new Float32Array(buffer, start, values), most * this.width);
-    this.cleaned = latest(this.cleaned, new Float32Array(buffer, start + 4 * values, values), most * this.width);
-    this.removed = latest(this.removed, new Uint8Array(buffer, start + 8 * values, values), most * this.width);
+    const maxRows = Math.round(SECONDS * rate);
+    const maxValues = maxRows * this.width;
+    this.stamps = latest(this.stamps, new Float64Array(buffer, 24, rows), maxRows);
+    this.raw = latest(this.raw, new Float32Array(buffer, start, values), maxValues);
+    this.cleaned = latest(this.cleaned, new Float32Array(buffer, start + 4 * values, values), maxValues);
+    this.removed = latest(this.removed, new Uint8Array(buffer, start + 8 * values, values), maxValues);
     return true;
   }
 
@@ -43,9 +44,9 @@ export class History {
   }
 }
 
-function latest(old, added, most) {
-  const fresh = added.subarray(Math.max(0, added.length - most));
-  const kept = old.subarray(Math.max(0, old.length + fresh.length - most));
+function latest(old, added, maxLength) {
+  const fresh = added.subarray(Math.max(0, added.length - maxLength));
+  const kept = old.subarray(Math.max(0, old.length + fresh.length - maxLength));
   const both = new old.constructor(kept.length + fresh.length);
   both.set(kept);
   both.set(fresh, kept.length);

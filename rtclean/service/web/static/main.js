@@ -9,14 +9,16 @@ import { Traces } from "./traces.js";
 
 const SIGNAL_MS = 200; // while the browser draws, the service may have to wait for a core
 const STATUS_MS = 500;
-const PATIENCE_MS = 4000;
+const TIMEOUT_MS = 4000;
 
 const spectrum = new Spectrum($("spectrum"));
-let status, history, frozen, channels, traces;
+let status, history, channels, traces;
+let frozen = null; // a copy of the history, while the picture is frozen
+let running = false;
 let statusDue = 0;
 
 async function ask(path, form) {
-  const response = await fetch(path, { signal: AbortSignal.timeout(PATIENCE_MS) });
+  const response = await fetch(path, { signal: AbortSignal.timeout(TIMEOUT_MS) });
   if (!response.ok) throw new Error(`${path}: ${response.status}`);
   return response[form]();
 }
@@ -37,6 +39,7 @@ function freeze(on) {
   $("freeze").setAttribute("aria-pressed", Boolean(frozen));
 }
 
+// Returns whether the service has started cleaning.
 async function pollStatus() {
   const news = await ask("page/status", "json");
   showState(news);
@@ -69,7 +72,7 @@ $("freeze").addEventListener("click", () => {
 });
 $("scale").addEventListener("change", drawTraces);
 
-for (let running = false; ; ) {
+while (true) {
   const began = performance.now();
   try {
     if (began >= statusDue) {
@@ -84,5 +87,7 @@ for (let running = false; ; ) {
     showStanding({});
   }
   const spent = performance.now() - began;
-  await new Promise((resolve) => setTimeout(resolve, Math.max(SIGNAL_MS - spent, Math.min(spent, 1000))));
+  // A slow browser rests for as long as it worked, up to a second.
+  const pause = Math.max(SIGNAL_MS - spent, Math.min(spent, 1000));
+  await new Promise((resolve) => setTimeout(resolve, pause));
 }

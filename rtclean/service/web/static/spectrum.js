@@ -4,18 +4,27 @@ import { axis, fittedPlot, line, mean } from "./plot.js";
 
 const TOP_HZ = 80;
 
+// The range of the y axis, widened to whole tens of dB.
+function wholeTens(_, low, high) {
+  if (low == null) return [-20, 20];
+  return [10 * Math.floor(low / 10), 10 * Math.ceil(high / 10 + 0.01)];
+}
+
 export class Spectrum {
   constructor(element) {
-    const tens = (_, low, high) => (low == null ? [-20, 20] : [10 * Math.floor(low / 10), 10 * Math.ceil(high / 10 + 0.01)]);
     this.plot = fittedPlot(element, {
       padding: [8, 18, 0, 0],
-      scales: { x: { time: false, range: (_, low, high) => [0, high ?? TOP_HZ] }, y: { range: tens } },
-      axes: [axis({ size: 24, space: 60, values: (_, ticks) => ticks.map((f) => `${f} Hz`) }), axis({ size: 32, space: 22 })],
+      scales: { x: { time: false, range: (_, low, high) => [0, high ?? TOP_HZ] }, y: { range: wholeTens } },
+      axes: [
+        axis({ size: 24, space: 60, values: (_, ticks) => ticks.map((f) => `${f} Hz`) }),
+        axis({ size: 32, space: 22 }),
+      ],
       series: [{}, line("raw", 1.5), line("cleaned", 1.5)],
     });
   }
 
   draw(history, shown) {
+    // The window is a power of two, of about 2 s at most.
     const size = 2 ** Math.floor(Math.log2(Math.min(2.1 * history.rate, history.length)));
     if (size < history.rate / 2 || !size) return;
     const step = history.rate / size;
@@ -42,7 +51,7 @@ export function welch(values, size, rate) {
     fft(re, im);
     for (let k = 0; k < power.length; k++) power[k] += re[k] ** 2 + im[k] ** 2;
   }
-  return power.map((sum) => (2 * sum) / (count * rate * 0.375 * size));
+  return power.map((sum) => (2 * sum) / (count * rate * 0.375 * size)); // 0.375 is a Hann window's mean square
 }
 
 // In place; the length is a power of two.

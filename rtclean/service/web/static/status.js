@@ -19,16 +19,20 @@ const MESSAGES = {
   unreachable: "rtclean does not answer. It has stopped or cannot be reached; the figures below are old.",
 };
 const TROUBLE = new Set([
-  "lost", "mismatch", "gap", "overflow", "bypass", "faulty", "over_budget", "recording", "warning", "stalled", "degraded", "fault", "electrode",
+  "lost", "mismatch", "gap", "overflow", "bypass", "faulty", "over_budget", "recording", "warning",
+  "stalled", "degraded", "fault", "electrode",
 ]);
 
 export const count = (n) => n.toLocaleString("en");
 const milliseconds = (ms) => (ms == null ? "–" : `${ms.toFixed(ms < 100 ? 1 : 0)} ms`);
 const percent = (share) => (share == null ? "–" : `${Math.round(100 * share)}%`);
 
-function write(id, text) {
-  if ($(id).textContent !== text) $(id).textContent = text; // keeps a selection, and an alert from repeating
+// Text that is the same is left alone, so that a selection stays and a screen reader does not repeat an alert.
+export function setText(element, text) {
+  if (element.textContent !== text) element.textContent = text;
 }
+
+const write = (id, text) => setText($(id), text);
 
 export function showState(status) {
   const { state, level = "bad" } = status;
@@ -40,15 +44,18 @@ export function showState(status) {
   $("banner").className = level === "good" ? "warn" : level;
   $("banner").hidden = !message;
   document.body.classList.toggle("stale", !status.flowing);
-  document.title = [level === "bad" ? label : status.name, "rtclean"].filter(Boolean).join(" · ");
+  const subject = level === "bad" ? label : status.name;
+  document.title = subject ? `${subject} · rtclean` : "rtclean";
 }
 
 export function showFigures(status) {
   write("route", `${status.source} → ${status.name}`);
   const facts = [status.method, `${status.ch_names.length} channels`, `${Number(status.sfreq.toFixed(2))} Hz`];
-  write("about", [...facts, ...(status.mains ? [`${status.mains} Hz mains`] : [])].join(" · "));
-  const uncleaned = status.samples_bypassed + status.samples_warming;
-  write("totals", `${count(status.samples_out)} samples out · ${count(uncleaned)} not cleaned · ${count(status.samples_missed)} missed`);
+  if (status.mains) facts.push(`${status.mains} Hz mains`);
+  write("about", facts.join(" · "));
+  const out = count(status.samples_out);
+  const uncleaned = count(status.samples_bypassed + status.samples_warming);
+  write("totals", `${out} samples out · ${uncleaned} not cleaned · ${count(status.samples_missed)} missed`);
   for (const key of ["samples_dropped", "gaps", "reconnects", "bypasses"]) {
     write(key, count(status[key]));
     $(key).classList.toggle("over", status[key] > 0);
@@ -60,15 +67,15 @@ export function showFigures(status) {
   showEvents(status.events);
 }
 
-// Without a budget there is nothing to measure a bar against.
 function showLatency({ recent_latency_ms: recent, latency_budget_ms: budget, delay_ms: delay }) {
-  write("budget", `${budget ? `budget ${budget} ms · ` : ""}the method holds up to ${Math.round(delay)} ms`);
+  const holds = `the method holds up to ${Math.round(delay)} ms`;
+  write("budget", budget ? `budget ${budget} ms · ${holds}` : holds);
   for (const key of ["p50", "p95", "p99"]) {
     write(key, milliseconds(recent[key]));
     $(key).classList.toggle("over", Boolean(budget) && recent[key] > budget);
   }
   $("against").hidden = !budget;
-  if (!budget) return;
+  if (!budget) return; // there is nothing to measure a bar against
   const full = Math.max(1.25 * budget, 1.05 * recent.p99);
   setBar("p99", recent.p99 / full, budget / full);
   $("p99-bar").classList.toggle("late", recent.p99 > budget);
@@ -96,7 +103,8 @@ function showEvents(events) {
   if (signature === listed) return;
   listed = signature;
   const items = events.map(({ time, kind, message }) => {
-    const [item, clock] = ["li", "time"].map((tag) => document.createElement(tag));
+    const item = document.createElement("li");
+    const clock = document.createElement("time");
     clock.textContent = new Date(1000 * time).toLocaleTimeString("en-GB");
     item.classList.toggle("trouble", TROUBLE.has(kind));
     item.append(clock, message);

@@ -26,7 +26,10 @@ export class Traces {
         }),
       ],
       series: [{}, { points: { show: false } }], // uPlot draws only the axes
-      hooks: { drawClear: [(plot) => this.shade(plot)], draw: [(plot) => this.trace(plot), (plot) => this.annotate(plot)] },
+      hooks: {
+        drawClear: [(plot) => this.shade(plot)],
+        draw: [(plot) => this.trace(plot), (plot) => this.annotate(plot)],
+      },
     });
   }
 
@@ -36,12 +39,13 @@ export class Traces {
     const now = history.stamps[history.length - 1];
     const times = Array.from(history.stamps, (stamp) => stamp - now);
     for (let i = times.length - 2; i >= 0; i--) times[i] = Math.min(times[i], times[i + 1]); // uPlot needs order
-    const [raw, cleaned] = ["raw", "cleaned"].map((field) => this.shown.map((c) => history.column(field, c)));
+    const raw = this.shown.map((channel) => history.column("raw", channel));
+    const cleaned = this.shown.map((channel) => history.column("cleaned", channel));
     const levels = cleaned.map(mean); // there is an offset if the prefilter is off
     this.scale = scale || suitableScale(cleaned, levels, this.scale);
     const place = (values, lane) =>
       values.map((value, i) => {
-        if (i && times[i] - times[i - 1] > BREAK_S) return NaN;
+        if (i > 0 && times[i] - times[i - 1] > BREAK_S) return NaN;
         return Math.max(-REACH, Math.min(REACH, (value - levels[lane]) / this.scale)) - lane;
       });
     this.lines = { raw: raw.map(place), cleaned: cleaned.map(place) };
@@ -52,8 +56,10 @@ export class Traces {
   }
 
   trace({ ctx, bbox }) {
-    const [width, height] = [bbox.width, bbox.height].map((size) => Math.max(1, Math.round(size / devicePixelRatio)));
-    if (this.pixels?.image.width !== width || this.pixels.image.height !== height) this.pixels = new Pixels(width, height);
+    const width = Math.max(1, Math.round(bbox.width / devicePixelRatio));
+    const height = Math.max(1, Math.round(bbox.height / devicePixelRatio));
+    const resized = this.pixels?.image.width !== width || this.pixels.image.height !== height;
+    if (resized) this.pixels = new Pixels(width, height);
     this.pixels.clear();
     const xs = this.times.map((time) => (1 + time / SECONDS) * (width - 1));
     const laneHeight = height / this.shown.length;
@@ -64,18 +70,23 @@ export class Traces {
     this.pixels.show(ctx, bbox);
   }
 
+  // One rectangle for each run of samples that are faulty, or from which an artifact was removed.
   shade(plot) {
-    const fills = [null, colour("shade")(), colour("fault")()];
-    const kind = (share) => (share === FAULTY ? 2 : Number(share >= ARTIFACT));
+    const artifactFill = colour("shade")();
+    const faultFill = colour("fault")();
+    const fill = (share) => {
+      if (share === FAULTY) return faultFill;
+      return share >= ARTIFACT ? artifactFill : null;
+    };
     const x = (i) => plot.valToPos(Math.max(-SECONDS, this.times[i]), "x", true);
     plot.ctx.save();
     this.removed.forEach((shares, lane) => {
       const [top, bottom] = [0.5, -0.5].map((edge) => Math.round(plot.valToPos(edge - lane, "y", true)));
       for (let start = 0, i = 1; i <= shares.length; i++) {
         const joined = i < shares.length && this.times[i] - this.times[i - 1] <= BREAK_S;
-        if (joined && kind(shares[i]) === kind(shares[start])) continue;
-        if (kind(shares[start])) {
-          plot.ctx.fillStyle = fills[kind(shares[start])];
+        if (joined && fill(shares[i]) === fill(shares[start])) continue;
+        if (fill(shares[start])) {
+          plot.ctx.fillStyle = fill(shares[start]);
           plot.ctx.fillRect(x(start), top, x(joined ? i : i - 1) - x(start), bottom - top);
         }
         start = i;
@@ -96,15 +107,16 @@ export class Traces {
       ctx.fillText(text, x, y);
     };
     ctx.fillStyle = colour("quiet")();
-    let free = 0;
+    let labelEnd = 0; // a label that would cover the one before it is left out
     for (const [time, text] of this.markers) {
       const x = plot.valToPos(time, "x", true);
       ctx.fillRect(x, bbox.top, px, bbox.height);
-      if (x < free) continue;
+      if (x < labelEnd) continue;
       write(shorten(text, 20), x + 4 * px, bbox.top);
-      free = x + ctx.measureText(shorten(text, 20)).width + 8 * px;
+      labelEnd = x + ctx.measureText(shorten(text, 20)).width + 8 * px;
     }
-    Object.assign(ctx, { fillStyle: colour("bad")(), font: `600 ${13 * px}px system-ui, sans-serif`, textAlign: "right" });
+    ctx.fillStyle = colour("bad")();
+    Object.assign(ctx, { font: `600 ${13 * px}px system-ui, sans-serif`, textAlign: "right" });
     this.shown.forEach((channel, lane) => {
       const y = plot.valToPos(-lane, "y", true) - 7 * px;
       if (this.faults[channel]) write(this.faults[channel], bbox.left + bbox.width - 4 * px, y);
@@ -119,13 +131,16 @@ export class Traces {
   }
 }
 
-const shorten = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
+const shorten = (text, maxLength) => (text.length > maxLength ? `${text.slice(0, maxLength - 1)}…` : text);
 
 // A round scale that suits the typical lane. It stays as it is until it is clearly wrong.
 function suitableScale(columns, levels, current) {
   const sizes = columns.map((values, lane) => mean(values.map((value) => Math.abs(value - levels[lane]))));
-  const wanted = (columns.length <= 6 ? 26 : 16) * sizes.sort((a, b) => a - b)[sizes.length >> 1];
-  if (!(wanted > 1e-6) || (wanted < 1.5 * current && wanted > current / 2.5)) return current;
+  const median = sizes.sort((a, b) => a - b)[Math.floor(sizes.length / 2)];
+  const wanted = (columns.length <= 6 ? 26 : 16) * median;
+  const closeEnough = wanted > current / 2.5 && wanted < 1.5 * current;
+  if (closeEnough || !(wanted > 1e-6)) return current;
   const power = 10 ** Math.floor(Math.log10(wanted));
-  return Number((power * [1, 2, 4, 10].find((step) => step * power >= wanted / 1.3)).toPrecision(1));
+  const step = [1, 2, 4, 10].find((multiple) => multiple * power >= wanted / 1.3);
+  return Number((step * power).toPrecision(1));
 }
