@@ -7,8 +7,10 @@ from typing import Any
 
 from rtclean.errors import UserError
 
-LONGEST_FILE = 1_000_000  # characters
+_MAX_CHARACTERS = 1_000_000
 _QUOTED = r"""("[^"]*"|'[^']*')"""
+# A "string" with a backslash that begins none of \\, \" and \u1234.
+_LONE_BACKSLASH = r"""[^'"]*"(?:[^"\\]|\\[\\"]|\\u[0-9a-fA-F]{4})*\\(?![\\"]|u[0-9a-fA-F]{4})"""
 _HINTS = (
     ("[\u201c\u201d\u201e\u2018\u2019]", 'Use "straight" quotes, not curly ones.'),
     (r"=\s*-?\d+,\d+\s*(#|$)", "Write a decimal point, not a comma; a list goes in [brackets]."),
@@ -19,36 +21,47 @@ _HINTS = (
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    lines = _lines(path)
+    lines = _checked_lines(path)
     try:
         return tomllib.loads("\n".join(lines))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        found = re.search(r"at line (\d+)", str(error))
-        line = lines[int(found[1]) - 1 if found else -1][:200].strip()
-        hint = next(
-            (f" {advice} Found: {line}" for pattern, advice in _HINTS if re.search(pattern, line)), ""
-        )
-        raise UserError(f"{path} is not valid TOML: {error}.{hint}") from None
+        place = re.search(r"at line (\d+)", str(error))
+        line = lines[int(place[1]) - 1] if place else lines[-1]
+        raise UserError(f"{path} is not valid TOML: {error}.{_hint(line[:200].strip())}") from None
 
 
-def _lines(path: Path) -> list[str]:
-    from rtclean.io.encoding import open_text, uses_code_page  # most commands read no file at all
+def _hint(line: str) -> str:
+    for pattern, advice in _HINTS:
+        if re.search(pattern, line):
+            return f" {advice} Found: {line}"
+    return ""
 
-    with open_text(path) as file:
-        text = file.read(LONGEST_FILE + 1)
-    if len(text) > LONGEST_FILE:
-        raise UserError(f"{path} is too long for a settings file: over {LONGEST_FILE:,} characters.")
+
+def _checked_lines(path: Path) -> list[str]:
+    """Refuses what TOML would accept but misread."""
+    from rtclean.io.encoding import CODE_PAGES, encoding_of, open_text  # most commands read no file at all
+
+    encoding = encoding_of(path)
+    with open_text(path, encoding) as file:
+        text = file.read(_MAX_CHARACTERS + 1)
+    if re.search(r"[\x00-\x08]", text):
+        raise UserError(f"{path} is not a text file.")
+    if len(text) > _MAX_CHARACTERS:
+        raise UserError(f"{path} is too long for a settings file: over {_MAX_CHARACTERS:,} characters.")
     # Text that is copied from a web page brings no-break spaces with it.
-    lines = [re.sub(f"{_QUOTED}|\xa0", lambda match: match[1] or " ", line) for line in text.split("\n")]
-    guessed = uses_code_page(path)
+    lines = [_replace_outside_quotes("\xa0", " ", line) for line in text.split("\n")]
     for number, line in enumerate(lines, 1):
-        code = re.sub(f"{_QUOTED}|#.*", lambda match: match[1] or "", line)
-        if guessed and not code.replace("µ", "u").isascii():
+        code = _replace_outside_quotes("#.*", "", line)
+        if encoding in CODE_PAGES and not code.replace("µ", "u").isascii():
             raise UserError(
                 f"{path}, line {number}: the file is not Unicode, so the letters in {code.strip()[:80]} "
                 "could be those of any Windows code page. Save it as UTF-8."
             )
         # TOML would quietly read the \t and \n of "C:\temp\new.xdf" as a tab and a line break.
-        if re.match(r"""[^'"]*"(?:[^"\\]|\\[\\"]|\\u[0-9a-fA-F]{4})*\\(?![\\"]|u[0-9a-fA-F]{4})""", code):
+        if re.match(_LONE_BACKSLASH, code):
             raise UserError(f"{path}, line {number}: put a path with backslashes in 'single quotes'.")
     return lines
+
+
+def _replace_outside_quotes(pattern: str, new: str, line: str) -> str:
+    return re.sub(f"{_QUOTED}|{pattern}", lambda match: match[1] or new, line)

@@ -1,6 +1,5 @@
 """Text files in the encodings that editors and spreadsheets save."""
 
-import codecs
 import gzip
 from io import TextIOWrapper
 from pathlib import Path
@@ -8,67 +7,46 @@ from typing import IO, TextIO, cast
 
 from rtclean.errors import UserError
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_PROBE = 65536
+# Latin-1 takes any bytes, so a damaged file still has an encoding.
+CODE_PAGES = ["cp1252", "latin_1"]
+_UNICODE = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+_SAMPLE_BYTES = 2**16
+_MAX_EXTRA_WORDS = 1000
 
 
-def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+def encoding_of(path: Path) -> str:
+    from charset_normalizer import from_bytes
+
+    # At the default threshold, a title that is rich in symbols would not count as text.
+    match = from_bytes(
+        _sample(path), cp_isolation=_UNICODE + CODE_PAGES, threshold=100, preemptive_behaviour=False
+    ).best()
+    assert match is not None
+    return "utf_8_sig" if match.encoding == "utf_8" else match.encoding
 
 
-codecs.register_error("rtclean-cp1252", _as_windows_text)
+def open_text(path: Path, encoding: str) -> TextIO:
+    """Every line ends in "\\n". A byte that does not fit the encoding becomes U+FFFD."""
+    return TextIOWrapper(_open(path), encoding, errors="replace")
 
 
-def open_text(path: str | Path) -> TextIO:
-    """Open a text file for reading, without its byte-order mark and with every line ending as "\\n".
-
-    Bytes that are not UTF-8 are read as Windows-1252, which is how Excel and Notepad save a µ.
-    """
-    encoding = _encoding(_head(path))
-    if encoding is None:
-        raise UserError(f"{path} is not a text file.")
-    errors = "rtclean-cp1252" if encoding == "utf-8-sig" else "replace"
-    return TextIOWrapper(_open(path), encoding, errors)
+def _open(path: Path) -> IO[bytes]:
+    if path.suffix.lower() == ".gz":
+        return cast(IO[bytes], gzip.open(path))
+    return path.open("rb")
 
 
-def uses_code_page(path: str | Path) -> bool:
-    """Whether the file starts with text that is not Unicode, whose letters `open_text` can only guess."""
-    head = _head(path)
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return _encoding(head) == "utf-8-sig"
-    return False
-
-
-def _open(path: str | Path) -> IO[bytes]:
-    return cast(IO[bytes], gzip.open(path)) if str(path).lower().endswith(".gz") else Path(path).open("rb")
-
-
-def _head(path: str | Path) -> bytes:
+def _sample(path: Path) -> bytes:
+    """The first block that is not plain ASCII, since a long table's first µ may come late. Else the first."""
     try:
         with _open(path) as file:
-            return file.read(_PROBE)
+            first = block = file.read(_SAMPLE_BYTES)
+            while block and block.isascii():
+                block = file.read(_SAMPLE_BYTES)
+            for _ in range(_MAX_EXTRA_WORDS):  # read on, so as not to stop inside a character
+                if block[-4:].isascii():
+                    break
+                block += file.read(4)
     except OSError as error:
         raise UserError(f"Cannot read {path}: {error.strerror or error}.") from None
-
-
-def _encoding(head: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    head = head.rstrip(b"\0")  # a crash can leave zeros at the end of a text file
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if even + odd <= len(head) // 500:  # a stray zero is no reason to refuse a text
-        return "utf-8-sig"
-    # In UTF-16 without a mark, digits and Latin letters put a zero in every second byte.
-    if max(even, odd) > 0.3 * len(head) and min(even, odd) < 0.02 * len(head):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+    return (block or first).replace(bytes(4), b"")  # a crash can leave zeros at the end of a file

@@ -14,7 +14,7 @@ import numpy as np
 
 from rtclean.channels.names import Channel
 from rtclean.errors import UserError
-from rtclean.io.encoding import open_text
+from rtclean.io.encoding import encoding_of, open_text
 from rtclean.io.recording import Recording, chunk_rows
 from rtclean.io.table.clock import unix_unit
 from rtclean.io.table.shape import lines_of
@@ -32,9 +32,10 @@ def info_file(path: Path) -> Path:
 
 def read_easy(path: Path) -> Recording:
     info = ""
-    with suppress(UserError), open_text(info_file(path)) as file:
+    encoding = encoding_of(path)
+    with suppress(UserError), open_text(info_file(path), encoding_of(info_file(path))) as file:
         info = file.read(2**16)
-    widths = Counter(len(line.split()) for _, line in islice(lines_of(path), 20))
+    widths = Counter(len(line.split()) for _, line in islice(lines_of(path, encoding), 20))
     width = max(widths, key=widths.__getitem__, default=0)
     stated = _stated(info, "Total number of channels")
     count = next((n for n in (stated, *_ELECTRODES) if n and width - n - 2 in _BETWEEN), None)
@@ -51,12 +52,12 @@ def read_easy(path: Path) -> Recording:
         info = ""
 
     def chunks() -> Iterator[np.ndarray]:
-        rows = (row for _, line in lines_of(path) if (row := _row(line, width)))
+        rows = (row for _, line in lines_of(path, encoding) if (row := _row(line, width)))
         while block := list(islice(rows, chunk_rows(8 * width))):
             yield np.array(block)
 
     n_samples, bad, start = 0, 0, None
-    for _, line in lines_of(path):
+    for _, line in lines_of(path, encoding):
         if row := _row(line, width):
             n_samples, start = n_samples + 1, start or datetime.fromtimestamp(row[-1] / 1000, UTC)
         else:

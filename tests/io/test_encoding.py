@@ -1,29 +1,59 @@
+import gzip
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtclean import UserError
-from rtclean.io.encoding import open_text, uses_code_page
+from rtclean.io import open_recording
+from rtclean.io.encoding import CODE_PAGES, encoding_of, open_text
 
 TEXT = 'unit = "µV"\nname = "Rückfuß"\n'
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+TABLE = "time,C3,marker\n" + "".join(f"{i / 250:.3f},{i % 37 - 18.25},\n" for i in range(6000))
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+def read(path):
+    with open_text(path, encoding_of(path)) as file:
+        return file.read()
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 def test_every_encoding_gives_the_same_text(tmp_path, encoding, ending):
     (tmp_path / "a").write_bytes(TEXT.replace("\n", ending).encode(encoding))
-    with open_text(tmp_path / "a") as file:
-        assert file.read() == TEXT
-    assert uses_code_page(tmp_path / "a") == (encoding == "cp1252")
+    assert read(tmp_path / "a") == TEXT
+    assert (encoding_of(tmp_path / "a") in CODE_PAGES) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+@pytest.mark.parametrize(("name", "pack"), [("a.csv", bytes), ("a.csv.gz", gzip.compress)])
+def test_a_first_accent_late_in_a_long_table_is_read(tmp_path, encoding, name, pack):
+    (tmp_path / name).write_bytes(pack((TABLE + "24.000,1.5,Rückfuß\n").encode(encoding)))
+    recording = open_recording(tmp_path / name)
+    assert recording.markers == [(6000, "Rückfuß")]
+    assert any("Windows-1252" in note for note in recording.notes) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("before", range(2**16 - 4, 2**16 + 1))
+def test_a_letter_at_the_edge_of_the_sample_is_read(tmp_path, before):
+    text = TABLE[:before] + "左手\n"
+    (tmp_path / "a").write_bytes(text.encode())
+    assert read(tmp_path / "a") == text
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_zeros_after_a_crash_do_not_change_the_letters(tmp_path, encoding):
+    text = "µV\n" + TABLE[:500] + "\0" * 4097
+    (tmp_path / "a").write_bytes(text.encode(encoding))
+    assert read(tmp_path / "a") == text
+
+
+def test_a_marker_in_a_second_encoding_is_pointed_out(tmp_path):
+    (tmp_path / "a.csv").write_bytes(f"Übung\n{TABLE}".encode() + "24.000,1.5,Fuß\n".encode("cp1252"))
+    assert any("mixes encodings" in note for note in open_recording(tmp_path / "a.csv").notes)
 
 
 @given(content=st.binary())
-def test_any_bytes_are_text_or_refused(tmp_path, content):
+def test_any_bytes_are_text(tmp_path, content):
     (tmp_path / "a").write_bytes(content)
-    try:
-        with open_text(tmp_path / "a") as file:
-            assert len(file.read()) <= len(content)
-    except UserError as error:
-        assert "not a text file" in str(error)
+    assert len(read(tmp_path / "a")) <= len(content)

@@ -67,7 +67,10 @@ SAME = {
 @pytest.mark.parametrize("variant", SAME)
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_tables_as_people_save_them(saved, variant, encoding):
-    eeg = load_signal(saved(SAME[variant].removeprefix("\ufeff" * (encoding == "utf-16")), encoding))
+    text = SAME[variant]
+    if encoding == "utf-16":  # which writes a mark of its own
+        text = text.removeprefix("\ufeff")
+    eeg = load_signal(saved(text, encoding))
     assert (eeg.sfreq, eeg.ch_names, eeg.markers) == (250, ("C3", "Cz"), [])
     np.testing.assert_array_equal(eeg.data, DATA)
 

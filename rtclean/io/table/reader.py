@@ -9,7 +9,7 @@ import numpy as np
 
 from rtclean.channels.names import Channel
 from rtclean.errors import UserError
-from rtclean.io.encoding import uses_code_page
+from rtclean.io.encoding import CODE_PAGES
 from rtclean.io.recording import MAX_MARKERS, Marker, Recording, numbered
 from rtclean.io.table.cells import marker_texts, number
 from rtclean.io.table.clock import Clock, read_clock, unix_unit
@@ -88,7 +88,8 @@ def read_table(path: Path, sfreq: float | None) -> Recording:
         raise UserError("Found times but no column of samples.")
 
     channels = _channels([columns[i] for i in kept])
-    notes += _remarks(path, rows, found, dict(zip(kept, channels, strict=True)))
+    notes += _remarks(rows, found, dict(zip(kept, channels, strict=True)))
+    notes += _encoding_notes(shape.encoding, channels, markers)
     lasting = {marker: seconds for marker, seconds in durations.items() if seconds}
     recording = Recording(
         sfreq, channels, found.n_samples, lambda: rows.samples(kept), markers, lasting, notes, clock.start
@@ -165,13 +166,20 @@ def _channels(columns: list[Channel]) -> tuple[Channel, ...]:
     return tuple(replace(column, name=name) for column, name in zip(columns, names, strict=True))
 
 
-def _remarks(path: Path, rows: Rows, found: Survey, channels: dict[int, Channel]) -> list[str]:
+def _remarks(rows: Rows, found: Survey, channels: dict[int, Channel]) -> list[str]:
     notes = []
     if rows.cut_line:
         notes.append(f"Left out line {rows.cut_line}, the last, which is incomplete.")
     signals = {i: channel.name for i, channel in channels.items() if channel.kind in ("", "EEG")}
     if holes := [f"{name} ({found.missing[i]})" for i, name in signals.items() if found.missing.get(i)]:
         notes.append(f"Values are missing in {', '.join(holes)}.")
-    if uses_code_page(path):
-        notes.append("The text is not UTF-8 and was read as Windows-1252; check names and markers.")
     return notes
+
+
+def _encoding_notes(encoding: str, channels: Iterable[Channel], markers: list[Marker]) -> list[str]:
+    if encoding in CODE_PAGES:
+        return ["The text is not UTF-8 and was read as Windows-1252; check names and markers."]
+    texts = [channel.name for channel in channels] + [text for _, text in markers]
+    if garbled := [text for text in texts if "\ufffd" in text]:
+        return [f"Warning: The file mixes encodings or is damaged, so {garbled[0]!r} has lost a letter."]
+    return []

@@ -32,7 +32,7 @@ class Rows:
         rows: list[Row] = []
         events: list[str] = []
         short, has_events = None, shape.names[-1].lower() == "elements" and width - 1 not in shape.numeric
-        for count, line in lines_of(self._path):
+        for count, line in lines_of(self._path, shape.encoding):
             if count < shape.first_line:
                 continue
             row = split(line, shape.delimiter)

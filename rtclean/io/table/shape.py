@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from rtclean.errors import MAX_CHANNELS, MAX_LINE_LENGTH, UserError
-from rtclean.io.encoding import open_text
+from rtclean.io.encoding import encoding_of, open_text
 from rtclean.io.table.cells import (
     SPREADSHEET_ERRORS,
     is_missing,
@@ -35,6 +35,7 @@ Row = list[str]
 
 @dataclass
 class Shape:
+    encoding: str
     delimiter: str
     decimal: str
     title: str  # every line above the header
@@ -45,10 +46,10 @@ class Shape:
     numeric: list[int]  # the columns that hold numbers in those rows
 
 
-def lines_of(path: Path) -> Iterator[tuple[int, str]]:
+def lines_of(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
     """Each line that holds anything, with its number. A line break between quotes becomes a space."""
     opened, began = "", 0
-    with open_text(path) as file:
+    with open_text(path, encoding) as file:
         for count, line in enumerate(iter(lambda: file.readline(MAX_LINE_LENGTH + 2), ""), 1):
             line = opened + line.rstrip("\n")
             if len(line) > MAX_LINE_LENGTH:
@@ -83,7 +84,8 @@ def is_comment(line: str) -> bool:
 
 
 def find_shape(path: Path) -> Shape:
-    head = _head(path)
+    encoding = encoding_of(path)
+    head = _head(path, encoding)
     body = [line for _, line in head if not is_comment(line)]
     # The end of the head is past any title. Its very last line may be cut short.
     tail = body[-40:]
@@ -131,12 +133,12 @@ def find_shape(path: Path) -> Shape:
     decimal = _decimal([row[i] for row in sample for i in numeric], delimiter)
     title = "\n".join(line for _, line in above)
     names, units = _padded(names, width), _padded(units, width)
-    return Shape(delimiter, decimal, title, names, units, head[first][0], sample, numeric)
+    return Shape(encoding, delimiter, decimal, title, names, units, head[first][0], sample, numeric)
 
 
-def _head(path: Path) -> list[tuple[int, str]]:
+def _head(path: Path, encoding: str) -> list[tuple[int, str]]:
     head, size = [], 0
-    for count, line in lines_of(path):
+    for count, line in lines_of(path, encoding):
         head.append((count, line))
         size += len(line)
         if len(head) == _HEAD_LINES or (size > _HEAD_CHARACTERS and len(head) > 10):
