@@ -1,4 +1,4 @@
-"""The bytes of an XDF 1.0 file, one whole chunk at a time."""
+"""The bytes of an XDF 1.0 file, one whole chunk at a time. pyxdf only reads."""
 
 import re
 import struct
@@ -62,7 +62,7 @@ class XdfStream:
             listed.append(_element("channel", label=channel.name, type=channel.kind, unit=unit))
         desc.append(_element("rtclean", **{**self.details, "kind": self.role}))
         # Not `can_drop_samples`, which would keep gaps visible but makes MATLAB's reader take hours.
-        return self._chunk(STREAM_HEADER, _xml(info))
+        return _stream_chunk(STREAM_HEADER, self.number, _xml(info))
 
     def samples(self, stamps: np.ndarray, values: np.ndarray) -> bytes:
         """(n,) stamps with (n, channels) numbers, or with (n,) texts."""
@@ -77,22 +77,24 @@ class XdfStream:
             layout = [("size", "u1"), ("stamp", "<f8"), ("values", number, (len(self.channels),))]
             rows = np.empty(len(stamps), layout)
             with np.errstate(over="ignore"):
-                rows["size"], rows["stamp"], rows["values"] = 8, stamps, values
+                rows["size"] = 8
+                rows["stamp"] = stamps
+                rows["values"] = values
             body = rows.tobytes()
         offset = b""
         if not self.count:
             self.first = float(stamps[0])
             # Readers want a clock offset. The stamps are on this computer's clock, so it is always 0.
-            offset = self._chunk(CLOCK_OFFSET, struct.pack("<dd", np.nan_to_num(self.first), 0))
-        self.count, self.last = self.count + len(stamps), float(stamps[-1])
-        return offset + self._chunk(SAMPLES, _length(len(stamps)) + body)
+            offset = _stream_chunk(
+                CLOCK_OFFSET, self.number, struct.pack("<dd", np.nan_to_num(self.first), 0)
+            )
+        self.count += len(stamps)
+        self.last = float(stamps[-1])
+        return offset + samples_chunk(self.number, len(stamps), body)
 
     def footer(self) -> bytes:
         info = _element("info", first_timestamp=self.first, last_timestamp=self.last, sample_count=self.count)
-        return self._chunk(STREAM_FOOTER, _xml(info))
-
-    def _chunk(self, tag: int, content: bytes) -> bytes:
-        return _chunk(tag, struct.pack("<I", self.number) + content)
+        return _stream_chunk(STREAM_FOOTER, self.number, _xml(info))
 
 
 def file_header() -> bytes:
@@ -106,12 +108,32 @@ def boundary() -> bytes:
     return _chunk(BOUNDARY, BOUNDARY_BYTES)
 
 
+def bare_header(number: int, n_channels: int, sfreq: float, value_format: str) -> bytes:
+    """A stream's header with only what is needed to decode its samples."""
+    info = _element(
+        "info", name=number, channel_count=n_channels, nominal_srate=sfreq, channel_format=value_format
+    )
+    return _stream_chunk(STREAM_HEADER, number, _xml(info))
+
+
+def samples_chunk(number: int, count: int, content: bytes) -> bytes:
+    return _stream_chunk(SAMPLES, number, _length(count) + content)
+
+
+def _stream_chunk(tag: int, number: int, content: bytes) -> bytes:
+    return _chunk(tag, struct.pack("<I", number) + content)
+
+
 def _chunk(tag: int, content: bytes) -> bytes:
     return _length(len(content) + 2) + struct.pack("<H", tag) + content
 
 
 def _length(n: int) -> bytes:
-    return struct.pack("<BB", 1, n) if n < 256 else struct.pack("<BI", 4, n)
+    if n < 2**8:
+        return struct.pack("<BB", 1, n)
+    if n < 2**32:
+        return struct.pack("<BI", 4, n)
+    return struct.pack("<BQ", 8, n)
 
 
 def _element(tag: str, /, **children: object) -> Element:

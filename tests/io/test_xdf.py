@@ -1,3 +1,5 @@
+import errno
+import io
 import struct
 import tracemalloc
 from dataclasses import replace
@@ -6,9 +8,10 @@ import numpy as np
 import pytest
 import pyxdf
 
+from rtclean import UserError
 from rtclean.io import load_signal, open_recording
-from rtclean.io.xdf.chunks import XdfFile
-from rtclean.io.xdf.clocks import as_stamped, dejittered, synchronised
+from rtclean.io.xdf_clocks import as_stamped, dejittered, load_synchronised
+from rtclean.io.xdf_streams import XdfFile
 from tests.io.xdf_files import DTYPES, Track, chunk, labelled, xdf
 
 DATA = np.random.default_rng(0).normal(0, 20, (3000, 2)).round()
@@ -22,7 +25,7 @@ UNIX = 1.75e9
 
 @pytest.fixture
 def path(tmp_path, monkeypatch):
-    monkeypatch.setattr("rtclean.io.xdf.chunks._BATCH_BYTES", 40_000)  # so that each file has seams
+    monkeypatch.setattr("rtclean.io.recording._VALUES_PER_CHUNK", 1)  # so that each file has seams
     return tmp_path / "a.xdf"
 
 
@@ -38,9 +41,10 @@ def opened(path):
 def assert_as_pyxdf(path, tolerance):
     file = XdfFile(path)
     for theirs in pyxdf.load_xdf(path, dejitter_timestamps=False)[0]:
-        batches = list(synchronised(file, [file.streams[theirs["info"]["stream_id"]]]))
-        assert [row for b in batches for row in b.values.tolist()] == np.array(theirs["time_series"]).tolist()
-        stamps = [stamp for batch in batches for stamp in batch.timestamps]
+        batches = list(load_synchronised(file, file.streams[theirs["info"]["stream_id"]])())
+        values = [row for batch in batches for row in batch["values"].tolist()]
+        assert values == np.array(theirs["time_series"]).tolist()
+        stamps = [stamp for batch in batches for stamp in batch["stamp"]]
         np.testing.assert_allclose(stamps, theirs["time_stamps"], rtol=0, atol=tolerance)
     assert not file.damaged
 
@@ -57,7 +61,7 @@ def test_a_real_files_markers_fall_on_the_samples_that_pyxdf_gives(shared_data):
     expected = [(row, text) for row, (text,) in zip(rows, cues["time_series"], strict=True)]
     assert open_recording(path).markers == expected
     file = XdfFile(path)
-    ((ends, stamps),) = dejittered(as_stamped(synchronised(file, [file.streams[2]])), [12876])
+    ends, stamps = dejittered(as_stamped(load_synchronised(file, file.streams[2])), [12876])
     np.testing.assert_allclose(stamps, eeg["time_stamps"][ends.astype(int)], rtol=0, atol=1e-5)
 
 
@@ -207,6 +211,37 @@ def test_one_long_chunk_that_is_cut_gives_most_of_its_samples(path):
     data = open_recording(path).read()
     assert len(data) > 2000
     np.testing.assert_array_equal(data, DATA[: len(data)])
+
+
+@pytest.mark.parametrize("unstamped", [set(), set(range(1, 3000, 3))], ids=["stamped", "some unstamped"])
+def test_a_file_cut_at_any_byte_of_a_sample_gives_only_true_samples(path, caplog, unstamped):
+    content = xdf(replace(EEG, times=TIMES[:200], unstamped=unstamped))
+    for size in range(2000, 2020):
+        path.write_bytes(content[:size])
+        recording = open_recording(path)
+        np.testing.assert_array_equal(recording.read(), DATA[: recording.n_samples])
+        assert recording.n_samples >= 90 and "cut short" in recording.notes[0]
+    assert not caplog.records
+
+
+def test_a_chunk_of_strings_that_lies_costs_only_itself_and_is_not_logged(path, caplog):
+    huge_count = struct.pack("<IBI", 2, 4, 2**32 - 1) + b"\0\1\1a"
+    huge_text = struct.pack("<IBBBBQ", 2, 1, 1, 0, 8, 2**60) + b"a"
+    path.write_bytes(xdf(EEG, CUES) + chunk(3, huge_count) + chunk(3, huge_text))
+    recording = open_recording(path)
+    assert recording.markers == MARKERS and "damaged" in recording.notes[0]
+    assert not caplog.records
+
+
+def test_a_full_disk_is_not_taken_for_damage(path, monkeypatch):
+    class Full(io.BytesIO):
+        def write(self, content):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("tempfile.TemporaryFile", Full)
+    path.write_bytes(xdf(EEG))
+    with pytest.raises(UserError, match=r"No space left.*TMPDIR"):
+        open_recording(path)
 
 
 def test_a_file_that_grows_while_it_is_read_keeps_its_length(path):
