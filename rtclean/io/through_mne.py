@@ -1,4 +1,4 @@
-"""Reads the formats that MNE has a reader for, a few seconds at a time."""
+"""Makes a Recording of an MNE Raw, and opens the formats that MNE has a reader for."""
 
 from __future__ import annotations
 
@@ -9,7 +9,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from importlib.util import find_spec
+from io import BytesIO
 from pathlib import Path
+from typing import Any
 
 import mne
 import numpy as np
@@ -24,12 +26,25 @@ from rtclean.io.recording import Recording, chunk_rows
 from rtclean.io.write_edf import BAD_MARK, PADDING, ZERO_PHASE
 from rtclean.provenance import Provenance
 
-_VOLTS = {1e-3: "mV", 1e-6: "µV"}
-_KINDS = {"eeg": "EEG", "eog": "EOG", "emg": "EMG", "ecg": "ECG", "stim": "trigger"}
-_KINDS |= dict.fromkeys(("ecog", "seeg", "dbs"), "EEG")
+_READERS = {
+    ".edf": "read_raw_edf",
+    ".bdf": "read_raw_bdf",
+    ".gdf": "read_raw_gdf",
+    ".fif": "read_raw_fif",
+    ".vhdr": "read_raw_brainvision",
+    ".ahdr": "read_raw_brainvision",
+    ".nedf": "read_raw_nedf",
+    ".set": "read_raw_eeglab",
+}
+_EDF_FAMILY = (".edf", ".bdf", ".gdf")
+_BRAINVISION = (".vhdr", ".ahdr")
+_KINDS = {"eog": "EOG", "emg": "EMG", "ecg": "ECG", "stim": "trigger"}
+_KINDS |= dict.fromkeys(("eeg", "ecog", "seeg", "dbs"), "EEG")
 # The types that an EDF+ label may begin with, and what rtclean writes as a signal's transducer.
 _EDF_KINDS = {"EEG", "EOG", "EMG", "ECG", "Resp", "Temp", "misc", "trigger"}
-_EDF_FAMILY, _BRAINVISION = (".edf", ".bdf", ".gdf"), (".vhdr", ".ahdr")
+_MICROVOLTS = (b"uV", "µV".encode("latin-1"), "μV".encode("shift-jis"), "µV".encode(), "μV".encode())
+_ANNOTATION_LABELS = ("EDF Annotations", "BDF Annotations")
+_MAX_EDF_HEADER = 256 * 10_000  # bytes; the count of signals has four digits
 # MNE's warnings that mean something to our users, and how we put them.
 _NOTES = {
     "does not match the file size": "The file's length differs from what its header says; it was read "
@@ -42,117 +57,131 @@ _NOTES = {
 
 def read_with_mne(path: Path, suffix: str) -> Recording:
     notes: list[str] = []
-    header = _edf_signals(path, suffix, notes) if suffix in (".edf", ".bdf") else None
+    header = _edf_header(path, suffix) if suffix in (".edf", ".bdf") else None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         raw = open_neuroscan(path, notes) if suffix == ".cnt" else _open(path, suffix)
-    said = " ".join(str(warning.message) for warning in caught)
-    notes += [note for phrase, note in _NOTES.items() if phrase in said]
-
-    gains, units = _gains_and_units(raw, suffix)
-    described = header or [("", unit) for unit in units]
-    channels = []
-    for name, mne_type, (transducer, unit) in zip(
-        raw.ch_names, raw.get_channel_types(), described, strict=True
-    ):
-        channel = _channel(name, mne_type, transducer.removesuffix(BAD_MARK), unit, suffix)
-        channels.append(replace(channel, bad=name in raw.info["bads"] or transducer.endswith(BAD_MARK)))
-    sfreq, n_samples = float(raw.info["sfreq"]), int(raw.n_times)
-    found = raw.annotations.copy()
-    found.delete([i for i, text in enumerate(found.description) if text.startswith((SPAN, DOUBT, STATEMENT))])
-    samples = np.rint((found.onset - raw.first_time) * sfreq).astype(int).tolist()
-    texts = [str(text) for text in found.description]
+    messages = " ".join(str(warning.message) for warning in caught)
+    notes += [note for phrase, note in _NOTES.items() if phrase in messages]
     if suffix == ".fif":  # MNE writes a letter beyond Latin-1 as &#24038; and does not turn it back
-        texts = [re.sub(r"&#\d{3,6};", lambda code: html.unescape(code[0]), text) for text in texts]
-    markers = list(zip(samples, texts, strict=True))
-    durations = {marker: float(d) for marker, d in zip(markers, found.duration, strict=True) if d}
-    for (sample, text), seconds in durations.items():
-        if suffix == ".edf" and text == PADDING and sample + round(seconds * sfreq) >= n_samples:
-            markers.remove((sample, text))
-            n_samples = sample
-    # Only the low 16 bits of BioSemi's status channel are triggers.
-    status = [i for i, channel in enumerate(channels) if channel.kind == "trigger" and suffix == ".bdf"]
-    size, margin = chunk_rows(len(channels)) // 5 * 5, 0  # MNE reads NEDF only from whole blocks of five
+        texts = raw.annotations.description
+        texts[:] = [re.sub(r"&#\d{3,6};", lambda code: html.unescape(code[0]), text) for text in texts]
+    recording = recording_of(raw, suffix)
+    recording.notes[:0] = notes
+    if header is not None:
+        _apply_edf_header(recording, header)
+    return recording
+
+
+def recording_of(raw: mne.io.BaseRaw, suffix: str = ".fif") -> Recording:
+    """`suffix` names the format that MNE read. A Raw in memory is like FIF: its types and units are true."""
+    sfreq = float(raw.info["sfreq"])
+    gains, units = _gains_and_units(raw, suffix)
+    channels = tuple(
+        replace(_channel(name, mne_type, unit, suffix), bad=name in raw.info["bads"])
+        for name, mne_type, unit in zip(raw.ch_names, raw.get_channel_types(), units, strict=True)
+    )
+    size = chunk_rows(len(channels)) // 5 * 5  # MNE reads NEDF only from whole blocks of five
+    margin = 0
+    notes = []
     if suffix in _EDF_FAMILY:
         extras = raw._raw_extras[0]
         if len(set(extras["n_samps"][extras["sel"]])) > 1:
             # MNE resamples whatever span is read, so read whole records and drop the ringing ends.
             record = int(extras["max_samp"])
-            size, margin = record * max(1, size // record), record * int(np.ceil(4 * sfreq / record))
+            size = record * max(1, size // record)
+            margin = record * int(np.ceil(4 * sfreq / record))
             notes.append(f"Channels at lower rates were resampled to {sfreq:g} Hz.")
 
     def chunks() -> Iterator[np.ndarray]:
-        for at in range(0, n_samples, size):
-            first, stop = max(0, at - margin), min(at + size + margin, n_samples)
-            data = raw.get_data(start=first, stop=stop, verbose="error")
-            block = data[:, at - first : at - first + size].T / gains
-            block[:, status] %= 2**16
+        for start in range(0, n_samples, size):
+            first = max(0, start - margin)
+            data = raw.get_data(start=first, stop=min(start + size + margin, n_samples), verbose="error")
+            block = data[:, start - first : start - first + size].T / gains
+            if suffix == ".bdf":  # only the low 16 bits of BioSemi's status channel are triggers
+                block[:, [channel.kind == "trigger" for channel in channels]] %= 2**16
             yield block
 
-    recording = Recording(
-        sfreq, tuple(channels), n_samples, chunks, markers, durations, notes, raw.info["meas_date"], raw
-    )
-    recording.description = stated_in(
-        [*(raw.info["description"] or "").splitlines(), *raw.annotations.description]
-    )
-    if suffix == ".edf" and not recording.description and _only_filtered_offline(path):
-        recording.description = Provenance("none", "true").marked_offline().description()
-    recording.history = _history(raw, suffix)
-    return recording
-
-
-def _history(raw: mne.io.BaseRaw, suffix: str) -> History:
-    """The filters that the file states, and the spans and doubts of an earlier cleaning."""
-    low, high = raw.info["highpass"], raw.info["lowpass"]
-    if suffix in (".edf", ".bdf"):
-        # MNE reports the narrowest of the signals' bands, which may be that of the EMG. The widest is safe.
-        stated = [map(str, raw._raw_extras[0].get(key, ())) for key in ("highpass", "lowpass")]
-        lows, highs = ([float(v) for v in values if re.fullmatch(r"\d+\.?\d*|\.\d+", v)] for values in stated)
-        low, high = min(lows, default=0.0), max(highs, default=0.0)
-    band = (low, high if 0 < high < raw.info["sfreq"] / 2 else np.inf)
-    found = raw.annotations
-    starts = found.onset - raw.first_time
-    history = History(band if 0 <= band[0] < band[1] else History.band)
-    for start, stop, text in zip(starts, starts + found.duration, found.description, strict=True):
+    n_samples = int(raw.n_times)
+    history = History(_band(raw, suffix))
+    markers = []
+    durations = {}
+    annotations = raw.annotations
+    texts = [str(text) for text in annotations.description]
+    onsets = annotations.onset - raw.first_time
+    for onset, duration, text in zip(onsets, annotations.duration, texts, strict=True):
+        sample = round(onset * sfreq)
         if text == SPAN:
-            history.spans.append([start, stop])
+            history.spans.append([onset, onset + duration])
         elif text.startswith(DOUBT):
-            history.doubts.append((start, stop, text.removeprefix(DOUBT)))
-    return history
+            history.doubts.append((onset, onset + duration, text.removeprefix(DOUBT)))
+        elif (
+            suffix == ".edf"
+            and text == PADDING
+            and duration
+            and sample + round(duration * sfreq) >= n_samples
+        ):
+            n_samples = sample
+        elif not text.startswith((SPAN, STATEMENT)):
+            markers.append((sample, text))
+            if duration:
+                durations[sample, text] = float(duration)
+    return Recording(
+        sfreq=sfreq,
+        channels=channels,
+        n_samples=n_samples,
+        chunks=chunks,
+        markers=markers,
+        durations=durations,
+        notes=notes,
+        start=raw.info["meas_date"],
+        mne_raw=raw,
+        description=stated_in([*(raw.info["description"] or "").splitlines(), *texts]),
+        history=history,
+    )
 
 
 def named_files(path: Path, suffix: str) -> list[Path]:
-    """The files that hold its samples and markers. If it is damaged, reading it will say so."""
+    """The files that hold a recording's samples and markers. If it is damaged, reading it will say so."""
     found = []
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         if suffix in _BRAINVISION:
-            names = re.findall(rb"(?im)^(?:Data|Marker)File\s*=\s*(.*\S)", path.read_bytes())
-            found += [path.parent / n.decode(code, "replace") for n in names for code in ("utf-8", "cp1252")]
+            for name in re.findall(rb"(?im)^(?:Data|Marker)File\s*=\s*(.*\S)", path.read_bytes()):
+                found += [path.parent / name.decode(encoding, "replace") for encoding in ("utf-8", "cp1252")]
         found += [Path(name) for name in _open(path, suffix).filenames if name]
     return found
 
 
 def _open(path: Path, suffix: str) -> mne.io.BaseRaw:
-    readers = {
-        ".edf": mne.io.read_raw_edf,
-        ".bdf": mne.io.read_raw_bdf,
-        ".gdf": mne.io.read_raw_gdf,
-        ".fif": mne.io.read_raw_fif,
-        ".vhdr": mne.io.read_raw_brainvision,
-        ".ahdr": mne.io.read_raw_brainvision,
-        ".nedf": mne.io.read_raw_nedf,
-        ".set": mne.io.read_raw_eeglab,
-    }
     if suffix == ".set" and not find_spec("pymatreader"):
         with path.open("rb") as file:
             if file.read(10) == b"MATLAB 7.3":
                 raise UserError("MNE needs one more package for MATLAB 7.3 files: pip install pymatreader")
+    read = getattr(mne.io, _READERS[suffix])
     try:
-        return readers[suffix](path, verbose="warning")
+        return read(path, verbose="warning")
     except Exception as error:
         if "latin1" not in str(error):  # older EDF writers do not use UTF-8 for annotations
             raise
-        return readers[suffix](path, encoding="latin1", verbose="warning")
+        return read(path, encoding="latin1", verbose="warning")
+
+
+def _band(raw: mne.io.BaseRaw, suffix: str) -> tuple[float, float]:
+    """The pass band that the file states, in Hz."""
+    low = raw.info["highpass"]
+    high = raw.info["lowpass"]
+    if suffix in (".edf", ".bdf"):
+        # MNE reports the narrowest of the signals' bands, which may be that of the EMG. The widest is safe.
+        low = min(_edf_cutoffs(raw, "highpass"), default=0.0)
+        high = max(_edf_cutoffs(raw, "lowpass"), default=0.0)
+    if not 0 < high < raw.info["sfreq"] / 2:
+        high = np.inf
+    return (low, high) if 0 <= low < high else History.band
+
+
+def _edf_cutoffs(raw: mne.io.BaseRaw, key: str) -> list[float]:
+    stated = [str(value) for value in raw._raw_extras[0].get(key, ())]
+    return [float(text) for text in stated if re.fullmatch(r"\d+\.?\d*|\.\d+", text)]
 
 
 def _gains_and_units(raw: mne.io.BaseRaw, suffix: str) -> tuple[np.ndarray, list[str]]:
@@ -163,7 +192,7 @@ def _gains_and_units(raw: mne.io.BaseRaw, suffix: str) -> tuple[np.ndarray, list
     chs = raw.info["chs"]
     if suffix in _EDF_FAMILY:
         gains = np.array(raw._raw_extras[0]["units"], float)
-        return gains, [_VOLTS.get(gain, "") for gain in gains]
+        return gains, [{1e-3: "mV", 1e-6: "µV"}.get(gain, "") for gain in gains]
     if suffix in (".set", ".cnt", ".nedf"):
         return np.where(np.array(raw.get_channel_types()) == "stim", 1, 1e-6), ["µV"] * len(chs)
     if suffix in _BRAINVISION:
@@ -172,7 +201,7 @@ def _gains_and_units(raw: mne.io.BaseRaw, suffix: str) -> tuple[np.ndarray, list
     return np.ones(len(chs)), ["V" if ch["unit"] == FIFF.FIFF_UNIT_V else "" for ch in chs]
 
 
-def _channel(name: str, mne_type: str, transducer: str, unit: str, suffix: str) -> Channel:
+def _channel(name: str, mne_type: str, unit: str, suffix: str) -> Channel:
     """MNE calls a channel EEG when the file gives no type; then the kind stays empty."""
     kind = _KINDS.get(mne_type, mne_type)
     if kind == "trigger":
@@ -181,37 +210,50 @@ def _channel(name: str, mne_type: str, transducer: str, unit: str, suffix: str) 
         # MNE also says misc of an electrode that has no position.
         kind = "" if unit_factor(unit) else "misc"
     elif kind == "EEG" and suffix != ".fif":
-        kind = next((word for word in (transducer, name.partition(" ")[0]) if word in _EDF_KINDS), "")
+        first_word = name.partition(" ")[0]
+        kind = first_word if first_word in _EDF_KINDS else ""
     return Channel(name, kind, unit)
 
 
-def _only_filtered_offline(path: Path) -> bool:
-    """With the method `none`, rtclean states what it did in an EDF's header, and not in an annotation."""
+def _edf_header(path: Path, suffix: str) -> Any:
+    """As an `edfio.Edf`. BDF has the same header, but edfio would load a BDF's samples too."""
+    from edfio import read_edf
+
     with path.open("rb") as file:
-        head = file.read(256)
-        signals = file.read(256 * int(head[252:256].strip(b" \0")))
-    return b" method=none" in head and ZERO_PHASE.encode() in signals
+        start = file.read(_MAX_EDF_HEADER).replace(b"\0", b" ")  # some writers pad their fields with zeros
+    if not start[252:256].strip().isdigit():
+        raise UserError(f"This is not a valid {suffix[1:].upper()} file: its header is damaged.")
+    true_suffix = ".bdf" if start.startswith(b"\xffBIOSEMI") else ".edf"
+    if suffix != true_suffix:
+        raise UserError(f"The header is that of a {true_suffix} file. Rename it to {path.stem}{true_suffix}.")
+    with warnings.catch_warnings(action="ignore"):  # that samples are missing
+        header = read_edf(BytesIO(start), header_encoding="latin-1")
+    check_size(256, len(_edf_signals(header)))  # before MNE spends time on thousands of signals
+    return header
 
 
-def _edf_signals(path: Path, suffix: str, notes: list[str]) -> list[tuple[str, str]]:
-    """Each signal's transducer and unit. MNE drops the one, and the other unless it knows it."""
-    with path.open("rb") as file:
-        head = file.read(256)
-        if not head[252:256].strip(b" \0").isdigit():
-            raise UserError(f"This is not a valid {suffix[1:].upper()} file: its header is damaged.")
-        if head.startswith(b"\xffBIOSEMI") != (suffix == ".bdf"):
-            other = ".edf" if suffix == ".bdf" else ".bdf"
-            raise UserError(f"The header is that of a {other} file. Rename it to {path.stem}{other}.")
-        count = int(head[252:256].strip(b" \0"))
-        fields = file.read(104 * count)
-    if head[192:197] in (b"EDF+D", b"BDF+D"):
-        notes.append("The file may have pauses (EDF+D); its parts were joined, which shifts later markers.")
-    signals = []
-    for i in range(count):
-        if fields[16 * i : 16 * i + 16].strip() not in (b"EDF Annotations", b"BDF Annotations"):
-            unit = fields[96 * count + 8 * i :][:8].strip(b" \0")
-            micro = unit in (b"uV", b"\xb5V", b"\x83\xcaV", "µV".encode(), "μV".encode())
-            transducer = fields[16 * count + 80 * i :][:80].strip(b" \0").decode("latin-1")
-            signals.append((transducer, "µV" if micro else unit.decode("latin-1")))
-    check_size(256, len(signals))  # before MNE spends time on a header with thousands of signals
-    return signals
+def _edf_signals(header: Any) -> list[Any]:
+    return [signal for signal in header.signals if signal.label.strip() not in _ANNOTATION_LABELS]
+
+
+def _apply_edf_header(recording: Recording, header: Any) -> None:
+    """Add what MNE drops: the transducers, the units that it does not know, and rtclean's own remarks."""
+    signals = _edf_signals(header)
+    channels = []
+    for channel, signal in zip(recording.channels, signals, strict=True):
+        transducer = signal.transducer_type.strip()
+        kind = transducer.removesuffix(BAD_MARK)
+        unit = signal.physical_dimension.strip()
+        if unit.encode("latin-1") in _MICROVOLTS:
+            unit = "µV"
+        if channel.kind != "trigger":
+            channel = replace(channel, kind=kind if kind in _EDF_KINDS else channel.kind, unit=unit)
+        channels.append(replace(channel, bad=transducer.endswith(BAD_MARK)))
+    recording.channels = tuple(channels)
+    if header.reserved.startswith(("EDF+D", "BDF+D")):
+        note = "The file may have pauses (EDF+D); its parts were joined, which shifts later markers."
+        recording.notes.insert(0, note)
+    # With the method `none`, rtclean states what it did in the header, and not in an annotation.
+    only_filtered = " method=none" in header.local_recording_identification and not recording.description
+    if only_filtered and any(ZERO_PHASE in signal.prefiltering for signal in signals):
+        recording.description = Provenance("none", "true").marked_offline().description()
