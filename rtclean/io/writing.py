@@ -2,14 +2,13 @@
 
 import os
 import tempfile
-from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
 
 from rtclean.errors import UserError
 from rtclean.io import reading
-from rtclean.io.recording import Recording, stored_rows
+from rtclean.io.recording import Recording
+from rtclean.io.write_csv import write_csv
+from rtclean.io.write_edf import write_edf
 from rtclean.output import written_whole
 
 FORMATS = ("csv", "edf", "fif")
@@ -22,7 +21,7 @@ def write_recording(path: Path, recording: Recording, overwrite: bool = False) -
     """
     check_output(path, overwrite)
     with written_whole(path) as scratch:
-        notes = _write(scratch, recording)
+        notes = _write(scratch, recording, path.parent)
         parts = list(scratch.parent.iterdir())
         # --overwrite may replace the parts of the old FIF file, but no other file that is named like one.
         own = {file.name for file in reading.parts(path)} if len(parts) > 1 else {path.name}
@@ -40,21 +39,13 @@ def check_output(path: Path, overwrite: bool) -> None:
         raise UserError(f"{path} exists. Choose another name or pass --overwrite.")
 
 
-def _write(path: Path, recording: Recording) -> list[str]:
+def _write(path: Path, recording: Recording, spool_folder: Path) -> list[str]:
     if path.suffix.lower() == ".csv":
-        from rtclean.io.write_csv import write_csv
-
         return write_csv(path, recording)
     # These begin with what is known only at the end, such as ranges and spans, so the samples wait on disk.
-    with tempfile.TemporaryFile(dir=path.parent) as spool:
-        for chunk in recording.chunks():
-            spool.write(chunk.astype(float, copy=False).tobytes())
-        row, count = np.dtype((float, (len(recording.channels),))), recording.n_samples
-        recording = replace(recording, chunks=lambda: stored_rows(spool, 0, row, count))
+    with tempfile.TemporaryFile(dir=spool_folder) as spool:
         if path.suffix.lower() == ".edf":
-            from rtclean.io.write_edf import write_edf
+            return write_edf(path, recording, spool)
+        from rtclean.io.write_fif import write_fif  # MNE takes a second to import
 
-            return write_edf(path, recording)
-        from rtclean.io.write_fif import write_fif
-
-        return write_fif(path, recording)
+        return write_fif(path, recording, spool)
