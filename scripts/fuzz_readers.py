@@ -25,11 +25,15 @@ def fuzz(name, seconds, findings):
         from tests.io.fuzzing import check, seeds
 
     with tempfile.TemporaryDirectory() as temporary:
-        folder, corpus = Path(temporary), Path(temporary, "corpus")
+        folder = Path(temporary)
+        corpus = folder / "corpus"
         corpus.mkdir()
-        (corpus / "seed").write_bytes(seed := seeds()[name])
+        seed = seeds()[name]
+        (corpus / "seed").write_bytes(seed)
         check(folder, name, seed)
-        began, runs, seen = time.process_time(), 0, set()
+        began = time.process_time()
+        runs = 0
+        seen = set()
 
         def one(content):
             nonlocal runs
@@ -39,7 +43,8 @@ def fuzz(name, seconds, findings):
             except Exception as error:
                 frames = traceback.extract_tb(error.__traceback__)
                 last = [frame for frame in frames if "site-packages" not in frame.filename][-1]
-                if (place := f"{Path(last.filename).stem}-{last.lineno}") not in seen:
+                place = f"{Path(last.filename).stem}-{last.lineno}"
+                if place not in seen:
                     seen.add(place)
                     (findings / f"{place}-{name}").write_bytes(content)
                     print(f"{name}: {place}: {error!r:.200}", flush=True)

@@ -15,7 +15,9 @@ from rtclean.errors import MAX_CHANNELS, UserError, check_size
 from rtclean.io.recording import Recording, stored_rows
 
 _DTYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4"}
-_MAX_HEADER_BYTES, _MAX_STATE_BYTES = 2**26, 2**16
+_MAX_HEADER_BYTES = 2**26
+_MAX_STATE_BYTES = 2**16
+_HERTZ = {"": 1, "hz": 1, "khz": 1000}
 _STATE = re.compile(r"^(\S+) +(\d{1,2}) +\S+ +(\d{1,5}) +(\d{1,5})[ \r]*$", re.M)  # bits, value, byte, bit
 _QUANTITY = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?)(\D*)", re.I)
 _CUES = ("StimulusCode", "TargetCode")  # the first that is used; cursor tasks have only the second
@@ -24,8 +26,8 @@ _CUES = ("StimulusCode", "TargetCode")  # the first that is used; cursor tasks h
 def read_bci2000(path: Path, sfreq: float | None) -> Recording:
     with path.open("rb") as file:
         first = dict(re.findall(r"(\w+)= *(\S+)", file.readline(256).decode("latin-1").lower()))
-        sizes = [first.get(key, "") for key in ("headerlen", "sourcech", "statevectorlen")]
-        sizes[2] = sizes[2] or first.get("statevectorlength", "")
+        state_size = first.get("statevectorlen") or first.get("statevectorlength", "")
+        sizes = [first.get("headerlen", ""), first.get("sourcech", ""), state_size]
         if not all(map(str.isdecimal, sizes)):
             raise UserError("This is not a BCI2000 file, and no BrainVision header of its name is beside it.")
         start, width, state_bytes = map(int, sizes)
@@ -33,11 +35,11 @@ def read_bci2000(path: Path, sfreq: float | None) -> Recording:
         if not file.tell() <= start <= min(size, _MAX_HEADER_BYTES) or state_bytes > _MAX_STATE_BYTES:
             raise UserError("The BCI2000 header is cut short or damaged.")
         header = file.read(start - file.tell()).decode("latin-1")
-    if (form := first.get("dataformat", "int16")) not in _DTYPES:
-        raise UserError(f"The data format {form!r} is none of {', '.join(_DTYPES)}.")
-    rate, unit = _quantity(next(iter(_parameter(header, "SamplingRate")), ""))
-    rate *= {"": 1, "hz": 1, "khz": 1000}.get(unit.lower(), np.nan)
-    if not (sfreq := rate if rate > 0 else sfreq):
+    value_format = first.get("dataformat", "int16")
+    if value_format not in _DTYPES:
+        raise UserError(f"The data format {value_format!r} is none of {', '.join(_DTYPES)}.")
+    sfreq = _stated_rate(header) or sfreq
+    if not sfreq:
         raise UserError("The header states no sampling rate. Give it with --sfreq.")
     check_size(256, width)
 
@@ -45,23 +47,20 @@ def read_bci2000(path: Path, sfreq: float | None) -> Recording:
     gains = [_in_microvolts(text) for text in _list(header, "SourceChGain")[:width]]
     offsets = [_quantity(text)[0] for text in _list(header, "SourceChOffset")[:width]] or [0.0] * width
     unit = "µV"
-    if len(gains) + len(offsets) < 2 * width or not np.all(np.abs([*gains, *offsets]) < 1e30):
-        gains, offsets, unit = [1.0] * width, [0.0] * width, ""
+    if len(gains) < width or len(offsets) < width or not np.all(np.abs([*gains, *offsets]) < 1e30):
+        gains = [1.0] * width
+        offsets = [0.0] * width
+        unit = ""
         notes.append("Warning: The header lacks a gain or an offset, so values are counts. See --unit.")
-    names = _list(header, "ChannelNames")
-    names = names if names != ["auto"] else []
-    channels = [
-        Channel(name or f"Ch{i + 1}", "", unit) for i, name in enumerate((names + [""] * width)[:width])
-    ]
+    listed = _list(header, "ChannelNames")
+    names = {} if listed == ["auto"] else dict(enumerate(listed))
+    channels = [Channel(names.get(i) or f"Ch{i + 1}", "", unit) for i in range(width)]
 
-    row = np.dtype([("signal", _DTYPES[form], (width,)), ("states", "u1", (state_bytes,))])
+    row = np.dtype([("signal", _DTYPES[value_format], (width,)), ("states", "u1", (state_bytes,))])
     n_samples, rest = divmod(size - start, row.itemsize)
     if rest:
         notes.append("The file is cut short; it was read as far as it goes.")
-    defined = _STATE.findall(header.partition("[ Parameter Definition")[0])
-    states = {name: (8 * int(byte) + int(bit), int(bits)) for name, bits, byte, bit in defined}
-    states = {name: s for name, s in states.items() if sum(s) <= 8 * state_bytes and 0 < s[1] <= 32}
-    names = [name for name in states if not name.startswith("__pad")][: MAX_CHANNELS - width]
+    states = _states(header, state_bytes, MAX_CHANNELS - width)
 
     def rows() -> Iterator[np.ndarray]:
         with path.open("rb") as file:
@@ -71,18 +70,39 @@ def read_bci2000(path: Path, sfreq: float | None) -> Recording:
         for block in rows():
             with np.errstate(invalid="ignore"):
                 signal = (block["signal"] - np.array(offsets)) * gains
-            yield np.column_stack([signal, *(_state(block, *states[name]) for name in names)])
+            yield np.column_stack([signal, *(_state(block, *bits) for bits in states.values())])
 
-    used = (name for name in _CUES if name in names and any(_state(b, *states[name]).any() for b in rows()))
-    cue = next(used, None)
-    channels += [Channel(name, "trigger" if name == cue else "misc") for name in names]
+    def is_used(name: str) -> bool:
+        return name in states and any(_state(block, *states[name]).any() for block in rows())
+
+    cue = next(filter(is_used, _CUES), None)
+    channels += [Channel(name, "trigger" if name == cue else "misc") for name in states]
     return Recording(sfreq, tuple(channels), n_samples, chunks, notes=notes)
+
+
+def _stated_rate(header: str) -> float | None:
+    words = _parameter(header, "SamplingRate")
+    value, unit = _quantity(words[0] if words else "")
+    rate = value * _HERTZ.get(unit.lower(), np.nan)
+    return rate if rate > 0 else None
+
+
+def _states(header: str, state_bytes: int, max_states: int) -> dict[str, tuple[int, int]]:
+    """Each state's first bit and number of bits, by its name."""
+    states = {}
+    for name, bits, byte, bit in _STATE.findall(header.partition("[ Parameter Definition")[0]):
+        first = 8 * int(byte) + int(bit)
+        fits = 0 < int(bits) <= 32 and first + int(bits) <= 8 * state_bytes
+        if fits and not name.startswith("__pad") and len(states) < max_states:
+            states[name] = (first, int(bits))
+    return states
 
 
 def _state(block: np.ndarray, first: int, bits: int) -> np.ndarray:
     """The values of the state that takes `bits` bits from bit number `first` on."""
     held = block["states"][:, first // 8 : (first + bits + 7) // 8].astype(np.int64)
-    return (held << 8 * np.arange(held.shape[1])).sum(axis=1) >> first % 8 & 2**bits - 1
+    little_endian = (held << (8 * np.arange(held.shape[1]))).sum(axis=1)
+    return (little_endian >> (first % 8)) % 2**bits
 
 
 def _parameter(header: str, name: str) -> list[str]:
@@ -95,10 +115,12 @@ def _list(header: str, name: str) -> list[str]:
     """A list begins with its length, or with labels in brackets. Its default and range follow."""
     words = _parameter(header, name)
     if labels := re.match(r"[{\[(<]([^}\])>]*).(.*)", " ".join(words)):
-        count, words = len(labels[1].split()), labels[2].split()
+        values = labels[2].split()[: len(labels[1].split())]
+    elif words and re.fullmatch(r"[0-9]{1,9}", words[0]):
+        values = words[1 : 1 + int(words[0])]
     else:
-        count, words = int(words[0]) if words and re.fullmatch(r"[0-9]{1,9}", words[0]) else 0, words[1:]
-    return ["" if word in ("%", "%0", "%00") else unquote(word) for word in words[:count]]
+        return []
+    return ["" if value in ("%", "%0", "%00") else unquote(value) for value in values]
 
 
 def _quantity(text: str) -> tuple[float, str]:

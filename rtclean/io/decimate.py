@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from rtclean.errors import check_size
-from rtclean.io.recording import Marker, Recording, Timing, chunk_rows
+from rtclean.io.recording import Recording, Timing, chunk_rows
 from rtclean.methods.dsp.resample import CUTOFF, Decimator
+from rtclean.signal import Marker
 
 
 def decimated(recording: Recording, signal: Sequence[int], factor: int) -> Recording:
     """Every `factor`th row. Only the `signal` columns are low-passed first, so that codes stay codes."""
     if factor == 1:
         return recording
-    sfreq, width = recording.sfreq / factor, len(recording.channels)
+    sfreq = recording.sfreq / factor
+    width = len(recording.channels)
     check_size(sfreq, width)
-    n_samples = -(-recording.n_samples // factor)
+    n_samples = math.ceil(recording.n_samples / factor)
 
     def chunks() -> Iterator[np.ndarray]:
-        decimator, waiting = Decimator(factor), np.empty((0, width))
+        decimator = Decimator(factor)
+        waiting = np.empty((0, width))  # kept rows whose filtered values are still to come
         for block in recording.blocks(factor * max(1, chunk_rows(width) // factor)):
             filtered, _ = decimator.process(block[:, signal], np.zeros(len(block)))
             rows, waiting = np.split(np.concatenate((waiting, block[::factor])), [len(filtered)])
@@ -32,8 +36,9 @@ def decimated(recording: Recording, signal: Sequence[int], factor: int) -> Recor
             yield waiting
 
     def moved(marker: Marker) -> Marker:
-        """To the next row that is kept, which is where a trigger channel now shows it."""
-        return min(-(-marker[0] // factor), n_samples - 1), marker[1]
+        """To the next row that is kept, which is where a trigger channel shows it."""
+        sample, text = marker
+        return min(math.ceil(sample / factor), n_samples - 1), text
 
     gaps = recording.timing.gaps if recording.timing else {}
     return replace(
@@ -45,7 +50,7 @@ def decimated(recording: Recording, signal: Sequence[int], factor: int) -> Recor
         durations={moved(marker): seconds for marker, seconds in recording.durations.items()},
         notes=[*recording.notes, f"{recording.sfreq:g} Hz is decimated by {factor} to {sfreq:g} Hz."],
         timestamps=None,
-        timing=Timing({-(-row // factor): -(-lost // factor) for row, lost in gaps.items()}, []),
+        timing=Timing({math.ceil(row / factor): math.ceil(lost / factor) for row, lost in gaps.items()}, []),
         history=recording.history.filtered(0, CUTOFF * sfreq),
         triggered=frozenset(),  # a short pulse may have fallen between the rows
     )

@@ -16,8 +16,8 @@ from rtclean.channels.names import Channel
 from rtclean.errors import UserError
 from rtclean.io.encoding import encoding_of, open_text
 from rtclean.io.recording import Recording, chunk_rows
-from rtclean.io.table.clock import unix_unit
 from rtclean.io.table.shape import lines_of
+from rtclean.io.timing import unix_unit
 
 _SFREQ = 500.0  # of every Enobio and Starstim
 _ELECTRODES = (8, 20, 32)
@@ -26,17 +26,14 @@ _MOTION = ("Accelerometer X", "Accelerometer Y", "Accelerometer Z")
 _BETWEEN = {len(names): names for names in ((), ("AddSensor",), _MOTION, (*_MOTION, "AddSensor"))}
 
 
-def info_file(path: Path) -> Path:
-    return path.with_name(re.sub(r"(?i)\.easy(\.gz)?$", ".info", path.name))
-
-
 def read_easy(path: Path) -> Recording:
+    info_file = path.with_name(re.sub(r"(?i)\.easy(\.gz)?$", ".info", path.name))
     info = ""
-    encoding = encoding_of(path)
-    with suppress(UserError), open_text(info_file(path), encoding_of(info_file(path))) as file:
+    with suppress(UserError), open_text(info_file, encoding_of(info_file)) as file:
         info = file.read(2**16)
+    encoding = encoding_of(path)
     widths = Counter(len(line.split()) for _, line in islice(lines_of(path, encoding), 20))
-    width = max(widths, key=widths.__getitem__, default=0)
+    width = widths.most_common(1)[0][0] if widths else 0
     stated = _stated(info, "Total number of channels")
     count = next((n for n in (stated, *_ELECTRODES) if n and width - n - 2 in _BETWEEN), None)
     if count is None:
@@ -46,24 +43,29 @@ def read_easy(path: Path) -> Recording:
         )
     notes = []
     if not info:
-        notes.append(f"There is no {info_file(path).name} with the channels' names; --labels gives them.")
+        notes.append(f"There is no {info_file.name} with the channels' names; --labels gives them.")
     elif stated not in (None, count):
-        notes.append(f"{info_file(path).name} lists {stated} channels, not {count}, and was not used.")
+        notes.append(f"{info_file.name} lists {stated} channels, not {count}, and was not used.")
         info = ""
 
     def chunks() -> Iterator[np.ndarray]:
-        rows = (row for _, line in lines_of(path, encoding) if (row := _row(line, width)))
-        while block := list(islice(rows, chunk_rows(8 * width))):
+        rows = (_row(line, width) for _, line in lines_of(path, encoding))
+        good_rows = (row for row in rows if row)
+        while block := list(islice(good_rows, chunk_rows(8 * width))):
             yield np.array(block)
 
-    n_samples, bad, start = 0, 0, None
+    n_samples = n_damaged = 0
+    start = None
     for _, line in lines_of(path, encoding):
-        if row := _row(line, width):
-            n_samples, start = n_samples + 1, start or datetime.fromtimestamp(row[-1] / 1000, UTC)
-        else:
-            bad += 1
-    if bad:
-        notes.append(f"Left out {bad} line(s) that are damaged or cut short.")
+        row = _row(line, width)
+        if row is None:
+            n_damaged += 1
+            continue
+        n_samples += 1
+        if start is None:
+            start = datetime.fromtimestamp(row[-1] / 1000, UTC)
+    if n_damaged:
+        notes.append(f"Left out {n_damaged} line(s) that are damaged or cut short.")
     channels = (
         *_electrodes(info, count),
         *(Channel(name, "misc") for name in _BETWEEN[width - count - 2]),

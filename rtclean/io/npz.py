@@ -47,7 +47,9 @@ def _arrays(path: Path) -> dict[str, np.ndarray]:
     with np.load(path, allow_pickle=False) as archive:
         if "data" not in archive:
             raise UserError(f"There is no 'data' array. Found: {', '.join(archive) or 'nothing'}.")
-        for key in (key for key in _KEYS if key in archive):
+        for key in _KEYS:
+            if key not in archive:
+                continue
             try:
                 arrays[key] = archive[key]
             except ValueError as error:

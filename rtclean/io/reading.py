@@ -2,28 +2,39 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rtclean.channels.roles import relabelled
+from rtclean.channels.declared import claims
+from rtclean.channels.names import Channel
+from rtclean.channels.roles import ChannelMap, ChannelSettings, map_channels, relabelled
+from rtclean.channels.triggers import TriggerLine
 from rtclean.errors import UserError, check_size
 from rtclean.io.bci2000 import read_bci2000
+from rtclean.io.decimate import decimated
 from rtclean.io.neuroelectrics import read_easy
 from rtclean.io.npz import read_npz
 from rtclean.io.openbci_sd import is_sd_card, read_sd_card
-from rtclean.io.recording import Recording
+from rtclean.io.recording import MAX_MARKERS, Recording, joined
 from rtclean.io.table import read_table
-from rtclean.io.triggers import trigger_columns, with_triggers
+from rtclean.io.timing import with_timing
 from rtclean.io.xdf import read_xdf
+from rtclean.provenance import Provenance
+from rtclean.signal import Marker, Signal
+
+if TYPE_CHECKING:
+    from mne.io import BaseRaw
 
 MNE_SUFFIXES = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".ahdr", ".set", ".cnt", ".nedf")
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 SUFFIXES = (*MNE_SUFFIXES, ".xdf", ".npz", ".dat", ".easy", *TABLE_SUFFIXES)
-# The other parts of a recording, which have its name. Each opens the whole.
+# The files that lie beside a recording's main file, under its name. Any of them opens the recording.
 _PARTS = {
     ".vhdr": (".eeg", ".dat", ".vmrk"),
     ".ahdr": (".eeg", ".dat", ".amrk"),
@@ -31,6 +42,54 @@ _PARTS = {
     ".cnt": (".trg", ".evt", ".seg"),
     ".easy": (".info",),
 }
+
+
+def load_signal(
+    path: str | Path, settings: ChannelSettings | None = None, sfreq: float | None = None
+) -> Signal:
+    """Read a whole recording, leaving out every channel that is neither EEG nor a reference."""
+    return read_signal(*open_mapped(path, settings, sfreq))
+
+
+def from_raw(raw: BaseRaw, settings: ChannelSettings | None = None) -> Signal:
+    """What `load_signal` gives for this Raw saved as FIF. Markers count from the Raw's first sample."""
+    from rtclean.io.through_mne import recording_of
+
+    recording = recording_of(raw)
+    check_size(recording.sfreq, len(recording.channels))
+    recording = _with_markers_checked(recording)
+    layout = map_channels(recording.channels, settings, recording.opening(), recording.sfreq)
+    return read_signal(_with_layout(recording, layout), layout)
+
+
+def read_signal(recording: Recording, layout: ChannelMap) -> Signal:
+    """The EEG and references of what `open_mapped` gave."""
+    return Signal(
+        data=joined(map(layout.microvolts, recording.chunks()), recording.n_samples, len(layout.ch_names)),
+        sfreq=recording.sfreq,
+        ch_names=layout.ch_names,
+        refs=layout.refs,
+        markers=recording.markers,
+        notes=(*recording.notes, *layout.notes, *layout.warnings),
+        gaps=recording.gaps,
+        provenance=Provenance.stated_in(recording.description),
+    )
+
+
+def open_mapped(
+    path: str | Path,
+    settings: ChannelSettings | None,
+    sfreq: float | None,
+    labels: Sequence[str] = (),
+    decimate: int = 1,
+) -> tuple[Recording, ChannelMap]:
+    """A recording, and what its columns are under these settings. `sfreq` is the rate before `decimate`."""
+    recording = open_recording(path, sfreq, labels)
+    try:
+        layout = map_channels(recording.channels, settings, recording.opening(), recording.sfreq)
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from None
+    return decimated(_with_layout(recording, layout), layout.signal, decimate), layout
 
 
 def open_recording(path: str | Path, sfreq: float | None = None, labels: Sequence[str] = ()) -> Recording:
@@ -59,25 +118,20 @@ def open_recording(path: str | Path, sfreq: float | None = None, labels: Sequenc
         with _explained(file):
             yield from recording.chunks()
 
-    inside = [marker for marker in recording.markers if 0 <= marker[0] < recording.n_samples]
-    if outside := len(recording.markers) - len(inside):
-        recording.notes.append(f"Left out {outside} marker(s) outside the recording.")
-    return with_triggers(
-        replace(recording, chunks=chunks, markers=inside), trigger_columns(recording.channels)
-    )
+    return _with_markers_checked(replace(recording, chunks=chunks))
 
 
 def locate(path: str | Path) -> tuple[Path, str | None]:
     """The file to open, and the XDF stream that `path` names after a #."""
-    text, stream = str(path), None
-    at = text.lower().find(".xdf#")
-    if at >= 0 and not Path(text).exists():
-        text, stream = text[: at + 4], text[at + 5 :]
-    file = Path(text).expanduser()
-    mains = [file.with_suffix(main) for main, others in _PARTS.items() if file.suffix.lower() in others]
-    if (main := next(filter(Path.exists, mains), None)) and not _begins(file, b"HeaderLen", b"BCI2000V"):
-        file = main
-    return file, stream
+    named = re.fullmatch(r"(.*?\.xdf)#(.*)", str(path), re.I | re.S)
+    if named and not Path(path).exists():
+        return Path(named[1]).expanduser(), named[2]
+    file = Path(path).expanduser()
+    for main in _main_files(file):
+        # BCI2000 and BrainVision both use .dat.
+        if main.exists() and not _begins(file, b"HeaderLen", b"BCI2000V"):
+            return main, None
+    return file, None
 
 
 def parts(path: str | Path) -> list[Path]:
@@ -93,6 +147,11 @@ def parts(path: str | Path) -> list[Path]:
     return found
 
 
+def _main_files(file: Path) -> list[Path]:
+    """Those of which `file` may be a part."""
+    return [file.with_suffix(main) for main, others in _PARTS.items() if file.suffix.lower() in others]
+
+
 def _begins(file: Path, *marks: bytes) -> bool:
     with suppress(OSError), file.open("rb") as opened:
         return opened.read(16).startswith(marks)
@@ -100,10 +159,11 @@ def _begins(file: Path, *marks: bytes) -> bool:
 
 
 def _suffix(file: Path) -> str:
-    """FIF and text may be compressed."""
+    """The format's, in small letters. FIF and text may be compressed."""
     inner = Path(file.stem).suffix.lower()
-    packed = file.suffix.lower() == ".gz" and inner in (".fif", ".easy", *TABLE_SUFFIXES)
-    return inner if packed else file.suffix.lower()
+    if file.suffix.lower() == ".gz" and inner in (".fif", ".easy", *TABLE_SUFFIXES):
+        return inner
+    return file.suffix.lower()
 
 
 def _read(file: Path, stream: str | None, sfreq: float | None) -> Recording:
@@ -113,7 +173,7 @@ def _read(file: Path, stream: str | None, sfreq: float | None) -> Recording:
         raise UserError("The file is empty.")
     suffix = _suffix(file)
     if suffix == ".cnt" and _begins(file, b"RIFF", b"RF64"):
-        from rtclean.io.ant import read_ant  # not before, since it is also run as a program
+        from rtclean.io.cnt import read_ant  # imported late, because that module is also run as a program
 
         return read_ant(file)
     if suffix in MNE_SUFFIXES:
@@ -130,7 +190,7 @@ def _read(file: Path, stream: str | None, sfreq: float | None) -> Recording:
         return read_easy(file)
     if suffix in TABLE_SUFFIXES:
         return read_sd_card(file) if is_sd_card(file) else read_table(file, sfreq)
-    if mains := [file.stem + main for main, others in _PARTS.items() if suffix in others]:
+    if mains := [main.name for main in _main_files(file)]:
         raise UserError(f"This is one part of a recording, and {' or '.join(mains)} is not beside it.")
     raise UserError(f"Cannot read {suffix or 'nameless'} files. Available: {', '.join(SUFFIXES)}.")
 
@@ -149,3 +209,50 @@ def _explained(file: Path) -> Iterator[None]:
         raise UserError(
             f"{file} is damaged or not a continuous recording in its format: {reason}."
         ) from error
+
+
+def _with_markers_checked(recording: Recording) -> Recording:
+    """Without the markers outside it, and with those of the trigger channels that need no settings."""
+    inside = [(sample, text) for sample, text in recording.markers if 0 <= sample < recording.n_samples]
+    if n_outside := len(recording.markers) - len(inside):
+        recording.notes.append(f"Left out {n_outside} marker(s) outside the recording.")
+    return _with_triggers(replace(recording, markers=inside), _trigger_columns(recording.channels))
+
+
+def _with_layout(recording: Recording, layout: ChannelMap) -> Recording:
+    """With the gaps that its counter and times show, and the markers of the other trigger channels."""
+    others = set(layout.columns("trigger")) - set(_trigger_columns(recording.channels))
+    return _with_triggers(with_timing(recording, layout.counter), sorted(others))
+
+
+def _trigger_columns(channels: Sequence[Channel]) -> list[int]:
+    return [i for i, claim in enumerate(claims(channels)) if claim.role == "trigger"]
+
+
+def _with_triggers(recording: Recording, columns: Sequence[int]) -> Recording:
+    """With its markers in order, and one more for each code in these columns."""
+    max_codes = min(MAX_MARKERS, max(1000, 0.9 * recording.n_samples))
+    lines = {column: TriggerLine(recording.sfreq) for column in columns}
+    codes: dict[int, list[Marker]] = {column: [] for column in columns}
+    if columns:
+        start = 0
+        for chunk in recording.chunks():
+            for column, line in lines.items():
+                if len(codes[column]) <= max_codes:
+                    codes[column] += line.codes(chunk[:, column], range(start, start + len(chunk)))
+            start += len(chunk)
+    notes = list(recording.notes)
+    triggered: list[Marker] = []
+    for column, line in lines.items():
+        name = recording.channels[column].name
+        codes[column] += line.flush()
+        if len(codes[column]) > max_codes:
+            notes.append(f"{name} changes too often to be taken as markers.")
+            continue
+        triggered += codes[column]
+        if note := line.note(name):
+            notes.append(note)
+    stated = set(recording.markers)
+    markers = recording.markers + [marker for marker in dict.fromkeys(triggered) if marker not in stated]
+    markers.sort(key=lambda marker: marker[0])
+    return replace(recording, markers=markers, notes=notes, triggered=recording.triggered | set(triggered))

@@ -1,9 +1,13 @@
 """What every reader returns and every writer takes."""
 
+from __future__ import annotations
+
+import json
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import IO, Any, NamedTuple
 
@@ -11,8 +15,13 @@ import numpy as np
 
 from rtclean.channels.declared import claims
 from rtclean.channels.names import Channel
-from rtclean.io.history import DOUBT, SPAN, History
+from rtclean.migrations import VERSIONS, check_version
 from rtclean.signal import Marker
+
+# How rtclean's annotations begin. MNE drops epochs only under those that begin with BAD.
+SPAN = "rtclean:cleaned"
+DOUBT = "rtclean:doubt "
+STATEMENT = "rtclean:settings "
 
 MAX_MARKERS = 500_000  # from one column; any more and it is a signal
 _VALUES_PER_CHUNK = 250_000
@@ -21,6 +30,19 @@ _VALUES_PER_CHUNK = 250_000
 class Timing(NamedTuple):
     gaps: dict[int, int]  # how many samples were lost before each of these rows, in order
     warnings: list[str]
+
+
+@dataclass(frozen=True)
+class History:
+    """What has been done to the EEG. During cleaning, the lists are complete once every sample is read."""
+
+    band: tuple[float, float] = (0.0, math.inf)  # Hz
+    notches: list[int] = field(default_factory=list)  # Hz
+    spans: list[list[float]] = field(default_factory=list)  # [start, stop] in seconds, where rtclean removed
+    doubts: list[tuple[float, float, str]] = field(default_factory=list)  # start, stop, and why
+
+    def filtered(self, low: float, high: float) -> History:
+        return replace(self, band=(max(low, self.band[0]), min(high, self.band[1])))
 
 
 @dataclass
@@ -72,9 +94,10 @@ class Recording:
 
     def annotations(self, *notes: str) -> list[tuple[float, float, str]]:
         """Markers, cleaned spans, doubts and, at the start, `notes`: (onset, duration, text) in seconds."""
-        found = [(m[0] / self.sfreq, self.durations.get(m, 0.0), m[1]) for m in self.markers]
-        taken = {sample for sample, _ in self.markers}
-        own = [(0.0, 0.0, note) for note in notes] + [(a, b, SPAN) for a, b in self.history.spans]
+        found = [(at / self.sfreq, self.durations.get((at, text), 0.0), text) for at, text in self.markers]
+        taken = {at for at, _ in self.markers}
+        own = [(0.0, 0.0, note) for note in notes]
+        own += [(start, stop, SPAN) for start, stop in self.history.spans]
         own += [(start, stop, DOUBT + why) for start, stop, why in self.history.doubts]
         for start, stop, text in own:
             sample = round(start * self.sfreq)
@@ -85,40 +108,47 @@ class Recording:
         return sorted(found, key=lambda annotation: annotation[0])
 
     def opening(self) -> np.ndarray:
-        """The first seconds, by which columns and units are judged.
+        """The first ten seconds, by which columns and units are judged.
 
-        A column that they must settle and that hardly moves in them, like an electrode that starts at its
-        rail, gives its liveliest stretch instead.
+        A column that is judged by its values but hardly changes in those seconds, like an electrode that
+        starts at its rail, gives a later stretch in which it changes more.
         """
         blocks = self.blocks(min(round(10 * self.sfreq), 4 * chunk_rows(len(self.channels))))
-        sample = next(blocks).copy()
+        opening = next(blocks).copy()
         claimed = claims(self.channels)
-        awaited = [i for i, claim in enumerate(claimed) if not claim.firm]
+        columns = [i for i, claim in enumerate(claimed) if not claim.firm]
         eeg = [i for i, claim in enumerate(claimed) if claim.firm and claim.role == "eeg"]
-        if not any(_changes(sample[:, i]) for i in eeg):
-            awaited += eeg
-        while awaited := [i for i in awaited if _changes(sample[:, i]) < len(sample) / 10]:
-            if (block := next(blocks, None)) is None:
-                break
-            for i in awaited:
-                if _changes(block[:, i]) > _changes(sample[:, i]):
-                    sample[:, i] = np.pad(block[:, i], (len(sample) - len(block), 0), "edge")
-        return sample
+        if not any(_count_changes(opening[:, i]) for i in eeg):
+            columns += eeg
+        while True:
+            columns = [i for i in columns if _count_changes(opening[:, i]) < len(opening) / 10]
+            block = next(blocks, None) if columns else None
+            if block is None:
+                return opening
+            for i in columns:
+                if _count_changes(block[:, i]) > _count_changes(opening[:, i]):
+                    opening[:, i] = np.pad(block[:, i], (len(opening) - len(block), 0), "edge")
 
     def read(self) -> np.ndarray:
         """Every sample, as (n_samples, columns) float64."""
-        data, at = np.empty((self.n_samples, len(self.channels))), 0
-        for chunk in self.chunks():
-            data[at : at + len(chunk)] = chunk
-            at += len(chunk)
-        return data
+        return joined(self.chunks(), self.n_samples, len(self.channels))
+
+
+def joined(chunks: Iterable[np.ndarray], n_rows: int, n_columns: int) -> np.ndarray:
+    """As `np.concatenate`, but without holding every chunk beside the result."""
+    data = np.empty((n_rows, n_columns))
+    start = 0
+    for chunk in chunks:
+        data[start : start + len(chunk)] = chunk
+        start += len(chunk)
+    return data
 
 
 def regrouped(arrays: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
     """The same rows as float64, `size` at a time but for the last."""
     rest = None
     for array in arrays:
-        rest = np.concatenate((array,) if rest is None else (rest, array), dtype=float)
+        rest = array.astype(float) if rest is None else np.concatenate((rest, array), dtype=float)
         whole = len(rest) - len(rest) % size
         for at in range(0, whole, size):
             yield rest[at : at + size]
@@ -127,7 +157,7 @@ def regrouped(arrays: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
         yield rest
 
 
-def _changes(column: np.ndarray) -> int:
+def _count_changes(column: np.ndarray) -> int:
     values = column[np.isfinite(column)]
     return int(np.count_nonzero(values[1:] != values[:-1]))
 
@@ -164,14 +194,39 @@ def as_ascii(text: str) -> str:
     return re.sub(r"[^ -~]", "?", "".join(c for c in letters if not unicodedata.combining(c)))
 
 
-def numbered(names: Iterable[str], longest: int = 1000) -> list[str]:
-    """`names` cut to `longest` characters, with -2, -3... on those that repeat."""
-    wanted = [name[:longest].rstrip() for name in names]
+def numbered(names: Iterable[str], max_length: int = 1000) -> list[str]:
+    """`names` cut to `max_length` characters, with -2, -3... on those that repeat."""
+    wanted = [name[:max_length].rstrip() for name in names]
     taken: dict[str, None] = {}
     for name in wanted:
-        choice, count = name, 1
+        choice = name
+        count = 1
         while choice in taken or (count > 1 and choice in wanted):
             count += 1
-            choice = f"{name[: longest - len(str(count)) - 1]}-{count}"
+            choice = f"{name[: max_length - len(str(count)) - 1]}-{count}"
         taken[choice] = None
     return list(taken)
+
+
+def statement(description: dict[str, str]) -> str:
+    """A cleaned recording's description as one line of JSON, behind the words that mark it."""
+    about = {
+        "format": VERSIONS["cleaned file"],
+        **description,
+        "settings": json.loads(description["settings"]),
+    }
+    return STATEMENT + json.dumps(about, separators=(",", ":"))
+
+
+def stated_in(texts: Iterable[str]) -> dict[str, str]:
+    """The description in the first of `texts` that is a `statement`."""
+    for text in texts:
+        if not text.startswith(STATEMENT):
+            continue
+        try:
+            about = dict(json.loads(text.removeprefix(STATEMENT)))
+        except (ValueError, TypeError, RecursionError):
+            continue
+        check_version("cleaned file", about.pop("format", 1))
+        return {key: value if isinstance(value, str) else json.dumps(value) for key, value in about.items()}
+    return {}

@@ -20,9 +20,8 @@ from mne.io.constants import FIFF
 from rtclean.channels.names import Channel
 from rtclean.channels.units import unit_factor
 from rtclean.errors import UserError, check_size
-from rtclean.io.history import DOUBT, SPAN, STATEMENT, History, stated_in
-from rtclean.io.neuroscan import open_neuroscan
-from rtclean.io.recording import Recording, chunk_rows
+from rtclean.io.cnt import open_neuroscan
+from rtclean.io.recording import DOUBT, SPAN, STATEMENT, History, Recording, chunk_rows, stated_in
 from rtclean.io.write_edf import BAD_MARK, PADDING, ZERO_PHASE
 from rtclean.provenance import Provenance
 

@@ -1,22 +1,30 @@
-"""Puts a recording's timestamps and sample counter through the checks that a live stream gets."""
+"""What a recording's times and counter say: its rate, and by a live stream's checks its gaps."""
 
 from __future__ import annotations
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from itertools import repeat
 
 import numpy as np
 
 from rtclean.channels.names import listing
+from rtclean.errors import MAX_SFREQ, MIN_SFREQ, UserError
 from rtclean.io.recording import Recording, Timing, regrouped
+from rtclean.text import counted
 from rtclean.timestamps.corrector import INTERVAL_S, TimestampCorrector
 from rtclean.timestamps.counter import SampleCounter
 from rtclean.timestamps.origin import Arrival
 
-_LEAST_INTERVALS = 16  # the rate is known after about half as many, so a short file gets shorter ones
-_MOST_WARNINGS = 3
+USUAL_RATES = np.r_[
+    [32, 50, 64, 100, 125, 128, 160, 200, 220, 250, 256, 300, 400, 500, 512, 600, 1000, 1024, 1200, 1600],
+    [2000, 2048, 2400, 2500, 4000, 4096, 4800, 5000, 8000, 8192, 9600, 10000, 16000, 16384, 19200, 38400],
+]
+_SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9}
+_MIN_INTERVALS = 16  # the rate is known after about half as many, so a short file gets shorter ones
+_MAX_WARNINGS = 3
 
 
 def with_timing(recording: Recording, counter: int | None) -> Recording:
@@ -30,9 +38,8 @@ def with_timing(recording: Recording, counter: int | None) -> Recording:
     notes = [f"Warning: {warning}" for warning in timing.warnings]
     if gaps := timing.gaps:
         times = listing([f"{row / recording.sfreq:.2f} s" for row in gaps], 5)
-        lost = sum(gaps.values())
         notes.append(
-            f"Warning: {len(gaps)} gap{'s' * (len(gaps) > 1)} with {lost} lost sample{'s' * (lost > 1)}, at "
+            f"Warning: {counted(len(gaps), 'gap')} with {counted(sum(gaps.values()), 'lost sample')}, at "
             f"{times}. The parts were joined, and markers keep their samples."
         )
     return replace(recording, timing=timing, notes=[*recording.notes, *notes])
@@ -42,33 +49,120 @@ def check_timing(
     timestamps: Iterable[np.ndarray] | None, counts: Iterable[np.ndarray] | None, sfreq: float, n_samples: int
 ) -> Timing:
     """`timestamps`, in seconds, and `counts` are (n,) arrays of any length that cover the recording."""
-    timing = Timing({}, [])
     if timestamps is None and counts is None:
-        return timing
-    size = max(8, min(round(INTERVAL_S * sfreq), n_samples // _LEAST_INTERVALS))
-    corrector, counter = TimestampCorrector(sfreq, "recorded"), SampleCounter()
+        return Timing({}, [])
+    size = max(8, min(round(INTERVAL_S * sfreq), n_samples // _MIN_INTERVALS))
+    stamp_blocks = repeat(None) if timestamps is None else regrouped(timestamps, size)
+    count_blocks = repeat(None) if counts is None else regrouped(counts, size)
+    corrector = TimestampCorrector(sfreq, "recorded")
+    counter = SampleCounter()
     recent: deque[np.ndarray] = deque(maxlen=5)
-    blocks = (repeat(None) if parts is None else regrouped(parts, size) for parts in (timestamps, counts))
-    for turn, (stamps, numbers) in enumerate(zip(*blocks, strict=False)):
-        lost = counter.missed(numbers.tolist()) if numbers is not None else {}
-        if stamps is not None:
-            recent.append(stamps)
-            counted, lost = lost, {}
-            for row, event in corrector.place(stamps, Arrival(turn * INTERVAL_S), counted, counter.cycle)[1]:
-                if event.kind == "gap":
-                    row = row if row in counted else _hole(recent, row, event.missed / sfreq)
-                    lost[row] = lost.get(row, 0) + event.missed
-                elif event.message not in timing.warnings and len(timing.warnings) < _MOST_WARNINGS:
-                    timing.warnings.append(event.message)
-        for row, missed in lost.items():
-            timing.gaps[turn * size + row] = timing.gaps.get(turn * size + row, 0) + missed
-    return timing._replace(gaps=dict(sorted(timing.gaps.items())))
+    gaps: Counter[int] = Counter()
+    warnings: list[str] = []
+    for index, (stamps, numbers) in enumerate(zip(stamp_blocks, count_blocks, strict=False)):
+        by_counter = {} if numbers is None else counter.missed(numbers.tolist())
+        if stamps is None:
+            gaps.update({index * size + row: lost for row, lost in by_counter.items()})
+            continue
+        recent.append(stamps)
+        _, events = corrector.place(stamps, Arrival(index * INTERVAL_S), by_counter, counter.cycle)
+        for row, event in events:
+            if event.kind == "gap":
+                if row not in by_counter:
+                    row = _locate_gap(list(recent), row, event.missed / sfreq)
+                gaps[index * size + row] += event.missed
+            elif event.message not in warnings and len(warnings) < _MAX_WARNINGS:
+                warnings.append(event.message)
+    return Timing(dict(sorted(gaps.items())), warnings)
 
 
-def _hole(recent: Iterable[np.ndarray], row: int, seconds: float) -> int:
+def _locate_gap(blocks: list[np.ndarray], row: int, seconds: float) -> int:
     """Where a loss that was noticed at `row` of the last block lies; unsteady stamps show it late."""
-    *earlier, _ = blocks = list(recent)
-    before = sum(map(len, earlier))
-    stamps = np.concatenate(blocks)[: before + row + 1]
+    n_before = sum(map(len, blocks[:-1]))
+    stamps = np.concatenate(blocks)[: n_before + row + 1]
     steps = np.nan_to_num(np.diff(stamps.clip(-1e30, 1e30)))
-    return row if not len(steps) or steps[-1] > seconds / 2 else int(steps.argmax()) + 1 - before
+    if not len(steps) or steps[-1] > seconds / 2:
+        return row
+    return int(steps.argmax()) + 1 - n_before
+
+
+@dataclass(frozen=True)
+class TimeColumn:
+    """What a table's times say."""
+
+    sfreq: float | None  # None if the times do not settle it
+    doubt: str = ""  # why not, or what was assumed
+    step: float = np.nan  # between two rows, in the column's own unit
+    is_even: bool = False  # whether the times say nothing more than the rate and the first of them
+    unit: float | None = None  # in seconds, if the times are good enough to be checked
+    start: datetime | None = None
+
+
+def unix_unit(stamp: float) -> float | None:
+    """Seconds in one unit of `stamp`, if it is a Unix time between 2001 and 2096."""
+    return next((unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if 1e9 < stamp * unit < 4e9), None)
+
+
+def read_time_column(stamps: np.ndarray, unit: str) -> TimeColumn:
+    """`stamps` has one time for each row, NaN where there is none; `unit` is the header's, or empty."""
+    rows = np.flatnonzero(np.isfinite(stamps))
+    if len(rows) < 2 or not 0 < np.ptp(stamps[rows] / 2) < 1e30:
+        return TimeColumn(None, "the time column does not advance")
+    first = stamps[rows[0]]
+    unix = unix_unit(first)
+    start = datetime.fromtimestamp(first * unix, UTC) if unix else None
+    times = np.interp(np.arange(rows[0], rows[-1] + 1), rows, stamps[rows] - first)
+    if len(times) > 10 and np.mean(np.diff(times) < 0) > 0.9:
+        raise UserError("The time column runs backwards. Sort the rows from the oldest to the newest.")
+    step, n_pauses, scatter = _fit_step(times)
+    if not step > 0:
+        return TimeColumn(None, "the time column does not advance", start=start)
+    error = 1.5 * scatter / (step * len(times))  # of the rate, as a share of it
+    if error > 0.1:
+        return TimeColumn(None, "the time column is too coarse or uneven to tell", start=start)
+
+    is_even = not n_pauses and scatter < 0.9 * step
+    column = TimeColumn(None, step=step, is_even=is_even, start=start)
+    seconds = unix or _SECONDS.get(unit.lower())
+    if seconds is None and 1 / step < 0.98 * MIN_SFREQ:
+        # Too slow for seconds. Steps of 1 are as likely to count samples as milliseconds.
+        if abs(step - 1) < 1e-6 or step < 0.15 or _rounded(1000 / step, error, is_even) not in USUAL_RATES:
+            return replace(column, doubt=f"the time column rises by {step:.6g} a row, in an unknown unit")
+        seconds = 1e-3
+        column = replace(column, doubt="its times were taken as milliseconds")
+    seconds = seconds or 1.0
+    sfreq = _rounded(1 / (step * seconds), error, is_even)
+    if not MIN_SFREQ <= sfreq <= MAX_SFREQ:
+        return replace(column, doubt=f"the time column gives {sfreq:g} Hz")
+    return replace(column, sfreq=sfreq, unit=seconds)
+
+
+def _fit_step(times: np.ndarray) -> tuple[float, int, float]:
+    """The step fitted outside pauses, the number of pauses, and how far the times stray from a line.
+
+    No single step will do: 256 Hz written to the millisecond mostly steps by 4, which is 250 Hz.
+    """
+    steps = np.diff(times)
+    lag = max(1, len(steps) // 10)
+    rough = max(np.median(times[lag:] - times[:-lag]) / lag, 0.0)
+    steady = np.mean(np.abs(steps - rough) < 0.6 * rough) > 0.9
+    # Where samples arrive in bursts or times are coarse, long steps are normal.
+    max_step = 10 * rough if steady else max(300 * rough, 3 * np.median(np.abs(steps[steps != 0])))
+    pauses = np.abs(steps) > max_step
+    if pauses.all():
+        return 0.0, 0, 0.0
+    joined = np.concatenate(([0], np.cumsum(steps[~pauses])))
+    rows = np.arange(len(joined))
+    step = float(np.polyfit(rows, joined, 1)[0])
+    return step, int(pauses.sum()), float(np.ptp(joined - step * rows))
+
+
+def _rounded(sfreq: float, error: float, is_even: bool) -> float:
+    """The simplest rate that the times allow. An amplifier's clock is never exactly the computer's."""
+    usual = float(USUAL_RATES[np.argmin(np.abs(USUAL_RATES - sfreq))])
+    if abs(usual / sfreq - 1) <= max(error, 0.0005 if is_even else 0.012):
+        return usual
+    for digits in range(7):
+        if abs(round(sfreq, digits) / sfreq - 1) <= error + 1e-9:
+            return round(sfreq, digits)
+    return sfreq

@@ -10,8 +10,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from rtclean.channels.names import Channel
-from rtclean.io.history import statement
-from rtclean.io.recording import Recording, as_ascii, chunk_rows, numbered, regrouped, stored_rows
+from rtclean.io.recording import Recording, as_ascii, chunk_rows, numbered, regrouped, statement, stored_rows
 from rtclean.provenance import Provenance, is_offline
 
 PADDING = "BAD_ACQ_SKIP"  # MNE's name for the samples that fill the last record

@@ -10,8 +10,7 @@ from mne.io.constants import FIFF
 
 from rtclean.channels.names import Channel
 from rtclean.channels.units import unit_factor
-from rtclean.io.history import STATEMENT, statement
-from rtclean.io.recording import Recording, as_ascii, numbered
+from rtclean.io.recording import STATEMENT, Recording, as_ascii, numbered, statement
 
 _TYPES = {"eeg": "eeg", "eog": "eog", "emg": "emg", "ecg": "ecg", "trigger": "stim"}
 

@@ -64,6 +64,12 @@ def read_xdf(path: Path, wanted: str | None, sfreq: float | None) -> Recording:
     check_size(sfreq, signal.n_channels)
     samples = _load(file, signal)
 
+    def chunks() -> Iterator[np.ndarray]:
+        for records in samples():
+            with np.errstate(invalid="ignore"):  # a damaged file can hold signalling NaNs
+                values = records["values"].astype(float)
+            yield values
+
     def timestamps() -> Iterator[np.ndarray]:
         return (records["stamp"].copy() for records in samples())  # a view would hold on to the values
 
@@ -75,7 +81,7 @@ def read_xdf(path: Path, wanted: str | None, sfreq: float | None) -> Recording:
         sfreq=signal.sfreq or sfreq,
         channels=described_channels(signal.info, signal.n_channels),
         n_samples=n_samples,
-        chunks=lambda: (records["values"] for records in samples()),
+        chunks=chunks,
         description=signal.description,
         cleaned_streams=tuple(stream.name for stream in signals if stream.kind == "clean"),
         timestamps=timestamps,
@@ -183,7 +189,8 @@ def _add_rows(events: _Events, samples: Samples, only_changes: bool) -> None:
     previous = np.zeros((1, stream.n_channels), stream.dtype)
     for records in samples():
         if only_changes:
-            values = records["values"] = np.nan_to_num(records["values"])
+            records["values"] = np.nan_to_num(records["values"])
+            values = records["values"]
             changed = (values != np.concatenate((previous, values[:-1]))).any(axis=1)
             previous = values[-1:]
             records = records[changed & values.any(axis=1)]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.io.table.clock import unix_unit
+from rtclean.io.timing import unix_unit
 from rtclean.io.xdf_streams import Samples, Stream, XdfFile
 
 _OUTLIER_S = 1e-4  # an offset further than this from the line counts less and less

@@ -29,7 +29,8 @@ CASES = (("edf", "edf"), ("edf", "fif"), ("csv", "csv"), ("xdf", "fif"))
 
 def write_noise(path, minutes, width):
     """With a marker every 10 s."""
-    rng, minute = np.random.default_rng(0), 60 * SFREQ
+    rng = np.random.default_rng(0)
+    minute = 60 * SFREQ
     channels = tuple(Channel(f"E{i + 1}", "EEG", "µV") for i in range(width))
     markers = [(sample, "cue") for sample in range(0, minutes * minute, 10 * SFREQ)]
 
@@ -39,10 +40,8 @@ def write_noise(path, minutes, width):
     if path.suffix != ".xdf":
         write_recording(path, Recording(SFREQ, channels, minutes * minute, chunks, markers))
         return
-    signal, cues = (
-        XdfStream(1, "amp", "raw", SFREQ, channels),
-        XdfStream(2, "cues", "markers", 0, channels[:1]),
-    )
+    signal = XdfStream(1, "amp", "raw", SFREQ, channels)
+    cues = XdfStream(2, "cues", "markers", 0, channels[:1])
     with path.open("wb") as file:
         file.write(file_header() + signal.header() + cues.header())
         for at in range(0, minutes * minute, SFREQ // 2):  # a chunk every half second, as LabRecorder writes
@@ -54,7 +53,8 @@ def write_noise(path, minutes, width):
 
 def peak_mb(source, target, method):
     command = [sys.executable, "-m", "rtclean", "clean", source, "-o", target, "--method", method]
-    child, peak = psutil.Popen(command, stdout=subprocess.DEVNULL), 0
+    child = psutil.Popen(command, stdout=subprocess.DEVNULL)
+    peak = 0
     while child.poll() is None:
         with suppress(psutil.Error):
             peak = max(peak, child.memory_info().rss)
@@ -77,7 +77,9 @@ def main():
     print(f"| Files | {lengths[0]} min | {lengths[1]} min | Long input |\n|---|---|---|---|")
     growth = 0.0
     with tempfile.TemporaryDirectory() as folder:
-        for read, written in (case for case in CASES if args.only in (None, case[0])):
+        for read, written in CASES:
+            if args.only not in (None, read):
+                continue
             peaks = []
             for minutes in lengths:
                 source = Path(folder, f"{minutes}.{read}")
@@ -86,10 +88,8 @@ def main():
                 peaks.append(peak_mb(source, Path(folder, f"out.{written}"), args.method))
             growth = max(growth, peaks[1] / peaks[0] - 1)
             size = source.stat().st_size / 1e6
-            row = (
-                f"{read.upper()} to {written.upper()} | {peaks[0]:.0f} MB | {peaks[1]:.0f} MB | {size:.0f} MB"
-            )
-            print(f"| {row} |", flush=True)
+            case = f"{read.upper()} to {written.upper()}"
+            print(f"| {case} | {peaks[0]:.0f} MB | {peaks[1]:.0f} MB | {size:.0f} MB |", flush=True)
     sys.exit(growth > ALLOWED_GROWTH)
 
 

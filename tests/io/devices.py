@@ -39,7 +39,7 @@ def nedf():
     out = f"{head}<NumberOfChannelsOfAccelerometer>3</NumberOfChannelsOfAccelerometer></nedf>"
     out = out.encode().ljust(10240, b"\0")
     for i, (row, code) in enumerate(zip(np.rint(DATA * 6 * 8388607 / 2.4e6), line(), strict=True)):
-        out += bytes(6 * (i % 5 == 0)) + b"".join(int(x).to_bytes(3, signed=True) for x in row)
+        out += bytes(6 if i % 5 == 0 else 0) + b"".join(int(x).to_bytes(3, signed=True) for x in row)
         out += struct.pack(">i", code)
     return out
 
@@ -56,7 +56,8 @@ def bci2000(form=None, cue="StimulusCode", **changes):
     head = f"[ State Vector Definition ] \r\nRunning 3 0 0 0\r\n{cue} 10 0 0 3\r\n{other} 3 0 1 5\r\n"
     head += "[ Parameter Definition ] \r\n"
     for name, value in values.items():
-        head += f"Source:Signal%20Properties list {name}= {value} 1 % % // a = b\r\n" * (value is not None)
+        if value is not None:
+            head += f"Source:Signal%20Properties list {name}= {value} 1 % % // a = b\r\n"
     first = "HeaderLen= {:6} SourceCh= 8 StatevectorLen= 2"
     first = f"BCI2000V= 1.1 {first} DataFormat= {form}\r\n" if form else f"{first}\r\n"
     head = first.format(len(first.format(0) + head) + 2) + head + "\r\n"
@@ -79,7 +80,8 @@ def neuroscan(n_bytes=2, count=None, events=2, padding=0, data=DATA):
         place = 100 * np.cos(i), 100 * np.sin(i)
         struct.pack_into("<10s9x2f20xh10xf8xf", head, 900 + 75 * i, name.encode(), *place, 3, 204.8, step)
     table = b"".join(
-        struct.pack("<H2xi", int(text), len(head) + 8 * n_bytes * (sample + 1)) + bytes(11 * (events == 2))
+        struct.pack("<H2xi", int(text), len(head) + 8 * n_bytes * (sample + 1))
+        + bytes(11 if events == 2 else 0)
         for sample, text in MARKERS
     )
     return bytes(head + samples + struct.pack("<Bii", events, len(table), 0) + table)
@@ -117,4 +119,4 @@ def vamp(path):
 def sd_rows(data=DATA, motion=",0010,FFF0,1F40"):
     counts = np.rint(data / 0.022351744).astype(int) % 2**24
     rows = (f"{i % 256:02X}," + ",".join(f"{x:06X}" for x in row) for i, row in enumerate(counts))
-    return [f"{row}{motion * (i % 10 == 3)}\n".encode() for i, row in enumerate(rows)]
+    return [f"{row}{motion if i % 10 == 3 else ''}\n".encode() for i, row in enumerate(rows)]

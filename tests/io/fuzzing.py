@@ -3,6 +3,7 @@
 Both test_fuzz.py and scripts/fuzz_readers.py start from these.
 """
 
+import traceback
 import warnings
 
 import numpy as np
@@ -13,12 +14,14 @@ from tests.io import devices
 from tests.io.xdf_files import Track, labelled, xdf
 
 _N = 40
-_DATA, _TIMES = devices.DATA[:_N], np.arange(_N) / 20
+_DATA = devices.DATA[:_N]
+_TIMES = np.arange(_N) / 20
 
 
 def _table(head, row):
     return (
-        head + "".join(row.format(i=i, t=i / 250, x=x, m="left" * (i == 7)) for i, x in enumerate(_DATA))
+        head
+        + "".join(row.format(i=i, t=i / 250, x=x, m="left" if i == 7 else "") for i, x in enumerate(_DATA))
     ).encode()
 
 
@@ -78,8 +81,5 @@ def check(folder, name, content):
 
 
 def _raised_in_mne(error):
-    frame, modules = error.__traceback__, []
-    while frame:
-        modules.append(frame.tb_frame.f_globals.get("__name__", ""))
-        frame = frame.tb_next
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
     return any(module.startswith("mne.") for module in modules)

@@ -50,7 +50,7 @@ def gdf(path):
     path.write_bytes(head + records.tobytes() + events)
 
 
-def fif(path, bads=()):
+def fif(path, bads=(), description=None):
     info = mne.create_info(NAMES, SFREQ, ["eeg", "eeg", "eog"])
     raw = mne.io.RawArray(DATA.T * 1e-6, info, first_samp=777, verbose="error")
     raw.set_annotations(mne.Annotations([s / SFREQ for s, _ in MARKERS], 0.5, [t for _, t in MARKERS]))
@@ -59,6 +59,7 @@ def fif(path, bads=()):
         verbose="error",
     )
     raw.info["bads"] = list(bads)
+    raw.info["description"] = description
     raw.save(path, verbose="error")
 
 

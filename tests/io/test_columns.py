@@ -52,7 +52,8 @@ def test_zeros_in_place_of_a_header_are_no_sample(tmp_path):
     s = Source()
     head = "%OpenBCI Raw EEG Data\n%Number of channels = 4\n%Sample Rate = 250 Hz\n" + "0.0," * 5 + "0.0\n"
     times = np.array([[f"12:00:{t:06.3f}"] for t in s.t[:, 0]])
-    found = load_signal(save(tmp_path, head, s.i % 256, eeg := s.eeg(4) + 2e4, times, delimiter=", "))
+    eeg = s.eeg(4) + 2e4
+    found = load_signal(save(tmp_path, head, s.i % 256, eeg, times, delimiter=", "))
     np.testing.assert_array_equal(found.data, eeg)
     assert found.markers == []
 
@@ -70,9 +71,13 @@ def test_rows_of_zeros_leave_no_spike(rows, offset):
 @pytest.mark.parametrize("trouble", ["drift", "hum", "a railed start"])
 def test_the_unit_is_told_through_drift_hum_and_a_railed_start(tmp_path, scale, trouble):
     s = Source(128, 14)
-    eeg = s.eeg(4) + (3e4 * np.exp(-s.t / 15) if trouble == "drift" else 0)
-    eeg += 2500 * np.sin(2 * np.pi * 50.05 * s.t) * (trouble == "hum")
-    eeg[: 11 * 128 * (trouble == "a railed start")] = 187_500
+    eeg = s.eeg(4)
+    if trouble == "drift":
+        eeg += 3e4 * np.exp(-s.t / 15)
+    elif trouble == "hum":
+        eeg += 2500 * np.sin(2 * np.pi * 50.05 * s.t)
+    else:
+        eeg[: 11 * 128] = 187_500
     found = load_signal(save(tmp_path, f"time,{','.join(CAP)}\n", s.t, eeg * scale))
     np.testing.assert_allclose(found.data, eeg)
     assert not any("implausible" in note for note in found.notes)

@@ -107,8 +107,9 @@ def test_bci2000_names_may_be_absent_or_escaped_and_its_states_are_kept(saved):
 def test_bci2000_with_something_missing(saved):
     assert "cut short" in check(saved("a.dat", devices.bci2000()[:-3]), DATA[:-1])
     assert "are counts" in check(saved("a.dat", devices.bci2000(SourceChGain="1 auto")), 10 * DATA - 7)
+    path = saved("a.dat", devices.bci2000(SamplingRate="auto"))
     with pytest.raises(UserError, match="--sfreq"):
-        open_recording(path := saved("a.dat", devices.bci2000(SamplingRate="auto")))
+        open_recording(path)
     assert open_recording(path, 250).sfreq == 250
     with pytest.raises(UserError, match="not a BCI2000 file"):
         open_recording(saved("a.dat", bytes(999)))
@@ -137,7 +138,8 @@ def test_any_part_opens_a_vamp_recording(tmp_path):
 @pytest.mark.parametrize(("name", "large"), [("a.cnt", False), ("a.CNT", True)])
 def test_ant_is_told_from_neuroscan_and_refused_when_cut(tmp_path, name, large):
     pytest.importorskip("antio")
-    devices.ant(path := tmp_path / name, large)
+    path = tmp_path / name
+    devices.ant(path, large)
     assert "BIP1" in check(path)
     path.write_bytes(path.read_bytes()[:-20])  # on which ANT's library never returns
     with pytest.raises(UserError, match="cut short"):
@@ -146,7 +148,8 @@ def test_ant_is_told_from_neuroscan_and_refused_when_cut(tmp_path, name, large):
 
 def test_ant_that_is_damaged_within_cannot_take_rtclean_down(tmp_path):
     pytest.importorskip("antio")
-    devices.ant(path := tmp_path / "a.cnt")
+    path = tmp_path / "a.cnt"
+    devices.ant(path)
     path.write_bytes(path.read_bytes().replace(b"[Channels]", b"[Chaanels]"))
     with pytest.raises(UserError, match="damaged"):
         open_recording(path)

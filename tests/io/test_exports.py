@@ -41,9 +41,8 @@ def test_emotivpro(tmp_path, rate):
 
 @pytest.mark.parametrize(("width", "stated"), [(4, True), (16, True), (8, False)])
 def test_openbci_without_a_header(tmp_path, width, stated):
-    head = (
-        "%OpenBCI Raw EEG Data\n" + f"%Number of channels = {width}\n" * stated + "%Sample Rate = 125.0 Hz\n"
-    )
+    count = f"%Number of channels = {width}\n" if stated else ""
+    head = f"%OpenBCI Raw EEG Data\n{count}%Sample Rate = 125.0 Hz\n"
     rows = [
         (i % 256, *x[:width], 0.04, 0.42, 0.2, f"12:00:{i / 125:06.3f}", int(UNIX * 1000) + 8 * i)
         for i, x in enumerate(X)

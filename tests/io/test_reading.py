@@ -1,12 +1,16 @@
+import json
 from functools import partial
 
 import edfio
+import mne
 import numpy as np
 import pytest
 
 from rtclean import UserError
 from rtclean.channels.roles import ChannelSettings
-from rtclean.io import load_signal, open_recording
+from rtclean.cli import run_command
+from rtclean.io import from_raw, load_signal, open_recording
+from rtclean.signal import Signal
 from tests.io import samples
 from tests.io.samples import DATA, MARKERS, NAMES, SFREQ
 
@@ -143,3 +147,58 @@ def test_a_named_trigger_column_gives_markers(tmp_path):
     samples.npz(tmp_path / "a.npz", data, ch_names=["C3", "Cz", "Button"])
     eeg = load_signal(tmp_path / "a.npz", ChannelSettings(triggers=["Button"]))
     assert (eeg.ch_names, eeg.markers) == (("C3", "Cz"), [(10, "5"), (20, "6"), *MARKERS])
+
+
+def test_a_signal_comes_back_from_its_raw():
+    signal = Signal(DATA, SFREQ, ("C3", "Cz", "Jaw"), refs=("Jaw",), markers=[(0, "a &#24038;"), (999, "左")])
+    back = from_raw(signal.to_raw())
+    assert (back.sfreq, back.ch_names, back.refs) == (SFREQ, signal.ch_names, signal.refs)
+    assert back.markers == signal.markers
+    np.testing.assert_allclose(back.data, DATA, atol=1e-9)
+
+
+@pytest.mark.parametrize("meas_date", [None, 1.7e9])
+def test_a_raw_gives_what_its_fif_file_gives_and_is_not_changed(tmp_path, meas_date):
+    codes = np.zeros(len(DATA))
+    codes[300:305] = 7
+    info = mne.create_info([*NAMES, "STI", "Pulse"], SFREQ, ["eeg", "eeg", "eog", "stim", "misc"])
+    raw = mne.io.RawArray(np.c_[1e-6 * DATA, codes, DATA[:, 0]].T, info, first_samp=777, verbose="error")
+    raw.set_meas_date(meas_date).set_annotations(mne.Annotations([0.4, 2.4], 0.5, ["1", "2"]))
+    raw.info["bads"] = ["Cz"]
+    raw.save(tmp_path / "a_raw.fif", fmt="double", verbose="error")
+    before = raw.copy()
+    signal = from_raw(raw)
+    assert (signal.ch_names, signal.refs) == (("C3", "HEOG"), ("HEOG",))
+    assert signal.markers == [(100, "1"), (300, "7"), (600, "2")]
+    np.testing.assert_allclose(signal.data, DATA[:, [0, 2]], atol=1e-9)
+    assert signal.notes == load_signal(tmp_path / "a_raw.fif").notes
+    assert from_raw(raw, ChannelSettings(refs=["Cz"])).refs == ("Cz", "HEOG")
+    np.testing.assert_array_equal(raw.get_data(), before.get_data())
+    assert raw.annotations == before.annotations
+
+
+@pytest.mark.parametrize("suffix", ["edf", "fif"])
+def test_a_cleaned_file_of_format_1_opens_and_a_newer_one_is_refused(tmp_path, capsys, suffix):
+    def cleaned(version):
+        path = tmp_path / f"{version}.{suffix}"
+        about = {"format": version, "kind": "clean", "version": "0.2.0", "method": "rls", "prefilter": "true"}
+        statement = "rtclean:settings " + json.dumps(about | {"settings": {}})
+        if suffix == "edf":
+            samples.edf(path, [(0, statement), *MARKERS])
+        else:
+            samples.fif(path, description=statement)
+        return path
+
+    signal = load_signal(cleaned(1))
+    assert (signal.provenance.method, signal.markers) == ("rls", MARKERS)
+    assert run_command(["clean", str(cleaned(99)), "-o", str(tmp_path / "out.csv")]) == 2
+    message = " ".join("".join(capsys.readouterr()).split())
+    assert f"99.{suffix}" in message and "format version 99" in message and "Upgrade rtclean" in message
+    assert "damaged" not in message
+
+
+def test_an_edf_header_that_is_padded_with_zeros_is_read(tmp_path):
+    samples.edf(tmp_path / "a.edf")
+    content = (tmp_path / "a.edf").read_bytes()
+    (tmp_path / "a.edf").write_bytes(content[:252] + b"4\0\0\0" + content[256:])
+    np.testing.assert_allclose(load_signal(tmp_path / "a.edf").data, DATA, atol=0.002)

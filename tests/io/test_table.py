@@ -152,7 +152,8 @@ def test_a_marker_that_looks_like_a_comment_keeps_its_row(saved):
 
 def test_times_that_say_more_than_the_rate_are_kept(saved):
     times = np.arange(400) / 250 + 3 * (np.arange(400) >= 200)
-    recording = open_recording(path := saved("time,C3\n" + "".join(f"{t:.3f},1.5\n" for t in times)))
+    path = saved("time,C3\n" + "".join(f"{t:.3f},1.5\n" for t in times))
+    recording = open_recording(path)
     assert (recording.sfreq, [c.name for c in recording.channels]) == (250, ["C3", "timestamp"])
     np.testing.assert_allclose(recording.read()[:, 1], times)
     assert any("1 gap with 750 lost" in note for note in load_signal(path).notes)

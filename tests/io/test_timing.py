@@ -7,8 +7,7 @@ from rtclean.io import load_signal, open_mapped
 from tests.io import devices, samples
 from tests.io.xdf_files import Track, labelled, xdf
 
-RNG = np.random.default_rng(0)
-EEG = RNG.normal(0, 20, (4000, 2)).round(2)
+EEG = np.random.default_rng(0).normal(0, 20, (4000, 2)).round(2)
 KEPT = np.delete(np.arange(4000), np.r_[700, 1900:1904, 3100:3108])
 GAPS = {700: 1, 1899: 4, 3095: 8}
 
@@ -42,7 +41,7 @@ def write(path, rows):
         case "stamps.xdf":
             path.write_bytes(xdf(Track(EEG[rows], 50 + rows / 250, rate=250)))
         case "counter.xdf":
-            times = 50 + (rows + RNG.uniform(0, 0.8, len(rows))) / 250
+            times = 50 + (rows + np.random.default_rng(1).uniform(0, 0.8, len(rows))) / 250
             path.write_bytes(xdf(Track(np.c_[counter, c3], times, rate=250, desc=labelled("Counter", "C3"))))
         case "a.easy":
             path.write_bytes(devices.easy(np.tile(EEG, 4), rows=rows))
@@ -75,7 +74,8 @@ def test_losses_are_counted_in_one_line_and_a_whole_file_gets_none(tmp_path, nam
 def test_a_short_loss_in_unsteady_stamps_is_located_and_moves_no_marker(tmp_path):
     rows = np.delete(np.arange(4000), np.r_[2010:2040])
     times = 50 + rows / 250
-    eeg = Track(EEG[rows], times, rate=250, stamp=lambda t: t + RNG.uniform(-0.001, 0.001))
+    rng = np.random.default_rng(1)
+    eeg = Track(EEG[rows], times, rate=250, stamp=lambda t: t + rng.uniform(-0.001, 0.001))
     cues = Track(["a", "b"], times[[2000, 2020]], "Markers", format="string")
     (tmp_path / "a.xdf").write_bytes(xdf(eeg, cues))
     assert timing(tmp_path / "a.xdf")[0] == {2010: 30}

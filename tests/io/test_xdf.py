@@ -233,6 +233,14 @@ def test_a_chunk_of_strings_that_lies_costs_only_itself_and_is_not_logged(path, 
     assert not caplog.records
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_signalling_nan_is_a_missing_value_and_no_warning(path):
+    marked = DATA.copy()
+    marked[7, 0] = 12345.5
+    path.write_bytes(xdf(replace(EEG, values=marked)).replace(struct.pack("<f", 12345.5), b"\1\0\x80\x7f"))
+    assert np.argwhere(np.isnan(load_signal(path).data)).tolist() == [[7, 0]]
+
+
 def test_a_full_disk_is_not_taken_for_damage(path, monkeypatch):
     class Full(io.BytesIO):
         def write(self, content):

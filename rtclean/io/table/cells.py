@@ -10,7 +10,8 @@ import numpy as np
 SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!")
 _MISSING = frozenset(("", "na", "n/a", "null", "none", "-", "--", "?", ".", *SPREADSHEET_ERRORS))
 _NUMBER = re.compile(r"[-+]?(?:(?:\d[\d.,']*|[.,]\d+)(?:e[-+]?\d+)?|nan|inf|infinity)", re.I)
-_DRESSED = re.compile(r"\(\d+[.,]\d+\)|-?\d+[.,]\d+ ?(?:-|[uµμmn]?V)")
+_NUMBER_WITH_SIGN_OR_UNIT = re.compile(r"\(\d+[.,]\d+\)|-?\d+[.,]\d+ ?(?:-|[uµμmn]?V)")
+# A number with separators between its thousands. The groups are that separator and the decimals.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'])\d{3}(?:\1\d{3})*(?:(?!\1)[.,](\d*))?")
 _TIME_OF_DAY = re.compile(r"(?<![\d:])(?:(\d{1,2}):)?(\d\d):(\d\d(?:[.,]\d+)?)(?![\d:])")
 _DIGIT_SPACE = re.compile(r"(?<=\d)[ \xa0\u202f](?=\d{3}(?!\d))")
@@ -27,13 +28,16 @@ def is_number(cell: str) -> bool:
 
 def meant_as_number(cell: str) -> bool:
     """Also (1.5), 1.5- and 1.5 µV, so that a column of them is refused and not taken for markers."""
-    return is_number(cell) or bool(_DRESSED.fullmatch(cell.strip()))
+    return is_number(cell) or bool(_NUMBER_WITH_SIGN_OR_UNIT.fullmatch(cell.strip()))
 
 
 def might_be_thousands(cell: str) -> bool:
     """Whether the cell is like 1,234 or 1.234, which is a different number in different countries."""
     match = _GROUPED.fullmatch(_tidy(cell))
-    return match is not None and match[2] is None and match[1] != "'" and cell.count(match[1]) == 1
+    if not match:
+        return False
+    separator, decimals = match.groups()
+    return decimals is None and separator != "'" and cell.count(separator) == 1
 
 
 def number(cell: str, decimal: str) -> float:
@@ -57,7 +61,8 @@ def numbers(cells: Sequence[str], decimal: str) -> np.ndarray:
     with suppress(ValueError):
         if decimal == ".":
             return np.fromiter(map(float, cells), float, len(cells))
-        if "." not in (joined := "\n".join(cells)):
+        joined = "\n".join(cells)
+        if "." not in joined:
             return np.fromiter(map(float, joined.replace(",", ".").split("\n")), float, len(cells))
     return np.array([number(cell, decimal) if cell else np.nan for cell in cells])
 
@@ -89,7 +94,9 @@ def marker_cell(texts: Sequence[str], above: str) -> str:
     if plain and marker_texts(cell) == [texts[0]]:
         return cell
     cell = json.dumps(list(texts), ensure_ascii=not "".join(texts).isprintable())
-    return cell if cell != above else f"[ {cell[1:]}"
+    if cell == above:
+        return f"[ {cell[1:]}"  # the same list, in other characters
+    return cell
 
 
 def marker_texts(cell: str) -> list[str]:
@@ -100,8 +107,9 @@ def marker_texts(cell: str) -> list[str]:
                 return json.loads(cell)
     if is_missing(cell) or cell.lower() == "nan":
         return []
-    return [re.sub(r"^(-?\d+)[.,]0+$", r"\1", unprotect(cell))]
+    return [re.sub(r"^(-?\d+)[.,]0+$", r"\1", unprotect(cell))]  # the code 13.0 is "13"
 
 
 def _tidy(cell: str) -> str:
+    """With a plain minus sign, and an apostrophe for each space between thousands."""
     return _DIGIT_SPACE.sub("'", cell.strip().replace("\u2212", "-").replace("\u2019", "'"))

@@ -10,10 +10,10 @@ import numpy as np
 
 from rtclean.channels.names import Channel
 from rtclean.io.table.cells import is_missing, is_number, number, time_of_day
-from rtclean.io.table.clock import USUAL_RATES, unix_unit
-from rtclean.io.table.shape import UNIT, Shape
+from rtclean.io.table.shape import UNIT, Shape, padded
+from rtclean.io.timing import USUAL_RATES, unix_unit
 
-_CLOCK = re.compile(
+_TIME = re.compile(
     r"(?:(?:unix|lsl|original|elapsed|date)[ _]?)?(?:t|times?|time[ _]?stamps?|seconds|zeit|temps|tiempo)"
     r"(?:[ _/]+(s|sec|seconds|ms|us|ns)|:\s*[\d.]+\s*hz)?",
     re.I,
@@ -38,53 +38,52 @@ _MUSE = {"tp9", "af7", "af8", "tp10"}
 
 def describe(shape: Shape) -> list[Channel]:
     """Each column as far as its name and first rows tell. Kinds include "time" and "trigger"."""
-    names = (
-        shape.names if any(shape.names) else _openbci_names(shape) or _names_in_title(shape) or shape.names
-    )
+    names = shape.names
+    if not any(names):
+        names = _openbci_names(shape) or _names_in_title(shape) or names
     columns = [_named(name, unit) for name, unit in zip(names, shape.units, strict=True)]
     if {column.name.lower() for column in columns} >= _MUSE and columns[0].name.lower() == "timestamps":
         columns = [replace(c, kind="EEG", unit="µV") if c.name.lower() in _MUSE else c for c in columns]
     for i, column in enumerate(columns):
         cells = [row[i] for row in shape.sample if not is_missing(row[i])]
-        if i not in shape.numeric:
-            if (
-                cells
-                and np.isfinite([time_of_day(cell) for cell in cells]).mean() > 0.9
-                and column.kind != "trigger"
-            ):
+        if i in shape.numeric:
+            if not column.kind:
+                columns[i] = _by_values(column, cells, shape.decimal, is_first=i == 0)
+        elif cells and column.kind != "trigger":
+            is_time = np.isfinite([time_of_day(cell) for cell in cells])
+            if is_time.mean() > 0.9:
                 columns[i] = replace(column, kind="time", unit="s")
-        elif not column.kind:
-            columns[i] = _by_values(column, cells, shape.decimal, first=i == 0)
     return columns
 
 
 def stated_rate(shape: Shape) -> float | None:
     """The rate in the title, in OpenViBE's `Time:256Hz`, or in the extra column of its older format."""
-    if match := _STATED_RATE.search(
-        "\n".join([shape.title, shape.names[0], *filter(_CLOCK.fullmatch, shape.names)])
-    ):
+    time_names = [name for name in shape.names if _TIME.fullmatch(name)]
+    if match := _STATED_RATE.search("\n".join([shape.title, shape.names[0], *time_names])):
         return float(match[1]) * (1000 if match[2] else 1)
-    column = find(shape, "sampling rate")
+    column = find_column(shape, "sampling rate")
     return _first_number(shape, column) if column else None
 
 
-def find(shape: Shape, name: str) -> int | None:
+def find_column(shape: Shape, name: str) -> int | None:
     return next((i for i, other in enumerate(shape.names) if other.lower() == name), None)
 
 
 def brainflow_layout(
-    width: int, clock: int, measured: float | None
+    width: int, time_column: int, sfreq: float | None
 ) -> tuple[list[Channel], float | None, str] | None:
     """(columns, rate, note) if a BrainFlow board has this shape. Its files name neither board nor column."""
-    boards = [b for b in _boards() if b["num_rows"] == width and b["timestamp_channel"] == clock]
+    boards = [b for b in _boards() if b["num_rows"] == width and b["timestamp_channel"] == time_column]
     if not boards:
         return None
-    if measured:
-        nearest = min((b["sampling_rate"] for b in boards), key=lambda rate: abs(rate - measured))
-        if abs(nearest / measured - 1) < 0.05:
-            boards, measured = [b for b in boards if b["sampling_rate"] == nearest], float(nearest)
-    elif len(rates := {b["sampling_rate"] for b in boards}) == 1:
-        measured = float(rates.pop())
+    rates = [board["sampling_rate"] for board in boards]
+    if sfreq:
+        nearest = min(rates, key=lambda rate: abs(rate - sfreq))
+        if abs(nearest / sfreq - 1) < 0.05:
+            boards = [board for board in boards if board["sampling_rate"] == nearest]
+            sfreq = float(nearest)
+    elif len(set(rates)) == 1:
+        sfreq = float(rates[0])
 
     columns = [Channel(f"Other {i}", "misc") for i in range(width)]
     board = max(boards, key=lambda b: len(b["eeg_channels"]))
@@ -92,30 +91,31 @@ def brainflow_layout(
         columns[i] = Channel(f"Accel Channel {n}", "misc")
     columns[board["package_num_channel"]] = Channel("Sample Index", "misc")
     labels = board.get("eeg_names", "").split(",")
-    agreed = all(b.get("eeg_names") == board.get("eeg_names") for b in boards)
-    for n, i in enumerate(board["eeg_channels"]):
-        named = agreed and len(labels) == len(board["eeg_channels"])
-        columns[i] = Channel(labels[n] if named else f"EXG Channel {n}", "EEG", "µV")
-    columns[clock] = Channel("Timestamp", "time")
+    boards_agree = all(other.get("eeg_names") == board.get("eeg_names") for other in boards)
+    if not boards_agree or len(labels) != len(board["eeg_channels"]):
+        labels = [f"EXG Channel {n}" for n in range(len(board["eeg_channels"]))]
+    for label, i in zip(labels, board["eeg_channels"], strict=True):
+        columns[i] = Channel(label, "EEG", "µV")
+    columns[time_column] = Channel("Timestamp", "time")
     columns[board["marker_channel"]] = Channel("Marker Channel", "trigger")
     note = f"Read as a BrainFlow file of {' or '.join(dict.fromkeys(b['name'] for b in boards))}."
     if len({tuple(b["eeg_channels"]) for b in boards}) > 1:
         note += f" These differ in their EEG columns; all {len(board['eeg_channels'])} were taken as EEG."
-    return columns, measured, note
+    return columns, sfreq, note
 
 
 def _first_number(shape: Shape, column: int) -> float | None:
     """A bad cell is passed over here, and reported with its line when the rows are read."""
     for row in shape.sample:
         with suppress(ValueError):
-            if np.isfinite(value := number(row[column], shape.decimal)):
+            value = number(row[column], shape.decimal)
+            if np.isfinite(value):
                 return value
     return None
 
 
 def _boards() -> list[dict[str, Any]]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about pkg_resources
+    with warnings.catch_warnings(action="ignore"):  # about pkg_resources
         from brainflow import BoardIds, BoardShim
 
         found = [BoardShim.get_board_descr(board) for board in BoardIds if board >= BoardIds.SYNTHETIC_BOARD]
@@ -125,16 +125,21 @@ def _boards() -> list[dict[str, Any]]:
 
 def _named(name: str, unit: str) -> Channel:
     name = " ".join(name.split())
-    if (match := re.fullmatch(r"(.+?) ?[(\[](\w{1,10})[)\]]", name)) and UNIT.fullmatch(match[2]):
-        name, unit = match[1], match[2]
-    if match := _CLOCK.fullmatch(name):
-        return Channel(name, "time", match[1] or ("s" if ":" in name else unit))
+    with_unit = re.fullmatch(r"(.+?) ?[(\[](\w{1,10})[)\]]", name)
+    if with_unit and UNIT.fullmatch(with_unit[2]):
+        name, unit = with_unit.groups()
+    if time := _TIME.fullmatch(name):
+        if ":" in name:  # OpenViBE's Time:256Hz
+            unit = "s"
+        return Channel(name, "time", time[1] or unit)
     if _MARKERS.fullmatch(name):
         return Channel(name, "trigger")
-    return Channel(name, "", unit or ("µV" if _IN_MICROVOLTS.fullmatch(name) else ""))
+    if not unit and _IN_MICROVOLTS.fullmatch(name):
+        unit = "µV"
+    return Channel(name, "", unit)
 
 
-def _by_values(column: Channel, cells: list[str], decimal: str, first: bool) -> Channel:
+def _by_values(column: Channel, cells: list[str], decimal: str, is_first: bool) -> Channel:
     """No EEG looks like Unix time, and none in the first column rises at every sample."""
     try:
         values = np.array([number(cell, decimal) for cell in cells])
@@ -145,7 +150,7 @@ def _by_values(column: Channel, cells: list[str], decimal: str, first: bool) -> 
     steps = np.diff(values)
     if unix_unit(values[0]) and 0 <= values[-1] - values[0] < 1e-5 * values[0]:
         return Channel(column.name or "Timestamp", "time", column.unit)
-    if first and (steps > 0).all() and steps.max() <= 2.01 * steps.min():
+    if is_first and (steps > 0).all() and steps.max() <= 2.01 * steps.min():
         if not column.name:
             return Channel("index", "misc") if (steps == 1).all() else Channel("time", "time")
         if len(values) > 100 and np.abs(USUAL_RATES * steps.mean() - 1).min() < 0.005:
@@ -156,10 +161,12 @@ def _by_values(column: Channel, cells: list[str], decimal: str, first: bool) -> 
 def _names_in_title(shape: Shape) -> list[str] | None:
     """Emotiv's TestBench writes `labels:COUNTER INTERPOLATED AF3 ...` in its title, and no header."""
     for match in _LISTED_NAMES.finditer(shape.title):
-        for listed in (re.split("[,;\t]", match[1])[0].split(), re.split("[,;\t]", match[1])):
-            names = [name for cell in listed if (name := cell.strip(" \"'[]"))]
+        cells = re.split("[,;\t]", match[1])
+        for listed in (cells[0].split(), cells):  # with spaces between the names, or with delimiters
+            names = [cell.strip(" \"'[]") for cell in listed]
+            names = [name for name in names if name]
             if shape.numeric[-1] < len(names) <= len(shape.names) and not any(map(is_number, names)):
-                return names + [""] * (len(shape.names) - len(names))
+                return padded(names, len(shape.names))
     return None
 
 
@@ -167,7 +174,7 @@ def _openbci_names(shape: Shape) -> list[str] | None:
     """Up to version 4 the GUI wrote no header: index, EEG, accelerometer or aux, then one or two times."""
     if "openbci" not in shape.title.lower():
         return None
-    names = ["Sample Index"] + [""] * (len(shape.names) - 1)
+    names = padded(["Sample Index"], len(shape.names))
     signals = [i for i in shape.numeric[1:] if not unix_unit(_first_number(shape, i) or 0)]
     stated = re.search(r"number of channels\W*(\d+)", shape.title, re.I)
     count = int(stated[1]) if stated else max((n for n in (4, 8, 16) if n <= len(signals)), default=0)

@@ -1,8 +1,14 @@
-"""Goes through a table's rows in flat memory: once to check and survey them, then for the samples."""
+"""Goes through a table's rows in flat memory: once to check and survey them, then for the samples.
+
+pandas.read_csv would not name the line of a bad cell, would fill a short row in silence, and would choose
+for itself what 4,200 means.
+"""
 
 import json
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +16,7 @@ import numpy as np
 from rtclean.errors import UserError
 from rtclean.io.recording import MAX_MARKERS
 from rtclean.io.table.cells import is_missing, is_number, marker_texts, number, numbers, time_of_day
-from rtclean.io.table.shape import Row, Shape, is_comment, lines_of, split
+from rtclean.io.table.shape import Row, Shape, is_comment, lines_of, padded, split
 
 _STAMPS_KEPT = 200_000
 _DAY_S = 86400
@@ -20,53 +26,59 @@ _CELLS_PER_BATCH = 50_000
 class Rows:
     """A table's rows, a batch at a time."""
 
-    def __init__(self, path: Path, shape: Shape, required: int) -> None:
-        """A row may stop early, but not within its first `required` cells."""
-        self._path, self._shape, self._required = path, shape, required
+    def __init__(self, path: Path, shape: Shape, min_cells: int) -> None:
+        """A row may stop early, but not within its first `min_cells` cells."""
+        self._path = path
+        self._shape = shape
+        self._min_cells = min_cells
         self.cut_line: int | None = None  # a last line that was cut short, and so left out
 
-    def batches(self) -> Iterator[tuple[list[int], list[tuple[str, ...]]]]:
+    def batches(self) -> Iterator[tuple[tuple[int, ...], list[tuple[str, ...]]]]:
         """Line numbers, and the cells of each column."""
-        shape, width = self._shape, len(self._shape.names)
-        counts: list[int] = []
-        rows: list[Row] = []
+        numbered_rows = self._numbered_rows()
+        size = math.ceil(_CELLS_PER_BATCH / len(self._shape.names))
+        while batch := list(islice(numbered_rows, size)):
+            lines, rows = zip(*batch, strict=True)
+            yield lines, list(zip(*rows, strict=True))
+
+    def _numbered_rows(self) -> Iterator[tuple[int, Row]]:
+        shape = self._shape
+        width = len(shape.names)
+        has_events = shape.names[-1].lower() == "elements" and width - 1 not in shape.numeric
         events: list[str] = []
-        short, has_events = None, shape.names[-1].lower() == "elements" and width - 1 not in shape.numeric
-        for count, line in lines_of(self._path, shape.encoding):
-            if count < shape.first_line:
+        short_row = None  # an error, unless no other row follows
+        for line_number, line in lines_of(self._path, shape.encoding):
+            if line_number < shape.first_line:
                 continue
             row = split(line, shape.delimiter)
             # A row whose first cell only begins like a comment is still a row.
             if not line[0].isdigit() and is_comment(line) and not self._is_filled(row):
                 continue
-            if short:
-                raise short
-            if len(row) < self._required or "".join(row[width:]).strip():
-                short = UserError(f"Line {count} has {len(row)} cell(s), not {width}: {line[:60]!r}.")
+            if short_row:
+                raise short_row
+            if len(row) < self._min_cells or "".join(row[width:]).strip():
+                error = UserError(f"Line {line_number} has {len(row)} cell(s), not {width}: {line[:60]!r}.")
                 if len(row) > width:
-                    raise short
-                self.cut_line = count
+                    raise error
+                short_row = error
+                self.cut_line = line_number
                 continue
-            row = row if len(row) == width else (row + [""] * width)[:width]
+            if len(row) != width:
+                row = padded(row, width)
             # Mind Monitor gives an event a row of its own, with no values. It belongs to the next sample.
             if has_events and row[-1] and not any(row[i] for i in shape.numeric):
                 events += marker_texts(row[-1])
                 continue
             if events:
-                row[-1], events = json.dumps([*events, *marker_texts(row[-1])]), []
-            counts.append(count)
-            rows.append(row)
-            if len(rows) * width >= _CELLS_PER_BATCH:
-                yield counts, list(zip(*rows, strict=True))
-                counts, rows = [], []
-        if rows:
-            yield counts, list(zip(*rows, strict=True))
+                row[-1] = json.dumps([*events, *marker_texts(row[-1])])
+                events = []
+            yield line_number, row
 
     def _is_filled(self, row: Row) -> bool:
-        others = [i for i in self._shape.numeric if 0 < i < self._required]
+        others = [i for i in self._shape.numeric if 0 < i < self._min_cells]
         return bool(others) and all(i < len(row) and is_number(row[i]) for i in others)
 
-    def values(self, lines: list[int], cells: Sequence[str], column: int) -> np.ndarray:
+    def values(self, lines: Sequence[int], cells: Sequence[str], column: int) -> np.ndarray:
         decimal = self._shape.decimal
         try:
             return numbers(cells, decimal)
@@ -88,7 +100,8 @@ class Rows:
                 yield self.values(lines, cells[column], column)
             else:
                 times = np.array([time_of_day(cell) for cell in cells[column]])
-                times += _DAY_S * np.cumsum(np.nan_to_num(np.diff(times, prepend=last) / -_DAY_S).round())
+                midnights = np.nan_to_num(-np.diff(times, prepend=last) / _DAY_S).round()
+                times += _DAY_S * np.cumsum(midnights)
                 last = times[-1]
                 yield times
 
@@ -98,8 +111,8 @@ class Rows:
 
 
 @dataclass
-class Watched:
-    """A column that may hold markers, which only its last row can settle."""
+class MarkerColumn:
+    """A column that may hold markers, which is certain only once every row has been seen."""
 
     changes: list[tuple[int, str]] = field(default_factory=list)  # (sample, cell)
     has_text: bool = False
@@ -120,32 +133,32 @@ class Watched:
 
 @dataclass
 class Survey:
-    n_samples: int
-    stamps: np.ndarray  # the first values of the clock column, in its own unit
-    last_stamp: float
-    watched: dict[int, Watched]
-    missing: dict[int, int]  # how many cells of each numeric column hold no number
+    marker_columns: dict[int, MarkerColumn]
+    n_missing: dict[int, int]  # how many cells of each numeric column hold no number
+    n_samples: int = 0
+    stamps: np.ndarray = field(default_factory=lambda: np.empty(0))  # the time column's first values
+    last_stamp: float = np.nan
 
 
-def survey(rows: Rows, numeric: list[int], watch: list[int], clock: int | None) -> Survey:
-    """Check every number, so that a bad cell is reported before any work starts."""
-    found = Survey(0, np.empty(0), np.nan, {i: Watched() for i in watch}, dict.fromkeys(numeric, 0))
+def survey(rows: Rows, numeric: list[int], others: list[int], time_column: int | None) -> Survey:
+    """Check every number, so that a bad cell is reported before any work starts. `others` may be markers."""
+    found = Survey({i: MarkerColumn() for i in others}, dict.fromkeys(numeric, 0))
     for lines, cells in rows.batches():
-        stamps = None
+        values = {i: rows.values(lines, cells[i], i) for i in numeric}
         for i in numeric:
-            values = rows.values(lines, cells[i], i)
-            found.missing[i] += int(np.isnan(values).sum())
-            if i == clock:
-                stamps = values
-        if len(found.stamps) < _STAMPS_KEPT and clock is not None:
-            kept = np.array([time_of_day(cell) for cell in cells[clock]]) if stamps is None else stamps
-            found.stamps = np.concatenate((found.stamps, kept))
-        last = cells[clock][-1].strip() if stamps is None and clock is not None else ""
-        if last.isalpha() and not is_missing(last):  # a row of totals
-            raise UserError(f"Line {lines[-1]}: {last[:40]!r} is not a time.")
-        if stamps is not None:
-            found.last_stamp = float(stamps[-1])
-        for i, watched in found.watched.items():
-            watched.add(found.n_samples, cells[i])
+            found.n_missing[i] += int(np.isnan(values[i]).sum())
+        needs_stamps = len(found.stamps) < _STAMPS_KEPT
+        if time_column in values:
+            found.last_stamp = float(values[time_column][-1])
+            if needs_stamps:
+                found.stamps = np.r_[found.stamps, values[time_column]]
+        elif time_column is not None:
+            last = cells[time_column][-1].strip()
+            if last.isalpha() and not is_missing(last):  # a row of totals
+                raise UserError(f"Line {lines[-1]}: {last[:40]!r} is not a time.")
+            if needs_stamps:
+                found.stamps = np.r_[found.stamps, [time_of_day(cell) for cell in cells[time_column]]]
+        for i, column in found.marker_columns.items():
+            column.add(found.n_samples, cells[i])
         found.n_samples += len(lines)
     return found

@@ -26,9 +26,10 @@ UNIT = re.compile(r"[uµμmn]?V|(?:micro|milli)?volts?|[uµμmn]?s|sec|seconds",
 _NO_DELIMITER = "\n"
 # The comma comes late because it may be the decimal mark.
 _DELIMITERS = ("\t", ";", "|", ",", " ", _NO_DELIMITER)
-_HEAD_LINES, _HEAD_CHARACTERS = 300, 300_000
-_OPENS = re.compile(r'(?:^|[,;\t|]) ?"')
-_LINES_IN_CELL = 20
+_HEAD_LINES = 300
+_HEAD_CHARACTERS = 300_000
+_OPENING_QUOTE = re.compile(r'(?:^|[,;\t|]) ?"')
+_MAX_LINES_IN_CELL = 20
 
 Row = list[str]
 
@@ -48,22 +49,25 @@ class Shape:
 
 def lines_of(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
     """Each line that holds anything, with its number. A line break between quotes becomes a space."""
-    opened, began = "", 0
+    unclosed = ""  # the lines so far of a row whose quotation mark is still open
+    opened_at = 0
     with open_text(path, encoding) as file:
-        for count, line in enumerate(iter(lambda: file.readline(MAX_LINE_LENGTH + 2), ""), 1):
-            line = opened + line.rstrip("\n")
+        for number, line in enumerate(iter(lambda: file.readline(MAX_LINE_LENGTH + 2), ""), 1):
+            line = unclosed + line.rstrip("\n")
             if len(line) > MAX_LINE_LENGTH:
-                raise UserError(f"Line {count} is longer than {MAX_LINE_LENGTH:,} characters.")
-            if line.count('"') % 2 and (opened or (_OPENS.search(line) and not is_comment(line))):
-                opened, began = line + " ", began if opened else count
-                if count - began > _LINES_IN_CELL:
+                raise UserError(f"Line {number} is longer than {MAX_LINE_LENGTH:,} characters.")
+            if line.count('"') % 2 and (unclosed or (_OPENING_QUOTE.search(line) and not is_comment(line))):
+                if not unclosed:
+                    opened_at = number
+                unclosed = line + " "
+                if number - opened_at > _MAX_LINES_IN_CELL:
                     break
                 continue
-            opened = ""
-            if line.strip(' \t,;|"\xa0\0\x1a'):
-                yield count, line.rstrip("\0\x1a")
-    if opened:
-        raise UserError(f"Line {began} opens a quotation mark that is not closed.")
+            unclosed = ""
+            if line.strip(' \t,;|"\xa0\0\x1a'):  # DOS ends a file with \x1a
+                yield number, line.rstrip("\0\x1a")
+    if unclosed:
+        raise UserError(f"Line {opened_at} opens a quotation mark that is not closed.")
 
 
 def split(line: str, delimiter: str) -> Row:
@@ -78,72 +82,99 @@ def split(line: str, delimiter: str) -> Row:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(' "').startswith(_COMMENT) and not line.lstrip(' "').lower().startswith(
-        SPREADSHEET_ERRORS
-    )
+    text = line.lstrip(' "').lower()
+    return text.startswith(_COMMENT) and not text.startswith(SPREADSHEET_ERRORS)
 
 
 def find_shape(path: Path) -> Shape:
     encoding = encoding_of(path)
     head = _head(path, encoding)
-    body = [line for _, line in head if not is_comment(line)]
-    # The end of the head is past any title. Its very last line may be cut short.
-    tail = body[-40:]
-    delimiter = next((d for d in _DELIMITERS if _fits(tail, d)), None)
-    if delimiter is None:
-        raise UserError("Found no table of numbers. It needs one row for each sample.")
-    typical = [row for line in tail if _mostly_numbers(row := split(line, delimiter))]
-    width = Counter(map(len, typical)).most_common(1)[0][0]
-    if width > MAX_CHANNELS + 2:  # besides time and markers
-        raise UserError(
-            f"Found {width} columns; rtclean takes up to {MAX_CHANNELS} channels. A row must be one sample."
-        )
-    numeric = _numeric([_padded(row, width) for row in typical])
-    rows = [_cells(line, delimiter) for _, line in head]
-
-    def share(row: Row, test: bool) -> float:
-        cells = [row[i] for i in numeric if i < len(row) and not is_missing(row[i])]
-        return sum(meant_as_number(cell) == test for cell in cells) / len(numeric)
-
-    starts = (i for i, row in enumerate(rows) if share(row, True) > 0.5 and not is_comment(head[i][1]))
-    first = next(starts, len(rows))
-    headers = [i for i in range(first) if _is_header(rows[i], head[i][1], share(rows[i], False), width)]
-    units: Row = []
-    if headers:
-        first = headers[-1] + 1
-        if len(headers) > 1 and _is_units(rows[headers[-1]]):
-            units = [cell.strip("()[]-") for cell in rows[headers.pop()]]
-        elif first < len(rows) and _is_units(rows[first]):
-            units, first = [cell.strip("()[]-") for cell in rows[first]], first + 1
-    elif _is_numbered_header(rows[first : first + 20]):
-        headers, first = [first], first + 1
-    elif _is_zero_header(rows[first : first + 3], numeric, width):
-        first += 1
-    sample = [rows[i] for i in range(first, len(rows)) if not is_comment(head[i][1])]
+    lines = list(head.values())
+    delimiter, width, numeric = _find_columns(lines)
+    rows = [_cells(line, delimiter) for line in lines]
+    header, units, first = _find_header(lines, rows, numeric, width)
+    sample = [rows[i] for i in range(first, len(rows)) if not is_comment(lines[i])]
     if not sample:
         raise UserError("Found no rows of samples.")
-    names = [unprotect(name) for name in rows[headers[-1]]] if headers else []
-    above = head[: headers[-1] if headers else first]
+    if header is None:
+        names = []
+        title = lines[:first]
+    else:
+        names = [unprotect(name) for name in rows[header]]
+        title = lines[:header]
     if len(names) == width - 1 and [row[0] for row in sample[:3]] == ["1", "2", "3"]:
         names.insert(0, "")  # R leaves its column of row numbers unnamed
-    _check_header(names, above, sample, numeric, delimiter)
+    _check_header(names, title, sample, numeric, delimiter)
     width = max(width, len(names))
-    sample = [_padded(row, width) for row in sample]
+    sample = [padded(row, width) for row in sample]
     numeric = _numeric(sample)
-    decimal = _decimal([row[i] for row in sample for i in numeric], delimiter)
-    title = "\n".join(line for _, line in above)
-    names, units = _padded(names, width), _padded(units, width)
-    return Shape(encoding, delimiter, decimal, title, names, units, head[first][0], sample, numeric)
+    return Shape(
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=_decimal([row[i] for row in sample for i in numeric], delimiter),
+        title="\n".join(title),
+        names=padded(names, width),
+        units=padded([cell.strip("()[]-") for cell in units], width),
+        first_line=list(head)[first],
+        sample=sample,
+        numeric=numeric,
+    )
 
 
-def _head(path: Path, encoding: str) -> list[tuple[int, str]]:
-    head, size = [], 0
-    for count, line in lines_of(path, encoding):
-        head.append((count, line))
+def _head(path: Path, encoding: str) -> dict[int, str]:
+    """The first lines, by their numbers."""
+    head = {}
+    size = 0
+    for number, line in lines_of(path, encoding):
+        head[number] = line
         size += len(line)
         if len(head) == _HEAD_LINES or (size > _HEAD_CHARACTERS and len(head) > 10):
             break
     return head
+
+
+def _find_columns(lines: list[str]) -> tuple[str, int, list[int]]:
+    """The delimiter, the width and the numeric columns, going by the last lines, which follow any title."""
+    tail = [line for line in lines if not is_comment(line)][-40:]
+    delimiter = next((candidate for candidate in _DELIMITERS if _fits(tail, candidate)), None)
+    if delimiter is None:
+        raise UserError("Found no table of numbers. It needs one row for each sample.")
+    rows = [split(line, delimiter) for line in tail]
+    rows = [row for row in rows if _mostly_numbers(row)]
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    if width > MAX_CHANNELS + 2:  # besides time and markers
+        raise UserError(
+            f"Found {width} columns; rtclean takes up to {MAX_CHANNELS} channels. A row must be one sample."
+        )
+    return delimiter, width, _numeric([padded(row, width) for row in rows])
+
+
+def _find_header(
+    lines: list[str], rows: list[Row], numeric: list[int], width: int
+) -> tuple[int | None, Row, int]:
+    """The index of the row of names if there is one, the row of units, and the index of the first sample."""
+    first = 0
+    headers = []
+    for line, row in zip(lines, rows, strict=True):
+        cells = [row[i] for i in numeric if i < len(row) and not is_missing(row[i])]
+        n_numbers = sum(map(meant_as_number, cells))
+        if n_numbers > len(numeric) / 2 and not is_comment(line):
+            break
+        if _is_header(row, line, (len(cells) - n_numbers) / len(numeric), width):
+            headers.append(first)
+        first += 1
+    if headers:
+        last = headers[-1]
+        if len(headers) > 1 and _is_units(rows[last]):
+            return headers[-2], rows[last], last + 1
+        if last + 1 < len(rows) and _is_units(rows[last + 1]):
+            return last, rows[last + 1], last + 2
+        return last, [], last + 1
+    if _is_numbered_header(rows[first : first + 20]):
+        return first, [], first + 1
+    if _is_zero_header(rows[first : first + 3], numeric, width):
+        return None, [], first + 1
+    return None, [], first
 
 
 def _cells(line: str, delimiter: str) -> Row:
@@ -152,7 +183,7 @@ def _cells(line: str, delimiter: str) -> Row:
     return [cell.strip() for cell in split(line, delimiter)]
 
 
-def _padded(row: Row, width: int) -> Row:
+def padded(row: Row, width: int) -> Row:
     return row[:width] + [""] * (width - len(row))
 
 
@@ -170,23 +201,26 @@ def _fits(lines: list[str], delimiter: str) -> bool:
 
 
 def _numeric(rows: list[Row]) -> list[int]:
-    columns = ([cell for cell in column if not is_missing(cell)] for column in zip(*rows, strict=True))
-    found = [
-        i for i, cells in enumerate(columns) if cells and 2 * sum(map(meant_as_number, cells)) >= len(cells)
-    ]
+    """The columns in which at least half of the filled cells are numbers."""
+    found = []
+    for i, column in enumerate(zip(*rows, strict=True)):
+        cells = [cell for cell in column if not is_missing(cell)]
+        if cells and sum(map(meant_as_number, cells)) >= len(cells) / 2:
+            found.append(i)
     if not found:
         raise UserError("Found no column of numbers.")
     return found
 
 
 def _is_header(row: Row, line: str, text_share: float, width: int) -> bool:
+    """`text_share` is the share of the numeric columns in which this row has text."""
     if re.search(r"\blabels ?:", line):  # a title that lists the names
         return False
     if is_comment(line):
         return text_share >= 0.5 and len(row) == width and not re.search("[=:]", line)
     # A title that a spreadsheet padded to the full width has one cell, and "rate,256" ends in a number.
     filled = [cell for cell in row if cell]
-    if width > 1 and not is_number(filled[-1] if filled else "0"):
+    if width > 1 and filled and not is_number(filled[-1]):
         return text_share >= 0.5 and (len(filled) > 1 or not row[0])
     return text_share > 0.5 or (len(filled) > 2 and _counts_up(filled[1:]))
 
@@ -207,8 +241,8 @@ def _is_numbered_header(rows: list[Row]) -> bool:
     if len(rows) < 2:
         return False
     names = rows[0][1:] if not rows[0][0] or not is_number(rows[0][0]) else rows[0]
-    whole = all(cell.lstrip("-").isdigit() for row in rows[1:] for cell in row)
-    return len(names) > 1 and _counts_up(names) and (len(names) > 3 or not whole)
+    all_integers = all(cell.lstrip("-").isdigit() for row in rows[1:] for cell in row)
+    return len(names) > 1 and _counts_up(names) and (len(names) > 3 or not all_integers)
 
 
 def _is_zero_header(rows: list[Row], numeric: list[int], width: int) -> bool:
@@ -220,13 +254,13 @@ def _is_zero_header(rows: list[Row], numeric: list[int], width: int) -> bool:
 
 
 def _check_header(
-    names: Row, above: list[tuple[int, str]], sample: list[Row], numeric: list[int], delimiter: str
+    names: Row, title: list[str], sample: list[Row], numeric: list[int], delimiter: str
 ) -> None:
     """Refuse a header that is narrower than the rows, as it is when a comma has two jobs."""
-    if not names and above and not is_comment(above[-1][1]):
-        names = _cells(above[-1][1], delimiter)
-        whole = all(cell.lstrip("-").isdigit() for row in sample for cell in row if cell)
-        if not (delimiter == "," and whole and len(sample[0]) == 2 * len(names)):
+    if not names and title and not is_comment(title[-1]):
+        names = _cells(title[-1], delimiter)
+        all_integers = all(cell.lstrip("-").isdigit() for row in sample for cell in row if cell)
+        if not (delimiter == "," and all_integers and len(sample[0]) == 2 * len(names)):
             return
     if names and len(names) <= numeric[-1]:
         hint = " If commas are also decimal marks, save it with semicolons." if delimiter == "," else ""
@@ -237,9 +271,12 @@ def _check_header(
 
 def _decimal(cells: Row, delimiter: str) -> str:
     """The mark that clear cases use. Cells such as 1,234 decide only in a file with semicolons or tabs."""
-    marked = [(cell, max(".,", key=cell.rfind)) for cell in cells if re.search("[.,]", cell)]
-    marked = [(cell, mark) for cell, mark in marked if cell.count(mark) == 1 and is_number(cell)]
-    votes = Counter(mark for cell, mark in marked if not might_be_thousands(cell))
-    if not votes and delimiter != ",":
-        votes = Counter(mark for _, mark in marked)
+    clear: Counter[str] = Counter()
+    unclear: Counter[str] = Counter()
+    for cell in cells:
+        mark = max(".,", key=cell.rfind)  # whichever comes last
+        if cell.count(mark) == 1 and is_number(cell):
+            votes = unclear if might_be_thousands(cell) else clear
+            votes[mark] += 1
+    votes = clear if clear or delimiter == "," else unclear
     return "," if votes[","] > votes["."] else "."
