@@ -89,7 +89,7 @@ def _stated_rate(header: str) -> float | None:
 
 def _states(header: str, state_bytes: int, max_states: int) -> dict[str, tuple[int, int]]:
     """Each state's first bit and number of bits, by its name."""
-    states = {}
+    states: dict[str, tuple[int, int]] = {}
     for name, bits, byte, bit in _STATE.findall(header.partition("[ Parameter Definition")[0]):
         first = 8 * int(byte) + int(bit)
         fits = 0 < int(bits) <= 32 and first + int(bits) <= 8 * state_bytes

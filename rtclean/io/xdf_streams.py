@@ -1,7 +1,7 @@
 """The streams of an XDF file: their headers, and their samples, which pyxdf decodes onto disk.
 
-pyxdf believes every length that it reads, so a damaged file can make it allocate gigabytes, and a cut one
-can give it a last sample of stale bytes. It therefore gets a copy of one stream's plausible chunks.
+pyxdf believes every byte that it reads. A damaged file can make it allocate gigabytes or take garbage for
+samples, and a cut one can give a last sample of stale bytes. So it gets a copy of one stream's intact chunks.
 """
 
 from __future__ import annotations
@@ -61,6 +61,7 @@ class Stream:
         if not (self.sfreq == 0 or 1e-9 < self.sfreq < 1e12):
             raise ValueError("impossible rate")
         self.dtype = np.dtype(_DTYPES[self.format])
+        self.value_bytes = self.n_channels * self.dtype.itemsize  # of one sample of numbers
         self.is_text = self.format == "string"
         self.description = {node.tag: node.text or "" for node in info.findall("desc/rtclean/*")}
         self.kind = self.description.get("kind", "")  # of rtclean's own streams: raw, clean, decisions...
@@ -176,7 +177,7 @@ class XdfFile:
         if stream.is_text:
             plausible = count * (1 + 2 * stream.n_channels) <= size <= _MAX_TEXT_BYTES and end <= self._size
         else:
-            stamped = 1 + _STAMP_BYTES + stream.n_channels * stream.dtype.itemsize
+            stamped = 1 + _STAMP_BYTES + stream.value_bytes
             plausible = count * (stamped - _STAMP_BYTES) <= size <= count * stamped
             if end > self._size:  # keep the samples that are surely whole
                 size = self._size - start
@@ -198,20 +199,17 @@ class XdfFile:
         def on_chunk(values: Any, stamps: np.ndarray, header: Any, _: int) -> tuple[Any, Any, Any]:
             nonlocal n_kept
             index = bisect_left(ends, copy.tell())
-            start, size, _ = stream.chunks[3 * index : 3 * index + 3]
-            is_cut = start + size == self._size and self.damaged
-            if copy.tell() != ends[index] and not is_cut:
-                raise ValueError("the samples do not fill their chunk")  # pyxdf goes to the next boundary
+            if copy.tell() != ends[index]:
+                raise ValueError("the samples do not fill their chunk")  # pyxdf goes on at the next boundary
             records = np.empty(len(stamps), record)
             records["values"] = values
             records["stamp"] = stamps
-            records["position"] = start
+            records["position"] = stream.chunks[3 * index]
             try:
                 keep(records)
             except OSError as error:  # pyxdf would take a full disk for a damaged file
                 failures.append(error)
             n_kept += len(records)
-            copy.seek(ends[index])
             return nothing, nothing, header
 
         with tempfile.TemporaryDirectory() as folder, Path(folder, "copy.xdf").open("w+b") as copy:
@@ -236,11 +234,28 @@ class XdfFile:
             for start, size, count in np.reshape(stream.chunks, (-1, 3)):
                 file.seek(start)
                 content = file.read(size)
-                if xdf.BOUNDARY_BYTES not in content:  # or its length is wrong, and it holds other chunks
+                if stream.is_text:
+                    is_intact = xdf.BOUNDARY_BYTES not in content  # which a wrong length would take in
+                else:
+                    filled = _size_of_samples(content, count, stream.value_bytes)
+                    is_cut = self.damaged and start + size == self._size
+                    is_intact = filled == size or (is_cut and 0 < filled < size)
+                    content = content[:filled]
+                if is_intact:
                     copy.write(xdf.samples_chunk(stream.number, count, content))
                 ends.append(copy.tell())
                 copy.write(xdf.boundary())
         return ends
+
+
+def _size_of_samples(content: bytes, count: int, value_bytes: int) -> int:
+    """0 if they are damaged. Each begins with the size of its stamp, which is 0 or 8."""
+    size = 0
+    for _ in range(count):
+        if size >= len(content) or content[size] not in (0, _STAMP_BYTES):
+            return 0
+        size += 1 + content[size] + value_bytes
+    return size
 
 
 def _no_record(record: logging.LogRecord) -> bool:

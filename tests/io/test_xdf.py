@@ -206,6 +206,16 @@ def test_reading_goes_on_after_damage_and_markers_keep_their_samples(path):
     np.testing.assert_array_equal(data[[sample for sample, _ in recording.markers]], DATA[ROWS])
 
 
+def test_garbage_inside_a_chunk_is_not_taken_for_samples(path):
+    content = bytearray(xdf(EEG))
+    start = content.index(DATA[1010].astype("<f4").tobytes() + struct.pack("<Bd", 8, TIMES[1011]))
+    content[start : start + 100] = b"\x7e" * 100
+    path.write_bytes(content)
+    recording = open_recording(path)
+    np.testing.assert_array_equal(recording.read(), np.delete(DATA, np.s_[1000:1050], axis=0))
+    assert "damaged" in recording.notes[0]
+
+
 def test_one_long_chunk_that_is_cut_gives_most_of_its_samples(path):
     path.write_bytes(xdf(EEG, every=100)[:40_000])
     data = open_recording(path).read()
