@@ -35,6 +35,7 @@ _DTYPES = {
 _STREAM_TAGS = (xdf.STREAM_HEADER, xdf.SAMPLES, xdf.CLOCK_OFFSET, xdf.STREAM_FOOTER)
 _STAMP_BYTES = 8
 _MAX_TEXT_BYTES = 2**24  # of a header, or of a chunk of strings
+_MIN_CUT_SAMPLES = 1000  # a chunk that is cut short is used only if it has this many to save
 _MAX_STREAMS = 1000
 _MAX_CHANNELS = 2**20
 
@@ -182,6 +183,7 @@ class XdfFile:
             if end > self._size:  # keep the samples that are surely whole
                 size = self._size - start
                 count = size // stamped
+                plausible = plausible and count >= _MIN_CUT_SAMPLES
         if not plausible:
             raise ValueError("the count does not fit the length")
         if count > 0:

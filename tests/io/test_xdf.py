@@ -224,13 +224,13 @@ def test_one_long_chunk_that_is_cut_gives_most_of_its_samples(path):
 
 
 @pytest.mark.parametrize("unstamped", [set(), set(range(1, 3000, 3))], ids=["stamped", "some unstamped"])
-def test_a_file_cut_at_any_byte_of_a_sample_gives_only_true_samples(path, caplog, unstamped):
-    content = xdf(replace(EEG, times=TIMES[:200], unstamped=unstamped))
-    for size in range(2000, 2020):
+def test_a_long_chunk_cut_at_any_byte_of_a_sample_gives_only_true_samples(path, caplog, unstamped):
+    content = xdf(replace(EEG, unstamped=unstamped), every=100)
+    for size in range(18_000, 18_018):
         path.write_bytes(content[:size])
         recording = open_recording(path)
         np.testing.assert_array_equal(recording.read(), DATA[: recording.n_samples])
-        assert recording.n_samples >= 90 and "cut short" in recording.notes[0]
+        assert recording.n_samples >= 1000 and "cut short" in recording.notes[0]
     assert not caplog.records
 
 
