@@ -9,6 +9,7 @@ from __future__ import annotations
 import logging
 import struct
 import tempfile
+import threading
 import weakref
 from array import array
 from bisect import bisect_left
@@ -38,6 +39,7 @@ _MAX_TEXT_BYTES = 2**24  # of a header, or of a chunk of strings
 _MIN_CUT_SAMPLES = 1000  # a chunk that is cut short is used only if it has this many to save
 _MAX_STREAMS = 1000
 _MAX_CHANNELS = 2**20
+_PYXDF_LOCK = threading.Lock()  # pyxdf reads every length into one global buffer
 
 # Starts a pass through a stream's samples, as records with these fields:
 #   values: (n_channels,) in the stream's own type
@@ -186,7 +188,7 @@ class XdfFile:
                 plausible = plausible and count >= _MIN_CUT_SAMPLES
         if not plausible:
             raise ValueError("the count does not fit the length")
-        if count > 0:
+        if count:
             stream.chunks.extend((start, size, count))
             stream.n_samples += count
 
@@ -214,7 +216,11 @@ class XdfFile:
             n_kept += len(records)
             return nothing, nothing, header
 
-        with tempfile.TemporaryDirectory() as folder, Path(folder, "copy.xdf").open("w+b") as copy:
+        with (
+            _PYXDF_LOCK,
+            tempfile.TemporaryDirectory() as folder,
+            Path(folder, "copy.xdf").open("w+b") as copy,
+        ):
             ends = self._copy(stream, copy)
             copy.seek(0)
             log = logging.getLogger("pyxdf.pyxdf")
