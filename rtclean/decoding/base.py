@@ -1,22 +1,20 @@
-"""What every decoder promises, and the steps that they all take with a window."""
+"""What every decoder promises, and the steps that they share."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import fft, signal
 
 from rtclean.channels.names import find_channel, listing
-from rtclean.chunk import StampedMarker
 from rtclean.decoding.settings import THRESHOLD
 
 Arrays = dict[str, np.ndarray]
-Split = tuple[np.ndarray, np.ndarray]  # masks of the windows to fit on, and of those to test on
-Removed = Callable[[np.ndarray], np.ndarray]  # a window's stamps -> the share that a cleaner took out
+Split = tuple[np.ndarray, np.ndarray]  # masks of the windows to train on, and of those to test on
 
 UNSURE = "none"
-MOST_MISSING = 0.25  # the share of a window that may be missing for it still to be decided
+MAX_MISSING = 0.25  # the share of a window that a channel may lack and still be used
 TINY = 1e-12
 HUGE = 1e12  # µV; anything larger would overflow the statistics
 
@@ -34,41 +32,34 @@ class Decoder(Protocol):
         The window has every column that the decoder was built for, with NaN where a sample is missing.
         `removed`, of the same shape, is the share that a cleaner took out.
         """
-        ...
 
     def trouble(self, window: np.ndarray, removed: np.ndarray | None = None) -> str:
         """Which channels are dead in the same window, and what comes of it. Empty if none is."""
-        ...
 
 
 class Decision(NamedTuple):
-    """What a live decoder has to say. It may have a label, scores, both or neither."""
+    """One output of a live decoder. It may have a label, scores, both or neither."""
 
-    label: str | None
-    scores: np.ndarray | None
-    stamp: float  # to publish it under
-    due: float  # the earliest that it could be made, from which its age counts
+    stamp: float  # the LSL time to publish it under
+    due: float  # the earliest time at which it could be made, from which its age counts
+    label: str | None = None
+    scores: np.ndarray | None = None
     trouble: str | None = None  # see `Decoder.trouble`; None where a gap hides the answer
-    notice: str = ""
+    notice: str = ""  # a warning for the user
 
 
-class Reader(Protocol):
-    """Turns a stream into decisions, however it is chunked. It knows no clock and no socket."""
+class Storable:
+    """An estimator whose fit is a few arrays, which a calibration file holds by name."""
 
-    labels: tuple[str, ...]  # all that it can say but `none`
-    scored: tuple[str, ...]  # those that its scores are for
-    rate: float  # of the scores, in Hz; 0 if irregular
+    stored: tuple[str, ...] = ()  # the fitted attributes, without their final underscore
 
-    def skip(self, missed: int) -> None:
-        """This many samples are missing before the next."""
+    def to_arrays(self) -> Arrays:
+        return {name: getattr(self, f"{name}_") for name in self.stored}
 
-    def push(
-        self, data: np.ndarray, timestamps: np.ndarray, markers: Sequence[StampedMarker] = ()
-    ) -> Iterator[Decision]:
-        """(n, channels) in µV with their (n,) stamps, and any markers, earlier or later."""
-
-    def finish(self) -> Iterator[Decision]:
-        """What is left when the source has ended."""
+    def restore(self, arrays: Arrays) -> Self:
+        for name in self.stored:
+            setattr(self, f"{name}_", arrays[name])
+        return self
 
 
 def label_of(scores: np.ndarray, labels: Sequence[str], threshold: float = THRESHOLD) -> str:
@@ -85,31 +76,41 @@ def interpolate_nans(window: np.ndarray) -> np.ndarray:
     if window.min() > -HUGE and window.max() < HUGE:  # false for NaN too
         return window
     known = np.abs(window) < HUGE
-    x, at = window.copy(), np.arange(len(window))
-    for c in np.flatnonzero(~known.all(axis=0)):
-        good = known[:, c]
-        x[:, c] = np.interp(at, at[good], x[good, c]) if good.mean() >= 1 - MOST_MISSING else 0.0
+    rows = np.arange(len(window))
+    x = window.copy()
+    for column in np.flatnonzero(~known.all(axis=0)):
+        good = known[:, column]
+        x[:, column] = np.interp(rows, rows[good], x[good, column]) if good.mean() >= 1 - MAX_MISSING else 0
     return x
 
 
 def is_live_channel(x: np.ndarray) -> np.ndarray:
-    """(channels,), False where flat. A filter upstream makes a dead channel fade but never reach zero."""
+    """(channels,), False where flat throughout. A filter makes a dead channel fade but never reach zero."""
     spans = np.ptp(x, axis=0)
     return spans > max(1e-9, 1e-4 * np.median(spans))
 
 
-def dying(x: np.ndarray) -> np.ndarray:
-    """(channels,), True where a quarter of the window is flat, beside the rest and beside other channels."""
-    sizes = np.array([part.std(axis=0) for part in np.array_split(np.diff(x, axis=0), 4)])
-    return (sizes < 0.01 * np.minimum(sizes.max(axis=0), np.median(sizes, axis=1)[:, None])).any(axis=0)
+def find_dead(x: np.ndarray, removed: np.ndarray | None = None) -> np.ndarray:
+    """(channels,), True where a fitted decoder cannot use a channel of a window with no NaN in it.
+
+    Such a channel is flat for a quarter of the window or more, or the cleaner found it faulty for as long.
+    The cleaner says so with a `removed` of 1, even where its method fills the channel from the others.
+    """
+    # A quarter is flat if it is small beside both the channel's other quarters and the other channels.
+    sizes = np.array([quarter.std(axis=0) for quarter in np.array_split(np.diff(x, axis=0), 4)])
+    usual = np.minimum(sizes.max(axis=0), np.median(sizes, axis=1)[:, None])
+    dead = ~is_live_channel(x) | (sizes < 0.01 * usual).any(axis=0)
+    if removed is not None:
+        dead |= (removed >= 1).mean(axis=0) > MAX_MISSING
+    return dead
 
 
-def name_dead(channels: Sequence[str], dead: np.ndarray, outcome: str) -> str:
-    """For `Decoder.trouble`."""
-    names = [name for name, gone in zip(channels, dead, strict=True) if gone]
-    return (
-        f"{listing(names)} {'is' if len(names) == 1 else 'are'} flat or missing. {outcome}" if names else ""
-    )
+def describe_dead(channels: Sequence[str], dead: np.ndarray, outcome: str) -> str:
+    """The text of `Decoder.trouble`."""
+    names = [channels[column] for column in np.flatnonzero(dead)]
+    if not names:
+        return ""
+    return f"{listing(names)} {'is' if len(names) == 1 else 'are'} flat or missing. {outcome}"
 
 
 @lru_cache(maxsize=16)
@@ -118,15 +119,21 @@ def taper(size: int) -> np.ndarray:
     return signal.windows.tukey(size, 0.1)[:, None]
 
 
-def spectrum(x: np.ndarray, count: int, weights: np.ndarray | None = None) -> np.ndarray:
-    """(samples, channels) -> the first `count` bins of each, without offset and slope, alike at any rate."""
+def spectrum(x: np.ndarray, n_bins: int, weights: np.ndarray) -> np.ndarray:
+    """(samples, channels) -> the first bins of each, less its offset and slope. `weights` is a `taper`."""
     size = len(x)
-    weights = taper(size) if weights is None else weights
     line = np.stack((np.ones(size), np.linspace(-1, 1, size)), axis=1) * weights
     x = np.subtract(x, x[0], dtype=float)
     x *= weights
     trend = np.linalg.solve(line.T @ line + TINY * np.eye(2), line.T @ x)
-    return (fft.rfft(x, axis=0)[:count] - fft.rfft(line, axis=0)[:count] @ trend) / size
+    return (fft.rfft(x, axis=0)[:n_bins] - fft.rfft(line, axis=0)[:n_bins] @ trend) / size
+
+
+def shrunk(covariances: np.ndarray, share: float | np.ndarray) -> np.ndarray:
+    """(..., n, n), moved by `share` towards a multiple of the identity."""
+    n = covariances.shape[-1]
+    level = np.trace(covariances, axis1=-2, axis2=-1)[..., None, None] / n
+    return (1 - share) * covariances + (share * level + TINY) * np.eye(n)
 
 
 def softmax(x: np.ndarray, axis: int = -1) -> np.ndarray:

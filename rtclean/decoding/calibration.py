@@ -1,22 +1,8 @@
-"""A fitted decoder and its file: versioned JSON that holds names and numbers, and no code.
+"""A fitted decoder, its file, and its use on a source.
 
-`transforms` are applied in this order, where present: `limits` (each channel's largest RMS, for xDAWN),
-`filters` (bands × channels × filters for CSP, channels × filters for xDAWN), the mean `responses` (times ×
-filters), `whitener` (the inverse root of the mean covariance), `centre` and `scale`, `kept` (feature
-numbers) and `axes` (features × axes). Without a spatial step, feature i belongs to channel i mod their count.
-
-`classifier` holds these. Scores are the softmax of its output, or the neighbours' shares for knn.
-    lda, logistic   weights (features × classes), bias
-    qda             means, whiteners (classes × features × features), bias
-    svm             points (support vectors × features), weights (support vectors × classes), bias, gamma
-    knn             points (windows × features), classes (one-hot)
-    mlp             hidden, hidden_bias, weights, bias
-    dense           w0 to w3, b0 to b3
-    cnn, deep-cnn   conv0, conv1 (rows: the step before, this one, the next), hidden, output; each has a _bias
-    rnn, gru, lstm  input, input_bias, state, output, output_bias. Columns for gru: reset, update, candidate.
-                    For lstm: input, forget (1 is added), output, candidate
-
-Version 2 adds `cleaning`, `dead_channels` (see `Imputer`), and for p300 `flash_markers` and `odds_scale`.
+The file is versioned JSON that holds names and numbers, and no code. `transforms` has the fitted arrays of
+the steps in pipeline.py, and `classifier` those of one in classifiers.py or theses/networks.py. Each class
+there names its arrays and gives their shapes. `dead_channels` has the fields of `Imputer`.
 """
 
 from __future__ import annotations
@@ -25,38 +11,88 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rtclean.channels.names import name_key
 from rtclean.decoding.base import (
-    MOST_MISSING,
+    TINY,
     UNSURE,
     Arrays,
     columns_of,
-    dying,
+    describe_dead,
+    find_dead,
     interpolate_nans,
     is_live_channel,
-    name_dead,
+    shrunk,
 )
 from rtclean.decoding.dataset import Dataset
-from rtclean.decoding.dead_channels import Imputer, imputed
-from rtclean.decoding.features import measure
-from rtclean.decoding.pipeline import Pipeline, fit_pipeline
+from rtclean.decoding.features import COVARIANCES, measure
 from rtclean.decoding.settings import PipelineSettings
 from rtclean.decoding.speller import LABELS
 from rtclean.errors import UserError, check_size
 from rtclean.migrations import DECODER_FORMAT, VERSIONS, read_decoder_calibration
 from rtclean.provenance import Provenance
 
+if TYPE_CHECKING:
+    from rtclean.decoding.pipeline import DecoderPipeline
 
-def _lists(arrays: Arrays) -> dict[str, Any]:
-    return {name: a.tolist() for name, a in arrays.items()}
+# Decisions go on without dead channels if those are few and cost little.
+MAX_DEAD_SHARE = 0.25  # of the channels; one is always allowed
+MAX_LOSS_SHARE = 1 / 3  # of the lead over chance
+SMALL_LOSS = 3.0  # points of the score, which may always be lost
 
 
-def _arrays(lists: dict[str, Any]) -> Arrays:
-    return {name: np.array(values, float) for name, values in lists.items()}
+@dataclass(frozen=True)
+class Imputer:
+    """Knows how to predict a dead channel from the others, and what that cost on held-out windows.
+
+    The scores are `Accuracy.score`, in percent.
+    """
+
+    usual: Arrays  # what `usual_measures` gave
+    chance: float
+    intact: float  # the score with every channel
+    without: tuple[float, ...]  # the score without each channel
+
+    def expected(self, dead: np.ndarray) -> float:
+        """The score without these channels, if their losses add up."""
+        losses = np.maximum(0, self.intact - np.array(self.without))
+        return self.intact - float(losses[dead].sum())
+
+    def can_spare(self, dead: np.ndarray) -> bool:
+        few = dead.sum() <= max(1, MAX_DEAD_SHARE * len(dead)) and not dead.all()
+        max_loss = max(SMALL_LOSS, MAX_LOSS_SHARE * (self.intact - self.chance))
+        return bool(few and self.intact - self.expected(dead) <= max_loss)
+
+
+def usual_measures(features: str, measures: np.ndarray) -> Arrays:
+    """How the channels go together: a covariance for each band, or one of the standardised measures."""
+    x = measures.reshape(-1, *measures.shape[2:])
+    if features in COVARIANCES:
+        # Each window counts alike, so that one blink does not decide the covariance.
+        power = np.trace(x, axis1=-2, axis2=-1)[..., None, None] + TINY
+        return {"covariance": (x / power).mean(axis=0) * np.median(power, axis=0)}
+    mean = x.mean(axis=0)
+    spread = x.std(axis=0) + 1e-9
+    z = ((x - mean) / spread).reshape(-1, x.shape[-1])
+    return {"mean": mean, "spread": spread, "covariance": z.T @ z / len(z)}
+
+
+def imputed(usual: Arrays, measures: np.ndarray, dead: np.ndarray) -> np.ndarray:
+    """The measures with those of the `dead` channels replaced by their expectation, given the others."""
+    covariance = usual["covariance"]
+    live = np.flatnonzero(~dead)
+    rows = covariance[..., live, :]
+    predictor = np.zeros_like(covariance)  # x @ predictor keeps the live channels and predicts the dead
+    predictor[..., live, :] = np.where(dead, np.linalg.solve(shrunk(rows[..., live], 1e-3), rows), 0)
+    predictor[..., live, live] = 1
+    if "mean" in usual:
+        return (measures - usual["mean"]) / usual["spread"] @ predictor * usual["spread"] + usual["mean"]
+    # A prediction has less power than the channel had, so what it misses is added back.
+    missed = np.eye(len(dead)) - predictor
+    return predictor.swapaxes(1, 2) @ measures @ predictor + missed.swapaxes(1, 2) @ covariance @ missed
 
 
 @dataclass(frozen=True)
@@ -64,18 +100,24 @@ class Calibration:
     sfreq: float
     channels: tuple[str, ...]
     labels: tuple[str, ...]
-    pipeline: Pipeline
+    pipeline: DecoderPipeline
     flash_markers: tuple[str, ...] = ()
     provenance: Provenance | None = None  # how its signal was cleaned; None for raw
     states_provenance: bool = True  # False if it is not known how
     imputer: Imputer | None = None
     odds_scale: float = 1.0  # see `FlashAccuracy`
 
+    @property
+    def settings(self) -> PipelineSettings:
+        return self.pipeline.settings
+
     @classmethod
     def fit(cls, data: Dataset) -> Calibration:
         """The decoder alone. `fitting.calibrate` also checks and scores it, and adds the rest."""
-        pipeline = fit_pipeline(data.settings, data.measures, data.classes, data.trials)
-        return cls(data.sfreq, data.channels, data.labels, pipeline, data.flash_markers)
+        from rtclean.decoding.pipeline import DecoderPipeline
+
+        pipeline = DecoderPipeline(data.settings).fit(data.measures, data.classes, data.trials)
+        return cls(data.sfreq, data.channels, data.labels, pipeline, flash_markers=data.flash_markers)
 
     def to_json(self) -> str:
         fields = {
@@ -86,68 +128,74 @@ class Calibration:
             "labels": self.labels,
             "flash_markers": self.flash_markers,
             "odds_scale": self.odds_scale,
-            **(
-                {"cleaning": self.provenance and self.provenance.description()}
-                if self.states_provenance
-                else {}
-            ),
-            "settings": self.pipeline.settings.model_dump(),
-            "transforms": _lists(self.pipeline.transforms),
-            "classifier": _lists(self.pipeline.classifier),
-            "dead_channels": self.imputer and vars(self.imputer) | {"usual": _lists(self.imputer.usual)},
+            "cleaning": self.provenance.description() if self.provenance else None,
+            "settings": self.settings.model_dump(),
+            "transforms": self.pipeline.transform_arrays(),
+            "classifier": self.pipeline.classifier_.to_arrays(),
+            "dead_channels": vars(self.imputer) if self.imputer else None,
         }
-        return json.dumps(fields, allow_nan=False)
+        if not self.states_provenance:
+            del fields["cleaning"]
+        return json.dumps(fields, allow_nan=False, default=np.ndarray.tolist)
 
     @classmethod
     def load(cls, path: str | Path) -> Calibration:
         stored = read_decoder_calibration(Path(path))
         try:
-            settings = PipelineSettings.model_validate(stored["settings"])
-            pipeline = Pipeline(settings, _arrays(stored["transforms"]), _arrays(stored["classifier"]))
-            channels, labels = (tuple(map(str, stored[part])) for part in ("channels", "labels"))
-            check_size(stored["sfreq"], len(channels))
-            if len({*labels, UNSURE}) <= len(labels):
-                raise ValueError(f"its labels must differ from each other and from {UNSURE!r}")
-            if settings.kind == "p300" and labels != LABELS:
-                raise ValueError(f"the labels of p300 must be {', '.join(LABELS)}")
-            if not 0 < stored["odds_scale"] <= 1:
-                raise ValueError("odds_scale must be above 0, and at most 1")
-            if imputer := stored["dead_channels"] or None:
-                figures = float(imputer["chance"]), float(imputer["intact"])
-                imputer = Imputer(_arrays(imputer["usual"]), *figures, tuple(map(float, imputer["without"])))
-            calibration = cls(
-                float(stored["sfreq"]),
-                channels,
-                labels,
-                pipeline,
-                tuple(map(str, stored["flash_markers"])),
-                Provenance.stated_in(stored["cleaning"] or {}),
-                stored["cleaning_known"],
-                imputer,
-                float(stored["odds_scale"]),
-            )
-            calibration._try_out()
+            calibration = cls._from_fields(stored)
+            calibration._check()
         except (AttributeError, LookupError, TypeError, ValueError, OverflowError) as error:
             reason = f"{error} is missing" if isinstance(error, KeyError) else str(error).splitlines()[0]
             raise UserError(f"The calibration {path} is damaged ({reason}). Calibrate again.") from None
         return calibration
 
-    def _try_out(self) -> None:
-        """Trial decisions find any array that is missing or misshapen now, and not mid-session."""
-        settings, n = self.pipeline.settings, len(self.channels)
+    @classmethod
+    def _from_fields(cls, stored: dict[str, Any]) -> Calibration:
+        from rtclean.decoding.pipeline import DecoderPipeline
+
+        labels = tuple(map(str, stored["labels"]))
+        pipeline = DecoderPipeline(PipelineSettings.model_validate(stored["settings"]))
+        pipeline.restore(_arrays(stored["transforms"]), _arrays(stored["classifier"]), len(labels))
+        imputer = None
+        if dead := stored["dead_channels"]:
+            without = tuple(map(float, dead["without"]))
+            imputer = Imputer(_arrays(dead["usual"]), float(dead["chance"]), float(dead["intact"]), without)
+        return cls(
+            sfreq=float(stored["sfreq"]),
+            channels=tuple(map(str, stored["channels"])),
+            labels=labels,
+            pipeline=pipeline,
+            flash_markers=tuple(map(str, stored["flash_markers"])),
+            provenance=Provenance.stated_in(stored["cleaning"] or {}),
+            states_provenance=stored["cleaning_known"],
+            imputer=imputer,
+            odds_scale=float(stored["odds_scale"]),
+        )
+
+    def _check(self) -> None:
+        n_channels = len(self.channels)
+        check_size(self.sfreq, n_channels)
+        if len({*self.labels, UNSURE}) <= len(self.labels):
+            raise ValueError(f"its labels must differ from each other and from {UNSURE!r}")
+        if self.settings.kind == "p300" and self.labels != LABELS:
+            raise ValueError(f"the labels of p300 must be {', '.join(LABELS)}")
+        if not 0 < self.odds_scale <= 1:
+            raise ValueError("odds_scale must be above 0, and at most 1")
+        # Deciding a window of noise finds a misshapen array here, and not in the middle of a session.
+        window = np.random.default_rng(0).normal(0, 10, (self.settings.size(self.sfreq), n_channels))
         with np.errstate(all="ignore"):
-            window = np.random.default_rng(0).normal(0, 10, (settings.size(self.sfreq), n))
-            tries = [measure(window, self.sfreq, settings)[None]]
+            tries = [measure(window, self.sfreq, self.settings)[None]]
             if self.imputer:
-                self.imputer.expected(dead := np.arange(n) == 0)
+                dead = np.arange(n_channels) == 0
+                self.imputer.expected(dead)
                 tries.append(imputed(self.imputer.usual, tries[0], dead))
-            for scores in map(self.pipeline.scores, tries):
+            for scores in map(self.pipeline.predict_proba, tries):
                 if scores.shape != (1, len(self.labels)) or not np.isclose(scores.sum(), 1):
                     raise ValueError("its weights do not give one score for each label")
 
 
 class CalibratedDecoder:
-    """Runs a calibration on a source that has its rate and its channels, in any order and among others."""
+    """A `Decoder` for a source that has a calibration's rate and channels, in any order and among others."""
 
     def __init__(self, sfreq: float, ch_names: Sequence[str], calibration: Calibration) -> None:
         present = {name_key(name) for name in ch_names}
@@ -162,45 +210,45 @@ class CalibratedDecoder:
                 f"The calibration was made at {calibration.sfreq:g} Hz and the source runs at {sfreq:g} Hz. "
                 "Set the amplifier to the same rate, or calibrate again."
             )
-        self.labels, self.channels = calibration.labels, calibration.channels
-        self.size = calibration.pipeline.settings.size(calibration.sfreq)
         self.calibration = calibration
+        self.labels = calibration.labels
+        self.channels = calibration.channels
+        self.size = calibration.settings.size(calibration.sfreq)
         self._columns = columns_of(calibration.channels, ch_names)
 
     def scores(self, window: np.ndarray, removed: np.ndarray | None = None) -> np.ndarray:
-        """See `Decoder`. With a dead channel that cannot be spared they would be wrong, so all are 0."""
-        pipeline, imputer = self.calibration.pipeline, self.calibration.imputer
-        x = interpolate_nans(window.take(self._columns, axis=1))
-        dead = self._dead(x, removed)
-        if dead.any() and not (imputer and imputer.can_spare(dead)):
-            return np.zeros(len(self.labels))
-        measures = measure(x, self.calibration.sfreq, pipeline.settings)[None]
-        return pipeline.scores(
-            imputed(imputer.usual, measures, dead) if imputer and dead.any() else measures
-        )[0]
+        """With a dead channel that cannot be spared they would be wrong, so all are 0."""
+        x, dead = self._prepare(window, removed)
+        measures = measure(x, self.calibration.sfreq, self.calibration.settings)[None]
+        if dead.any():
+            imputer = self.calibration.imputer
+            if not imputer or not imputer.can_spare(dead):
+                return np.zeros(len(self.labels))
+            measures = imputed(imputer.usual, measures, dead)
+        return self.calibration.pipeline.predict_proba(measures)[0]
 
     def trouble(self, window: np.ndarray, removed: np.ndarray | None = None) -> str:
-        """See `Decoder`."""
-        dead, imputer = (
-            self._dead(interpolate_nans(window.take(self._columns, axis=1)), removed),
-            self.calibration.imputer,
-        )
+        _, dead = self._prepare(window, removed)
+        if not dead.any():
+            return ""
+        imputer = self.calibration.imputer
         if imputer and imputer.can_spare(dead):
-            figure = "AUC" if self.calibration.pipeline.settings.kind == "p300" else "accuracy"
+            figure = "AUC" if self.calibration.settings.kind == "p300" else "accuracy"
             outcome = (
                 f"Decisions go on from the other channels; expect an {figure} near "
                 f"{imputer.expected(dead):.0f}% in place of {imputer.intact:.0f}%."
             )
         else:
             outcome = "Every decision is none until that is mended, or you calibrate again with --channels."
-        return name_dead(self.channels, dead, outcome)
+        return describe_dead(self.channels, dead, outcome)
 
-    def _dead(self, x: np.ndarray, removed: np.ndarray | None) -> np.ndarray:
-        dead = ~is_live_channel(x)
-        if self.calibration.imputer:  # one without decides as it always has
-            dead |= dying(x)
-            if (
-                removed is not None
-            ):  # a cleaner flags a faulty channel with 1, even one that it fills from others
-                dead |= (removed[:, self._columns] >= 1).mean(axis=0) > MOST_MISSING
-        return dead
+    def _prepare(self, window: np.ndarray, removed: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The calibration's channels of a window, and which of them are dead."""
+        x = interpolate_nans(window.take(self._columns, axis=1))
+        if not self.calibration.imputer:  # it could only stop deciding, so it goes on for as long as it can
+            return x, ~is_live_channel(x)
+        return x, find_dead(x, None if removed is None else removed[:, self._columns])
+
+
+def _arrays(lists: dict[str, Any]) -> Arrays:
+    return {name: np.array(values, float) for name, values in lists.items()}

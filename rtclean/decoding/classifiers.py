@@ -1,135 +1,221 @@
-"""Classifiers that scikit-learn fits and numpy runs.
+"""Classifiers that scikit-learn fits and NumPy runs.
 
 Only documented attributes are copied out, into plain arrays, so a calibration outlives the library's
-version and a live decision does not pay for its input checks.
+version and a live decision does not pay for its input checks. The library's models are imported in `fit`,
+so a live decoder does not wait for them either.
 """
 
 import warnings
+from abc import ABC, abstractmethod
+from typing import Self
 
 import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin
 
-from rtclean.decoding import networks
-from rtclean.decoding.base import TINY, Arrays, softmax
-from rtclean.decoding.settings import PipelineSettings
+from rtclean.decoding.base import TINY, Arrays, Storable, softmax
 
-POLYNOMIALS = {"linear": 1, "poly2": 2, "poly3": 3}  # the degree of (u·v / features + 1)
 # Overlapping windows repeat each other, so Ledoit and Wolf's estimate alone shrinks too little.
-LEAST, TANGENT_LEAST = 0.1, 0.4
+MIN_SHRINKAGE = 0.1
+POLYNOMIAL_DEGREES = {"linear": 1, "poly2": 2, "poly3": 3}
 
 
-def fit_classifier(settings: PipelineSettings, x: np.ndarray, y: np.ndarray, trials: np.ndarray) -> Arrays:
-    """`x` is (windows, steps, features), `y` numbers the classes from 0, `trials` groups the windows."""
-    name = settings.classifier
-    if name in networks.NETWORKS:
-        return networks.fit_network(name, x, y, trials)
-    if name == "knn":
-        return {"points": x[:, 0], "classes": np.eye(y.max() + 1)[y]}
-    if name == "svm":
-        return _fit_svm(x[:, 0], y, settings.kernel)
-    if name == "lda":
-        # A tangent space has a feature for each pair of channels, far more than the trials can support.
-        a = _fit_lda(x[:, 0], y, TANGENT_LEAST if settings.features in ("riemann", "xdawn") else LEAST)
-    else:
-        a = {"qda": _fit_qda, "logistic": _fit_logistic, "mlp": _fit_mlp}[name](x[:, 0], y)
-    if settings.kind == "p300" and name != "mlp":  # targets are rare by design, and will be so in use
-        a["bias"] = a["bias"] + np.log(np.bincount(y) / len(y))
-    return a
+class Classifier(Storable, ClassifierMixin, BaseEstimator, ABC):
+    """`x` is (windows, features). `trials` says which windows belong together, for those that need it."""
+
+    def fit(self, x: np.ndarray, y: np.ndarray, trials: np.ndarray | None = None) -> Self:
+        self.classes_, numbers = np.unique(y, return_inverse=True)
+        self._fit(x, numbers, np.arange(len(x)) if trials is None else trials)
+        return self
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return self.classes_[self.predict_proba(x).argmax(axis=1)]
+
+    @abstractmethod
+    def predict_proba(self, x: np.ndarray) -> np.ndarray:
+        """(windows, classes), each row adding up to 1."""
+
+    @abstractmethod
+    def _fit(self, x: np.ndarray, y: np.ndarray, trials: np.ndarray) -> None:
+        """`y` numbers the classes from 0."""
 
 
-def classify(settings: PipelineSettings, a: Arrays, x: np.ndarray) -> np.ndarray:
-    """(windows, steps, features) -> (windows, classes), each row adding up to 1."""
-    name = settings.classifier
-    if name in networks.NETWORKS:
-        return softmax(networks.NETWORKS[name].forward(a, x)[0])
-    x = x[:, 0]
-    if name in ("lda", "logistic"):
-        return softmax(x @ a["weights"] + a["bias"])
-    if name == "qda":
-        whitened = (x - a["means"][:, None]) @ a["whiteners"]
-        return softmax(a["bias"] - 0.5 * (whitened**2).sum(axis=2).T)
-    if name == "mlp":
-        return softmax(np.tanh(x @ a["hidden"] + a["hidden_bias"]) @ a["weights"] + a["bias"])
-    products = x @ a["points"].T
-    distances = (x**2).sum(axis=1)[:, None] - 2 * products + (a["points"] ** 2).sum(axis=1)
-    if name == "svm":
-        degree = POLYNOMIALS.get(settings.kernel)
-        kernel = (a["gamma"] * products + 1) ** degree if degree else np.exp(-a["gamma"] * distances)
+class LDA(Classifier):
+    """Shrunk LDA. `weights_` is (features, classes). The classes are equally likely, unless `use_priors`."""
+
+    stored = ("weights", "bias")
+
+    def __init__(self, min_shrinkage: float = MIN_SHRINKAGE, use_priors: bool = False) -> None:
+        self.min_shrinkage = min_shrinkage
+        self.use_priors = use_priors
+
+    def _fit(self, x: np.ndarray, y: np.ndarray, trials: np.ndarray) -> None:
+        from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+        shrinkage = _shrinkage(x - class_means(x, y)[y], self.min_shrinkage)
+        if np.bincount(y).min() == 1:  # scikit-learn needs two of a class, and doubling all changes nothing
+            x, y = np.repeat(x, 2, axis=0), np.repeat(y, 2)
+        model = LinearDiscriminantAnalysis("lsqr", shrinkage).fit(x, y)
+        self.weights_, self.bias_ = _for_each_class(model.coef_.T, model.intercept_)
+        if not self.use_priors:
+            self.bias_ -= _log_priors(y)
+
+    def predict_proba(self, x: np.ndarray) -> np.ndarray:
+        return softmax(x @ self.weights_ + self.bias_)
+
+
+class QDA(Classifier):
+    """Shrunk QDA. `whiteners_` is (classes, features, features)."""
+
+    stored = ("means", "whiteners", "bias")
+
+    def __init__(self, use_priors: bool = False) -> None:
+        self.use_priors = use_priors
+
+    def _fit(self, x: np.ndarray, y: np.ndarray, trials: np.ndarray) -> None:
+        self.means_ = class_means(x, y)
+        covariances = [shrunk_covariance(x[y == k] - mean) for k, mean in enumerate(self.means_)]
+        power, axes = np.linalg.eigh(covariances)
+        self.whiteners_ = axes / np.sqrt(power)[:, None]
+        self.bias_ = -0.5 * np.log(power).sum(axis=1)
+        if self.use_priors:
+            self.bias_ += _log_priors(y)
+
+    def predict_proba(self, x: np.ndarray) -> np.ndarray:
+        whitened = (x - self.means_[:, None]) @ self.whiteners_
+        return softmax(self.bias_ - 0.5 * (whitened**2).sum(axis=2).T)
+
+
+class Logistic(Classifier):
+    """Logistic regression. `weights_` is (features, classes)."""
+
+    stored = ("weights", "bias")
+
+    def __init__(self, use_priors: bool = False) -> None:
+        self.use_priors = use_priors
+
+    def _fit(self, x: np.ndarray, y: np.ndarray, trials: np.ndarray) -> None:
+        from sklearn.linear_model import LogisticRegression
+
+        model = LogisticRegression(C=0.1, class_weight="balanced", max_iter=1000).fit(x, y)
+        self.weights_, self.bias_ = _for_each_class(model.coef_.T, model.intercept_)
+        if self.use_priors:
+            self.bias_ += _log_priors(y)
+
+    def predict_proba(self, x: np.ndarray) -> np.ndarray:
+        return softmax(x @ self.weights_ + self.bias_)
+
+
+class SVM(Classifier):
+    """One machine for each class against the rest, with C = 1 and scikit-learn's "scale" gamma.
+
+    `points_` is (support vectors, features), and `weights_` is (support vectors, classes).
+    """
+
+    stored = ("points", "weights", "bias", "gamma")
+
+    def __init__(self, kernel: str = "rbf") -> None:
+        self.kernel = kernel
+
+    def _fit(self, x: np.ndarray, y: np.ndarray, trials: np.ndarray) -> None:
+        from sklearn.svm import SVC
+
+        gamma = 1 / (x.shape[1] * x.var() + TINY)
+        machine = SVC(C=1.0, gamma=gamma, class_weight="balanced")
+        if self.kernel != "rbf":
+            machine.set_params(kernel="poly", degree=POLYNOMIAL_DEGREES[self.kernel], coef0=1)
+        weights = np.zeros((len(x), len(self.classes_)))
+        self.bias_ = np.zeros(len(self.classes_))
+        for k in range(len(self.classes_)):
+            machine.fit(x, y == k)
+            weights[machine.support_, k] = machine.dual_coef_[0]
+            self.bias_[k] = machine.intercept_[0]
+        used = weights.any(axis=1)
+        self.points_ = x[used]
+        self.weights_ = weights[used]
+        self.gamma_ = np.array(gamma)
+
+    def predict_proba(self, x: np.ndarray) -> np.ndarray:
+        if self.kernel == "rbf":
+            kernel = np.exp(-self.gamma_ * _squared_distances(x, self.points_))
+        else:
+            kernel = (self.gamma_ * (x @ self.points_.T) + 1) ** POLYNOMIAL_DEGREES[self.kernel]
         # Margins are not probabilities; this makes a window on the margin score about 0.9.
-        return softmax(kernel @ a["weights"] + a["bias"])
-    return a["classes"][np.argsort(distances, axis=1)[:, : settings.neighbours]].mean(axis=1)
+        return softmax(kernel @ self.weights_ + self.bias_)
 
 
-def lda_axes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """(features, classes - 1): the leading eigenvectors of between- over within-class scatter."""
-    from scipy import linalg
+class KNN(Classifier):
+    """Each class's share of the nearest `points_`. `votes_` is (points, classes), one-hot."""
 
-    means, within = _class_means_and_spread(x, y, LEAST)
-    between = np.cov(means[y].T, bias=True).reshape(within.shape)
-    count = min(y.max(), x.shape[1])
-    return linalg.eigh(between, within, subset_by_index=(len(within) - count, len(within) - 1))[1][:, ::-1]
+    def __init__(self, n_neighbours: int = 10) -> None:
+        self.n_neighbours = n_neighbours
+
+    def _fit(self, x: np.ndarray, y: np.ndarray, trials: np.ndarray) -> None:
+        self.points_ = x
+        self.votes_ = np.eye(len(self.classes_))[y]
+
+    def predict_proba(self, x: np.ndarray) -> np.ndarray:
+        nearest = np.argsort(_squared_distances(x, self.points_), axis=1)[:, : self.n_neighbours]
+        return self.votes_[nearest].mean(axis=1)
+
+    def to_arrays(self) -> Arrays:
+        return {"points": self.points_, "classes": self.votes_}
+
+    def restore(self, arrays: Arrays) -> Self:
+        self.points_ = arrays["points"]
+        self.votes_ = arrays["classes"]
+        return self
 
 
-def _shrunk_covariance(centred: np.ndarray, least: float = LEAST) -> np.ndarray:
-    from sklearn.covariance import ledoit_wolf_shrinkage
+class MLP(Classifier):
+    """One hidden layer of 30 tanh units."""
 
-    share = max(least, ledoit_wolf_shrinkage(centred, assume_centered=True)) if len(centred) > 1 else 1.0
+    stored = ("hidden", "hidden_bias", "weights", "bias")
+
+    def _fit(self, x: np.ndarray, y: np.ndarray, trials: np.ndarray) -> None:
+        from sklearn.exceptions import ConvergenceWarning
+        from sklearn.neural_network import MLPClassifier
+
+        model = MLPClassifier((30,), "tanh", solver="lbfgs", alpha=5.0, max_iter=100, random_state=0)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # stopping early regularises it
+            model.fit(x, y)
+        self.hidden_ = model.coefs_[0]
+        self.hidden_bias_ = model.intercepts_[0]
+        self.weights_, self.bias_ = _for_each_class(model.coefs_[1], model.intercepts_[1])
+
+    def predict_proba(self, x: np.ndarray) -> np.ndarray:
+        return softmax(np.tanh(x @ self.hidden_ + self.hidden_bias_) @ self.weights_ + self.bias_)
+
+
+def class_means(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.stack([x[y == k].mean(axis=0) for k in np.unique(y)])
+
+
+def shrunk_covariance(centred: np.ndarray) -> np.ndarray:
+    share = _shrinkage(centred, MIN_SHRINKAGE)
     covariance = centred.T @ centred / len(centred)
     level = np.trace(covariance) / len(covariance) + 1e-6
     return (1 - share) * covariance + share * level * np.eye(len(covariance))
 
 
-def _class_means_and_spread(x: np.ndarray, y: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
-    means = np.stack([x[y == k].mean(axis=0) for k in range(y.max() + 1)])
-    return means, _shrunk_covariance(x - means[y], least)
+def _shrinkage(centred: np.ndarray, minimum: float) -> float:
+    from sklearn.covariance import ledoit_wolf_shrinkage
+
+    if len(centred) == 1:
+        return 1.0
+    return max(minimum, ledoit_wolf_shrinkage(centred, assume_centered=True))
 
 
-def _fit_lda(x: np.ndarray, y: np.ndarray, least: float) -> Arrays:
-    means, within = _class_means_and_spread(x, y, least)
-    weights = np.linalg.solve(within, means.T)
-    return {"weights": weights, "bias": -0.5 * (means.T * weights).sum(axis=0)}
+def _log_priors(y: np.ndarray) -> np.ndarray:
+    return np.log(np.bincount(y) / len(y))
 
 
-def _fit_qda(x: np.ndarray, y: np.ndarray) -> Arrays:
-    classes = [x[y == k] for k in range(y.max() + 1)]
-    means = np.stack([part.mean(axis=0) for part in classes])
-    power, axes = np.linalg.eigh([_shrunk_covariance(p - m) for p, m in zip(classes, means, strict=True)])
-    return {"means": means, "whiteners": axes / np.sqrt(power)[:, None], "bias": -0.5 * np.log(power).sum(1)}
-
-
-def _fit_logistic(x: np.ndarray, y: np.ndarray) -> Arrays:
-    from sklearn.linear_model import LogisticRegression
-
-    model = LogisticRegression(C=0.1, class_weight="balanced", max_iter=1000).fit(x, y)
-    return _for_each_class(model.coef_.T, model.intercept_)
-
-
-def _for_each_class(weights: np.ndarray, bias: np.ndarray) -> Arrays:
-    """scikit-learn gives two classes a single logistic output."""
+def _for_each_class(weights: np.ndarray, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """scikit-learn gives two classes a single output, the second one's log odds."""
     if len(bias) == 1:
-        weights, bias = np.hstack((0 * weights, weights)), np.append(0, bias)
-    return {"weights": weights, "bias": bias}
+        return np.hstack((np.zeros_like(weights), weights)), np.append(0.0, bias)
+    return weights, bias
 
 
-def _fit_svm(x: np.ndarray, y: np.ndarray, kernel: str) -> Arrays:
-    """One machine for each class against the rest, with C = 1 and scikit-learn's "scale" gamma."""
-    from sklearn.svm import SVC
-
-    gamma = 1 / (x.shape[1] * x.var() + TINY)
-    form = {"kernel": "poly", "degree": POLYNOMIALS[kernel], "coef0": 1} if kernel in POLYNOMIALS else {}
-    weights, bias = np.zeros((len(x), y.max() + 1)), np.zeros(y.max() + 1)
-    for k in range(len(bias)):
-        machine = SVC(C=1.0, gamma=gamma, class_weight="balanced", **form).fit(x, y == k)
-        weights[machine.support_, k], bias[k] = machine.dual_coef_[0], machine.intercept_[0]
-    used = weights.any(axis=1)
-    return {"points": x[used], "weights": weights[used], "bias": bias, "gamma": np.array(gamma)}
-
-
-def _fit_mlp(x: np.ndarray, y: np.ndarray) -> Arrays:
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.neural_network import MLPClassifier
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # stopping early is part of the regularisation
-        net = MLPClassifier((30,), "tanh", solver="lbfgs", alpha=5.0, max_iter=100, random_state=0).fit(x, y)
-    output = _for_each_class(net.coefs_[1], net.intercepts_[1])
-    return {"hidden": net.coefs_[0], "hidden_bias": net.intercepts_[0], **output}
+def _squared_distances(x: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return (x**2).sum(axis=1)[:, None] - 2 * (x @ points.T) + (points**2).sum(axis=1)

@@ -3,11 +3,12 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.decoding.base import UNSURE, columns_of, interpolate_nans, is_live_channel
+from rtclean.decoding.base import UNSURE, columns_of, find_dead, interpolate_nans
 from rtclean.decoding.features import measure
 from rtclean.decoding.settings import LEAD_S, TAIL_S, PipelineSettings
 from rtclean.decoding.speller import LABELS, SYMBOL, Flash, Grid, find_flashes, flash_classes
@@ -23,202 +24,209 @@ from rtclean.decoding.trials import (
     frequency_labels,
 )
 from rtclean.errors import UserError
+from rtclean.signal import Signal
 
 HOP_S = 0.25
-MOST_WINDOWS = 2000  # the hop grows to keep within this, which bounds memory and the time of a decision
-MOST_CLASSES = 40
-LEAST_FLASHES = 10  # of each class
-PIECES = 5  # that a class's only trial is cut into, for want of anything better to hold out
-
-
-class Run(NamedTuple):
-    """One recording."""
-
-    data: np.ndarray  # (samples, channels), µV
-    markers: Markers
+MAX_WINDOWS = 2000  # the hop grows to keep within this, which bounds memory and the time of a decision
+MAX_CLASSES = 40
+MIN_FLASHES = 10  # of each class
+MAX_PIECES = 5  # that a class's only trial is cut into, so that there is something to hold out
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """The arrays have one row for each window."""
+    """The arrays have one row for each window. A run is one of the signals that they came from."""
 
     settings: PipelineSettings
     sfreq: float
     channels: tuple[str, ...]
     labels: tuple[str, ...]
-    measures: np.ndarray
+    measures: np.ndarray  # what `features.measure` gave
     classes: np.ndarray  # indices into labels
     trials: np.ndarray
     runs: np.ndarray
     starts: np.ndarray  # the first sample, in its run
-    flashes: tuple[Flash, ...]  # empty but for p300
+    flashes: tuple[Flash, ...]  # one for each window of p300; otherwise empty
     flash_markers: tuple[str, ...]  # the texts that marked them, unless the speller's did
-    pieced: bool  # whether a single long trial had to stand in for several
+    trials_are_pieces: bool  # whether a single long trial had to stand in for several
     notes: tuple[str, ...]
 
 
-def window_starts(trial: LabelledSpan, size: int, hop: int) -> range:
-    return range(trial.start, trial.stop - size + 1, hop)
+class _Trial(NamedTuple):
+    run: int
+    span: LabelledSpan
+    flash: Flash | None = None
 
 
 def collect(
-    runs: Sequence[Run],
-    sfreq: float,
-    ch_names: Sequence[str],
+    signals: Sequence[Signal],
     settings: PipelineSettings,
     labels: Mapping[str, str] | None = None,
     channels: Sequence[str] = (),
     to_rest: bool = False,
 ) -> Dataset:
-    """`labels` maps the text of each marker to use to its label; by default every text is a class.
+    """The signals have one rate, the same channels and no references.
 
+    `labels` maps the text of each marker to use to its label; by default every text is a class.
     For `to_rest`, see `find_trials`.
     """
-    top = max(settings.freqs) if settings.features == "snr" else settings.band[1]
-    if top >= sfreq / 2:
-        raise UserError(f"{top:g} Hz cannot be seen at a rate of {sfreq:g} Hz; it must be below half of it.")
-    size, markers = settings.size(sfreq), [marker for run in runs for marker in run.markers]
-    for text in set(labels or ()) - {text.strip() for _, text in markers}:
-        raise UserError(f"No marker reads {text!r}. Markers found: {describe_markers(markers)}.")
-    flashes: list[Flash] = []
-    notes: list[str] = []
+    sfreq, ch_names = signals[0].sfreq, signals[0].ch_names
+    highest = max(settings.freqs) if settings.features == "snr" else settings.band[1]
+    if highest >= sfreq / 2:
+        raise UserError(
+            f"{highest:g} Hz cannot be seen at a rate of {sfreq:g} Hz; it must be below half of it."
+        )
+    markers = [marker for signal in signals for marker in signal.markers]
+    chosen = labels or {}
+    labels, notes = _choose_labels(markers, settings, chosen)
     if settings.kind == "p300":
-        labels = flash_classes(markers, labels)
-        found, flashes = _flashes(runs, sfreq, settings, labels)
-        if renamed := [f"{text!r} as {label}" for text, label in labels.items() if text != label]:
-            notes.append(f"Taking {', '.join(renamed)}.")
+        found = _flashes(signals, settings, labels)
     else:
-        found = _trials(runs, sfreq, settings, labels, to_rest)
-        unused = {text for _, text in cues(markers)} - {*default_classes(markers)}
-        if unused and not labels and settings.kind != "ssvep":
-            notes.append(f"{REST!r} only ends a trial. To make it a class, name it in --classes.")
-    counts = Counter(trial.label for _, trial in found)
-    names = tuple(sorted(counts, key=lambda label: (len(label), label) if settings.freqs else label))
-    single = {label for label, count in counts.items() if count == 1}
-    found = [(r, part) for r, t in found for part in (_pieces(t, size) if t.label in single else [t])]
+        found = _trials(signals, settings, labels, to_rest)
+        _check_classes({trial.span.label for trial in found}, set(chosen.values()), markers, settings)
+    counts = Counter(trial.span.label for trial in found)
+    names = sorted(counts)
+    if settings.freqs:
+        names.sort(key=len)  # 9 comes before 13
 
-    wanted = channels or (visual_channels(ch_names) if settings.kind == "ssvep" else ch_names)
-    columns = columns_of(wanted, ch_names) if list(wanted) != list(ch_names) else list(range(len(wanted)))
-    sound = np.all([_sound(run.data, columns) for run in runs], axis=0)
-    dead = [c for c, good in zip(columns, sound, strict=True) if not good]
-    columns = [c for c in columns if c not in dead]
-    if not columns:
+    size = settings.size(sfreq)
+    trials = []
+    for trial in found:
+        trials += _pieces(trial, size) if counts[trial.span.label] == 1 else [trial]
+    room = sum(trial.span.stop - trial.span.start - size for trial in trials)
+    hop = max(round(HOP_S * sfreq), room // MAX_WINDOWS)
+    windows = [
+        (names.index(trial.span.label), number, trial.run, start)
+        for number, trial in enumerate(trials)
+        for start in trial.span.window_starts(size, hop)
+    ]
+    classes, numbers, runs, starts = np.array(windows).T
+
+    def cut(row: int, columns: np.ndarray) -> np.ndarray:
+        # Beyond the recording, a flash's lead-in and tail repeat the nearest sample.
+        samples = signals[runs[row]].data.take(starts[row] + np.arange(size), axis=0, mode="clip")
+        return interpolate_nans(samples[:, columns])
+
+    # A channel that is dead in most windows of a run is left out, and then each window with a dead channel.
+    columns = np.array(_choose_columns(ch_names, channels, settings))
+    dead = np.array([find_dead(cut(row, columns)) for row in range(len(windows))])
+    left_out = np.any([dead[runs == run].mean(axis=0) >= 0.5 for run in np.unique(runs)], axis=0)
+    if left_out.all():
         raise UserError("Every channel is flat, so there is nothing to calibrate on.")
-    notes += [f"Left out because flat: {', '.join(ch_names[c] for c in dead)}."] if dead else []
-
-    room = sum(trial.stop - trial.start - size for _, trial in found)
-    hop = max(round(HOP_S * sfreq), room // MOST_WINDOWS)
-    measures, rows = [], []
-    for number, (r, trial) in enumerate(found):
-        for start in window_starts(trial, size, hop):
-            # Beyond the recording, a flash's lead-in and tail repeat the nearest sample.
-            rows_at = np.arange(start, start + size).clip(0, len(runs[r].data) - 1)
-            window = interpolate_nans(runs[r].data[rows_at][:, columns])
-            if is_live_channel(window).all():
-                measures.append(measure(window, sfreq, settings))
-                rows.append((names.index(trial.label), number, r, start))
-    classes, trials, run_numbers, starts = np.array(rows, int).reshape(-1, 4).T
-    for k, label in enumerate(names):
-        if len(set(trials[classes == k])) < 2:
+    if left_out.any():
+        notes.append(f"Left out because flat: {', '.join(ch_names[c] for c in columns[left_out])}.")
+    columns = columns[~left_out]
+    rows = np.flatnonzero(~dead[:, ~left_out].any(axis=1))
+    for k, name in enumerate(names):
+        if len(set(numbers[rows][classes[rows] == k])) < 2:
             raise UserError(
-                f"Too little signal is marked {label!r}: it needs two trials, or one that holds two windows, "
+                f"Too little signal is marked {name!r}: it needs two trials, or one that holds two windows, "
                 "with no channel flat or missing. Choose the classes with --classes."
             )
-    if lost := len(found) - len(set(trials)):
-        notes.append(f"Left out {lost} of {len(found)} trials, in which a channel is flat or missing.")
-    used = tuple(ch_names[c] for c in columns)
+    if n_lost := len(trials) - len(set(numbers[rows])):
+        notes.append(f"Left out {n_lost} of {len(trials)} trials, in which a channel is flat or missing.")
+    flashes = [trials[number].flash for number in numbers[rows]]
     return Dataset(
-        settings,
-        sfreq,
-        used,
-        names,
-        np.stack(measures),
-        classes,
-        trials,
-        run_numbers,
-        starts,
-        tuple(flashes[number] for number in trials) if flashes else (),
-        tuple(labels or ()) if flashes else (),
-        bool(single),
-        tuple(notes),
+        settings=settings,
+        sfreq=sfreq,
+        channels=tuple(ch_names[column] for column in columns),
+        labels=tuple(names),
+        measures=np.stack([measure(cut(row, columns), sfreq, settings) for row in rows]),
+        classes=classes[rows],
+        trials=numbers[rows],
+        runs=runs[rows],
+        starts=starts[rows],
+        flashes=tuple(flash for flash in flashes if flash),
+        flash_markers=tuple(labels) if settings.kind == "p300" else (),
+        trials_are_pieces=1 in counts.values(),
+        notes=tuple(notes),
     )
 
 
-def flash_trial(at: int, sfreq: float, settings: PipelineSettings, label: str = "") -> LabelledSpan:
-    """The window of a flash at sample `at`, with its lead-in and tail."""
+def flash_window(at: int, sfreq: float, settings: PipelineSettings) -> tuple[int, int]:
+    """The start and stop of the window of a flash at sample `at`, with its lead-in and tail."""
     start = at + round(settings.start * sfreq) - round(LEAD_S * sfreq)
-    return LabelledSpan(start, start + settings.size(sfreq), label)
+    return start, start + settings.size(sfreq)
+
+
+def _choose_labels(
+    markers: Markers, settings: PipelineSettings, chosen: Mapping[str, str]
+) -> tuple[Mapping[str, str], list[str]]:
+    """Marker text -> label, and notes for the user on what was assumed."""
+    absent = sorted(set(chosen) - {text.strip() for _, text in markers})
+    if absent:
+        raise UserError(f"No marker reads {absent[0]!r}. {describe_markers(markers)}")
+    if settings.kind == "p300":
+        labels = flash_classes(markers, chosen)
+        renamed = [f"{text!r} as {label}" for text, label in labels.items() if text != label]
+        return labels, [f"Taking {', '.join(renamed)}."] if renamed else []
+    if chosen:
+        return chosen, []
+    if settings.kind == "ssvep":
+        return frequency_labels(markers, settings.freqs), []
+    labels = default_classes(markers)
+    if any(text not in labels for _, text in cues(markers)):
+        return labels, [f"{REST!r} only ends a trial. To make it a class, name it in --classes."]
+    return labels, []
+
+
+def _choose_columns(ch_names: Sequence[str], chosen: Sequence[str], settings: PipelineSettings) -> list[int]:
+    if not chosen and settings.kind == "ssvep":
+        chosen = visual_channels(ch_names)
+    return columns_of(chosen, ch_names) if chosen else list(range(len(ch_names)))
 
 
 def _flashes(
-    runs: Sequence[Run], sfreq: float, settings: PipelineSettings, classes: Mapping[str, str]
-) -> tuple[list[tuple[int, LabelledSpan]], list[Flash]]:
-    """Each flash whose response is whole: as a trial with the number of its run, and as it was marked."""
-    found, flashes = [], []
-    for r, run in enumerate(runs):
-        for flash in find_flashes(run.markers, classes, Grid(settings.grid)):
-            trial = flash_trial(flash.at, sfreq, settings, flash.label)
-            if trial.stop - round(TAIL_S * sfreq) <= len(run.data):
-                found.append((r, trial))
-                flashes.append(flash)
+    signals: Sequence[Signal], settings: PipelineSettings, labels: Mapping[str, str]
+) -> list[_Trial]:
+    """The flashes whose response is whole."""
+    sfreq = signals[0].sfreq
+    found = []
+    for run, signal in enumerate(signals):
+        for flash in find_flashes(signal.markers, labels, Grid(settings.grid)):
+            start, stop = flash_window(flash.at, sfreq, settings)
+            if stop - round(TAIL_S * sfreq) <= len(signal.data):
+                found.append(_Trial(run, LabelledSpan(start, stop, flash.label), flash))
     for label in LABELS:
-        if (count := sum(flash.label == label for flash in flashes)) < LEAST_FLASHES:
-            hint = f" A speller's flash counts only after `{SYMBOL} K` names a symbol." * (not classes)
-            raise UserError(f"p300 needs {LEAST_FLASHES} flashes of {label!r} or more, not {count}.{hint}")
-    return found, flashes
-
-
-def _trials(
-    runs: Sequence[Run],
-    sfreq: float,
-    settings: PipelineSettings,
-    labels: Mapping[str, str] | None,
-    to_rest: bool,
-) -> list[tuple[int, LabelledSpan]]:
-    """The trials that hold a window, each with the number of its run."""
-    markers = [marker for run in runs for marker in run.markers]
-    seen = f"Markers found: {describe_markers(markers)}."
-    if not labels and settings.kind == "ssvep":
-        labels = frequency_labels(markers, settings.freqs)
-    chosen = labels if labels or settings.kind == "ssvep" else default_classes(markers)
-    found = [
-        (r, trial)
-        for r, run in enumerate(runs)
-        for trial in find_trials(
-            run.markers, len(run.data), sfreq, settings.start, settings.end, chosen, to_rest
-        )
-        if trial.stop - trial.start >= settings.size(sfreq)
-    ]
-    classes = {trial.label for _, trial in found}
-    long_enough = f"{settings.start + settings.window:g} s or more"
-    if not 2 <= len(classes) <= MOST_CLASSES:
-        raise UserError(
-            f"A decoder needs 2 to {MOST_CLASSES} classes whose trials last {long_enough}, "
-            f"and there are {len(classes)}. {seen} Choose or rename them with --classes."
-        )
-    expected = {
-        *(labels or {}).values(),
-        *(f"{freq:g}" for freq in settings.freqs if settings.kind == "ssvep"),
-    }
-    for label in sorted(expected - classes):
-        raise UserError(f"No trial of {label!r} lasts {long_enough}. {seen}")
-    if UNSURE in classes:
-        raise UserError(
-            f"{UNSURE!r} is what a decoder says when unsure. Rename it: --classes {UNSURE}=rest,..."
-        )
+        count = sum(trial.span.label == label for trial in found)
+        if count < MIN_FLASHES:
+            hint = "" if labels else f" A speller's flash counts only after `{SYMBOL} K` names a symbol."
+            raise UserError(f"p300 needs {MIN_FLASHES} flashes of {label!r} or more, not {count}.{hint}")
     return found
 
 
-def _pieces(trial: LabelledSpan, size: int) -> list[LabelledSpan]:
-    count = min(PIECES, (trial.stop - trial.start) // size)
-    edges = np.linspace(trial.start, trial.stop, count + 1).astype(int)
-    return [LabelledSpan(int(edges[i]), int(edges[i + 1]), trial.label) for i in range(count)]
+def _trials(
+    signals: Sequence[Signal], settings: PipelineSettings, labels: Mapping[str, str], to_rest: bool
+) -> list[_Trial]:
+    """The trials that hold a window."""
+    sfreq = signals[0].sfreq
+    found = []
+    for run, signal in enumerate(signals):
+        spans = find_trials(
+            signal.markers, len(signal.data), sfreq, settings.start, settings.end, labels, to_rest
+        )
+        found += [_Trial(run, span) for span in spans if span.stop - span.start >= settings.size(sfreq)]
+    return found
 
 
-def _sound(data: np.ndarray, columns: Sequence[int]) -> np.ndarray:
-    """Which of `columns` are alive in most parts of a recording. A dead one would spoil every window."""
-    parts = np.array_split(data, max(1, min(20, len(data) // 100)))
-    return (
-        np.mean([is_live_channel(interpolate_nans(part[:, columns])) for part in parts if len(part)], axis=0)
-        > 0.5
-    )
+def _check_classes(found: set[str], wanted: set[str], markers: Markers, settings: PipelineSettings) -> None:
+    long_enough = f"{settings.start + settings.window:g} s or more"
+    if not 2 <= len(found) <= MAX_CLASSES:
+        raise UserError(
+            f"A decoder needs 2 to {MAX_CLASSES} classes whose trials last {long_enough}, "
+            f"and there are {len(found)}. {describe_markers(markers)} Choose or rename them with --classes."
+        )
+    if settings.kind == "ssvep":
+        wanted = wanted | {f"{freq:g}" for freq in settings.freqs}
+    if missing := sorted(wanted - found):
+        raise UserError(f"No trial of {missing[0]!r} lasts {long_enough}. {describe_markers(markers)}")
+    if UNSURE in found:
+        raise UserError(
+            f"{UNSURE!r} is what a decoder says when unsure. Rename it: --classes {UNSURE}=rest,..."
+        )
+
+
+def _pieces(trial: _Trial, size: int) -> list[_Trial]:
+    start, stop, label = trial.span
+    edges = np.linspace(start, stop, min(MAX_PIECES, (stop - start) // size) + 1).astype(int)
+    return [_Trial(trial.run, LabelledSpan(a, b, label)) for a, b in pairwise(edges.tolist())]

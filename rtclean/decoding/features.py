@@ -1,20 +1,16 @@
 """What is measured on a window. Nothing here is fitted, so it may run before the folds are cut."""
 
-from collections.abc import Callable
 from functools import lru_cache
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
-import pywt
 from scipy import fft, signal
 
-from rtclean.decoding.base import TINY, spectrum
+from rtclean.decoding.base import TINY, spectrum, taper
 from rtclean.decoding.settings import LEAD_S, TAIL_S, PipelineSettings
 from rtclean.decoding.ssvep import snr_ssvep
 
-AR_ORDER = 16
-WAVELET_LEVELS = 3
-DWT_LEVELS = 7
+COVARIANCES = ("csp", "fbcsp", "riemann")
 
 
 class Spectrum:
@@ -23,117 +19,106 @@ class Spectrum:
     def __init__(self, x: np.ndarray, sfreq: float, band: tuple[float, ...]) -> None:
         self.samples = x
         self.low, self.high = band
-        self.step = sfreq / len(x)
-        self.bins = spectrum(x, int(self.high / self.step) + 2)
-        self.freqs = self.step * np.arange(len(self.bins))
-
-    def between(self, low: float, high: float) -> np.ndarray:
-        return self.bins[(self.freqs >= low) & (self.freqs <= high)]
+        self.resolution = sfreq / len(x)
+        self.bins = spectrum(x, int(self.high / self.resolution) + 2, taper(len(x)))
+        self.freqs = self.resolution * np.arange(len(self.bins))
 
     def rhythms(self) -> list[tuple[float, float]]:
         """The band, split where theta, alpha, low beta, high beta and gamma meet."""
         inner = [edge for edge in (8, 13, 20, 30) if self.low + 2 <= edge <= self.high - 2]
         return list(pairwise([self.low, *inner, self.high]))
 
+    def power(self, low: float, high: float) -> np.ndarray:
+        bins = self.bins[(self.freqs >= low) & (self.freqs <= high)]
+        return 2 * (bins.real**2 + bins.imag**2).sum(axis=0)
+
+    def covariance(self, low: float, high: float) -> np.ndarray:
+        bins = self.bins[(self.freqs >= low) & (self.freqs <= high)]
+        return 2 * (bins.real.T @ bins.real + bins.imag.T @ bins.imag)
+
     def series(self, low: float, rate: float) -> np.ndarray:
-        """The signal from `low` to the top of the band, at about `rate`; its length divides by 8."""
+        """The signal from `low` to the top of the band, at about `rate`. Its length divides by 8."""
         inside = (self.freqs >= low) & (self.freqs <= self.high)
-        return fft.irfft(
-            self.bins * inside[:, None], 8 * int(rate / self.step / 8 + 1), axis=0, norm="forward"
-        )
+        n_samples = 8 * int(rate / self.resolution / 8 + 1)
+        return fft.irfft(self.bins * inside[:, None], n_samples, axis=0, norm="forward")
 
 
-def shape(x: np.ndarray) -> np.ndarray:
+def measure(window: np.ndarray, sfreq: float, settings: PipelineSettings) -> np.ndarray:
+    """(samples, channels) in µV -> (steps, values, channels), or (steps, bands, channels, channels).
+
+    The second is for COVARIANCES. There is one step, unless the classifier reads a sequence.
+    """
+    if settings.features == "snr":
+        return _snr(window, sfreq, settings)[None]
+    if settings.features == "xdawn":
+        return _response(window, sfreq, settings.band)[None]
+    steps = np.split(window[len(window) % settings.steps :], settings.steps)
+    return np.stack([_from_spectrum(Spectrum(x, sfreq, settings.band), settings.features) for x in steps])
+
+
+def moments(x: np.ndarray) -> np.ndarray:
     """(samples, channels) -> (3, channels): log variance, skewness and log kurtosis."""
     x = x - x.mean(axis=0)
     squares = x * x
     variance = squares.mean(axis=0) + TINY
+    skewness = (squares * x).mean(axis=0) / variance**1.5
     kurtosis = (squares * squares).mean(axis=0) / variance**2
-    return np.stack((np.log(variance), (squares * x).mean(axis=0) / variance**1.5, np.log(kurtosis + TINY)))
+    return np.stack((np.log(variance), skewness, np.log(kurtosis + TINY)))
 
 
-def wavelet_details(x: np.ndarray, levels: int, periodic: bool = False) -> list[np.ndarray]:
-    """The db4 transform of (samples, channels), finest level first, with mirrored or periodic edges."""
-    details = []
-    for _ in range(levels):
-        if periodic:  # stored calibrations count on a filter that begins at the first sample
-            x, detail = pywt.dwt(np.roll(x, -3, axis=0), "db4", "periodization", axis=0)
+def mean_of_steps(x: np.ndarray) -> np.ndarray:
+    """(windows, features) or (windows, steps, features) -> (windows, features)."""
+    return x if x.ndim == 2 else x.mean(axis=1)
+
+
+def feature_scores(x: np.ndarray, y: np.ndarray, statistic: str) -> np.ndarray:
+    """Each feature's `t` (Welch's) or `fisher` score, summed over the pairs of classes."""
+    total = np.zeros(x.shape[1:])
+    for a, b in combinations([x[y == k] for k in np.unique(y)], 2):
+        if statistic == "t":
+            spread = np.sqrt(a.var(axis=0) / len(a) + b.var(axis=0) / len(b))
         else:
-            x, detail = pywt.dwt(x, "db4", "symmetric", axis=0)
-        details.append(detail)
-    return details
+            spread = a.std(axis=0) + b.std(axis=0)
+        total += np.abs(a.mean(axis=0) - b.mean(axis=0)) / (spread + TINY)
+    return total
 
 
-def ar_coefficients(x: np.ndarray, order: int) -> np.ndarray:
-    """Yule-Walker estimates, (order, channels)."""
-    lags = fft.irfft(np.abs(fft.rfft(x, 2 * len(x) + 2 * order, axis=0)) ** 2, axis=0)[: order + 1].T
-    lags = lags / (lags[:, :1] + TINY)
-    toeplitz = lags[:, np.abs(np.subtract.outer(np.arange(order), np.arange(order)))]
-    return np.linalg.solve(toeplitz + 1e-3 * np.eye(order), lags[:, 1:, None])[:, :, 0].T
+def _from_spectrum(s: Spectrum, features: str) -> np.ndarray:
+    if features in ("csp", "riemann"):
+        return s.covariance(s.low, s.high)[None]
+    if features == "fbcsp":
+        return np.stack([s.covariance(*band) for band in s.rhythms()])
+    if features == "bandpower":
+        return np.log(np.stack([s.power(*band) for band in s.rhythms()]) + TINY)
+    if features == "moments":
+        x = s.series(s.low, 3 * s.high)
+        # The band holds no offset, so the mean is that of the rectified signal.
+        return np.vstack((np.log(np.abs(x).mean(axis=0) + TINY), moments(x)))
+    from rtclean.decoding.theses.features import MEASURES  # only these need PyWavelets
+
+    return MEASURES[features](s)
 
 
-def _power(bins: np.ndarray) -> np.ndarray:
-    return 2 * (bins.real**2 + bins.imag**2).sum(axis=0)
+def _snr(window: np.ndarray, sfreq: float, settings: PipelineSettings) -> np.ndarray:
+    """SNR_SSVEP at each flicker frequency and at its double."""
+    tones = [n * freq for n in (1, 2) for freq in settings.freqs if n * freq < sfreq / 2]
+    size = round(sfreq)
+    seconds = window[len(window) % size :].reshape(-1, size, window.shape[1])
+    if settings.detrend:  # drift would leak into every bin of the background
+        seconds = signal.detrend(seconds, axis=1)
+    return snr_ssvep(seconds.reshape(-1, window.shape[1]), sfreq, tones)
 
 
-def _covariance(bins: np.ndarray) -> np.ndarray:
-    return 2 * (bins.real.T @ bins.real + bins.imag.T @ bins.imag)
-
-
-def _magnitudes(p: Spectrum) -> np.ndarray:
-    """One for each whole Hz, whatever the window's length."""
-    distance = np.abs(np.arange(np.ceil(p.low), p.high + 0.01)[:, None] - p.freqs)
-    nearness = np.clip(1 - distance / max(1.0, p.step), 0, None)
-    return nearness @ np.abs(p.bins) / nearness.sum(axis=1, keepdims=True)
-
-
-def _moments(p: Spectrum) -> np.ndarray:
-    # The band holds no offset, so the mean is that of the rectified signal.
-    x = p.series(p.low, 3 * p.high)
-    return np.vstack((np.log(np.abs(x).mean(axis=0) + TINY), shape(x)))
+def _response(window: np.ndarray, sfreq: float, band: tuple[float, ...]) -> np.ndarray:
+    """A flash's window -> (times, channels): the response alone, band-passed with no shift in time."""
+    lead = round(LEAD_S * sfreq)
+    decimation = max(1, int(sfreq / band[1] / 3))
+    x = signal.sosfiltfilt(_band_pass(sfreq, *band), window, axis=0, padtype="even", padlen=lead)
+    return x[lead : -round(TAIL_S * sfreq) : decimation]
 
 
 @lru_cache(maxsize=4)
 def _band_pass(sfreq: float, low: float, high: float) -> np.ndarray:
-    edges = ((2, low, "highpass"), (4, high, "lowpass"))
-    return np.vstack([signal.butter(*edge, fs=sfreq, output="sos") for edge in edges])
-
-
-def epoch(window: np.ndarray, sfreq: float, band: tuple[float, ...]) -> np.ndarray:
-    """A flash's window -> (times, channels): the response alone, band-passed with no shift in time."""
-    lead = round(LEAD_S * sfreq)
-    x = signal.sosfiltfilt(_band_pass(sfreq, *band), window, axis=0, padtype="even", padlen=lead)
-    return x[lead : -round(TAIL_S * sfreq) : max(1, int(sfreq / band[1] / 3))]
-
-
-# These give (bands, channels, channels), and the rest (values, channels).
-COVARIANCES = ("csp", "fbcsp", "riemann")
-MEASURES: dict[str, Callable[[Spectrum], np.ndarray]] = {
-    "csp": lambda p: _covariance(p.between(p.low, p.high))[None],
-    "fbcsp": lambda p: np.stack([_covariance(p.between(*band)) for band in p.rhythms()]),
-    "riemann": lambda p: _covariance(p.between(p.low, p.high))[None],
-    "fft": _magnitudes,
-    "variance": lambda p: np.sqrt(_power(p.between(p.low, p.high)))[None],
-    "bandpower": lambda p: np.log(np.stack([_power(p.between(*band)) for band in p.rhythms()]) + TINY),
-    "wavelet": lambda p: np.vstack(
-        [shape(d) for d in wavelet_details(p.series(1, 2 * p.high), WAVELET_LEVELS, periodic=True)]
-    ),
-    "dwt": lambda p: np.vstack([shape(d) for d in wavelet_details(p.samples - p.samples[0], DWT_LEVELS)]),
-    "ar": lambda p: ar_coefficients(p.series(1, 2 * p.high), AR_ORDER),
-    "moments": _moments,
-}
-
-
-def measure(window: np.ndarray, sfreq: float, settings: PipelineSettings) -> np.ndarray:
-    """(samples, channels) in µV -> the measures of each of the window's steps, stacked."""
-    if settings.features == "snr":
-        tones = [h * freq for h in (1, 2) for freq in settings.freqs if h * freq < sfreq / 2]
-        size = round(sfreq)
-        seconds = window[len(window) % size :].reshape(-1, size, window.shape[1])
-        if settings.detrend:  # drift would leak into every bin of the background
-            seconds = signal.detrend(seconds, axis=1)
-        return snr_ssvep(seconds.reshape(-1, window.shape[1]), sfreq, tones)[None]
-    if settings.features == "xdawn":
-        return epoch(window, sfreq, settings.band)[None]
-    pieces = np.split(window[len(window) % settings.steps :], settings.steps)
-    return np.stack([MEASURES[settings.features](Spectrum(x, sfreq, settings.band)) for x in pieces])
+    high_pass = signal.butter(2, low, "highpass", fs=sfreq, output="sos")
+    low_pass = signal.butter(4, high, "lowpass", fs=sfreq, output="sos")
+    return np.vstack((high_pass, low_pass))

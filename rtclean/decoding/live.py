@@ -7,93 +7,88 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
+import pylsl
+from pylsl.util import LostError
+from pylsl.util import TimeoutError as LslTimeout
 
 from rtclean.channels.names import Channel
-from rtclean.chunk import StampedMarker
-from rtclean.decoding.base import UNSURE, Decision, Decoder, Reader, Removed, label_of
+from rtclean.decoding.base import UNSURE, Decision, columns_of
 from rtclean.decoding.calibration import CalibratedDecoder, Calibration
-from rtclean.decoding.flashes import FlashReader
-from rtclean.decoding.quality import Quality
+from rtclean.decoding.readers import FlashReader, Reader, WindowReader
 from rtclean.decoding.serial_out import SerialOut
 from rtclean.decoding.settings import THRESHOLD, SsvepSettings
 from rtclean.decoding.ssvep import SsvepDecoder
 from rtclean.errors import UserError
+from rtclean.provenance import Provenance, mismatch
+from rtclean.settings import load_settings
 from rtclean.sources import lsl
+from rtclean.sources.drivers.lsl import RemoteClock
 from rtclean.sources.stream import InputInfo, InputStream
 
-EVERY_S = 0.125
+QUALITY_WAIT_S = 5.0
+QUALITY_STALE_S = 0.25  # a sample with no figure this close to it counts as untouched
+SEARCH_S = 0.7  # for a cleaned stream beside a raw one
+UNSTATED_HIGH_PASS_HZ = 1.0  # the default when the calibrations that state no cleaning were made
 
 
-class Windows:
-    """Cuts a stream into windows that end every 125 ms of signal, however it is chunked.
+class Quality:
+    """Follows the stream on which a cleaner says how much it is removing.
 
-    Missing samples keep their place as NaN, so that a lost packet does not shift a flicker's phase.
+    It never waits for that stream: a decision goes out on time with whatever has arrived.
     """
 
-    def __init__(self, sfreq: float, size: int, width: int) -> None:
-        self._size, self._hop = size, EVERY_S * sfreq
-        self._parts = [np.empty((0, 1 + width))]  # the stamp, then the channels
-        self._seen = self._made = 0
+    def __init__(self, source_name: str, ch_names: Sequence[str]) -> None:
+        name = f"{source_name}-quality"
+        found = [stream for stream in lsl.find_streams() if stream.name == name]
+        if not found:
+            found = [stream for stream in lsl.find_streams(QUALITY_WAIT_S) if stream.name == name]
+        if len(found) != 1 or not found[0].numeric:
+            raise UserError(
+                f"--discount needs one LSL stream of numbers named {name!r}, and found "
+                f"{'; '.join(map(str, found)) or 'none'}. `rtclean run` publishes it beside the cleaned "
+                "stream, so decode that one."
+            )
+        # liblsl reattaches this inlet by itself when the cleaner is restarted.
+        self._inlet = pylsl.StreamInlet(found[0].handle, max_buflen=lsl.BUFFER_S, as_numpy=True)
+        try:
+            self._inlet.open_stream(QUALITY_WAIT_S)
+            names = [channel.name for channel in lsl.read_channels(self._inlet.info(QUALITY_WAIT_S))]
+        except (LslTimeout, LostError):
+            raise UserError(f"The LSL stream {found[0]} does not answer.") from None
+        self._columns = columns_of(ch_names, names) if any(names) else list(range(len(names)))
+        if len(self._columns) != len(ch_names):
+            raise UserError(f"{name!r} has {len(names)} channels, and {source_name!r} has {len(ch_names)}.")
+        self._clock = RemoteClock(self._inlet, found[0].host)
+        self._stamps = np.empty(0)
+        self._removed = np.empty((0, len(ch_names)))
 
-    def skip(self, missed: int) -> None:
-        self._parts = [self._latest(), np.full((min(missed, self._size), self._parts[0].shape[1]), np.nan)]
+    def at(self, stamps: np.ndarray) -> np.ndarray:
+        """The share removed at each of a window's stamps, (samples, channels)."""
+        self._catch_up(float(np.nanmin(stamps)) - QUALITY_STALE_S)
+        if not len(self._stamps):
+            return np.zeros((len(stamps), len(self._columns)))
+        nearest = np.searchsorted((self._stamps[1:] + self._stamps[:-1]) / 2, stamps)
+        return self._removed[nearest] * (np.abs(self._stamps[nearest] - stamps) < QUALITY_STALE_S)[:, None]
 
-    def push(self, data: np.ndarray, timestamps: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Gives the (size, width) samples and the (size,) stamps of each window that is now complete."""
-        rows = np.column_stack((timestamps, data))
-        while len(rows):
-            room = self._size + round(self._made * self._hop) - self._seen
-            part, rows = rows[:room], rows[room:]
-            self._parts.append(part)
-            self._seen += len(part)
-            if len(part) == room:
-                self._made += 1
-                self._parts = [window := self._latest()]
-                yield window[:, 1:], window[:, 0]
-
-    def _latest(self) -> np.ndarray:
-        return np.concatenate(self._parts)[-self._size :]
-
-
-class WindowReader:
-    """A `Reader` that decides every 125 ms of signal."""
-
-    rate = 1 / EVERY_S
-
-    def __init__(
-        self,
-        decoder: Decoder,
-        sfreq: float,
-        width: int,
-        threshold: float = THRESHOLD,
-        removed: Removed | None = None,
-    ) -> None:
-        self._decoder, self._threshold, self._removed = decoder, threshold, removed
-        self._windows = Windows(sfreq, decoder.size, width)
-        self.labels = self.scored = decoder.labels
-
-    def skip(self, missed: int) -> None:
-        self._windows.skip(missed)
-
-    def push(
-        self, data: np.ndarray, timestamps: np.ndarray, markers: Sequence[StampedMarker] = ()
-    ) -> Iterator[Decision]:
-        for window, stamps in self._windows.push(data, timestamps):
-            removed, end = self._removed(stamps) if self._removed else None, float(stamps[-1])
-            scores = self._decoder.scores(window, removed)
-            label = label_of(scores, self.labels, self._threshold)
-            trouble = None if np.isnan(stamps).any() else self._decoder.trouble(window, removed)
-            yield Decision(label, scores, end, end, trouble)
-
-    def finish(self) -> Iterator[Decision]:
-        return iter(())
+    def _catch_up(self, oldest: float) -> None:
+        with suppress(LostError):  # decisions go on, with nothing discounted
+            while self._inlet.samples_available():
+                removed, stamps = self._inlet.pull_chunk(0.0)
+                if not len(stamps):
+                    break
+                self._stamps = np.append(self._stamps, stamps + self._clock.offset(stamps[-1]))
+                self._removed = np.vstack((self._removed, removed[:, self._columns]))
+        wanted = self._stamps >= oldest
+        self._stamps, self._removed = self._stamps[wanted], self._removed[wanted]
 
 
-class Decisions:
-    """The label stream and the score stream."""
+class DecisionOutlets:
+    """The label stream and the score stream. `counts` says how often each label went out."""
 
     def __init__(self, name: str, origin: str, reader: Reader, threshold: float) -> None:
-        self.counts = Counter(dict.fromkeys((*reader.scored, UNSURE) if reader.rate else (), 0))
+        self.counts: Counter[str] = Counter()
+        if isinstance(reader, WindowReader):  # its few labels are listed even if they never come
+            self.counts.update(dict.fromkeys((*reader.labels, UNSURE), 0))
         channels = [Channel(label, "Score") for label in reader.scored]
         self._scores = lsl.signal_outlet(
             f"{name}-scores", "scores", reader.rate, channels, type="Scores", origin=origin
@@ -108,73 +103,118 @@ class Decisions:
             self._scores.push_sample(decision.scores.tolist(), decision.stamp)
 
 
-def eeg_columns(info: InputInfo) -> list[int]:
-    return [i for i, name in enumerate(info.ch_names) if name not in info.refs]
-
-
 def make_reader(
     info: InputInfo,
     fitted: Calibration | SsvepSettings,
     threshold: float = THRESHOLD,
+    *,
     discount: bool = False,
     rounds: int | None = None,
     grid: Sequence[str] | None = None,
-) -> tuple[Reader, Decoder]:
-    """For the `eeg_columns` of an open source. `rounds` and `grid` are the speller's."""
-    eeg = [info.ch_names[i] for i in eeg_columns(info)]
+) -> Reader:
+    """For the EEG channels of an open source. `rounds` and `grid` are the speller's."""
+    eeg = [name for name in info.ch_names if name not in info.refs]
     if isinstance(fitted, SsvepSettings):
         untrained = SsvepDecoder(info.sfreq, eeg, fitted)
         removed = Quality(info.name, eeg).at if discount else None
-        return WindowReader(untrained, info.sfreq, len(eeg), threshold, removed), untrained
-    decoder, removed = CalibratedDecoder(info.sfreq, eeg, fitted), None
+        return WindowReader(untrained, info.sfreq, len(eeg), threshold, removed)
+    decoder = CalibratedDecoder(info.sfreq, eeg, fitted)
+    removed = None
     # Only the service knows of a dead channel that its method has filled from the others.
     if fitted.imputer and lsl.kind_of(info.source_id) == "clean":
         with suppress(UserError):
             removed = Quality(info.name, eeg).at
-    if fitted.pipeline.settings.kind == "p300":
-        return FlashReader(decoder, info.sfreq, threshold, removed, rounds, grid), decoder
-    return WindowReader(decoder, info.sfreq, len(eeg), threshold, removed), decoder
+    if fitted.settings.kind == "p300":
+        return FlashReader(decoder, info.sfreq, threshold, removed, rounds=rounds, grid=grid)
+    return WindowReader(decoder, info.sfreq, len(eeg), threshold, removed)
 
 
 def run_decoder(
     feed: InputStream,
     info: InputInfo,
     reader: Reader,
+    *,
     publish: Callable[[Decision], object],
-    port: SerialOut | None,
     say: Callable[[str], object],
-    stop: Callable[[], bool],
+    should_stop: Callable[[], bool],
+    port: SerialOut | None = None,
 ) -> None:
-    """Until `stop()` or the source's end. The reader is one for the source's `eeg_columns`."""
-    columns, last, trouble, ended = eeg_columns(info), None, "", False
-    newest: tuple[int, float] | None = None  # the byte of a decision and when it was due, until it is sent
-    while not ended and not stop():
-        chunk = feed.read(0.0 if newest else 0.1)
-        caught_up = True
+    """Decides until `should_stop()` or the source's end. `reader` is from `make_reader`."""
+    columns = [i for i, name in enumerate(info.ch_names) if name not in info.refs]
+    last_label = None
+    last_trouble = ""
+    unsent: Decision | None = None  # the newest label, until the port has it
+    ended = False
+    while not ended and not should_stop():
+        chunk = feed.read(0.0 if unsent else 0.1)
         for event in chunk.events:
-            if port and event.kind == "lost":
+            if event.kind == "lost" and port:
                 port.halt()
-                newest = None
+                unsent = None
+            elif event.kind == "gap":
+                reader.skip(event.missed)
+            elif event.kind == "reconnected":
+                reader.skip(sys.maxsize)
+            elif event.kind == "ended":
+                ended = True
             say(event.message)
-            ended |= event.kind == "ended"
-            if event.kind in ("gap", "reconnected"):
-                reader.skip(event.missed if event.kind == "gap" else sys.maxsize)
         decisions = reader.push(chunk.data[:, columns], chunk.timestamps, chunk.markers)
-        for decision in itertools.chain(decisions, reader.finish() if ended else ()):
+        if ended:
+            decisions = itertools.chain(decisions, reader.finish())
+        caught_up = True
+        for decision in decisions:
             publish(decision)
             if decision.notice:
                 say(f"Warning: {decision.notice}")
-            if decision.trouble not in (None, trouble):
-                trouble = decision.trouble or ""
-                say(f"Warning: {trouble}" if trouble else "Every channel has signal again.")
+            if decision.trouble is not None and decision.trouble != last_trouble:
+                last_trouble = decision.trouble
+                say(f"Warning: {last_trouble}" if last_trouble else "Every channel has signal again.")
             if decision.label is not None:
-                newest, caught_up = ((UNSURE, *reader.labels).index(decision.label), decision.due), False
-                if decision.label != last or decision.scores is None:  # a symbol may be spelt twice
+                unsent = decision
+                caught_up = False
+                is_symbol = decision.scores is None  # a word may have the same symbol twice
+                if decision.label != last_label or is_symbol:
                     say(f"-> {decision.label}")
-                last = decision.label
-        if newest and caught_up:  # of a backlog, only the last decision is a command
+                last_label = decision.label
+        # Of a backlog only the last decision is a command, so it waits for a read that gives no newer one.
+        if unsent and caught_up:
             if port:
-                port.send(newest[0], lsl.local_clock() - newest[1])
-            newest = None
+                port.send((UNSURE, *reader.labels).index(unsent.label), lsl.local_clock() - unsent.due)
+            unsent = None
         if port:
             port.report()
+
+
+def source_warnings(info: InputInfo, calibration: Calibration | None) -> Iterator[str]:
+    """Where a source is not the signal that a decoder should get. It may search LSL, which takes a moment."""
+    if not info.provenance:
+        cleaned = [f"lsl:{s.name}" for s in lsl.find_streams(SEARCH_S) if s.is_cleaned(info.source_id)]
+        cleaned += [f"{info.source_id}#{name}" for name in info.cleaned_streams]
+        advice = "decode"
+        if calibration and calibration.states_provenance and not calibration.provenance:
+            advice = "calibrate on cleaned signal, then decode"
+        if sources := " or ".join(cleaned):
+            yield f"{info.name} is the raw signal, and a cleaned one is there: {advice} {sources}."
+    if calibration and calibration.states_provenance:
+        problem = mismatch(info.name, info.provenance, "the calibration's signal", calibration.provenance)
+        if problem:
+            yield f"{problem} Decisions may be wrong. {_remedy(info.provenance, calibration.provenance)}"
+    elif calibration and info.provenance:
+        low = info.provenance.values.get("prefilter.low")
+        if isinstance(low, float) and low < UNSTATED_HIGH_PASS_HZ:
+            yield (
+                f"{info.name} is high-passed at {low:g} Hz, but this calibration dates from when the default "
+                f"was {UNSTATED_HIGH_PASS_HZ:g} Hz. Decisions may be wrong. Calibrate again, or clean with "
+                f"--set prefilter.low={UNSTATED_HIGH_PASS_HZ:g}."
+            )
+
+
+def _remedy(found: Provenance | None, wanted: Provenance | None) -> str:
+    """Names the command that gives the wanted signal, where one surely does."""
+    if not wanted:
+        return "Decode the raw signal, or calibrate again."
+    # A model that the source does not use may be gone, or another release's file of the same name.
+    model_at_hand = not wanted.model or (found is not None and found.model == wanted.model)
+    if wanted.offline or not model_at_hand:
+        return "Calibrate again, unless you can clean both alike."
+    return f"Calibrate again, or clean with: {load_settings().following(wanted).run_command()}"

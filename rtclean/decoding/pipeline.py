@@ -1,59 +1,250 @@
-"""The one pipeline of every fitted decoder: spatial step, scaling, selection, projection, classifier."""
+"""The one pipeline of every fitted decoder: spatial step, scaling, selection, projection, classifier.
 
-from __future__ import annotations
+Its first step takes what `features.measure` gave for each window, stacked. From there on the features are
+(windows, features), or (windows, steps, features) for a network that reads a sequence.
 
-from dataclasses import dataclass
+pyRiemann fits the tangent space and xDAWN, and NumPy runs them, so a live decoder does not import it.
+"""
+
+import warnings
+from math import ceil
+from typing import Any, Self
 
 import numpy as np
+from scipy import linalg
+from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
 
-from rtclean.decoding.base import Arrays
-from rtclean.decoding.classifiers import classify, fit_classifier, lda_axes
-from rtclean.decoding.selection import select
+from rtclean.decoding import classifiers
+from rtclean.decoding.base import TINY, Arrays, Storable, shrunk
+from rtclean.decoding.features import mean_of_steps
 from rtclean.decoding.settings import PipelineSettings
-from rtclean.decoding.spatial import SPATIAL
+from rtclean.decoding.theses.networks import NetworkClassifier
+from rtclean.decoding.theses.selection import ForwardSelector, GeneticSelector, RankSelector
+
+CSP_PAIRS = 3
+CSP_SHRINKAGE = 1e-3
+TANGENT_SHRINKAGE = 1e-3  # a short window, or an average reference, leaves a covariance singular
+TANGENT_LDA_SHRINKAGE = 0.4  # a feature for each pair of channels is far more than the trials can support
+MAX_MATRICES = 200  # in a Riemannian mean, which needs only to lie among them
+XDAWN_FILTERS = 4  # for each class
 
 
-@dataclass(frozen=True)
-class Pipeline:
-    """Everything that was fitted, as named arrays."""
+class DecoderPipeline(ClassifierMixin, BaseEstimator):
+    """Runs `make_steps` in order, as scikit-learn's Pipeline would, but with no checks on each window."""
 
-    settings: PipelineSettings
-    transforms: Arrays
-    classifier: Arrays
+    def __init__(self, settings: PipelineSettings) -> None:
+        self.settings = settings
 
-    def scores(self, measures: np.ndarray) -> np.ndarray:
-        """What `features.measure` gave for each window, stacked -> (windows, classes)."""
-        t = self.transforms
-        x = (_features(self.settings, t, measures) - t["centre"]) / t["scale"]
-        if "kept" in t:
-            x = x[:, :, t["kept"].astype(int)]
-        if "axes" in t:
-            x = x @ t["axes"]
-        return classify(self.settings, self.classifier, x)
+    def fit(self, x: np.ndarray, y: np.ndarray, trials: np.ndarray | None = None) -> Self:
+        """`trials` says which windows belong together, for the steps that hold some out."""
+        *self.transformers_, self.classifier_ = make_steps(self.settings)
+        for step in self.transformers_:
+            x = step.fit(x, y, trials).transform(x)
+        self.classes_ = self.classifier_.fit(x, y, trials).classes_
+        return self
+
+    def predict_proba(self, x: np.ndarray) -> np.ndarray:
+        for step in self.transformers_:
+            x = step.transform(x)
+        return self.classifier_.predict_proba(x)
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return self.classes_[self.predict_proba(x).argmax(axis=1)]
+
+    def transform_arrays(self) -> Arrays:
+        return {name: array for step in self.transformers_ for name, array in step.to_arrays().items()}
+
+    def restore(self, transforms: Arrays, classifier: Arrays, n_classes: int) -> Self:
+        """In place of `fit`, from what `transform_arrays` and the classifier's `to_arrays` gave."""
+        *transformers, last = make_steps(self.settings)
+        self.transformers_ = [step.restore(transforms) for step in transformers]
+        self.classifier_ = last.restore(classifier)
+        self.classes_ = self.classifier_.classes_ = np.arange(n_classes)
+        return self
 
 
-def fit_pipeline(
-    settings: PipelineSettings, measures: np.ndarray, y: np.ndarray, trials: np.ndarray
-) -> Pipeline:
-    """`y` numbers each window's class from 0, and `trials` says which windows belong together."""
-    spatial = SPATIAL.get(settings.features)
-    t = spatial.fit(measures, y) if spatial else {}
-    x = _features(settings, t, measures)
-    t["centre"], t["scale"] = x.mean(axis=(0, 1)), x.std(axis=(0, 1)) + 1e-9
-    if spatial and spatial.tangent:
-        t["scale"][:] = np.sqrt(np.mean(t["scale"] ** 2))
-    x = (x - t["centre"]) / t["scale"]
-    if settings.selector != "none":
-        t["kept"] = select(settings, x.mean(axis=1), y, trials)
-        x = x[:, :, t["kept"]]
+def make_steps(settings: PipelineSettings) -> list[Any]:
+    """The estimators that the settings name, not yet fitted. The last is the classifier."""
+    spatial = {"csp": CSP, "fbcsp": CSP, "riemann": TangentSpace, "xdawn": XdawnTangentSpace}
+    tangent = settings.features in ("riemann", "xdawn")
+    steps: list[Any] = [spatial.get(settings.features, Flatten)(), Scaler(common_scale=tangent)]
+    if settings.selector == "forward":
+        steps.append(ForwardSelector(settings.keep))
+    elif settings.selector == "genetic":
+        steps.append(GeneticSelector(settings.keep, settings.population, settings.generations))
+    elif settings.selector != "none":
+        steps.append(RankSelector(settings.keep, settings.selector))
     if settings.project:
-        t["axes"] = lda_axes(x.mean(axis=1), y)
-        x = x @ t["axes"]
-    return Pipeline(settings, t, fit_classifier(settings, x, y, trials))
+        steps.append(LDAProjection())
+
+    use_priors = settings.kind == "p300"  # targets are rare by design, and will be so in use
+    min_shrinkage = TANGENT_LDA_SHRINKAGE if tangent else classifiers.MIN_SHRINKAGE
+    by_name = {
+        "lda": classifiers.LDA(min_shrinkage, use_priors),
+        "qda": classifiers.QDA(use_priors),
+        "logistic": classifiers.Logistic(use_priors),
+        "svm": classifiers.SVM(settings.kernel),
+        "knn": classifiers.KNN(settings.neighbours),
+        "mlp": classifiers.MLP(),
+    }
+    return [*steps, by_name.get(settings.classifier, NetworkClassifier(settings.classifier))]
 
 
-def _features(settings: PipelineSettings, transforms: Arrays, measures: np.ndarray) -> np.ndarray:
-    """(windows, steps, features). Without a spatial step, feature i belongs to channel i % channels."""
-    if settings.features in SPATIAL:
-        measures = SPATIAL[settings.features].apply(transforms, measures)
-    return measures.reshape(*measures.shape[:2], -1)
+class Flatten(Storable, TransformerMixin, BaseEstimator):
+    """In place of a spatial step. Feature i belongs to channel i modulo the number of channels."""
+
+    def fit(self, x: np.ndarray, y: np.ndarray | None = None, trials: np.ndarray | None = None) -> Self:
+        return self
+
+    def transform(self, x: np.ndarray) -> np.ndarray:
+        return _flat(x)
+
+
+class CSP(Storable, TransformerMixin, BaseEstimator):
+    """Covariances -> the log power of common spatial patterns. `filters_` is (bands, channels, filters)."""
+
+    stored = ("filters",)
+
+    def fit(self, x: np.ndarray, y: np.ndarray, trials: np.ndarray | None = None) -> Self:
+        self.filters_ = np.stack([csp_filters(band, y) for band in x.mean(axis=1).swapaxes(0, 1)])
+        return self
+
+    def transform(self, x: np.ndarray) -> np.ndarray:
+        return _flat(np.log(np.abs((x @ self.filters_ * self.filters_).sum(axis=-2)) + TINY))
+
+
+class TangentSpace(Storable, TransformerMixin, BaseEstimator):
+    """Covariances -> tangent vectors. `whitener_` is the inverse root of their Riemannian mean."""
+
+    stored = ("whitener",)
+
+    def fit(self, x: np.ndarray, y: np.ndarray | None = None, trials: np.ndarray | None = None) -> Self:
+        self.whitener_ = mean_whitener(shrunk(x[:, 0, 0], TANGENT_SHRINKAGE))
+        return self
+
+    def transform(self, x: np.ndarray) -> np.ndarray:
+        return _flat(tangent_vectors(shrunk(x, TANGENT_SHRINKAGE), self.whitener_))
+
+
+class XdawnTangentSpace(Storable, TransformerMixin, BaseEstimator):
+    """Responses to flashes -> the tangent vectors of their xDAWN covariances.
+
+    One blink would outweigh a hundred responses, so a channel whose RMS is over `loudest` times its median
+    is scaled down to that, its `limits_`. `filters_` is (channels, filters), and the mean `responses_` are
+    (times, filters).
+    """
+
+    stored = ("limits", "filters", "responses", "whitener")
+
+    def __init__(self, loudest: float = 2.0) -> None:
+        self.loudest = loudest
+
+    def fit(self, x: np.ndarray, y: np.ndarray, trials: np.ndarray | None = None) -> Self:
+        from pyriemann.spatialfilters import Xdawn
+
+        self.limits_ = self.loudest * np.median(x[:, 0].std(axis=1), axis=0) + TINY
+        epochs = self._limited(x[:, 0])
+        samples = epochs.reshape(-1, len(self.limits_))
+        noise = shrunk(samples.T @ samples / len(samples), 1e-6)
+        xdawn = Xdawn(XDAWN_FILTERS, baseline_cov=noise).fit(epochs.swapaxes(1, 2), y)
+        self.filters_ = xdawn.filters_.T
+        self.responses_ = xdawn.evokeds_.T
+        self.whitener_ = mean_whitener(xdawn_covariances(epochs @ self.filters_, self.responses_))
+        return self
+
+    def transform(self, x: np.ndarray) -> np.ndarray:
+        covariances = xdawn_covariances(self._limited(x) @ self.filters_, self.responses_)
+        return _flat(tangent_vectors(covariances, self.whitener_))
+
+    def _limited(self, epochs: np.ndarray) -> np.ndarray:
+        return epochs / np.maximum(1, epochs.std(axis=-2, keepdims=True) / self.limits_)
+
+
+class Scaler(Storable, TransformerMixin, BaseEstimator):
+    """Standardises the features. A `common_scale` keeps the metric that tangent vectors share."""
+
+    stored = ("centre", "scale")
+
+    def __init__(self, common_scale: bool = False) -> None:
+        self.common_scale = common_scale
+
+    def fit(self, x: np.ndarray, y: np.ndarray | None = None, trials: np.ndarray | None = None) -> Self:
+        rows = x.reshape(-1, x.shape[-1])
+        self.centre_ = rows.mean(axis=0)
+        self.scale_ = rows.std(axis=0) + 1e-9
+        if self.common_scale:
+            self.scale_[:] = np.sqrt(np.mean(self.scale_**2))
+        return self
+
+    def transform(self, x: np.ndarray) -> np.ndarray:
+        return (x - self.centre_) / self.scale_
+
+
+class LDAProjection(Storable, TransformerMixin, BaseEstimator):
+    """`axes_`, (features, classes - 1), are the top eigenvectors of between- over within-class scatter."""
+
+    stored = ("axes",)
+
+    def fit(self, x: np.ndarray, y: np.ndarray, trials: np.ndarray | None = None) -> Self:
+        x = mean_of_steps(x)
+        classes, y = np.unique(y, return_inverse=True)
+        means = classifiers.class_means(x, y)[y]
+        within = classifiers.shrunk_covariance(x - means)
+        between = np.cov(means.T, bias=True).reshape(within.shape)
+        n_features = x.shape[1]
+        leading = (max(0, n_features - len(classes) + 1), n_features - 1)
+        self.axes_ = linalg.eigh(between, within, subset_by_index=leading)[1][:, ::-1]
+        return self
+
+    def transform(self, x: np.ndarray) -> np.ndarray:
+        return x @ self.axes_
+
+
+def csp_filters(covariances: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """(windows, channels, channels) -> (channels, filters), whose power tells each class from the rest."""
+    # Each window counts alike, so that one blink does not decide the filters.
+    covariances = covariances / (np.trace(covariances, axis1=1, axis2=2)[:, None, None] + TINY)
+    means = classifiers.class_means(covariances, y)
+    # Filters are sought only where there is signal: an average reference leaves one direction empty.
+    power, axes = np.linalg.eigh(means.mean(axis=0))
+    axes = axes[:, power >= 1e-7 * power[-1]]
+    means = axes.T @ means @ axes + CSP_SHRINKAGE / len(power) * np.eye(axes.shape[1])
+    ends = np.arange(-CSP_PAIRS, CSP_PAIRS) % axes.shape[1]
+    classes = means[:1] if len(means) == 2 else means  # for two classes, the second gives the same filters
+    return np.hstack([axes @ linalg.eigh(mean, means.sum(axis=0))[1][:, ends] for mean in classes])
+
+
+def mean_whitener(covariances: np.ndarray) -> np.ndarray:
+    """The inverse square root of the Riemannian mean of (matrices, n, n)."""
+    from pyriemann.geometry.mean import mean_riemann
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Convergence not reached")  # a point near the mean serves as well
+        mean = mean_riemann(covariances[:: ceil(len(covariances) / MAX_MATRICES)], tol=1e-2, maxiter=15)
+    power, axes = np.linalg.eigh(mean)
+    return axes / np.sqrt(power) @ axes.T
+
+
+def tangent_vectors(covariances: np.ndarray, whitener: np.ndarray) -> np.ndarray:
+    """(..., n, n) -> the upper triangle of log(W C W), with the off-diagonals times the root of 2."""
+    power, axes = np.linalg.eigh(whitener @ covariances @ whitener)
+    logs = axes * np.log(np.maximum(power, TINY))[..., None, :] @ axes.swapaxes(-1, -2)
+    rows, columns = np.triu_indices(len(whitener))
+    return logs[..., rows, columns] * np.where(rows == columns, 1, np.sqrt(2))
+
+
+def xdawn_covariances(epochs: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    """(..., times, filters) -> the OAS-shrunk covariance of the mean responses beside each epoch."""
+    x = np.concatenate((np.broadcast_to(responses, epochs.shape), epochs), axis=-1)
+    x -= x.mean(axis=-2, keepdims=True)
+    times, n = x.shape[-2:]
+    covariances = x.swapaxes(-1, -2) @ x / times
+    square = (covariances**2).mean(axis=(-2, -1), keepdims=True)
+    level = (x**2).mean(axis=(-2, -1), keepdims=True) ** 2
+    return shrunk(covariances, np.minimum(1, (square + level) / ((times + 1) * (square - level / n) + TINY)))
+
+
+def _flat(x: np.ndarray) -> np.ndarray:
+    """(windows, steps, ...) -> (windows, steps, features), or (windows, features) if there is one step."""
+    n_windows, n_steps = x.shape[:2]
+    return x.reshape(n_windows, -1) if n_steps == 1 else x.reshape(n_windows, n_steps, -1)

@@ -1,7 +1,5 @@
 """One byte for each decision, to a robot or a microcontroller."""
 
-from __future__ import annotations
-
 import math
 import threading
 from collections import deque
@@ -33,7 +31,9 @@ class SerialOut:
             raise UserError(
                 f"Cannot open the serial port {port!r}: {error}. `rtclean list` shows the ports."
             ) from None
-        self._max_age, self._say, self._title = max_age, say, f"The serial port {port}"
+        self._max_age = max_age
+        self._say = say
+        self._title = f"The serial port {port}"
         self._messages: deque[str] = deque()  # the thread must not wait for a terminal
         self._change = threading.Condition()
         self._unsent: int | None = None
@@ -45,15 +45,17 @@ class SerialOut:
 
     def send(self, byte: int, age: float) -> None:
         """`age` is the seconds since the last sample behind the decision. An old one halts the device."""
-        was_late, self._late = self._late, not age <= self._max_age
-        if self._late:
-            self.halt()
-        else:
+        if age <= self._max_age:
+            self._late = False
             with self._change:
-                self._unsent, self._halted = byte, False
+                self._unsent = byte
+                self._halted = False
                 self._stale_at = monotonic() + 2 * self._max_age - max(0.0, age)
                 self._change.notify()
-        if self._late and not was_late:
+            return
+        self.halt()
+        if not self._late:
+            self._late = True
             self._messages.append(
                 f"{self._title} gets no commands while decisions are over {self._max_age:g} s old "
                 f"(--serial-max-age). This one is {age:.1f} s old."
@@ -62,7 +64,9 @@ class SerialOut:
     def halt(self) -> None:
         with self._change:
             if not self._halted:
-                self._unsent, self._halted, self._stale_at = HALT, True, math.inf
+                self._unsent = HALT
+                self._halted = True
+                self._stale_at = math.inf
                 self._change.notify()
 
     def report(self) -> None:
@@ -87,13 +91,16 @@ class SerialOut:
                 if byte is None and self._close_by == math.inf:
                     self._change.wait(min(self._stale_at - monotonic(), 60))
                     continue
-            if byte is None and not self._queued():
-                break
-            if byte is None or not self._write(byte):
-                with self._change:
-                    self._unsent = byte if self._unsent is None else self._unsent
+            if byte is None:  # the port is closing, and its halt is written
+                if not self._queued():
+                    break
                 sleep(RETRY_S)
-        else:
+            elif not self._write(byte):
+                with self._change:
+                    if self._unsent is None:
+                        self._unsent = byte
+                sleep(RETRY_S)
+        else:  # the time for closing ran out
             self._messages.append(f"Warning: {self._title} did not take its halt. Stop the device by hand.")
             self._discard()  # or closing would wait for it
         self._port.close()

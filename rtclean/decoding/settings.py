@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
@@ -11,12 +12,12 @@ from rtclean.errors import UserError, validated
 from rtclean.text import split_list
 
 THRESHOLD = 0.6  # the default score below which a decoder is unsure
-# Of signal before a flash and after its response, on which the P300's filter settles.
-LEAD_S, TAIL_S = 1.0, 0.3
+# The P300's filter settles on this much signal before a flash, and after its response.
+LEAD_S = 1.0
+TAIL_S = 0.3
 GRID = ("ABCDEF", "GHIJKL", "MNOPQR", "STUVWX", "YZ1234", "56789_")
 
 Kind = Literal["ssvep", "imagery", "state", "p300"]
-Algorithm = Literal["local", "fbcca", "cca"]
 Features = Literal[
     "csp", "fbcsp", "riemann", "xdawn",
     "fft", "variance", "bandpower", "wavelet", "dwt", "ar", "moments", "snr",
@@ -25,8 +26,7 @@ Selector = Literal["none", "t", "fisher", "forward", "genetic"]
 Classifier = Literal[
     "lda", "qda", "logistic", "svm", "knn", "mlp", "dense", "cnn", "deep-cnn", "rnn", "lstm", "gru"
 ]
-Kernel = Literal["rbf", "linear", "poly2", "poly3"]
-SEQUENCE_READERS = ("cnn", "deep-cnn", "rnn", "lstm", "gru")
+SEQUENCE_NETWORKS = ("cnn", "deep-cnn", "rnn", "lstm", "gru")
 
 KIND_DEFAULTS: dict[str, dict[str, Any]] = {
     "ssvep": {"features": "snr", "classifier": "svm", "start": 1.0, "end": 5.0},
@@ -34,20 +34,15 @@ KIND_DEFAULTS: dict[str, dict[str, Any]] = {
     "state": {"features": "moments", "classifier": "lda", "start": 1.0, "band": (4.0, 40.0)},
     "p300": {"features": "xdawn", "classifier": "lda", "start": 0.0, "window": 0.8, "band": (1.0, 20.0)},
 }
-# Settings that mean something only beside one choice.
-NEEDS = {
-    "kernel": ("classifier", "svm"),
-    "population": ("selector", "genetic"),
-    "generations": ("selector", "genetic"),
-    "grid": ("kind", "p300"),
-}
 
 
 def marker_classes(text: str | None) -> dict[str, str]:
-    """Marker text -> label."""
-    pairs = [item.rpartition("=") for item in split_list(text or "")]
-    classes = {(marker if renamed else label).strip(): label.strip() for marker, renamed, label in pairs}
-    if not all((*classes, *classes.values())):
+    """Text such as "T1=left,rest" -> each marker's label."""
+    classes = {}
+    for item in split_list(text or ""):
+        marker, label = item.rsplit("=", 1) if "=" in item else (item, item)
+        classes[marker.strip()] = label.strip()
+    if "" in classes or "" in classes.values():
         raise UserError(f"--classes takes MARKER or MARKER=LABEL, such as T1=left,T2=right, not {text!r}.")
     return classes
 
@@ -55,7 +50,8 @@ def marker_classes(text: str | None) -> dict[str, str]:
 def grid_rows(value: Any) -> tuple[str, ...]:
     rows = tuple(map(str, split_list(value))) if isinstance(value, str | list | tuple) else ()
     symbols = "".join(rows)
-    if len({*map(len, rows)}) != 1 or not 2 <= len(set(symbols)) == len(symbols) <= 250:
+    rectangular = len({len(row) for row in rows}) == 1
+    if not rectangular or len(set(symbols)) < len(symbols) or not 2 <= len(symbols) <= 250:
         raise UserError("--grid takes rows of one length, such as ABC,DEF, with 2 to 250 different symbols.")
     return rows
 
@@ -64,17 +60,31 @@ def given(**choices: Any) -> dict[str, Any]:
     return {name: value for name, value in choices.items() if value is not None}
 
 
+def refuse_flags(given: Mapping[str, Any], names: Iterable[str], reason: str) -> None:
+    """Refuse the first of `names` that is among the `given` flags, where these would have no effect."""
+    for name in names:
+        if name in given:
+            flag = f"no-{name}" if given[name] is False else name
+            raise UserError(f"--{flag.replace('_', '-')} {reason}")
+
+
 Numbers = Annotated[tuple[float, ...], BeforeValidator(split_list)]
+Rows = Annotated[tuple[str, ...], BeforeValidator(grid_rows)]
+Window = Annotated[float, Field(ge=0.5, le=30, description="Seconds of signal behind each decision")]
 
 
 class SsvepSettings(BaseModel):
+    """The SSVEP decoder that needs no calibration."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    freqs: Numbers = Field(max_length=200, description="The targets' flicker frequencies, Hz")
-    window: float = Field(2.0, ge=0.5, le=30, description="Seconds of signal behind each decision")
-    algorithm: Algorithm = Field("local", description="Local noise, filter-bank CCA or plain CCA")
+    freqs: Numbers = Field(max_length=200, description="The flicker frequencies in Hz, such as 7,9,11,13")
+    window: Window = 2.0
+    algorithm: Literal["local", "fbcca", "cca"] = Field(
+        "local", description="Each harmonic against its local noise, filter-bank CCA, or plain CCA"
+    )
     harmonics: int = Field(2, ge=1, le=8, description="Multiples of each frequency to look for")
-    channels: Names = Field((), description="Channels to use; by default the occipital ones")
+    channels: Names = Field((), description="The channels to use; the occipital ones unless told")
 
     @field_validator("freqs")
     @classmethod
@@ -85,27 +95,27 @@ class SsvepSettings(BaseModel):
 
 
 class PipelineSettings(BaseModel):
+    """A decoder that is fitted. `pipeline_settings` makes them from the defaults of a kind."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     kind: Kind
-    features: Features
-    classifier: Classifier
-    selector: Selector = "none"
-    keep: int = Field(10, ge=1, le=200, description="Features that the selector keeps")
-    population: int = Field(100, ge=4, le=5000, description="Individuals in the genetic search")
-    generations: int = Field(30, ge=1, le=1000, description="Its generations")
-    project: bool = Field(False, description="Project onto the LDA axes before classifying")
-    kernel: Kernel = "rbf"
-    neighbours: int = Field(10, ge=1, description="k of k-NN")
-    window: float = Field(2.0, ge=0.5, le=30, description="Seconds of signal behind each decision")
-    band: Numbers = Field((8.0, 30.0), min_length=2, max_length=2, description="Hz")
-    freqs: Numbers = Field((), description="Flicker frequencies for the snr features, Hz")
-    detrend: bool = Field(True, description="For the snr features: take each second's slope out first")
     start: float = Field(ge=0, description="Seconds from a marker to the start of its trial")
-    end: float | None = Field(None, description="Seconds to its end; by default the next marker")
-    grid: Annotated[tuple[str, ...], BeforeValidator(grid_rows)] = Field(
-        GRID, description="The speller's rows"
-    )
+    end: float | None = Field(None, description="Seconds to its end; state goes on to the next marker")
+    window: Window = 2.0
+    freqs: Numbers = Field((), description="Flicker frequencies in Hz; for ssvep, the markers' unless told")
+    band: Numbers = Field((8.0, 30.0), min_length=2, max_length=2, description="The features' band in Hz")
+    features: Features = Field(description="What is measured on each window")
+    detrend: bool = Field(True, description="For the snr features: take each second's slope out first")
+    selector: Selector = Field("none", description="How to choose among the features")
+    keep: int = Field(10, ge=1, le=200, description="How many features the selector keeps")
+    population: int = Field(100, ge=4, le=5000, description="Individuals in the genetic search")
+    generations: int = Field(30, ge=1, le=1000, description="Generations of the genetic search")
+    project: bool = Field(False, description="Project onto the LDA axes before classifying")
+    classifier: Classifier = Field(description="What turns the features into scores")
+    kernel: Literal["rbf", "linear", "poly2", "poly3"] = Field("rbf", description="The kernel of svm")
+    neighbours: int = Field(10, ge=1, description="The k of knn")
+    grid: Rows = Field(GRID, description="For p300: the speller's rows")
 
     @model_validator(mode="after")
     def _consistent(self) -> PipelineSettings:
@@ -129,20 +139,33 @@ class PipelineSettings(BaseModel):
 
     @property
     def steps(self) -> int:
-        """Pieces that a window is cut into: half seconds for a network that reads a sequence."""
-        return max(2, int(2 * self.window)) if self.classifier in SEQUENCE_READERS else 1
+        """How many pieces a window is cut into: half seconds for a network that reads a sequence."""
+        return max(2, int(2 * self.window)) if self.classifier in SEQUENCE_NETWORKS else 1
 
     def size(self, sfreq: float) -> int:
-        """The samples that a decision reads."""
+        """The number of samples that a decision reads."""
         parts = (LEAD_S, self.window, TAIL_S) if self.kind == "p300" else (self.window,)
         return sum(round(seconds * sfreq) for seconds in parts)
 
 
 def pipeline_settings(kind: str, **choices: Any) -> PipelineSettings:
-    """The defaults of `kind`, changed by `choices`."""
-    defaults = {"kind": kind, **KIND_DEFAULTS.get(kind, {})}
-    settings = validated(PipelineSettings, defaults | choices)
-    for name, (other, value) in NEEDS.items():
-        if name in choices and getattr(settings, other) != value:
-            raise UserError(f"--{name} is for the {other} {value}, not {getattr(settings, other)}.")
+    """The defaults of `kind`, changed by `choices`. A choice that would have no effect is refused."""
+    settings = validated(PipelineSettings, {"kind": kind, **KIND_DEFAULTS.get(kind, {}), **choices})
+    features, selector, classifier = settings.features, settings.selector, settings.classifier
+    if kind != "p300":
+        refuse_flags(choices, ["grid"], f"is for the kind p300, not {kind}.")
+    if features != "snr":
+        refuse_flags(choices, ["detrend"], f"is for the features snr, not {features}.")
+    if features != "snr" and kind != "ssvep":
+        refuse_flags(choices, ["freqs"], f"is for ssvep or the features snr, not {kind} with {features}.")
+    if features in ("snr", "dwt"):
+        refuse_flags(choices, ["band"], f"is not used by the features {features}.")
+    if selector == "none":
+        refuse_flags(choices, ["keep"], "needs a --selector.")
+    if selector != "genetic":
+        refuse_flags(choices, ["population", "generations"], f"is for the selector genetic, not {selector}.")
+    if classifier != "svm":
+        refuse_flags(choices, ["kernel"], f"is for the classifier svm, not {classifier}.")
+    if classifier != "knn":
+        refuse_flags(choices, ["neighbours"], f"is for the classifier knn, not {classifier}.")
     return settings

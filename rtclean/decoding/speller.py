@@ -2,19 +2,22 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.decoding.base import softmax
+from rtclean.decoding.base import UNSURE, label_of, softmax
 from rtclean.decoding.trials import REST, SPOILT, Markers, cues, describe_markers, unspoilt
 from rtclean.errors import UserError
 
-LABELS = OTHER, TARGET = "other", "target"
+OTHER = "other"
+TARGET = "target"
+LABELS = (OTHER, TARGET)
 SPELLINGS = {TARGET: TARGET, OTHER: OTHER, "nontarget": OTHER, "non-target": OTHER}
-SYMBOL, FLASH = "rtclean:symbol", "rtclean:flash"
-ODDBALL_SHARE = 0.35  # of the flashes, at most, for an unnamed marker to pass for the target
+SYMBOL = "rtclean:symbol"
+FLASH = "rtclean:flash"
+MAX_TARGET_SHARE = 0.35  # of the flashes, for a marker of another name to be taken for the target
 
 
 class Flash(NamedTuple):
@@ -26,19 +29,22 @@ class Flash(NamedTuple):
 
 
 class Grid:
-    """Its lines are numbered from 0: the rows, then the columns. Markers count each from 1."""
+    """A speller's symbols. Its lines are numbered from 0: the rows, then the columns."""
 
     def __init__(self, rows: Sequence[str]) -> None:
-        self.symbols, self.rows, self.columns = "".join(rows), len(rows), len(rows[0])
+        self.symbols = "".join(rows)
+        self.n_rows = len(rows)
+        self.n_columns = len(rows[0])
+        self.n_lines = self.n_rows + self.n_columns
         self._advice = f"the grid {','.join(rows)}. Give the speller's rows with --grid"
 
-    def line(self, marker: str) -> int | None:
-        """The line that a marker flashes; None if it is no flash."""
-        if not marker.startswith(FLASH):
-            return None
+    def line(self, marker: str) -> int:
+        """The line that a marker such as `rtclean:flash row 1` flashes."""
         match = re.fullmatch(rf"{FLASH} +(row|column) +(\d{{1,3}})", marker.strip())
-        if match and 1 <= int(match[2]) <= (self.rows if match[1] == "row" else self.columns):
-            return int(match[2]) - 1 + self.rows * (match[1] == "column")
+        if match and match[1] == "row" and 1 <= int(match[2]) <= self.n_rows:
+            return int(match[2]) - 1
+        if match and match[1] == "column" and 1 <= int(match[2]) <= self.n_columns:
+            return self.n_rows + int(match[2]) - 1
         raise UserError(f"The marker {marker!r} names no row or column, counted from 1, of {self._advice}.")
 
     def cued(self, marker: str) -> str:
@@ -50,14 +56,24 @@ class Grid:
         raise UserError(f"The marker {marker!r} names no symbol of {self._advice}.")
 
     def lines_of(self, symbol: str) -> tuple[int, int]:
-        row, column = divmod(self.symbols.index(symbol), self.columns)
-        return row, self.rows + column
+        row, column = divmod(self.symbols.index(symbol), self.n_columns)
+        return row, self.n_rows + column
 
-    def scores(self, lines: np.ndarray, odds: np.ndarray) -> np.ndarray:
-        """Each flash's line and log odds of being a target -> a score for each symbol, adding up to 1."""
-        # Less their mean, or a line that lost a flash would gain by it.
-        sums = np.bincount(lines, odds - odds.mean(), self.rows + self.columns)
-        return softmax(np.add.outer(sums[: self.rows], sums[self.rows :]).ravel())
+    def choose(
+        self, flashes: Iterable[tuple[int, np.ndarray]], threshold: float = 0.0, odds_scale: float = 1.0
+    ) -> str:
+        """The symbol that the flashes point to, from each one's line and its scores for LABELS.
+
+        It is UNSURE if under half a round has scores, or if no symbol's probability reaches `threshold`.
+        """
+        scored = [(line, log_odds(scores)) for line, scores in flashes if scores.any()]
+        if 2 * len(scored) < self.n_lines:
+            return UNSURE
+        lines, odds = np.array(scored).T
+        # Without taking the mean off, a line that lost a flash would gain by it.
+        sums = np.bincount(lines.astype(int), odds_scale * (odds - odds.mean()), self.n_lines)
+        by_symbol = np.add.outer(sums[: self.n_rows], sums[self.n_rows :]).ravel()
+        return label_of(softmax(by_symbol), self.symbols, threshold)
 
 
 def ends_symbol(marker: str) -> bool:
@@ -65,8 +81,9 @@ def ends_symbol(marker: str) -> bool:
 
 
 def marker_order(marker: tuple[float, str]) -> tuple[float, bool, bool]:
-    """At one moment, `rest` ends the old symbol before the next is named and its first flash comes."""
-    return marker[0], marker[1].startswith(FLASH), marker[1] not in (REST, SPOILT)
+    """A sort key. At one moment, `rest` comes first, then the next symbol, and then its first flash."""
+    at, text = marker
+    return at, text.startswith(FLASH), text not in (REST, SPOILT)
 
 
 def log_odds(scores: np.ndarray) -> np.ndarray:
@@ -89,18 +106,21 @@ def flash_classes(markers: Markers, chosen: Mapping[str, str] | None = None) -> 
     if not chosen and any(text.startswith(FLASH) for _, text in markers):
         return {}
     counts = Counter(text for _, text in cues(markers) if text != REST)
-    labels = dict(chosen or {text: text for text in counts})
-    named = {text: SPELLINGS[key] for text, label in labels.items() if (key := label.casefold()) in SPELLINGS}
+    labels = chosen or {text: text for text in counts}
+    named = {
+        text: SPELLINGS[label.casefold()] for text, label in labels.items() if label.casefold() in SPELLINGS
+    }
     if set(named.values()) == set(LABELS) and (not chosen or len(named) == len(chosen)):
         return named
-    totals = {label: sum(counts[t] for t in labels if labels[t] == label) for label in labels.values()}
-    if not named and len(totals) == 2 and min(totals.values()) <= ODDBALL_SHARE * sum(totals.values()):
-        return {
-            text: TARGET if totals[label] == min(totals.values()) else OTHER for text, label in labels.items()
-        }
+    totals: Counter[str] = Counter()
+    for text, label in labels.items():
+        totals[label] += counts[text]
+    if not named and len(totals) == 2 and min(totals.values()) <= MAX_TARGET_SHARE * totals.total():
+        rare, _ = totals.most_common()[-1]
+        return {text: TARGET if label == rare else OTHER for text, label in labels.items()}
     raise UserError(
-        f"p300 needs the markers {TARGET!r} and {OTHER!r}, or the speller's own. Markers found: "
-        f"{describe_markers(markers)}. Rename them, such as --classes 2={TARGET},1={OTHER}."
+        f"p300 needs the markers {TARGET!r} and {OTHER!r}, or the speller's own. "
+        f"{describe_markers(markers)} Rename them, such as --classes 2={TARGET},1={OTHER}."
     )
 
 
@@ -109,10 +129,14 @@ def find_flashes(markers: Markers, classes: Mapping[str, str], grid: Grid) -> li
     ordered = sorted(dict.fromkeys(unspoilt(markers)), key=marker_order)
     if classes:
         return list(dict.fromkeys(Flash(at, classes[text]) for at, text in cues(ordered) if text in classes))
-    flashes, cue, symbol = [], -1, ""
+    flashes = []
+    cue, symbol = -1, ""
     for at, text in ordered:
         if ends_symbol(text):
             cue, symbol = int(at), grid.cued(text)
-        elif (line := grid.line(text)) is not None and symbol:
-            flashes.append(Flash(int(at), LABELS[line in grid.lines_of(symbol)], line, cue, symbol))
+        elif text.startswith(FLASH):
+            line = grid.line(text)
+            if symbol:
+                label = TARGET if line in grid.lines_of(symbol) else OTHER
+                flashes.append(Flash(int(at), label, line=line, cue=cue, symbol=symbol))
     return flashes

@@ -1,14 +1,18 @@
 """From markers to labelled stretches of signal."""
 
 import re
+from bisect import bisect_right
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 Markers = Sequence[tuple[int, str]]  # (sample, text)
 OWN_MARKERS = "rtclean:"  # how the service's notes in a recording begin; they are no cues
 REST = "rest"  # ends a trial
-TRIAL, SPOILT = "rtclean:trial", "rtclean:spoilt"  # the second voids all since the first
+TRIAL = "rtclean:trial"  # begins a trial of an experiment
+SPOILT = "rtclean:spoilt"  # voids every marker since the last TRIAL
 
 
 class LabelledSpan(NamedTuple):
@@ -16,15 +20,20 @@ class LabelledSpan(NamedTuple):
     stop: int
     label: str
 
+    def window_starts(self, size: int, hop: int) -> range:
+        return range(self.start, self.stop - size + 1, hop)
+
 
 def unspoilt(markers: Markers) -> Markers:
-    """Without the trials that an experiment marked as spoilt, and repeated."""
+    """Without the trials that an experiment marked as spoilt."""
     kept: list[tuple[int, str]] = []
-    began = None
+    trial_start = None
     for at, text in markers:
-        if text == SPOILT and began is not None:
-            del kept[began:]
-        began = len(kept) if text.startswith(TRIAL) else None if text == SPOILT else began
+        if text.startswith(TRIAL):
+            trial_start = len(kept)
+        elif text == SPOILT and trial_start is not None:
+            del kept[trial_start:]
+            trial_start = None
         kept.append((at, text))
     return kept
 
@@ -33,11 +42,12 @@ def cues(markers: Markers) -> Markers:
     return [(int(at), text.strip()) for at, text in unspoilt(markers) if not text.startswith(OWN_MARKERS)]
 
 
-def default_classes(markers: Markers) -> list[str]:
-    """Every cue's text. `rest` is among them only where there would otherwise be no second class."""
-    texts = list(dict.fromkeys(text for _, text in cues(markers)))
-    tasks = [text for text in texts if text != REST]
-    return tasks if len(tasks) >= 2 else texts
+def default_classes(markers: Markers) -> dict[str, str]:
+    """Every cue's text as its own label. `rest` is a class only where there would be no second one."""
+    classes = {text: text for _, text in cues(markers)}
+    if len(classes) > 2:
+        classes.pop(REST, None)
+    return classes
 
 
 def frequency_of(text: str) -> float | None:
@@ -46,8 +56,8 @@ def frequency_of(text: str) -> float | None:
     return float(match[1]) if match and float(match[1]) >= 5 else None  # smaller numbers are event codes
 
 
-def marked_frequencies(markers: Markers) -> list[float]:
-    return sorted({freq for _, text in markers if (freq := frequency_of(text))})
+def named_frequencies(texts: Iterable[str]) -> list[float]:
+    return sorted({freq for freq in map(frequency_of, texts) if freq})
 
 
 def frequency_labels(markers: Markers, freqs: Sequence[float]) -> dict[str, str]:
@@ -58,10 +68,12 @@ def frequency_labels(markers: Markers, freqs: Sequence[float]) -> dict[str, str]
 
 
 def describe_markers(markers: Markers) -> str:
-    """For a message: each text and how often it occurs."""
+    """A sentence for a message, with each text and how often it occurs."""
     counts = Counter(text.strip() for _, text in markers)
-    listed = ", ".join(f"{text!r} ({count})" for text, count in counts.most_common(20))
-    return (listed + ", ..." if len(counts) > 20 else listed) or "none"
+    listed = [f"{text!r} ({count})" for text, count in counts.most_common(20)]
+    if len(counts) > 20:
+        listed.append("...")
+    return f"Markers found: {', '.join(listed) or 'none'}."
 
 
 def find_trials(
@@ -70,27 +82,35 @@ def find_trials(
     sfreq: float,
     start: float,
     end: float | None,
-    labels: Mapping[str, str] | Sequence[str] | None = None,
+    labels: Mapping[str, str],
     to_rest: bool = False,
 ) -> list[LabelledSpan]:
     """The stretch from `start` to `end` seconds after each marker, cut short by the next marker.
 
-    `labels` chooses the markers by their text, and renames them if it is a mapping. With an `end`, only
-    `rest` and chosen markers cut a trial short, so a stray key press does not. Without one, any marker
-    ends it. With `to_rest`, a trial that `rest` ends runs on to it, past `end`.
+    `labels` maps the text of each marker that starts a trial to its label. With an `end`, only `rest` and
+    those markers cut a trial short, so a stray key press does not. Without one, any marker ends it.
+    With `to_rest`, a trial that `rest` ends runs on to it, past `end`.
     """
     ordered = sorted(cues(markers), key=lambda marker: marker[0])
-    if not isinstance(labels, Mapping):
-        labels = {text: text for text in (default_classes(ordered) if labels is None else labels)}
     stops = [(at, text) for at, text in ordered if end is None or text in labels or text == REST]
-    trials, following = [], 0
+    trials = []
     for at, text in ordered:
-        while following < len(stops) and stops[following][0] <= at:
-            following += 1
+        following = bisect_right(stops, at, key=lambda marker: marker[0])
         stop, ended_by = stops[following] if following < len(stops) else (n_samples, "")
         if end is not None and not (to_rest and ended_by == REST):
             stop = min(stop, at + round(end * sfreq))
-        first, stop = max(0, at + round(start * sfreq)), min(stop, n_samples)
+        first = max(0, at + round(start * sfreq))
+        stop = min(stop, n_samples)
         if text in labels and first < stop:
             trials.append(LabelledSpan(first, stop, labels[text]))
     return list(dict.fromkeys(trials))  # a cue that was marked twice is one trial
+
+
+def trial_folds(y: np.ndarray, trials: np.ndarray, n_folds: int, seed: int = 0) -> np.ndarray:
+    """A fold for each window, such that a trial is never split and each class is spread evenly."""
+    rng = np.random.default_rng(seed)
+    shuffled = np.concatenate([rng.permutation(np.unique(trials[y == k])) for k in np.unique(y)])
+    folds = np.zeros(len(y), int)
+    for place, trial in enumerate(shuffled):
+        folds[trials == trial] = place % n_folds
+    return folds

@@ -1,57 +1,116 @@
-"""Accuracy on signal that the decoder has not seen, beside what guessing would score."""
+"""Accuracy on signal that the decoder has not seen: with all electrodes, and with only the best few."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy.stats import chi2
 
-from rtclean.decoding.dataset import Dataset, Run, collect, window_starts
-from rtclean.decoding.folds import Folds, make_folds
-from rtclean.decoding.pipeline import Pipeline, fit_pipeline
-from rtclean.decoding.scores import Accuracy, FlashAccuracy
-from rtclean.decoding.settings import SsvepSettings, pipeline_settings
+from rtclean.decoding.base import TINY, Split
+from rtclean.decoding.dataset import Dataset
+from rtclean.decoding.features import COVARIANCES, feature_scores
+from rtclean.decoding.scores import Accuracy, FlashAccuracy, standard_error
 from rtclean.decoding.ssvep import SsvepDecoder
-from rtclean.decoding.trials import (
-    LabelledSpan,
-    Markers,
-    describe_markers,
-    find_trials,
-    frequency_labels,
-    marked_frequencies,
-)
-from rtclean.errors import UserError, validated
+from rtclean.decoding.trials import LabelledSpan, trial_folds
+from rtclean.errors import UserError
 
-Labels = Mapping[str, str] | Sequence[str] | None
+if TYPE_CHECKING:
+    from rtclean.decoding.pipeline import DecoderPipeline
+
+N_FOLDS = 5
+MAX_TIME_SHARE = 0.15  # of the variance of the trials' places in time, that their class may explain
+ELECTRODE_COUNTS = (1, 2, 4, 8, 16)
 
 
-def fit_folds(data: Dataset, folds: Folds) -> list[Pipeline]:
+class Folds(NamedTuple):
+    splits: list[Split]
+    scheme: str  # what is held out
+    n_independent: int  # see `Accuracy`
+
+
+def make_folds(data: Dataset, repeats: int = 1) -> Folds:
+    """Holds out the largest parts that leave every class to fit on: runs, blocks, symbols or trials."""
+    y = data.classes
+    groups = data.trials if data.flashes else _blocks(data)
+    n_groups = len(np.unique(groups))
+    if _runs_suffice(data):
+        scheme = "whole runs held out"
+        partitions = [data.runs]
+    elif data.flashes:
+        cues = [data.runs, [flash.cue for flash in data.flashes]]
+        parts = np.unique(cues, axis=1, return_inverse=True)[1].ravel()
+        scheme = "whole symbols held out"
+        if not data.flashes[0].symbol or parts.max() == 0:
+            parts = np.arange(len(y))
+            scheme = "stretches of time held out"
+        partitions = [parts * N_FOLDS // (parts.max() + 1)]
+    else:
+        if data.trials_are_pieces:
+            scheme = "stretches of one trial held out, which flatters"
+        elif n_groups < len(np.unique(data.trials)):
+            scheme = "whole blocks of trials held out"
+        else:
+            scheme = "whole trials held out"
+        partitions = [trial_folds(y, groups, N_FOLDS, seed) for seed in range(repeats)]
+    tests = [partition == fold for partition in partitions for fold in np.unique(partition)]
+    splits = [(_clear_of(data, test), test) for test in tests]
+    for train, _ in splits:
+        if missing := set(y) - set(y[train]):
+            raise UserError(
+                f"The trials of {data.labels[min(missing)]!r} lie too close together for some to be tested "
+                "on others. Record more of them."
+            )
+    return Folds(splits, scheme, n_groups)
+
+
+def follows_time(data: Dataset) -> bool:
+    """Whether a slow drift, such as drying gel or tiredness, could pass for the classes."""
+    y, runs = _by_trial(data)
+    blocked = not data.flashes and _is_blocked(y)
+    if blocked and np.bincount(y[_block_starts(y, runs)]).min() == 1:
+        return True
+    place = np.arange(len(y))
+    # A drift may repeat in each run. Where whole runs are held out, their order is unknown.
+    times = [(place - np.searchsorted(runs, runs) + 0.5) / np.bincount(runs)[runs]]
+    if not _runs_suffice(data):
+        times.append(place)
+    for time in times:
+        means = np.bincount(y, time) / np.bincount(y)
+        share = means[y].var() / (time.var() + TINY)
+        significant = (len(y) - 1) * share > chi2.ppf(0.99, y.max())  # by Kruskal and Wallis's test
+        if share > MAX_TIME_SHARE and (blocked or significant):
+            return True
+    return False
+
+
+def fit_folds(data: Dataset, folds: Folds) -> list[DecoderPipeline]:
     """The whole pipeline, fitted anew on each fold's training windows."""
-    return [
-        fit_pipeline(data.settings, data.measures[fit], data.classes[fit], data.trials[fit])
-        for fit, _ in folds.splits
-    ]
+    return [_fitted(data, data.measures, train) for train, _ in folds.splits]
 
 
 def held_out(data: Dataset, folds: Folds, scores: Iterable[np.ndarray]) -> Accuracy:
     """From the scores of each fold's test windows. With one repeat, the rows are those of `data`."""
     rows = np.concatenate([np.flatnonzero(test) for _, test in folds.splits])
     order = np.argsort(rows, kind="stable")
-    return (FlashAccuracy if data.flashes else Accuracy)(
-        data.labels,
-        f"{data.settings.features} + {data.settings.classifier}",
-        folds.scheme,
-        folds.independent,
-        data.classes[rows[order]],
-        np.concatenate([*scores])[order],
-        data.trials[rows[order]],
-        folds.repeats,
+    accuracy_class = FlashAccuracy if data.flashes else Accuracy
+    return accuracy_class(
+        labels=data.labels,
+        decoder=f"{data.settings.features} + {data.settings.classifier}",
+        scheme=folds.scheme,
+        n_independent=folds.n_independent,
+        truth=data.classes[rows[order]],
+        scores=np.concatenate([*scores])[order],
+        trial=data.trials[rows[order]],
     )
 
 
-def score_folds(data: Dataset, folds: Folds, pipelines: Sequence[Pipeline]) -> Accuracy:
-    tests = zip(pipelines, folds.splits, strict=True)
-    return held_out(data, folds, (pipeline.scores(data.measures[test]) for pipeline, (_, test) in tests))
+def score_folds(data: Dataset, folds: Folds, pipelines: Sequence[DecoderPipeline]) -> Accuracy:
+    pairs = zip(pipelines, folds.splits, strict=True)
+    return held_out(
+        data, folds, [pipeline.predict_proba(data.measures[test]) for pipeline, (_, test) in pairs]
+    )
 
 
 def cross_validate(data: Dataset, repeats: int = 1) -> Accuracy:
@@ -66,71 +125,108 @@ def ssvep_accuracy(
     hop: int,
     removed: np.ndarray | None = None,
 ) -> Accuracy:
-    """Every `hop` samples through each trial. There is nothing to fit, so there are no folds."""
-    scores, rows = [], []
+    """Decides every `hop` samples through each trial. There is nothing to fit, so there are no folds."""
+    scores, truth, numbers = [], [], []
     for number, trial in enumerate(trials):
-        for start in window_starts(trial, decoder.size, hop):
-            span = slice(start, start + decoder.size)
-            scores.append(decoder.scores(data[span], None if removed is None else removed[span]))
-            rows.append((decoder.labels.index(trial.label), number))
-    truth, numbers = np.array(rows, int).reshape(-1, 2).T
-    if len(set(truth)) < 2:
-        raise UserError("Fewer than two flicker frequencies have a marked trial that holds a whole window.")
-    count = len(set(numbers))
-    return Accuracy(decoder.labels, decoder.algorithm, "no training", count, truth, np.array(scores), numbers)
-
-
-def marked_trials(
-    n_samples: int,
-    sfreq: float,
-    markers: Markers,
-    freqs: Sequence[float] | None = None,
-    labels: Labels = None,
-) -> list[LabelledSpan]:
-    """The trials that `marked_accuracy` reads: each to its `rest` marker, or else for the usual time."""
-    timing = pipeline_settings("ssvep", freqs=freqs) if freqs else pipeline_settings("imagery")
-    labels = labels or (frequency_labels(markers, freqs) if freqs else None)
-    trials = find_trials(markers, n_samples, sfreq, timing.start, timing.end, labels, to_rest=True)
-    wanted = {f"{freq:g}" for freq in freqs or ()}
-    return [t for t in trials if t.stop - t.start >= timing.size(sfreq) and (not freqs or t.label in wanted)]
-
-
-def marked_accuracy(
-    data: np.ndarray,
-    sfreq: float,
-    ch_names: Sequence[str],
-    markers: Markers,
-    freqs: Sequence[float] | None = None,
-    labels: Labels = None,
-) -> Accuracy:
-    """The default decoder's accuracy on (samples, channels): SSVEP if there are frequencies, else imagery."""
-    if not freqs and not labels and len(named := marked_frequencies(markers)) >= 2:
-        freqs = named
-    if not freqs:
-        chosen = labels if isinstance(labels, Mapping) else {text: text for text in labels or ()}
-        settings = pipeline_settings("imagery")
-        return cross_validate(
-            collect([Run(data, markers)], sfreq, ch_names, settings, chosen, to_rest=True), 3
-        )
-    decoder = SsvepDecoder(sfreq, ch_names, validated(SsvepSettings, {"freqs": freqs}))
-    if not (trials := marked_trials(len(data), sfreq, markers, freqs, labels)):
-        raise UserError(
-            f"No marker names one of {', '.join(decoder.labels)} Hz and starts a trial that holds a whole "
-            f"window. Markers found: {describe_markers(markers)}."
-        )
-    return ssvep_accuracy(decoder, data, trials, round(sfreq / 2))
-
-
-def flash_accuracy(
-    data: np.ndarray,
-    sfreq: float,
-    ch_names: Sequence[str],
-    markers: Markers,
-    labels: Mapping[str, str] | None = None,
-) -> FlashAccuracy:
-    """The default P300 decoder's held-out score for each flash in (samples, channels)."""
-    accuracy = cross_validate(
-        collect([Run(data, markers)], sfreq, ch_names, pipeline_settings("p300"), labels)
+        for start in trial.window_starts(decoder.size, hop):
+            rows = slice(start, start + decoder.size)
+            scores.append(decoder.scores(data[rows], None if removed is None else removed[rows]))
+            truth.append(decoder.labels.index(trial.label))
+            numbers.append(number)
+    return Accuracy(
+        labels=decoder.labels,
+        decoder=decoder.algorithm,
+        scheme="no training",
+        n_independent=len(set(numbers)),
+        truth=np.array(truth),
+        scores=np.array(scores),
+        trial=np.array(numbers),
     )
-    assert isinstance(accuracy, FlashAccuracy)
-    return accuracy
+
+
+def rank_electrodes(pipeline: DecoderPipeline, measures: np.ndarray, y: np.ndarray) -> list[int]:
+    """Best first: as the selector took their features, then by Fisher's score.
+
+    A spatial step hides the electrodes, so there the score is that of band power, or of the response.
+    """
+    x = measures.mean(axis=1)
+    ranking = []
+    if pipeline.settings.features in COVARIANCES:
+        x = np.log(np.diagonal(x, axis1=-2, axis2=-1) + TINY)
+    elif pipeline.settings.features != "xdawn" and pipeline.settings.selector != "none":
+        ranking += (pipeline.transform_arrays()["kept"] % x.shape[-1]).tolist()
+    ranking += np.argsort(-(feature_scores(x, y, "fisher") ** 2).sum(axis=0), kind="stable").tolist()
+    return list(dict.fromkeys(ranking))
+
+
+def fewer_electrodes(
+    data: Dataset, folds: Folds, pipelines: Sequence[DecoderPipeline]
+) -> dict[int, Accuracy]:
+    """For each count below all. Every fold ranks on its own training windows, and fits anew on its best."""
+    scores: dict[int, list[np.ndarray]] = {n: [] for n in ELECTRODE_COUNTS if n < len(data.channels)}
+    for pipeline, (train, test) in zip(pipelines, folds.splits, strict=True):
+        ranking = rank_electrodes(pipeline, data.measures[train], data.classes[train])
+        for count in scores:
+            columns = sorted(ranking[:count])
+            x = data.measures[..., columns]
+            if data.settings.features in COVARIANCES:
+                x = x[..., columns, :]
+            scores[count].append(_fitted(data, x, train).predict_proba(x[test]))
+    return {count: held_out(data, folds, by_fold) for count, by_fold in scores.items()}
+
+
+def enough_electrodes(by_count: dict[int, Accuracy]) -> int:
+    """The fewest that beat guessing and score within one standard error of the best."""
+    best = max(by_count.values(), key=lambda accuracy: accuracy.score)
+    min_score = best.score - standard_error(best.by_trial, best.n_independent)
+    enough = [
+        n for n, accuracy in by_count.items() if accuracy.score >= min_score and accuracy.beats_guessing
+    ]
+    return min(enough, default=max(by_count))
+
+
+def _fitted(data: Dataset, measures: np.ndarray, train: np.ndarray) -> DecoderPipeline:
+    from rtclean.decoding.pipeline import DecoderPipeline
+
+    return DecoderPipeline(data.settings).fit(measures[train], data.classes[train], data.trials[train])
+
+
+def _runs_suffice(data: Dataset) -> bool:
+    return all(set(data.classes[data.runs != run]) == set(data.classes) for run in np.unique(data.runs))
+
+
+def _by_trial(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """The class and the run of each trial, in order."""
+    _, firsts = np.unique(data.trials, return_index=True)
+    return data.classes[firsts], data.runs[firsts]
+
+
+def _block_starts(y: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    """True for each trial whose class or run differs from that of the trial before."""
+    return (np.diff(y, prepend=-1) != 0) | (np.diff(runs, prepend=-1) != 0)
+
+
+def _is_blocked(y: np.ndarray) -> bool:
+    """Whether trials of a class come together: always, or far more often than shuffling would have it."""
+    starts = np.flatnonzero(np.diff(y, prepend=-1))
+    counts = np.bincount(y)
+    changes_if_shuffled = len(y) - 1 - (counts * (counts - 1)).sum() / len(y)
+    return bool(np.diff(starts, append=len(y)).min() > 1 or len(starts) - 1 <= changes_if_shuffled / 2)
+
+
+def _blocks(data: Dataset) -> np.ndarray:
+    """Each window's block, if the trials come in blocks and each class has several. Otherwise its trial."""
+    y, runs = _by_trial(data)
+    starts = _block_starts(y, runs)
+    if not _is_blocked(y) or np.bincount(y[starts]).min() < 2:
+        return data.trials
+    _, trial = np.unique(data.trials, return_inverse=True)
+    return starts.cumsum()[trial]
+
+
+def _clear_of(data: Dataset, test: np.ndarray) -> np.ndarray:
+    """The windows that share no sample with one in `test`. Those of two flashes overlap."""
+    size = data.settings.size(data.sfreq)
+    at = data.starts + data.runs * (np.ptp(data.starts) + size)  # with the runs laid end to end
+    tested = np.sort(at[test])
+    return np.searchsorted(tested, at - size, "right") == np.searchsorted(tested, at + size, "left")

@@ -6,32 +6,38 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from rtclean.decoding.base import UNSURE, Decision
-from rtclean.decoding.speller import Grid, log_odds
+from rtclean.decoding.speller import FLASH, Grid
 from rtclean.experiments.protocol import Cursor, Protocol, Speller
 from rtclean.experiments.schedule import Trial
 
-STEPS = 40  # from the foot of the screen to its top
-SAME_S = 0.02  # between a flash's marker and its decision
+MAX_STEPS = 20  # of the ball, from the middle of the screen to its top or foot
+FLASH_TOLERANCE_S = 0.02  # between the stamps of a flash's marker and of its decision
 
 
 def last_needed(protocol: Protocol, trial: Trial) -> float:
     """A decision with this stamp or a later one completes the trial."""
-    block, stop = protocol.blocks[trial.block - 1], trial.span[1]
-    if isinstance(block, Speller) and stop < np.inf:
-        return _flashes(protocol, trial)[-1][0] - SAME_S
+    _, stop = trial.span
+    if isinstance(protocol.blocks[trial.block - 1], Speller) and stop < np.inf:
+        last_flash, _ = _flashes(trial)[-1]
+        return last_flash - FLASH_TOLERANCE_S
     return stop
 
 
 def choose(protocol: Protocol, trial: Trial, decisions: Sequence[Decision], rounds: int | None = None) -> str:
-    """`decisions` have scores, and rising stamps. `rounds` keeps to the speller's first few."""
-    block, (start, stop) = protocol.blocks[trial.block - 1], trial.span
+    """`decisions` have scores, and rising stamps. With `rounds`, only a speller's first rounds count."""
+    block = protocol.blocks[trial.block - 1]
     if isinstance(block, Cursor):
-        side = height(block, trial, decisions)
-        return block.up if side > 0 else block.down if side < 0 else UNSURE
+        final_height = height(block, trial, decisions)
+        if final_height == 0:
+            return UNSURE
+        return block.up if final_height > 0 else block.down
     if isinstance(block, Speller):
-        return _symbol(protocol, trial, decisions, rounds or block.rounds)
-    within = _between(decisions, start + protocol.settings.window, stop)
-    scores = np.sum([decision.scores for decision in within if decision.scores is not None], axis=0)
+        grid = Grid(protocol.grid)
+        flashes = _flashes(trial)[: (rounds or block.rounds) * grid.n_lines]
+        return grid.choose((grid.line(text), _scores_at(decisions, at)) for at, text in flashes)
+    start, stop = trial.span
+    inside = _between(decisions, start + protocol.settings.window, stop)
+    scores = np.sum([decision.scores for decision in inside if decision.scores is not None], axis=0)
     return f"{protocol.freqs[int(scores.argmax())]:g}" if scores.any() else UNSURE
 
 
@@ -39,13 +45,15 @@ def height(block: Cursor, trial: Trial, decisions: Sequence[Decision]) -> float:
     """Of the ball, from -1 to 1."""
     steps = 0
     for decision in _between(decisions, *trial.span):
-        steps += (decision.label == block.up) - (decision.label == block.down)
-        steps = min(max(steps, -STEPS // 2), STEPS // 2)
-    return 2 * steps / STEPS
+        if decision.label == block.up:
+            steps = min(steps + 1, MAX_STEPS)
+        elif decision.label == block.down:
+            steps = max(steps - 1, -MAX_STEPS)
+    return steps / MAX_STEPS
 
 
 def spelt(chosen: Iterable[str | None]) -> str:
-    return "".join("?" if choice == UNSURE else choice or "" for choice in chosen)
+    return "".join("?" if choice == UNSURE else choice for choice in chosen if choice)
 
 
 def _between(decisions: Sequence[Decision], start: float, stop: float) -> Sequence[Decision]:
@@ -53,17 +61,12 @@ def _between(decisions: Sequence[Decision], start: float, stop: float) -> Sequen
     return decisions[first:last]
 
 
-def _flashes(protocol: Protocol, trial: Trial) -> list[tuple[float, int]]:
-    grid = Grid(protocol.grid)
-    return [(at, line) for at, text in trial.markers() if (line := grid.line(text)) is not None]
+def _flashes(trial: Trial) -> list[tuple[float, str]]:
+    return [(at, text) for at, text in trial.markers() if text.startswith(FLASH)]
 
 
-def _symbol(protocol: Protocol, trial: Trial, decisions: Sequence[Decision], rounds: int) -> str:
-    grid, lines, odds = Grid(protocol.grid), [], []
-    for at, line in _flashes(protocol, trial)[: rounds * (grid.rows + grid.columns)]:
-        near = _between(decisions, at - SAME_S, at + SAME_S)
-        scores = min(near, key=lambda decision: abs(decision.stamp - at)).scores if near else None
-        if scores is not None and scores.any():
-            lines.append(line)
-            odds.append(log_odds(scores))
-    return grid.symbols[grid.scores(np.array(lines), np.array(odds)).argmax()] if lines else UNSURE
+def _scores_at(decisions: Sequence[Decision], at: float) -> np.ndarray:
+    """Those of the flash at this time; 0 if it has none."""
+    near = _between(decisions, at - FLASH_TOLERANCE_S, at + FLASH_TOLERANCE_S)
+    scores = min(near, key=lambda decision: abs(decision.stamp - at)).scores if near else None
+    return np.zeros(2) if scores is None else scores

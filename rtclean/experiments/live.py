@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from rtclean.decoding.base import Decision
 from rtclean.decoding.calibration import Calibration
-from rtclean.decoding.live import Decisions, make_reader, run_decoder
+from rtclean.decoding.live import DecisionOutlets, make_reader, run_decoder
 from rtclean.decoding.settings import THRESHOLD, SsvepSettings
 from rtclean.sources.settings import SourceSettings
 from rtclean.sources.stream import InputStream
@@ -18,9 +18,11 @@ def threshold_of(kind: str | None) -> float:
 
 
 class LiveDecoder:
-    """Attributes:
-    decisions: Those with scores, oldest first. Any thread may read them.
-    failure: What its thread died of.
+    """Decodes on a thread of its own.
+
+    Attributes:
+        decisions: Those with scores, oldest first. Any thread may read them.
+        failure: The exception that ended the thread.
     """
 
     def __init__(
@@ -28,12 +30,14 @@ class LiveDecoder:
     ) -> None:
         self.decisions: list[Decision] = []
         self.failure: Exception | None = None
-        self._warn, self._stopping = warn, threading.Event()
+        self._warn = warn
+        self._stopping = threading.Event()
         self._stream = InputStream(f"lsl:{uid}", SourceSettings(wait=WAIT_S))
         self._info = info = self._stream.open(lambda _: None)
+        threshold = threshold_of(kind)
         try:
-            self._reader, _ = make_reader(info, fitted, threshold_of(kind))
-            self._outlets = Decisions(f"{info.name}-{kind}", info.source_id, self._reader, threshold_of(kind))
+            self._reader = make_reader(info, fitted, threshold)
+            self._outlets = DecisionOutlets(f"{info.name}-{kind}", info.source_id, self._reader, threshold)
         except BaseException:
             self._stream.close()
             raise
@@ -45,7 +49,9 @@ class LiveDecoder:
     def _run(self) -> None:
         try:
             stop = self._stopping.is_set
-            run_decoder(self._stream, self._info, self._reader, self._publish, None, self._say, stop)
+            run_decoder(
+                self._stream, self._info, self._reader, publish=self._publish, say=self._say, should_stop=stop
+            )
         except Exception as error:
             self.failure = error
         finally:
@@ -57,5 +63,6 @@ class LiveDecoder:
             self.decisions.append(decision)
 
     def _say(self, line: str) -> None:
-        if line.startswith("Warning: ") and "No flash" not in line:  # the service reports the rest
+        # The service reports the source's events, and a session may go a long time before its next flash.
+        if line.startswith("Warning: ") and "No flash" not in line:
             self._warn(f"The decoder: {line.removeprefix('Warning: ')}")

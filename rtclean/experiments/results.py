@@ -1,5 +1,6 @@
 """What `result.json` holds."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -7,30 +8,36 @@ from typing import Any
 import numpy as np
 
 from rtclean import __version__
+from rtclean.decoding.calibration import Calibration
 from rtclean.decoding.settings import SsvepSettings
+from rtclean.decoding.trials import OWN_MARKERS, REST
 from rtclean.evaluation.comparison import Comparison, Output, compare_outputs
-from rtclean.evaluation.scene import changed, set_scene
+from rtclean.evaluation.scene import set_scene
 from rtclean.experiments import scoring
 from rtclean.experiments.protocol import CUED
-from rtclean.experiments.recording import SessionStream, aligned, read_stream
+from rtclean.experiments.recording import aligned, read_stream, stamps_of, trial_markers
 from rtclean.experiments.session import Session
+from rtclean.offline.as_live import clean_signal
 from rtclean.service.recorder import CLEAN, RAW
 from rtclean.settings import Settings
 from rtclean.signal import Signal
 
-FORMAT, VERSION = "rtclean-experiment", 1
-HEADLINE = ("accuracy", "chance", "itr_bits_per_min", "basis")
-LAG_S = (-0.02, 0.15)  # where a photodiode's trigger is looked for, around a marker
-MOST_DROPPED = 0.02  # of the frames
+FORMAT = "rtclean-experiment"
+VERSION = 1
+HEADLINE = ("accuracy", "chance", "itr_bits_per_min", "basis")  # copied to the top from the cleaned scores
+MIN_LAG_S = -0.02  # a photodiode's trigger is looked for from this long after a marker
+MAX_LAG_S = 0.15
+MAX_DROPPED = 0.02  # of the frames
+SETTLING_S = 5.0  # of signal before the first trial, for the prefilter
+
 Result = dict[str, Any]
 
 
 def summary(session: Session, service: dict[str, Any], simulated: bool) -> Result:
     """All that is known without the recording. `service` is the service's report."""
-    protocol, kept, decisions = session.protocol, session.kept, session.decisions
-    first = session.trials[0].onsets[0] if session.trials else 0.0
-    refresh = float(np.median([trial.refresh for trial in kept])) if kept else None
-    result: Result = {
+    protocol, kept = session.protocol, session.kept
+    cleaned = scoring.live_scores(protocol, kept, session.decisions)
+    return {
         "format": FORMAT,
         "version": VERSION,
         "rtclean": __version__,
@@ -38,121 +45,145 @@ def summary(session: Session, service: dict[str, Any], simulated: bool) -> Resul
         "simulated": simulated,
         "complete": session.complete,
         "ended": session.ended,
-        **dict.fromkeys(HEADLINE),
+        **_headline(cleaned),
         "dropped_frames": sum(trial.dropped for trial in kept),
-        "cleaned": scoring.live_scores(protocol, kept, decisions),
+        "cleaned": cleaned,
         "raw": {},
         "trials_planned": sum(map(len, session.blocks)),
         "trials": [
-            {"block": t.block, "cue": t.cue, "start_s": round(t.onsets[0] - first, 3), "choice": t.choice}
-            | {"dropped_frames": t.dropped, "spoilt": t.spoilt or None}
-            for t in session.trials
+            {
+                "block": trial.block,
+                "cue": trial.cue,
+                "start_s": round(trial.onsets[0] - session.trials[0].onsets[0], 3),
+                "choice": trial.choice,
+                "dropped_frames": trial.dropped,
+                "spoilt": trial.spoilt or None,
+            }
+            for trial in session.trials
         ],
         "timing": {
-            "refresh_hz": refresh,
+            "refresh_hz": float(np.median([trial.refresh for trial in kept])) if kept else None,
             "clock_error_bound_ms": 1000 * session.clock_doubt,
             "display_lag_ms": protocol.display_lag_ms,
-            "contrast": protocol.contrast / (1 + session.dim),
+            "contrast": protocol.contrast / 2 if session.dim else protocol.contrast,
             "photodiode": None,
         },
         "electrodes": session.electrodes,
         "service": service,
-        "warnings": [*session.warnings],
+        "warnings": [*session.warnings, *_warnings(session, service)],
     }
-    warn = result["warnings"].append
-    if bad := [f"{name} ({e['verdict']})" for name, e in session.electrodes.items() if e["verdict"] != "ok"]:
-        warn(f"The session began with faulty electrodes: {', '.join(bad)}.")
-    frames = sum(trial.refresh * (trial.span[1] - trial.onsets[0]) for trial in kept)
-    if protocol.flashes and result["dropped_frames"] > MOST_DROPPED * frames:
-        warn(f"{result['dropped_frames'] / frames:.0%} of the frames were dropped. Close other programs.")
+
+
+def _warnings(session: Session, service: dict[str, Any]) -> Iterator[str]:
+    faulty = [f"{name} ({e['verdict']})" for name, e in session.electrodes.items() if e["verdict"] != "ok"]
+    if faulty:
+        yield f"The session began with faulty electrodes: {', '.join(faulty)}."
+    n_dropped = sum(trial.dropped for trial in session.kept)
+    n_frames = sum(trial.refresh * (trial.span[1] - trial.onsets[0]) for trial in session.kept)
+    if session.protocol.flashes and n_dropped > MAX_DROPPED * n_frames:
+        yield f"{n_dropped / n_frames:.0%} of the frames were dropped. Close other programs."
     for key, what in (("samples_bypassed", "went out uncleaned"), ("samples_degraded", "were in doubt")):
         if service[key]:
-            warn(
-                f"{service[key] / service['sfreq']:.1f} s of the signal {what}; see the recording's markers."
-            )
-    result["warnings"] += filter(None, [service["recording_error"]])
-    return _with_headline(result)
+            seconds = service[key] / service["sfreq"]
+            yield f"{seconds:.1f} s of the signal {what}; see the recording's markers."
+    if service["recording_error"]:
+        yield service["recording_error"]
 
 
 class SessionAnalysis:
-    """Adds to a `summary` what takes the recording. Each method raises UserError if too little was done."""
+    """Adds to a `summary` what needs the recording. Each method raises UserError if too little was done."""
 
     def __init__(self, result: Result, session: Session, recording: Path, settings: Settings) -> None:
-        self._result, self._session, self._protocol = result, session, session.protocol
-        self._settings = changed(settings, model=None, mains=result["service"]["mains"])
-        raw, cleaned = read_stream(recording, RAW), read_stream(recording, CLEAN)
-        if self._protocol.photodiode:
-            self._photodiode(raw)
-        self._raw, self._cleaned = aligned(raw, cleaned)
-        self._refs = tuple(result["service"]["refs"])
+        self._result = result
+        self._session = session
+        self._settings = settings.changed(model=None, mains=result["service"]["mains"])
+        raw = replace(read_stream(recording, RAW), refs=tuple(result["service"]["refs"]))
+        if session.protocol.photodiode:
+            self._measure_lag(raw)
+        self._raw, self._cleaned = aligned(raw, read_stream(recording, CLEAN))
 
     def decoders(self) -> None:
         """The raw signal gets the prefilter that the cleaned one had, and a calibration of its own."""
-        session, protocol, raw = self._session, self._protocol, self._raw
+        session, protocol = self._session, self._session.protocol
         if not protocol.kind:
             return
-        prefilter = self._settings.cleaner(raw.sfreq, raw.ch_names, self._refs, "none")
-        data = np.vstack([*map(prefilter.process, np.array_split(raw.data, len(raw.data) // 4096 + 1))])
-        filtered = self._cleaned._replace(data=np.vstack([data, prefilter.flush()]))
-        for name, signal in (("cleaned", self._cleaned), ("raw", filtered)):
-            scores, fitted, report = self._result[name], protocol.settings, None
-            if not isinstance(fitted, SsvepSettings):
-                own = name == "cleaned" and session.fit
-                calibration, report = own or scoring.fit(protocol, session.kept, signal)
-                session.fit, scores["calibration"] = session.fit or (calibration, report), report
-            if name == "raw":
-                used = fitted if isinstance(fitted, SsvepSettings) else calibration
-                decisions = scoring.replay(protocol, used, session.kept, signal)
-                scores |= scoring.live_scores(protocol, session.kept, decisions)
-            if report and "accuracy" not in scores:
-                scores |= scoring.held_out_scores(protocol, session.kept, signal, report)
-            if report and name == "cleaned":
-                self._result["warnings"] += report["warnings"]
-            _with_headline(self._result)
+        settings = protocol.settings
+        if not isinstance(settings, SsvepSettings):
+            session.fit = session.fit or scoring.fit(protocol, session.kept, self._cleaned)
+            _, report = session.fit
+            self._add_calibration("cleaned", self._cleaned, report)
+            self._result["warnings"] += report["warnings"]
+            self._result |= _headline(self._result["cleaned"])
+
+        raw = self._raw
+        filtered, _ = clean_signal(raw, self._settings.cleaner(raw.sfreq, raw.ch_names, raw.refs, "none"))
+        if isinstance(settings, SsvepSettings):
+            self._replay_raw(settings, filtered)
+        else:
+            calibration, report = scoring.fit(protocol, session.kept, filtered)
+            self._replay_raw(calibration, filtered)
+            self._add_calibration("raw", filtered, report)
 
     def signals(self) -> Comparison:
-        """From the first trial to the last."""
-        kept, raw, service = self._session.kept, self._raw, self._result["service"]
-        start, stop = np.searchsorted(raw.timestamps, (kept[0].onsets[0], kept[-1].onsets[-1] + 0.5))
-        lead = max(0, start - round(5 * raw.sfreq))  # for the prefilter to settle
-        markers = [(at - lead, text) for at, text in raw.marked(kept)] * (self._protocol.kind not in CUED)
-        eeg = Signal(raw.data[lead:stop], raw.sfreq, raw.ch_names, self._refs, markers, ())
-        output = Output(service["method"], self._cleaned.data[lead:stop], service["delay_ms"] / 1000)
-        scene = set_scene(eeg, self._settings, lead / raw.sfreq)
+        """Compares raw and cleaned, from the first trial to the last."""
+        kept, service = self._session.kept, self._result["service"]
+        first, stop = np.searchsorted(stamps_of(self._raw), (kept[0].onsets[0], kept[-1].onsets[-1] + 0.5))
+        start = max(0, first - round(SETTLING_S * self._raw.sfreq))
+        # Cued trials are scored by `decoders`, and their markers would have them decoded again.
+        markers = [] if self._session.protocol.kind in CUED else trial_markers(self._raw, kept)
+        raw = replace(self._raw, markers=markers).crop(start, stop)
+        output = Output(service["method"], self._cleaned.data[start:stop], service["delay_ms"] / 1000)
+        scene = set_scene(raw, self._settings, start / raw.sfreq)
         comparison = compare_outputs(scene, [output])
         for name, method in (("raw", "none"), ("cleaned", output.method)):
-            found = comparison.results[method].scores
+            scores = comparison.results[method].scores
             snrs = {
-                f: {"calm": s["between"], "clenched": s["during"]} for f, s in (found.snr_ssvep or {}).items()
+                freq: {"calm": snr["between"], "clenched": snr["during"]}
+                for freq, snr in (scores.snr_ssvep or {}).items()
             }
-            figures = {"power_ratio": found.power_ratio, "harm": found.harm, "snr_ssvep": snrs or None}
-            self._result[name] |= figures | {"log_power_by_kind": found.log_power_by_kind}
+            self._result[name] |= {
+                "power_ratio": scores.power_ratio,
+                "harm": scores.harm,
+                "snr_ssvep": snrs or None,
+                "log_power_by_kind": scores.log_power_by_kind,
+            }
         return replace(comparison, notes=scene.notes)
 
-    def _photodiode(self, raw: SessionStream) -> None:
+    def _replay_raw(self, fitted: Calibration | SsvepSettings, signal: Signal) -> None:
+        protocol, trials = self._session.protocol, self._session.kept
+        self._result["raw"] |= scoring.live_scores(
+            protocol, trials, scoring.replay(protocol, fitted, trials, signal)
+        )
+
+    def _add_calibration(self, name: str, signal: Signal, report: dict[str, Any]) -> None:
+        scores = self._result[name]
+        scores["calibration"] = report
+        if "accuracy" not in scores:
+            scores |= scoring.held_out_scores(self._session.protocol, self._session.kept, signal, report)
+
+    def _measure_lag(self, raw: Signal) -> None:
         """The patch turns white with each marker, so a trigger that follows one shows the screen's lag."""
-        trials = self._session.trials
-        ours = {text for trial in trials for _, text in trial.markers()} | {"rest"}
-        others = [at for at, text in raw.markers if text not in ours and not text.startswith("rtclean:")]
-        shown = np.unique([at for trial in trials for at, _ in trial.markers()])
-        lag = display_lag(shown - self._protocol.display_lag_ms / 1000, np.sort(raw.timestamps[others]))
+        markers = [marker for trial in self._session.trials for marker in trial.markers()]
+        ours = {text for _, text in markers} | {REST}
+        triggers = [at for at, text in raw.markers if text not in ours and not text.startswith(OWN_MARKERS)]
+        shown = np.unique([at for at, _ in markers]) - self._session.protocol.display_lag_ms / 1000
+        lag = display_lag(shown, np.sort(stamps_of(raw)[triggers]))
         self._result["timing"]["photodiode"] = lag
         if not lag:
-            warning = (
+            self._result["warnings"].append(
                 "Few of the photodiode patch's flashes were followed by a trigger: the lag is not known."
             )
-            self._result["warnings"].append(warning)
 
 
 def display_lag(shown: np.ndarray, triggers: np.ndarray) -> dict[str, float] | None:
-    """From rising times in seconds. None unless most flashes have a trigger."""
-    lags = np.append(triggers, np.inf)[np.searchsorted(triggers, shown + LAG_S[0])] - shown
-    if 2 * len(lags := lags[lags < LAG_S[1]]) <= len(shown):
+    """Both are rising times in seconds. None unless most flashes have a trigger."""
+    lags = np.append(triggers, np.inf)[np.searchsorted(triggers, shown + MIN_LAG_S)] - shown
+    lags = lags[lags < MAX_LAG_S]
+    if len(lags) <= len(shown) / 2:
         return None
     low, middle, high = np.percentile(1000 * lags, (25, 50, 75)).tolist()
     return {"flashes": len(lags), "median_ms": middle, "iqr_ms": high - low}
 
 
-def _with_headline(result: Result) -> Result:
-    result |= {key: result["cleaned"].get(key) for key in HEADLINE}
-    return result
+def _headline(cleaned: scoring.Scores) -> Result:
+    return {key: cleaned.get(key) for key in HEADLINE}

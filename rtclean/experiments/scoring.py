@@ -1,6 +1,7 @@
 """A session's scores, for the cleaned signal and for the raw one on the same trials."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib import import_module
 from itertools import groupby, pairwise
 from typing import Any
@@ -10,49 +11,50 @@ from scipy.stats import binom
 
 from rtclean.decoding.base import Decision
 from rtclean.decoding.calibration import Calibration
-from rtclean.decoding.dataset import Run, collect
-from rtclean.decoding.fitting import calibrate
+from rtclean.decoding.dataset import collect
+from rtclean.decoding.fitting import Report, calibrate
 from rtclean.decoding.live import make_reader
-from rtclean.decoding.recordings import Recordings
-from rtclean.decoding.scores import itr
-from rtclean.decoding.settings import PipelineSettings, SsvepSettings
+from rtclean.decoding.scores import choice_scores
+from rtclean.decoding.settings import PipelineSettings, SsvepSettings, pipeline_settings
 from rtclean.decoding.validation import cross_validate
+from rtclean.errors import UserError
 from rtclean.experiments.choices import choose, spelt
 from rtclean.experiments.live import threshold_of
 from rtclean.experiments.protocol import Cursor, Prompt, Protocol, Speller, is_class
-from rtclean.experiments.recording import SessionStream
+from rtclean.experiments.recording import MARGIN_S, crop_to_trials, stamps_of
 from rtclean.experiments.schedule import Trial, sound_name
+from rtclean.signal import Signal
 from rtclean.sources.stream import InputInfo
 
 Scores = dict[str, Any]
-Fit = tuple[Calibration, dict[str, Any]]  # with the report of its held-out scores
+Fit = tuple[Calibration, Report]
 BREAK_S = 3.0  # a longer wait between two trials was a pause, not part of the task
 
 
-def fit(protocol: Protocol, trials: Sequence[Trial], signal: SessionStream) -> Fit:
+def fit(protocol: Protocol, trials: Sequence[Trial], signal: Signal) -> Fit:
     """On the trials before the first live one."""
     assert protocol.kind
     runs, classes = _runs(protocol, trials, signal)
-    names = [f"run {n + 1}" for n in range(len(runs))]
-    recordings = Recordings(runs, names, signal.sfreq, signal.ch_names, signal.provenance)
-    return calibrate(protocol.kind, recordings, protocol.choices, classes, electrodes=False)
+    return calibrate(protocol.kind, runs, protocol.choices, classes, electrodes=False)
 
 
 def load_libraries(protocol: Protocol) -> None:
-    """Before the service starts, since loading them in a calibration would stall its every thread."""
+    """Call this before the service starts, since importing them in a calibration would stall its threads."""
     settings = protocol.settings if protocol.kind else None
     if isinstance(settings, PipelineSettings):
-        for name in ("covariance", "linear_model", "neural_network", "svm"):
+        for name in (
+            "covariance",
+            "discriminant_analysis",
+            "linear_model",
+            "metrics",
+            "neural_network",
+            "svm",
+        ):
             import_module(f"sklearn.{name}")
+        for name in ("pipeline", "theses.features"):
+            import_module(f"rtclean.decoding.{name}")
         if settings.features in ("xdawn", "riemann"):
             import_module("pyriemann")
-
-
-def teaching(protocol: Protocol, trials: Sequence[Trial]) -> list[Trial]:
-    live = [n for n, block in enumerate(protocol.blocks, 1) if protocol.is_live(block)]
-    kind = Speller if protocol.kind == "p300" else Prompt
-    early = (trial for trial in trials if trial.block < min(live, default=np.inf) and is_class(trial.cue))
-    return [trial for trial in early if isinstance(protocol.blocks[trial.block - 1], kind)]
 
 
 def live_scores(protocol: Protocol, trials: Sequence[Trial], decisions: Sequence[Decision]) -> Scores:
@@ -60,86 +62,124 @@ def live_scores(protocol: Protocol, trials: Sequence[Trial], decisions: Sequence
     live = [trial for trial in trials if trial.choice is not None]
     if not live:
         return {}
-    chosen = [choose(protocol, trial, decisions) for trial in live]
-    cued, block = [trial for trial in live if trial.cue], protocol.blocks[live[-1].block - 1]
-    scores: Scores = {"choices": chosen}
+    block = protocol.blocks[live[-1].block - 1]
+    scores: Scores = {"choices": [choose(protocol, trial, decisions) for trial in live]}
     if isinstance(block, Speller):
-        scores["text"] = spelt(chosen)
+        scores["text"] = spelt(scores["choices"])
+    cued = [trial for trial in live if trial.cue]
     if not cued:
         return scores
-    n, pace = 2 if isinstance(block, Cursor) else len(protocol.freqs or "".join(protocol.grid)), _pace(cued)
-    hits = sum(choice == trial.cue for choice, trial in zip(chosen, live, strict=True))
-    scores |= {"accuracy": 100 * hits / len(cued), "chance": 100 / n, "hits": hits, "trials": len(cued)}
-    scores |= {"p_value": float(binom.sf(hits - 1, len(cued), 1 / n)), "seconds_per_choice": pace}
-    scores |= {"itr_bits_per_min": itr(n, hits / len(cued), pace), "basis": "trials that were decoded live"}
+    n_choices = 2 if isinstance(block, Cursor) else len(protocol.freqs or "".join(protocol.grid))
+    seconds = _seconds_per_trial(cued)
+    hits = [choose(protocol, trial, decisions) == trial.cue for trial in cued]
+    scores |= choice_scores(hits, n_choices, seconds)
+    scores |= {
+        "chance": 100 / n_choices,
+        "hits": sum(hits),
+        "trials": len(cued),
+        "p_value": float(binom.sf(sum(hits) - 1, len(cued), 1 / n_choices)),
+        "seconds_per_choice": seconds,
+        "basis": "trials that were decoded live",
+    }
     if isinstance(block, Speller):
-        flashing = float(np.mean([trial.span[1] - trial.span[0] for trial in cued]))
+        seconds_per_round = float(np.mean([trial.span[1] - trial.span[0] for trial in cued])) / block.rounds
         scores["by_rounds"] = []
         for rounds in range(1, block.rounds + 1):
-            right = float(np.mean([choose(protocol, t, decisions, rounds) == t.cue for t in cued]))
-            seconds = pace - flashing * (1 - rounds / block.rounds)
-            row = {"rounds": rounds, "accuracy": 100 * right, "seconds": seconds}
-            scores["by_rounds"].append(row | {"itr_bits_per_min": itr(n, right, seconds)})
+            hits = [choose(protocol, trial, decisions, rounds) == trial.cue for trial in cued]
+            shorter = seconds - (block.rounds - rounds) * seconds_per_round
+            figures = choice_scores(hits, n_choices, shorter)
+            scores["by_rounds"].append({"rounds": rounds, "seconds": shorter, **figures})
     return scores
 
 
-def held_out_scores(
-    protocol: Protocol, trials: Sequence[Trial], signal: SessionStream, report: Scores
-) -> Scores:
-    """What stands for the session where nothing with a known answer was decoded live."""
-    if rounds := report.get("speller"):
-        chance, basis = 100 / len("".join(protocol.grid)), "held-out symbols of the calibration"
-        figures = {key: rounds[-1][key] for key in ("accuracy", "itr_bits_per_min")}
-        return figures | {"chance": chance, "basis": basis, "by_rounds": rounds}
-    pace, right = _pace(teaching(protocol, trials)), min(report["accuracy"] / 100, np.mean(report["recall"]))
-    scores = {key: report[key] for key in ("accuracy", "chance", "trials")}
-    scores |= {"itr_bits_per_min": itr(len(report["labels"]), float(right), pace), "seconds_per_choice": pace}
-    scores["basis"] = f"windows of {protocol.settings.window:g} s, with {report['validation']}"
+def held_out_scores(protocol: Protocol, trials: Sequence[Trial], signal: Signal, report: Report) -> Scores:
+    """The session's scores where nothing with a known answer was decoded live."""
+    if "speller" in report:
+        return {
+            "accuracy": report["speller"][-1]["accuracy"],
+            "chance": 100 / len("".join(protocol.grid)),
+            "itr_bits_per_min": report["itr_bits_per_min"],
+            "basis": "held-out symbols of the calibration",
+            "by_rounds": report["speller"],
+        }
+    window = protocol.settings.window
+    seconds = _seconds_per_trial(_calibration_trials(protocol, trials))
+    scores = {
+        "accuracy": report["accuracy"],
+        "chance": report["chance"],
+        "trials": report["trials"],
+        # The report's rate is for a choice in each window, and a session gives one in each trial.
+        "itr_bits_per_min": report["itr_bits_per_min"] * window / seconds,
+        "seconds_per_choice": seconds,
+        "basis": f"windows of {window:g} s, with {report['validation']}",
+    }
     if protocol.kind == "state":
         scores["by_sound"] = _by_sound(protocol, trials, signal)
     return scores
 
 
 def replay(
-    protocol: Protocol, fitted: Calibration | SsvepSettings, trials: Sequence[Trial], signal: SessionStream
+    protocol: Protocol, fitted: Calibration | SsvepSettings, trials: Sequence[Trial], signal: Signal
 ) -> list[Decision]:
-    """What the live decoder would have said of `signal` in the live trials."""
-    info = InputInfo("replay", "", signal.sfreq, signal.ch_names, (), ("EEG",) * len(signal.ch_names), ())
-    decisions: list[Decision] = []
-    for trial in (trial for trial in trials if trial.choice is not None):
-        reader, _ = make_reader(info, fitted, threshold_of(protocol.kind))
-        reach = protocol.settings.window + 1.5
-        rows = slice(*np.searchsorted(signal.timestamps, np.add(trial.span, (-reach, reach))))
-        said = [*reader.push(signal.data[rows], signal.timestamps[rows], trial.markers()), *reader.finish()]
-        decisions += [d for d in said if d.scores is not None and trial.onsets[0] <= d.stamp <= trial.span[1]]
+    """What the live decoder would have decided from `signal` in the live trials."""
+    kinds = ("EEG",) * len(signal.ch_names)
+    info = InputInfo("replay", "", signal.sfreq, signal.ch_names, refs=(), kinds=kinds, notes=())
+    stamps = stamps_of(signal)
+    margin = protocol.settings.window + MARGIN_S
+    decisions = []
+    for trial in trials:
+        if trial.choice is None:
+            continue
+        start, stop = trial.span
+        rows = slice(*np.searchsorted(stamps, (start - margin, stop + margin)))
+        reader = make_reader(info, fitted, threshold_of(protocol.kind))
+        for decision in [*reader.push(signal.data[rows], stamps[rows], trial.markers()), *reader.finish()]:
+            if decision.scores is not None and trial.onsets[0] <= decision.stamp <= stop:
+                decisions.append(decision)
     return decisions
 
 
-def _runs(
-    protocol: Protocol, trials: Sequence[Trial], signal: SessionStream
-) -> tuple[list[Run], dict[str, str]]:
-    """A state lasts minutes, so each block is a run of its own, to be held out whole."""
-    taught = teaching(protocol, trials)
-    parts = groupby(taught, lambda trial: trial.block if protocol.kind == "state" else 0)
-    classes = {} if protocol.kind == "p300" else {trial.cue: trial.cue for trial in taught}
-    return [signal.run([*part]) for _, part in parts], classes
+def _calibration_trials(protocol: Protocol, trials: Sequence[Trial]) -> list[Trial]:
+    live_blocks = [number for number, block in enumerate(protocol.blocks, 1) if protocol.is_live(block)]
+    task = Speller if protocol.kind == "p300" else Prompt
+    early = [trial for trial in trials if trial.block < min(live_blocks, default=np.inf)]
+    return [t for t in early if is_class(t.cue) and isinstance(protocol.blocks[t.block - 1], task)]
 
 
-def _by_sound(protocol: Protocol, trials: Sequence[Trial], signal: SessionStream) -> list[Scores]:
-    (runs, classes), settings = _runs(protocol, trials, signal), protocol.settings
-    assert isinstance(settings, PipelineSettings)
-    data = collect(runs, signal.sfreq, signal.ch_names, settings, classes)
-    hits, rows = cross_validate(data).hits, []
-    for run, number in enumerate(dict.fromkeys(trial.block for trial in teaching(protocol, trials))):
-        if (own := data.runs == run).any():
-            chance = np.bincount(data.classes[own]).max() / own.sum()
-            row = {"block": number, "sound": sound_name(protocol.blocks[number - 1].cues[-1])}
-            rows.append(row | {"accuracy": 100 * float(hits[own].mean()), "chance": 100 * float(chance)})
+def _runs(protocol: Protocol, trials: Sequence[Trial], signal: Signal) -> tuple[list[Signal], dict[str, str]]:
+    """The signals to calibrate on, and their classes. A state lasts minutes, so each block is a run."""
+    trials = _calibration_trials(protocol, trials)
+    if not trials:
+        raise UserError("No trial to calibrate on was completed.")
+    parts = [trials]
+    if protocol.kind == "state":
+        parts = [list(block) for _, block in groupby(trials, lambda trial: trial.block)]
+    runs = [replace(crop_to_trials(signal, part), name=f"run {n}") for n, part in enumerate(parts, 1)]
+    return runs, {} if protocol.kind == "p300" else {trial.cue: trial.cue for trial in trials}
+
+
+def _by_sound(protocol: Protocol, trials: Sequence[Trial], signal: Signal) -> list[Scores]:
+    runs, classes = _runs(protocol, trials, signal)
+    data = collect(runs, pipeline_settings("state", **protocol.choices), classes)
+    hits = cross_validate(data).hits
+    block_numbers = list(dict.fromkeys(trial.block for trial in _calibration_trials(protocol, trials)))
+    rows = []
+    for run in np.unique(data.runs):
+        own = data.runs == run
+        number = block_numbers[run]
+        rows.append(
+            {
+                "block": number,
+                "sound": sound_name(protocol.blocks[number - 1].cues[-1]),
+                "accuracy": 100 * float(hits[own].mean()),
+                "chance": 100 * float(np.bincount(data.classes[own]).max() / own.sum()),
+            }
+        )
     return rows
 
 
-def _pace(trials: Sequence[Trial]) -> float:
-    """Seconds from one trial's start to the next's, as they were."""
+def _seconds_per_trial(trials: Sequence[Trial]) -> float:
+    """From one trial's start to the next one's, as the session ran."""
     waits = [b.onsets[0] - a.onsets[0] - a.seconds for a, b in pairwise(trials) if a.block == b.block]
     usual = [wait for wait in waits if wait < BREAK_S] or [0.0]
     return float(np.mean([trial.seconds for trial in trials]) + np.mean(usual))

@@ -18,15 +18,16 @@ from scipy import signal
 from rtclean import Cleaner
 from rtclean.decoding.base import UNSURE, label_of
 from rtclean.decoding.calibration import CalibratedDecoder, Calibration
-from rtclean.decoding.dataset import Run, collect
-from rtclean.decoding.dead_channels import fit_imputer
-from rtclean.decoding.folds import make_folds
-from rtclean.decoding.networks import NETWORKS
+from rtclean.decoding.dataset import collect
+from rtclean.decoding.fitting import fit_imputer
 from rtclean.decoding.settings import SsvepSettings, pipeline_settings
 from rtclean.decoding.ssvep import SsvepDecoder
-from rtclean.decoding.trials import find_trials
-from rtclean.decoding.validation import cross_validate, fit_folds, ssvep_accuracy
+from rtclean.decoding.theses.networks import NETWORKS
+from rtclean.decoding.trials import default_classes, find_trials
+from rtclean.decoding.validation import cross_validate, fit_folds, make_folds, ssvep_accuracy
 from rtclean.io import load_signal
+from rtclean.offline.as_live import clean_signal
+from rtclean.signal import Signal
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 FREQS = (13, 17, 21)
@@ -103,11 +104,13 @@ def imagery_recordings(split):
 
 def cca(rec, data, removed=None, **choices):
     decoder = SsvepDecoder(rec.sfreq, rec.ch_names[: data.shape[1]], SsvepSettings(freqs=FREQS, **choices))
-    return ssvep_accuracy(decoder, data, find_trials(markers(rec), len(data), 256, 0, 4), 128, removed)
+    trials = find_trials(markers(rec), len(data), 256, 0, 4, default_classes(markers(rec)))
+    return ssvep_accuracy(decoder, data, trials, 128, removed)
 
 
 def fitted(rec, settings, repeats):
-    return cross_validate(collect([Run(rec.data, markers(rec))], rec.sfreq, rec.ch_names, settings), repeats)
+    run = Signal(rec.data, rec.sfreq, tuple(rec.ch_names), markers=markers(rec))
+    return cross_validate(collect([run], settings), repeats)
 
 
 def ssvep(split):
@@ -164,10 +167,8 @@ def imagery_tasks(split):
     found = defaultdict(list)
     for path in sorted(SHARED.glob(f"data/mi/{split}/*.npz")):
         if (number := int(path.stem[-2:])) >= 4:  # the two tasks take turns
-            found[path.stem[:4], number % 4].append(
-                Run(columns(np.load(path), MOTOR), load_signal(path).markers)
-            )
-    return [(runs, 160, MOTOR) for runs in found.values()]
+            found[path.stem[:4], number % 4].append(load_signal(path).pick(MOTOR))
+    return list(found.values())
 
 
 def state_task(split):
@@ -175,20 +176,21 @@ def state_task(split):
     people = []
     for first in sorted(SHARED.glob(f"data/mi/{split}/*R01.npz")):
         opened, closed = (columns(np.load(str(first).replace("R01", run)), STATE) for run in ("R01", "R02"))
-        people.append(Run(np.vstack((opened, closed)), [(0, "open"), (len(opened), "closed")]))
-    return people, 160, STATE
+        cues = [(0, "open"), (len(opened), "closed")]
+        people.append(Signal(np.vstack((opened, closed)), 160, tuple(STATE), markers=cues))
+    return people
 
 
 def methods(split):
     """The folds depend on the trials alone, so each column has the same in every row."""
-    tasks, (people, *montage) = imagery_tasks(split), state_task(split)
+    tasks, people = imagery_tasks(split), state_task(split)
     table("Accuracy on 2 s windows, %", "Choices", "Imagery", "State, same person", "State, other person")
     for choices in CHOICES:
         settings = pipeline_settings("imagery", **choices)
-        results = [[cross_validate(collect(*task, settings)) for task in tasks]]
+        results = [[cross_validate(collect(task, settings)) for task in tasks]]
         settings = pipeline_settings("state", **choices)
-        results.append([cross_validate(collect([run], *montage, settings)) for run in people])
-        results.append([cross_validate(collect(people, *montage, settings))])
+        results.append([cross_validate(collect([run], settings)) for run in people])
+        results.append([cross_validate(collect(people, settings))])
         row(flags(choices), *(means(found)[0] for found in results))
     row("chance", *(means(found)[1] for found in results))
 
@@ -211,8 +213,9 @@ def dead(split):
     for choices in ({"features": "csp"}, {"features": "riemann"}, {"features": "bandpower"}):
         found = []
         for task in imagery_tasks(split):
-            data = collect(*task, pipeline_settings("imagery", **choices))
-            imputer = fit_imputer(data, folds := make_folds(data), fit_folds(data, folds))
+            data = collect(task, pipeline_settings("imagery", **choices))
+            folds = make_folds(data)
+            imputer = fit_imputer(data, folds, fit_folds(data, folds))
             found.append((imputer.intact, np.mean(imputer.without), min(imputer.without)))
         row(flags(choices), *np.mean(found, axis=0))
 
@@ -244,12 +247,10 @@ def p300(split):
         sessions[path.stem.rstrip("abcdef")].append(load_signal(path))
     table("P300, AUC", "Session", "Flashes", "Raw", "Raw, pyRiemann", "Cleaned", "Cleaned, pyRiemann")
     for name, files in sessions.items():
-        sfreq, names, cells = files[0].sfreq, files[0].ch_names, []
-        cleaners = [Cleaner(sfreq, names) for _ in files]
-        cleaned = [np.vstack((c.process(f.data), c.flush())) for c, f in zip(cleaners, files, strict=True)]
-        for signals in ([f.data for f in files], cleaned):
-            runs = [Run(x, f.markers) for x, f in zip(signals, files, strict=True)]
-            data = collect(runs, sfreq, names, pipeline_settings("p300"))
+        cleaned = [clean_signal(file, Cleaner(file.sfreq, file.ch_names))[0] for file in files]
+        cells = []
+        for runs in (files, cleaned):
+            data = collect(runs, pipeline_settings("p300"))
             cells += [cross_validate(data).auc, pyriemann_auc(runs, data, make_folds(data))]
         row(name, str(len(data.classes)), *(f"{auc:.3f}" for auc in cells))
 
@@ -268,10 +269,12 @@ def timing(_):
             names = [f"E{i}" for i in range(width)]
             removed = np.full((2 * sfreq, width), 0.5) if "discounting" in kind else None
             if choices:
-                run = Run(data, [(5 * sfreq * i, str(FREQS[i % 3])) for i in range(12)])
+                cues = [(5 * sfreq * i, str(FREQS[i % 3])) for i in range(12)]
                 if kind == "p300":
-                    run = Run(data, [(sfreq * i, "other" if i % 4 else "target") for i in range(55)])
-                dataset = collect([run], sfreq, names, pipeline_settings(kind, **choices))
+                    cues = [(sfreq * i, "other" if i % 4 else "target") for i in range(55)]
+                dataset = collect(
+                    [Signal(data, sfreq, tuple(names), markers=cues)], pipeline_settings(kind, **choices)
+                )
                 decoder = CalibratedDecoder(sfreq, names, Calibration.fit(dataset))
             else:  # a cap has about 8 occipital channels
                 settings = SsvepSettings(freqs=FREQS, algorithm=kind.split(",")[0], channels=names[:8])

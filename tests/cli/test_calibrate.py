@@ -1,6 +1,8 @@
 import json
 import re
+import shlex
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +10,8 @@ import pytest
 from rtclean import Cleaner
 from rtclean.cli import run_command
 from rtclean.decoding.calibration import Calibration
-from rtclean.decoding.dataset import Run
+from rtclean.decoding.live import source_warnings
+from tests.decoding.running import unique
 from tests.decoding.signals import (
     MOTOR,
     SFREQ,
@@ -16,6 +19,7 @@ from tests.decoding.signals import (
     flicker_run,
     imagery,
     imagery_run,
+    marked,
     oddball_run,
     save,
     session,
@@ -40,8 +44,8 @@ def percent(output):
 
 
 def test_runs_are_joined_by_channel_name_and_the_accuracy_stands_beside_chance(calibrate):
-    data, markers = imagery_run(seed=1)
-    save("b.npz", Run(data[:, ::-1], markers), [f"{name}.." for name in MOTOR[::-1]])
+    run = imagery_run(seed=1)
+    save("b.npz", marked(run.data[:, ::-1], run.markers), [f"{name}.." for name in MOTOR[::-1]])
     status, output = calibrate("imagery a.npz b.npz -o c.json --classes left=L,right=R")
     assert status == 0 and percent(output) > 95
     assert "chance 50.0%; 24 trials; whole runs held out" in output and "L (12), R (12)" in output
@@ -58,16 +62,16 @@ def test_a_selector_ranks_electrodes_and_references_are_left_out(calibrate):
 
 
 def test_ssvep_takes_its_frequencies_from_the_markers(calibrate):
-    data, markers = flicker_run()
-    save("s.npz", Run(data, [(0, "0"), *markers]), VISUAL)
+    run = flicker_run()
+    save("s.npz", marked(run.data, [(0, "0"), *run.markers]), VISUAL)
     status, output = calibrate("ssvep s.npz -o c.json")
     assert status == 0 and "snr + svm" in output and percent(output) > 95
     assert Calibration.load("c.json").labels == ("13", "17", "21")
 
 
 def test_unmarked_files_are_one_state_each(calibrate):
-    save("relaxed.npz", Run(imagery("left", 16), []), MOTOR)
-    save("focused.npz", Run(imagery("right", 16, 1), []), MOTOR)
+    save("relaxed.npz", marked(imagery("left", 16), []), MOTOR)
+    save("focused.npz", marked(imagery("right", 16, 1), []), MOTOR)
     status, output = calibrate("state relaxed.npz focused.npz -o c.json")
     assert status == 0 and "moments + lda" in output and "flatters" in output and percent(output) > 80
     assert Calibration.load("c.json").labels == ("focused", "relaxed")
@@ -102,9 +106,49 @@ def test_the_cleaning_is_stored_and_the_hint_repeats_it(calibrate):
     _, output = calibrate(
         "imagery a.npz -o c.json --method rls,car --refs F3 --set rls.taps=3 --no-prefilter"
     )
-    assert "rtclean run SOURCE --method rls,car --no-prefilter --refs F3 --set rls.taps=3 --name" in output
+    assert "rtclean run SOURCE --method rls,car --no-prefilter --set rls.taps=3 --refs F3 --name" in output
     provenance = Calibration.load("c.json").provenance
     assert (provenance.method, provenance.prefilter, provenance.values["rls.taps"]) == ("rls,car", "false", 3)
+
+
+def test_the_hint_for_raw_signal_runs_as_printed_with_the_calibrations_labels_and_rate(
+    calibrate, monkeypatch
+):
+    monkeypatch.setattr("rtclean.cli.decode.LINGER_S", 0)
+    _, output = calibrate(
+        "imagery a.npz -o c.json --labels A,B,C,D,E --decimate 2 --band 8,20 --no-electrodes"
+    )
+    hint = re.search(r"rtclean (decode .*), where SOURCE", output)[1].replace("SOURCE", "file:a.npz")
+    assert run_command([*shlex.split(hint), "--duration", "0.01", "--name", unique("out")]) == 0
+
+
+@pytest.mark.parametrize(("flags", "options"), [("--set wiener-net.delay=0.032", {}), ("", {"delay": 0.032})])
+def test_a_default_that_is_spelt_out_is_no_other_cleaning(calibrate, flags, options):
+    save("short.npz", imagery_run(each=2), MOTOR)
+    status, output = calibrate(f"imagery short.npz -o c.json --no-electrodes --method wiener-net {flags}")
+    assert status == 0 and "run SOURCE --method wiener-net --name" in output
+
+    def warnings(**settings):
+        provenance = Cleaner(SFREQ, MOTOR, options={"wiener-net": settings}).provenance
+        return list(
+            source_warnings(SimpleNamespace(name="amp", provenance=provenance), Calibration.load("c.json"))
+        )
+
+    assert warnings(**options) == []
+    assert "cleaned otherwise" in warnings(delay=0.063)[0]
+
+
+def test_a_settings_file_may_hold_cleaning_that_is_not_used(calibrate):
+    Path("lab.toml").write_text("mains = 50\n[rls]\ntaps = 3\n")
+    assert calibrate("imagery a.npz -o c.json --no-electrodes --config lab.toml")[0] == 0
+
+
+def test_the_help_gives_each_kinds_defaults(calibrate, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "300")
+    output = calibrate("--help")[1]
+    assert (
+        "(default: 0.8 for p300, else 2)" in output and "4,40 for state, 1,20 for p300, else 8,30" in output
+    )
 
 
 def test_a_sessions_raw_and_cleaned_streams_are_told_apart(calibrate):
@@ -135,9 +179,9 @@ def test_a_file_that_was_cleaned_offline_is_named_as_a_mismatch(calibrate):
 
 
 def test_a_dead_channel_is_left_out_even_where_cleaning_fills_it(calibrate):
-    data, markers = imagery_run()
-    data[:, 0] = 12.0
-    save("dead.npz", Run(data, markers), MOTOR)
+    run = imagery_run()
+    run.data[:, 0] = 12.0
+    save("dead.npz", run, MOTOR)
     assert "Left out because flat: F3." in calibrate("imagery dead.npz -o c.json --method car")[1]
 
 
@@ -148,7 +192,7 @@ def test_an_accuracy_within_luck_is_warned_of(calibrate):
 
 def test_ica_is_fitted_for_the_cleaner(calibrate):
     data, truth, during = clenching(30, 128)
-    save("i.npz", Run(data, []), EEG + REFS)
+    save("i.npz", marked(data, []), EEG + REFS)
     assert calibrate("ica i.npz -o c.json --refs Jaw,Neck,HEOG --no-prefilter")[0] == 0
     cleaner = Cleaner(128, EEG + REFS, REFS, "ica", prefilter=False, model="c.json")
     cleaned = np.vstack((cleaner.process(data), cleaner.flush()))
@@ -188,6 +232,25 @@ def test_nothing_is_overwritten_unasked(calibrate, tmp_path):
         ("p300 a.npz --classifier gru", "no sequence"),
         ("p300 a.npz --grid ABC,DE", "rows of one length"),
         ("ica a.npz --window 2", "--window is for the decoders"),
+        ("ica a.npz --no-electrodes", "--no-electrodes is for the decoders"),
+        ("imagery a.npz --remove 2", "--remove is for the components of ica"),
+        ("imagery a.npz --keep 4", "--keep needs a --selector"),
+        ("imagery a.npz --neighbours 3", "--neighbours is for the classifier knn, not lda"),
+        ("imagery a.npz --selector t --generations 3", "--generations is for the selector genetic, not t"),
+        ("imagery a.npz --grid AB,CD", "--grid is for the kind p300"),
+        ("imagery a.npz --freqs 13,17", "--freqs is for ssvep or the features snr"),
+        ("ssvep a.npz --freqs 13,17 --band 8,20", "--band is not used by the features snr"),
+        ("imagery a.npz --features dwt --band 8,20", "--band is not used by the features dwt"),
+        ("imagery a.npz --set prefilter.low=2", "--set needs --method"),
+        ("imagery a.npz --mains 50", "--mains needs --method"),
+        ("imagery a.npz --no-prefilter", "--no-prefilter needs --method"),
+        (
+            "imagery a.npz --method car --set rls.taps=3",
+            "the stage rls, but the stages in use are car, prefilter",
+        ),
+        ("imagery a.npz --model cnn-lstm --set rls.taps=3", "the stages in use are cnn-lstm"),
+        ("imagery a.npz --method car --no-prefilter --set prefilter.low=2", "names the stage prefilter"),
+        ("imagery a.npz --method car --no-prefilter --mains 50", "--mains is for the prefilter"),
     ],
 )
 def test_mistakes_exit_with_2_and_write_nothing(calibrate, tmp_path, line, message):

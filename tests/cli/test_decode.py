@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
@@ -12,7 +14,7 @@ import pytest
 from rtclean.channels.names import Channel
 from rtclean.cli import run_command
 from rtclean.decoding.calibration import Calibration
-from rtclean.decoding.dataset import Run, collect
+from rtclean.decoding.dataset import collect
 from rtclean.decoding.fitting import calibrate
 from rtclean.decoding.settings import pipeline_settings
 from rtclean.provenance import Provenance
@@ -25,6 +27,7 @@ from tests.decoding.signals import (
     flicker,
     imagery,
     imagery_run,
+    marked,
     recordings,
     save,
     session,
@@ -35,7 +38,7 @@ from tests.decoding.signals import (
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("decode")
-    data = collect([imagery_run()], SFREQ, MOTOR, pipeline_settings("imagery", window=1))
+    data = collect([imagery_run()], pipeline_settings("imagery", window=1))
     (folder / "c.json").write_text(Calibration.fit(data).to_json())
     return folder
 
@@ -85,7 +88,7 @@ def test_every_125_ms_a_label_and_scores_carry_the_stamp_of_the_windows_last_sam
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="there are no pseudo-terminals here")
 def test_a_calibration_drives_a_serial_port_and_leaves_it_at_zero(folder, capsys):
     data = np.vstack((imagery("right", 1.25), imagery("left", 1.25, 1)))
-    source = "file:" + save(folder / "use.npz", Run(data, []), MOTOR)
+    source = "file:" + save(folder / "use.npz", marked(data, []), MOTOR)
     device, line = os.openpty()
     flags = ["--calibration", str(folder / "c.json"), "--serial", os.ttyname(line), "--name", unique("out")]
     assert run_command(["decode", "imagery", source, *flags, "--serial-max-age", "30"]) == 0
@@ -98,7 +101,8 @@ def test_a_calibration_drives_a_serial_port_and_leaves_it_at_zero(folder, capsys
 def test_the_speller_spells_from_live_streams(tmp_path):
     fitted, _ = calibrate("p300", recordings(speller_run("AHOV29")), electrodes=False)
     (tmp_path / "c.json").write_text(fitted.to_json())
-    name, (data, markers) = unique("amp"), speller_run("HH", 3, size=12, seed=1, cued=False)
+    name, run = unique("amp"), speller_run("HH", 3, size=12, seed=1, cued=False)
+    data, markers = run.data, run.markers
     cues, outlet = lsl.marker_outlet(f"{name}-markers", "play"), amplifier(name, MOTOR)
     flags = ("--calibration", tmp_path / "c.json", "--wait", PATIENCE_S, "--keep-stamps", "--stall", 99)
     with rtclean("decode", "p300", f"lsl:{name}", *flags, "--rounds", 3) as decoder:
@@ -150,7 +154,7 @@ def test_behind_the_service_it_knows_the_chain_the_raw_stream_and_a_channel_that
     tmp_path, capsys
 ):
     name, run = unique("amp"), imagery_run()
-    car = run._replace(data=run.data - run.data.mean(axis=1, keepdims=True))
+    car = replace(run, data=run.data - run.data.mean(axis=1, keepdims=True))
     fitted, _ = calibrate("imagery", recordings(car), {"window": 1}, electrodes=False)
     (tmp_path / "c.json").write_text(
         replace(fitted, provenance=Provenance("car", settings='{"prefilter.low": 2}')).to_json()
@@ -186,8 +190,16 @@ def test_it_discounts_behind_the_service_and_carries_on_after_a_restart():
             after = []
             while not after or after[-1] == "none":
                 (label,), stamp = markers.pull_sample(PATIENCE_S)
-                after += [label] * (stamp > lost)
+                if stamp > lost:
+                    after.append(label)
     assert len(after) >= 6  # it is unsure until most of its window is new signal
+
+
+def test_ssvep_with_no_calibration_does_not_wait_for_scikit_learn():
+    arguments = ["decode", "ssvep", "sim", "--freqs", "13,17", "--duration", "0.01", "--name", unique("out")]
+    code = f"import sys, rtclean.cli; assert rtclean.cli.run_command({arguments}) == 0; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.split()
+    assert b"rtclean.decoding.ssvep" in loaded and b"sklearn" not in loaded
 
 
 @pytest.mark.parametrize(
@@ -197,6 +209,13 @@ def test_it_discounts_behind_the_service_and_carries_on_after_a_restart():
         ("imagery sim", "needs --calibration"),
         ("p300 sim", "needs --calibration"),
         ("ssvep sim --freqs 13,17 --rounds 3", "--rounds is for p300"),
+        ("ssvep sim --freqs 13,17 --markers cues", "--markers is for p300"),
+        ("ssvep sim --freqs 13,17 --serial-baud 9600", "--serial-baud needs --serial"),
+        ("ssvep sim --freqs 13,17 --serial-max-age 0.5", "--serial-max-age needs --serial"),
+        ("ssvep sim --freqs 13,17 --trigger-baud 9600", "--trigger-baud needs --trigger-port"),
+        ("ssvep sim --freqs 13,17 --loop", "--loop is for a file source, not sim"),
+        ("ssvep sim --freqs 13,17 --baud 9600", "--baud is for a serial source, not sim"),
+        ("imagery sim --calibration c.json --discount", "--discount is for ssvep with no calibration"),
         ("p300 sim --calibration c.json --rounds 0", "1 or more"),
         ("ssvep --freqs 13,17", "Name a source"),
         ("ssvep sim --freqs 13,17 --threshold 2", "from 0 to 1"),

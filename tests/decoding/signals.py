@@ -1,13 +1,13 @@
 """Marked recordings whose right answers are known."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from rtclean.channels.names import Channel
-from rtclean.decoding.dataset import Run
-from rtclean.decoding.recordings import Recordings
 from rtclean.io.xdf_writer import XdfStream, file_header
+from rtclean.signal import Signal
 from tests.helpers import band_noise
 
 SFREQ = 128
@@ -15,6 +15,10 @@ MOTOR = ["F3", "C3", "Cz", "C4", "Pz"]
 VISUAL = ["O1", "Oz", "O2", "Cz"]
 FREQS = (13, 17, 21)
 QUIET_AT = {"left": "C4", "right": "C3", "feet": "Cz"}
+
+
+def marked(data, markers=(), ch_names=MOTOR):
+    return Signal(data, SFREQ, tuple(ch_names), markers=markers)
 
 
 def flicker(freq, seconds=2.0, sfreq=SFREQ, size=4.0, seed=0):
@@ -28,7 +32,7 @@ def flicker(freq, seconds=2.0, sfreq=SFREQ, size=4.0, seed=0):
 def flicker_run(trials=9, seconds=5, size=4.0):
     freqs = [FREQS[i % len(FREQS)] for i in range(trials)]
     data = np.vstack([flicker(freq, seconds, size=size, seed=i) for i, freq in enumerate(freqs)])
-    return Run(data, [(round(i * seconds * SFREQ), str(freq)) for i, freq in enumerate(freqs)])
+    return marked(data, [(round(i * seconds * SFREQ), str(freq)) for i, freq in enumerate(freqs)], VISUAL)
 
 
 def imagery(label, seconds=2.0, seed=0):
@@ -41,7 +45,7 @@ def imagery(label, seconds=2.0, seed=0):
 def imagery_run(labels=("left", "right"), each=6, seed=0):
     order = list(labels) * each
     data = np.vstack([imagery(label, 4, 1000 * (seed + 1) + i) for i, label in enumerate(order)])
-    return Run(data, [(4 * SFREQ * i, label) for i, label in enumerate(order)])
+    return marked(data, [(4 * SFREQ * i, label) for i, label in enumerate(order)])
 
 
 def flashes(markers, seconds, size=5.0, seed=0):
@@ -58,7 +62,7 @@ def oddball_run(count=150, size=8.0, seed=0, names=("other", "target")):
     rng = np.random.default_rng(seed)
     onsets, rare = 10 + 32 * np.arange(count), rng.permutation(np.arange(count) % 5 == 0)
     data = flashes(onsets[rare], count / 4 + 1.5, size, seed)
-    return Run(data, [(int(at), names[int(k)]) for at, k in zip(onsets, rare, strict=True)])
+    return marked(data, [(int(at), names[int(k)]) for at, k in zip(onsets, rare, strict=True)])
 
 
 def speller_run(text, rounds=4, size=8.0, seed=0, cued=True):
@@ -66,19 +70,22 @@ def speller_run(text, rounds=4, size=8.0, seed=0, cued=True):
     rng, markers, targets, at = np.random.default_rng(seed), [], [], 0
     for symbol in text:
         row, column = divmod("ABCDEFGHIJKLMNOPQRSTUVWXYZ123456789_".index(symbol), 6)
-        markers += [(at, f"rtclean:symbol {symbol}")] * cued
+        if cued:
+            markers.append((at, f"rtclean:symbol {symbol}"))
         at += SFREQ
         for line in np.concatenate([rng.permutation(12) for _ in range(rounds)]):
             markers.append((at, f"rtclean:flash {'row' if line < 6 else 'column'} {line % 6 + 1}"))
-            targets += [at] * bool(line in (row, 6 + column))
+            if line in (row, 6 + column):
+                targets.append(at)
             at += 21
-        markers += [(at, "rest")] * cued
+        if cued:
+            markers.append((at, "rest"))
         at += SFREQ
-    return Run(flashes(targets, at / SFREQ, size, seed), markers)
+    return marked(flashes(targets, at / SFREQ, size, seed), markers)
 
 
-def recordings(*runs, ch_names=MOTOR):
-    return Recordings(runs, [f"{'abcd'[i]}.npz" for i in range(len(runs))], SFREQ, ch_names)
+def recordings(*runs):
+    return [replace(run, name=f"{letter}.npz") for letter, run in zip("abcd", runs, strict=False)]
 
 
 def save(path, run, ch_names, sfreq=SFREQ):

@@ -28,7 +28,7 @@ VERSION_1 = {
 
 @pytest.fixture(scope="module")
 def calibration():
-    return Calibration.fit(collect([imagery_run()], SFREQ, MOTOR, pipeline_settings("imagery")))
+    return Calibration.fit(collect([imagery_run()], pipeline_settings("imagery")))
 
 
 def load(folder, stored):

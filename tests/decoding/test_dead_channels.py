@@ -5,10 +5,20 @@ import pytest
 
 from rtclean.decoding.calibration import CalibratedDecoder, Calibration
 from rtclean.decoding.fitting import calibrate
-from rtclean.decoding.live import WindowReader
+from rtclean.decoding.readers import WindowReader
 from rtclean.decoding.settings import SsvepSettings
 from rtclean.decoding.ssvep import SsvepDecoder
-from tests.decoding.signals import FREQS, MOTOR, SFREQ, VISUAL, flicker, imagery, imagery_run, recordings
+from tests.decoding.signals import (
+    FREQS,
+    MOTOR,
+    SFREQ,
+    VISUAL,
+    flicker,
+    imagery,
+    imagery_run,
+    marked,
+    recordings,
+)
 
 HANDS = ("left", "right")
 MIXING = np.eye(5) + 0.25  # as on a scalp, every electrode hears the others
@@ -23,7 +33,7 @@ def decoder_for(run, tmp_path, **choices):
 @pytest.mark.parametrize("features", ["csp", "fbcsp", "riemann", "bandpower", "fft"])
 def test_decisions_stay_right_without_a_channel_that_carries_little(features, tmp_path):
     run = imagery_run()
-    decoder = decoder_for(run._replace(data=run.data @ MIXING), tmp_path, features=features)
+    decoder = decoder_for(marked(run.data @ MIXING, run.markers), tmp_path, features=features)
     right = 0
     for seed in range(20):
         x = imagery(HANDS[seed % 2], seed=seed) @ MIXING
@@ -40,7 +50,7 @@ def test_there_is_no_decision_without_the_channel_that_matters_or_without_many(t
 
     data = imagery_run().data
     data[:, 3] = np.random.default_rng(0).normal(0, 5, len(data))  # now only C3 tells the hands apart
-    decoder, x = decoder_for(imagery_run()._replace(data=data), tmp_path), imagery("right")
+    decoder, x = decoder_for(marked(data, imagery_run().markers), tmp_path), imagery("right")
     x[:, 1] = 0
     assert not decoder.scores(x).any() and decoder.trouble(x).startswith("C3 is flat or missing. Every")
 

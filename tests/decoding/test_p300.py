@@ -6,17 +6,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rtclean.decoding.calibration import CalibratedDecoder, Calibration
-from rtclean.decoding.dataset import Run, collect
+from rtclean.decoding.dataset import collect
 from rtclean.decoding.fitting import calibrate
-from rtclean.decoding.flashes import FlashReader
-from rtclean.decoding.folds import make_folds
+from rtclean.decoding.pipeline import XdawnTangentSpace
+from rtclean.decoding.readers import FlashReader
 from rtclean.decoding.scores import itr
 from rtclean.decoding.settings import GRID, pipeline_settings
-from rtclean.decoding.spatial import SPATIAL
 from rtclean.decoding.speller import Grid, find_flashes, flash_classes
-from rtclean.decoding.validation import cross_validate, flash_accuracy
+from rtclean.decoding.validation import cross_validate, make_folds
 from rtclean.errors import UserError
-from tests.decoding.signals import MOTOR, SFREQ, oddball_run, recordings, speller_run
+from tests.decoding.signals import MOTOR, SFREQ, marked, oddball_run, recordings, speller_run
 
 P300 = pipeline_settings("p300")
 
@@ -44,22 +43,20 @@ def spelt(decisions):
     return [decision.label for decision in decisions if decision.label]
 
 
-def test_the_features_are_pyriemanns(monkeypatch):
+def test_the_features_are_pyriemanns():
     from pyriemann.estimation import XdawnCovariances
     from pyriemann.tangentspace import TangentSpace
 
-    monkeypatch.setattr("rtclean.decoding.spatial.LOUDEST", 1e9)
-    data = collect([oddball_run()], SFREQ, MOTOR, P300)
+    data = collect([oddball_run()], P300)
     covariances = XdawnCovariances(4, estimator="oas").fit_transform(
         data.measures[:, 0].swapaxes(1, 2), data.classes
     )
-    xdawn = SPATIAL["xdawn"]
-    ours = xdawn.apply(xdawn.fit(data.measures, data.classes), data.measures)[:, 0]
+    ours = XdawnTangentSpace(loudest=1e9).fit_transform(data.measures, data.classes)
     assert np.abs(ours) == pytest.approx(np.abs(TangentSpace().fit_transform(covariances)), abs=0.01)
 
 
 def test_noise_scores_chance_and_no_test_flash_shares_a_sample_with_a_training_one():
-    data = collect([oddball_run(300, size=0)], SFREQ, MOTOR, P300)
+    data = collect([oddball_run(300, size=0)], P300)
     assert not cross_validate(data).beats_guessing
     for fit, test in make_folds(data).splits:
         assert np.abs(np.subtract.outer(data.starts[fit], data.starts[test])).min() >= P300.size(SFREQ)
@@ -67,13 +64,15 @@ def test_noise_scores_chance_and_no_test_flash_shares_a_sample_with_a_training_o
 
 @pytest.mark.parametrize("change", ["one channel", "average reference", "blinks and an offset"])
 def test_the_response_is_found_with(change):
-    data, markers = oddball_run(size=16 if change == "average reference" else 8)  # that takes half away
-    if change == "blinks and an offset":
+    run = oddball_run(size=16 if change == "average reference" else 8)  # that takes half away
+    if change == "one channel":
+        data = run.data[:, 4:]
+    elif change == "average reference":
+        data = run.data - run.data.mean(axis=1, keepdims=True)
+    else:
+        data = run.data + 5e4
         data[np.arange(len(data)) % 700 < 30, :2] += 400
-    data = {"one channel": data[:, 4:], "average reference": data - data.mean(axis=1, keepdims=True)}.get(
-        change, data + 5e4
-    )
-    assert flash_accuracy(data, SFREQ, MOTOR[: data.shape[1]], markers).auc > 0.75
+    assert cross_validate(collect([marked(data, run.markers, MOTOR[: data.shape[1]])], P300)).auc > 0.75
 
 
 def test_whole_symbols_are_held_out_and_more_rounds_spell_better(speller):
@@ -89,17 +88,17 @@ def test_whole_symbols_are_held_out_and_more_rounds_spell_better(speller):
 @given(size=st.integers(20, 3000), late=st.integers(-300, 1000))
 def test_live_scores_are_the_offline_ones_however_signal_and_markers_arrive(speller, size, late):
     run = oddball_run(50, seed=1)
-    expected = speller[0].pipeline.scores(collect([run], SFREQ, MOTOR, P300).measures[:8])
-    found = live(speller[0], Run(run.data[:1500], run.markers[:8]), size, late)
+    expected = speller[0].pipeline.predict_proba(collect([run], P300).measures[:8])
+    found = live(speller[0], marked(run.data[:1500], run.markers[:8]), size, late)
     assert np.array([decision.scores for decision in found]) == pytest.approx(expected)
     assert [decision.stamp for decision in found] == [500 + at / SFREQ for at, _ in run.markers[:8]]
 
 
 @pytest.mark.parametrize(("cued", "rounds"), [(True, None), (False, None), (False, 4), (True, 99)])
 def test_a_symbol_ends_at_its_marker_a_pause_or_its_last_round(speller, cued, rounds):
-    data, markers = speller_run("F55", size=10, seed=1, cued=cued)
-    misled = [(at, "rtclean:symbol A" if "symbol" in text else text) for at, text in markers]
-    assert spelt(live(speller[0], Run(data, misled), rounds=rounds)) == ["F", "5", "5"]
+    run = speller_run("F55", size=10, seed=1, cued=cued)
+    misled = [(at, "rtclean:symbol A" if "symbol" in text else text) for at, text in run.markers]
+    assert spelt(live(speller[0], marked(run.data, misled), rounds=rounds)) == ["F", "5", "5"]
 
 
 def test_late_markers_do_not_cut_a_symbol_short(speller):
@@ -118,13 +117,13 @@ def test_flashes_in_a_gap_are_left_out_and_a_dead_channel_is_named(speller):
 def test_no_response_half_a_round_or_another_grid_spell_nothing(speller):
     assert spelt(live(speller[0], speller_run("ABCDEF", 2, size=0, seed=3), threshold=0.9)).count("none") >= 5
     run = speller_run("A", size=10, seed=1)
-    assert spelt(live(speller[0], Run(run.data, run.markers[:7]), threshold=0)) == ["none"]
+    assert spelt(live(speller[0], marked(run.data, run.markers[:7]), threshold=0)) == ["none"]
     found = live(speller[0], run, grid=["ABC", "DEF"])
     assert spelt(found) == ["none"] and sum("--grid" in decision.notice for decision in found) == 1
 
 
 def test_a_source_with_no_flashes_is_reported(speller):
-    (found,) = live(speller[0], Run(oddball_run().data, [(9, "left")]))
+    (found,) = live(speller[0], marked(oddball_run().data, [(9, "left")]))
     assert "No flash is marked" in found.notice
 
 
@@ -157,3 +156,10 @@ def test_a_flash_counts_only_while_a_symbol_is_being_copied():
     for text in ("rtclean:flash row 0", "rtclean:flash column 7", "rtclean:symbol AB"):
         with pytest.raises(UserError, match="--grid"):
             find_flashes([(0, text)], {}, Grid(GRID))
+
+
+def test_a_symbol_needs_scores_for_half_a_round():
+    grid, target, other = Grid(["AB", "CD"]), np.array([0.1, 0.9]), np.array([0.9, 0.1])
+    assert grid.choose([(0, other), (1, target), (2, target), (3, other)]) == "C"
+    assert grid.choose([(0, other), (1, target), (2, target), (3, other)], threshold=0.99) == "none"
+    assert grid.choose([(0, 0 * other), (1, target), (2, 0 * target), (3, 0 * other)]) == "none"

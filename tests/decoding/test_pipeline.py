@@ -7,23 +7,28 @@ import numpy as np
 import pytest
 import pywt
 from scipy import signal, stats
+from sklearn.base import clone
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.model_selection import GroupKFold, cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
+from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 
 from rtclean.decoding import features
 from rtclean.decoding.calibration import CalibratedDecoder, Calibration
-from rtclean.decoding.classifiers import classify, fit_classifier, lda_axes
-from rtclean.decoding.dataset import Run, collect
-from rtclean.decoding.genetic import QdaError
-from rtclean.decoding.networks import NETWORKS
-from rtclean.decoding.selection import select
-from rtclean.decoding.settings import Classifier, Selector, pipeline_settings
+from rtclean.decoding.classifiers import LDA
+from rtclean.decoding.dataset import collect
+from rtclean.decoding.pipeline import CSP, DecoderPipeline, LDAProjection, make_steps
+from rtclean.decoding.settings import Classifier, Features, Selector, pipeline_settings
+from rtclean.decoding.theses import networks
+from rtclean.decoding.theses.features import ar_coefficients, wavelet_details
+from rtclean.decoding.theses.selection import QdaError
 from rtclean.decoding.validation import cross_validate
-from tests.decoding.signals import FREQS, MOTOR, SFREQ, VISUAL, flicker_run, imagery, imagery_run
+from tests.decoding.signals import FREQS, MOTOR, SFREQ, flicker_run, imagery, imagery_run
 
 LIMBS = ("feet", "left", "right")
 CHOICES = [
-    *({"features": name} for name in features.MEASURES),
+    *({"features": name} for name in get_args(Features) if name not in ("snr", "xdawn")),
     *({"classifier": name} for name in get_args(Classifier)),
     *({"features": "fft", "selector": name} for name in ("t", "fisher", "forward", "genetic")),
     *({"classifier": "svm", "kernel": name} for name in ("linear", "poly2", "poly3")),
@@ -41,9 +46,7 @@ def sine(freq, sfreq=256, seconds=1):
 
 @pytest.mark.parametrize("choices", CHOICES, ids=lambda choices: "-".join(map(str, choices.values())))
 def test_every_choice_tells_three_classes_apart_and_survives_its_file(choices, tmp_path):
-    fitted = Calibration.fit(
-        collect([imagery_run(LIMBS)], SFREQ, MOTOR, pipeline_settings("imagery", **choices))
-    )
+    fitted = Calibration.fit(collect([imagery_run(LIMBS)], pipeline_settings("imagery", **choices)))
     (tmp_path / "c.json").write_text(fitted.to_json())
     before, after = (
         CalibratedDecoder(SFREQ, MOTOR, c) for c in (fitted, Calibration.load(tmp_path / "c.json"))
@@ -57,19 +60,45 @@ def test_every_choice_tells_three_classes_apart_and_survives_its_file(choices, t
     assert right >= 27
 
 
+@pytest.mark.parametrize(
+    "choices",
+    [
+        {},
+        {"features": "riemann", "classifier": "logistic"},
+        {"features": "fft", "selector": "t", "keep": 5, "project": True, "classifier": "knn"},
+        {"features": "bandpower", "selector": "forward", "keep": 3, "classifier": "svm"},
+        {"features": "bandpower", "selector": "genetic", "generations": 2, "classifier": "qda"},
+        {"features": "variance", "classifier": "rnn"},
+    ],
+    ids=lambda choices: "-".join(map(str, choices.values())),
+)
+def test_the_steps_can_be_cloned_and_work_in_scikit_learns_pipeline_with_any_labels(choices):
+    data = collect([imagery_run(each=3)], pipeline_settings("imagery", **choices))
+    x, names = data.measures, np.array(data.labels)[data.classes]
+    ours = clone(DecoderPipeline(data.settings)).fit(x, names)
+    theirs = clone(make_pipeline(*make_steps(data.settings))).fit(x, names)
+    assert theirs.predict_proba(x) == pytest.approx(ours.predict_proba(x))
+    assert (theirs.predict(x) == ours.predict(x)).all() and ours.score(x, names) > 0.9
+
+
+def test_a_spatial_step_feeds_scikit_learns_own_classifier():
+    data = collect([imagery_run()], pipeline_settings("imagery"))
+    model = make_pipeline(CSP(), LinearDiscriminantAnalysis())
+    scores = cross_val_score(model, data.measures, data.classes, groups=data.trials, cv=GroupKFold(3))
+    assert scores.min() > 0.9
+
+
 def test_snr_features_and_the_svm_decode_flicker():
-    data = collect([flicker_run()], SFREQ, VISUAL, pipeline_settings("ssvep", freqs=FREQS))
+    data = collect([flicker_run()], pipeline_settings("ssvep", freqs=FREQS))
     assert data.channels == ("O1", "Oz", "O2") and data.labels == ("13", "17", "21")
     assert cross_validate(data).percent > 95
 
 
 @pytest.mark.parametrize("name", ["csp", "riemann"])
 def test_covariances_cope_with_an_average_reference(name):
-    data, markers = imagery_run()
-    run = Run(data - data.mean(axis=1, keepdims=True), markers)
-    assert (
-        cross_validate(collect([run], SFREQ, MOTOR, pipeline_settings("imagery", features=name))).percent > 95
-    )
+    run = imagery_run()
+    run.data[:] -= run.data.mean(axis=1, keepdims=True)
+    assert cross_validate(collect([run], pipeline_settings("imagery", features=name))).percent > 95
 
 
 def test_fft_gives_the_23_bins_from_8_to_30_hz():
@@ -88,16 +117,16 @@ def test_variance_and_band_power_see_their_band_alone_at_any_rate(sfreq):
 def test_moments_agree_with_scipy():
     x = np.random.default_rng(0).gamma(2, size=(500, 3))
     expected = [np.log(x.var(axis=0)), stats.skew(x), np.log(stats.kurtosis(x, fisher=False))]
-    assert features.shape(x) == pytest.approx(np.array(expected))
+    assert features.moments(x) == pytest.approx(np.array(expected))
 
 
 def test_the_wavelet_is_orthonormal_with_four_vanishing_moments():
     cubic = (np.arange(64.0)[:, None] / 10) ** 3
-    assert features.wavelet_details(cubic, 1, periodic=True)[0][:-3] == pytest.approx(
+    assert wavelet_details(cubic, 1, periodic=True)[0][:-3] == pytest.approx(
         0, abs=1e-9
     )  # the last wrap around
     alternating = (-1.0) ** np.arange(64)[:, None]
-    energies = [np.sum(d**2) for d in features.wavelet_details(alternating, 3, periodic=True)]
+    energies = [np.sum(d**2) for d in wavelet_details(alternating, 3, periodic=True)]
     assert energies == pytest.approx([64, 0, 0], abs=1e-9)
 
 
@@ -107,13 +136,13 @@ def test_dwt_is_seven_levels_of_the_whole_band():
     details = pywt.wavedec(x, "db4", "symmetric", 7, axis=0)[:0:-1]
     assert [len(d) for d in details] == [131, 69, 38, 22, 14, 10, 8]
     found = measured(x, "dwt")
-    assert found == pytest.approx(np.vstack([features.shape(d) for d in details]), abs=1e-6)
+    assert found == pytest.approx(np.vstack([features.moments(d) for d in details]), abs=1e-6)
     assert found[::3, 0].argmax() == 1  # 32 to 64 Hz, which is above the band
 
 
 def test_ar_recovers_a_known_process():
     x = signal.lfilter([1], [1, -0.9, 0.5], np.random.default_rng(0).normal(size=(20_000, 1)), axis=0)
-    assert features.ar_coefficients(x, 3)[:, 0] == pytest.approx([0.9, -0.5, 0], abs=0.03)
+    assert ar_coefficients(x, 3)[:, 0] == pytest.approx([0.9, -0.5, 0], abs=0.03)
 
 
 @pytest.fixture
@@ -124,7 +153,7 @@ def blobs():
 
 def scores_of(name, x, y, new, **choices):
     settings = pipeline_settings("imagery", classifier=name, **choices)
-    return classify(settings, fit_classifier(settings, x[:, None], y, np.arange(len(y))), new[:, None])
+    return make_steps(settings)[-1].fit(x, y).predict_proba(new)
 
 
 def test_svm_and_knn_agree_with_scikit_learn(blobs):
@@ -143,6 +172,21 @@ def test_the_other_kernels_agree_with_their_formula(blobs, kernel, degree):
     assert odds / 2 == pytest.approx(margins, abs=0.02)
 
 
+@pytest.mark.parametrize("counts", [(90, 10), (50, 30, 20)])
+def test_lda_takes_the_classes_as_equally_likely_unless_told(counts):
+    y = np.repeat(np.arange(len(counts)), counts)
+    x = np.tile([[-1.0], [1.0]], (50, 1))  # every class has the same mean
+    assert LDA().fit(x, y).predict_proba(x[:1])[0] == pytest.approx(1 / len(counts))
+    assert LDA(use_priors=True).fit(x, y).predict_proba(x[:1])[0] == pytest.approx(np.array(counts) / 100)
+
+
+@pytest.mark.filterwarnings("error")
+def test_lda_fits_a_class_of_one_window():
+    x = np.array([[0.0, 1], [0.2, 1.3], [3, 0]])
+    assert LDA().fit(x, [0, 0, 1]).predict(x).tolist() == [0, 0, 1]
+    assert LDA().fit(x[1:], [0, 1]).predict_proba(x).sum(axis=1) == pytest.approx(1)
+
+
 def test_qda_tells_apart_classes_that_differ_only_in_spread():
     rng, y = np.random.default_rng(0), np.arange(400) % 2
     x, new = rng.normal(size=(2, 400, 4)) * (1 + 4 * y[:, None])
@@ -151,12 +195,13 @@ def test_qda_tells_apart_classes_that_differ_only_in_spread():
 
 
 def test_the_projection_points_from_one_class_to_the_other(blobs):
-    (axis,) = lda_axes(*blobs[:2]).T
+    (axis,) = LDAProjection().fit(*blobs[:2]).axes_.T
     assert abs(axis @ [1, 0, 0.5, 0]) / np.linalg.norm(axis) / np.hypot(1, 0.5) > 0.9
 
 
 def selected(selector, x, y, trials, keep):
-    return select(pipeline_settings("imagery", selector=selector, keep=keep), x, y, trials)
+    *_, step, _ = make_steps(pipeline_settings("imagery", selector=selector, keep=keep))
+    return step.fit(x, y, trials).kept_
 
 
 def test_forward_search_skips_the_copy_that_the_rankings_take():
@@ -201,18 +246,18 @@ def test_the_genetic_fitness_is_that_of_a_qda_fitted_on_each_fold():
 def test_a_sequence_network_reads_the_order_of_its_steps(name):
     rng, y = np.random.default_rng(0), np.arange(200) % 2
     x = rng.normal(size=(200, 4, 2)) + np.multiply.outer(2 * y - 1, np.linspace(-2, 2, 4))[..., None]
-    settings = pipeline_settings("state", classifier=name)
-    weights = fit_classifier(settings, x[:100], y[:100], np.arange(100))
-    assert np.mean(classify(settings, weights, x[100:]).argmax(axis=1) == y[100:]) > 0.9
+    assert networks.NetworkClassifier(name).fit(x[:100], y[:100]).score(x[100:], y[100:]) > 0.9
 
 
-@pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.parametrize("name", networks.NETWORKS)
 def test_a_networks_gradient_is_the_numerical_one(name):
-    net, rng = NETWORKS[name], np.random.default_rng(0)
-    weights, x, d = net.start(rng, (3, 5), 3), rng.normal(size=(4, 3, 5)), rng.normal(size=(4, 3))
-    grads = net.forward(weights, x)[1](d)
+    rng = np.random.default_rng(0)
+    shape = (5,) if name == "dense" else (3, 5)
+    weights = networks.initial_params(name, rng, shape, 3)
+    x, d = rng.normal(size=(4, *shape)), rng.normal(size=(4, 3))
+    grads = networks.forward(name, weights, x)[1](d)
     assert grads.keys() == weights.keys()
     for key, grad in grads.items():
         step = 1e-7 * rng.normal(size=grad.shape)
-        up, down = (net.forward(weights | {key: weights[key] + s}, x)[0] for s in (step, -step))
+        up, down = (networks.forward(name, weights | {key: weights[key] + s}, x)[0] for s in (step, -step))
         assert np.sum((up - down) * d) / 2 == pytest.approx(np.sum(grad * step), rel=1e-4)

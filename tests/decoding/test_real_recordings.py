@@ -1,22 +1,31 @@
 """The default decoders on real EEG, unfiltered, as a user would hand it over."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import signal
 
-from rtclean.decoding.dataset import Run, collect
-from rtclean.decoding.duplicates import find_copy
-from rtclean.decoding.folds import make_folds
-from rtclean.decoding.settings import pipeline_settings
-from rtclean.decoding.validation import cross_validate, marked_accuracy
+from rtclean.decoding.dataset import collect
+from rtclean.decoding.recordings import find_copy
+from rtclean.decoding.settings import SsvepSettings, pipeline_settings
+from rtclean.decoding.ssvep import SsvepDecoder
+from rtclean.decoding.trials import find_trials, frequency_labels
+from rtclean.decoding.validation import cross_validate, make_folds, ssvep_accuracy
 from rtclean.io import load_signal
 
 MOTOR = ["FC3", "FCz", "FC4", "C5", "C3", "C1", "Cz", "C2", "C4", "C6", "CP3", "CPz", "CP4", "Pz"]
 
 
 def test_ssvep(shared_data):
-    people = map(load_signal, sorted(shared_data.glob("ssvep/score/*.npz")))
-    assert np.mean([marked_accuracy(p.data, p.sfreq, p.ch_names, p.markers).percent for p in people]) >= 89
+    settings, results = SsvepSettings(freqs=(13, 17, 21)), []
+    for person in map(load_signal, sorted(shared_data.glob("ssvep/score/*.npz"))):
+        labels = frequency_labels(person.markers, settings.freqs)
+        trials = find_trials(person.markers, len(person.data), 256, 1, 5, labels)
+        results.append(
+            ssvep_accuracy(SsvepDecoder(256, person.ch_names, settings), person.data, trials, 128).percent
+        )
+    assert np.mean(results) >= 89
 
 
 def test_imagery(shared_data):
@@ -24,17 +33,15 @@ def test_imagery(shared_data):
     for person in ("S001", "S002"):
         for task in ((4, 8, 12), (6, 10, 14)):
             files = [load_signal(shared_data / f"mi/score/{person}R{run:02}.npz") for run in task]
-            data = collect(
-                [Run(f.data, f.markers) for f in files], 160, files[0].ch_names, settings, None, MOTOR
-            )
+            data = collect(files, settings, channels=MOTOR)
             results.append(cross_validate(data).percent)
     assert np.mean(results) >= 82
 
 
 def test_eyes_open_against_closed(shared_data):
     opened, closed = (load_signal(shared_data / f"mi/score/S001R0{run}.npz") for run in (1, 2))
-    runs = [Run(opened.data, [(0, "open")]), Run(closed.data, [(0, "closed")])]
-    data = collect(runs, 160, opened.ch_names, pipeline_settings("state"), None, ["P3", "P4", "O1", "O2"])
+    runs = [replace(opened, markers=[(0, "open")]), replace(closed, markers=[(0, "closed")])]
+    data = collect(runs, pipeline_settings("state"), None, ["P3", "P4", "O1", "O2"])
     assert cross_validate(data).percent >= 85
 
 
@@ -43,9 +50,8 @@ def test_p300_is_as_good_as_pyriemanns_own_pipeline_on_the_same_folds(shared_dat
     from scripts.quality.decoders import pyriemann_auc
 
     files = [load_signal(path) for path in sorted(shared_data.glob(f"p300/score/{pattern}.npz"))]
-    runs = [Run(f.data, f.markers) for f in files]
-    data = collect(runs, files[0].sfreq, files[0].ch_names, pipeline_settings("p300"))
-    assert cross_validate(data).auc >= max(0.65, pyriemann_auc(runs, data, make_folds(data)) - 0.01)
+    data = collect(files, pipeline_settings("p300"))
+    assert cross_validate(data).auc >= max(0.65, pyriemann_auc(files, data, make_folds(data)) - 0.01)
 
 
 def test_runs_of_one_flicker_session_are_no_copies_and_a_filtered_part_is(shared_data):

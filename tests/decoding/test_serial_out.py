@@ -105,14 +105,14 @@ def test_a_command_goes_stale_with_nobody_to_say_so_and_an_old_one_is_not_sent(d
 
 
 def test_a_crash_halts_the_device(device, monkeypatch):
-    publish = live.Decisions.publish
+    publish = live.DecisionOutlets.publish
 
     def failing(*arguments):
         if device.read(0):
             raise ZeroDivisionError
         return publish(*arguments)
 
-    monkeypatch.setattr(live.Decisions, "publish", failing)
+    monkeypatch.setattr(live.DecisionOutlets, "publish", failing)
     flags = ["--freqs", "13,17,21", "--window", "0.5", "--threshold", "0", "--serial-max-age", "60"]
     with pytest.raises(ZeroDivisionError):
         run_command(["decode", "ssvep", "sim", *flags, "--name", unique("out"), "--serial", str(device.path)])

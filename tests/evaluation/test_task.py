@@ -7,8 +7,10 @@ from rtclean.errors import UserError
 from rtclean.evaluation import page
 from rtclean.evaluation.comparison import Output, compare_outputs
 from rtclean.evaluation.scene import set_scene
+from rtclean.evaluation.task import Task
 from rtclean.settings import load_settings
 from rtclean.signal import Signal
+from tests.decoding.signals import flicker_run, imagery_run
 from tests.helpers import EEG, REFS, band_noise, clenching
 
 SFREQ = 128
@@ -50,6 +52,21 @@ def test_a_trial_runs_to_its_rest_marker():
     found = compare_outputs(scene_of(data, markers), [])
     assert found.task["trials"] == 4
     assert found.results["none"].scores.accuracy_percent > 80
+
+
+@pytest.mark.parametrize(
+    ("run", "expected"),
+    [
+        (flicker_run(6), ("local", "no training", 6)),
+        (imagery_run(), ("csp + lda", "whole trials held out", 12)),
+    ],
+)
+def test_the_markers_choose_the_default_decoder(run, expected):
+    scene = set_scene(run, load_settings(flags={"prefilter": False}))
+    task = Task(scene, (), {})
+    about = task.describe()
+    assert (about["decoder"], about["validation"], about["trials"]) == expected
+    assert task.decode(scene.before).accuracy_percent > 95
 
 
 def test_one_number_among_other_cues_is_no_flicker():

@@ -10,12 +10,13 @@ from rtclean.cli import experiment
 from rtclean.decoding.settings import SsvepSettings
 from rtclean.experiments import report, results, scoring
 from rtclean.experiments.protocol import PACKAGED, load_protocol
-from rtclean.experiments.recording import SessionStream, aligned
+from rtclean.experiments.recording import aligned
 from rtclean.experiments.results import display_lag
 from rtclean.experiments.schedule import plan
 from rtclean.experiments.session import Session
 from rtclean.service.monitoring.monitor import Monitor
 from rtclean.settings import load_settings
+from rtclean.signal import Signal
 from rtclean.sources.simulation.participant import Participant
 
 
@@ -23,10 +24,8 @@ def perform(protocol, effect, count=None):
     trials, now = [trial for block in plan(protocol) for trial in block][:count], 5.0
     for trial in trials:
         trial.onsets = (now + np.cumsum([0, *(step.seconds for step in trial.steps)])).tolist()
-        trial.choice, now = (
-            "?" if protocol.is_live(protocol.blocks[trial.block - 1]) else None,
-            trial.onsets[-1],
-        )
+        trial.choice = "?" if protocol.is_live(protocol.blocks[trial.block - 1]) else None
+        now = trial.onsets[-1]
     person, parts = Participant(128, 12, 0, 0, effect), []
     waiting = [marker for trial in trials for marker in trial.markers()][::-1]
     for block in range(int(8 * now) + 16):
@@ -34,7 +33,7 @@ def perform(protocol, effect, count=None):
             person.hear(*waiting.pop())
         parts.append(person.take(16).truth)
     data = np.vstack(parts)
-    return trials, SessionStream(data, np.arange(len(data)) / 128, 128, tuple(person.ch_names), None, ())
+    return trials, Signal(data, 128, tuple(person.ch_names), timestamps=np.arange(len(data)) / 128)
 
 
 @pytest.mark.parametrize("effect", [1, 0])
@@ -51,6 +50,7 @@ def test_scores_are_high_and_fall_to_chance_if_the_person_ignores_the_cues(name,
         assert scores["accuracy"] > 80 and scores["itr_bits_per_min"] > 2
     else:
         assert scores["accuracy"] < scores["chance"] + 22 and scores.get("p_value", 1) > 0.05
+        assert scores["accuracy"] > scores["chance"] or scores["itr_bits_per_min"] == 0
 
 
 @pytest.mark.parametrize(
@@ -60,9 +60,10 @@ def test_scores_are_high_and_fall_to_chance_if_the_person_ignores_the_cues(name,
 def test_a_session_that_is_cut_short_still_gets_its_report(name, count, tmp_path, monkeypatch):
     protocol = load_protocol(PACKAGED[name], seed=0)
     for table in [*protocol.blocks, *protocol.cues()]:
-        setattr(
-            table, *(("rounds", 2) if table in protocol.blocks and table.task == "speller" else ("length", 4))
-        )
+        if table in protocol.blocks and table.task == "speller":
+            table.rounds = 2
+        else:
+            table.length = 4
     session, monitor = Session(protocol, tmp_path), Monitor()
     session.trials, signal = perform(protocol, 1, count)
     session.close()
@@ -89,7 +90,7 @@ def test_the_screens_lag_is_that_of_the_triggers_after_the_patch():
 
 def test_raw_and_cleaned_keep_the_samples_that_both_have():
     def signal(rows):
-        return SessionStream(np.array(rows)[:, None], np.array(rows) / 256, 256, ("Oz",), None, ())
+        return Signal(np.array(rows)[:, None], 256, ("Oz",), timestamps=np.array(rows) / 256)
 
     assert [s.data.ravel().tolist() for s in aligned(signal([1, 2, 3, 5]), signal([1, 3, 4, 5]))] == [
         [1, 3, 5]

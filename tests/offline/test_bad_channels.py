@@ -70,8 +70,8 @@ def test_every_reader_leaves_it_out_unless_it_is_named():
 
 def test_a_calibration_leaves_out_what_any_of_its_files_marks(capsys):
     for seed, bads in enumerate(([], ["F3"])):
-        data, markers = imagery_run(seed=seed)
-        save(f"{seed}_raw.fif", data, MOTOR, SFREQ, bads, markers)
+        run = imagery_run(seed=seed)
+        save(f"{seed}_raw.fif", run.data, MOTOR, SFREQ, bads, run.markers)
     command = "calibrate imagery 0_raw.fif 1_raw.fif -o c.json --method car --no-electrodes"
     assert run_command(command.split()) == 0
     assert list(Calibration.load("c.json").channels) == [name for name in MOTOR if name != "F3"]
