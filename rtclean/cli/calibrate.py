@@ -19,7 +19,7 @@ from rtclean.hints import command_line
 from rtclean.methods.model_file import method_of
 from rtclean.output import write_json, write_text
 from rtclean.provenance import Provenance
-from rtclean.settings import Settings, load_settings
+from rtclean.settings import Settings
 from rtclean.text import split_list
 
 # `kind` is an argument, --keep serves ica too, and `detrend` is off only in stored calibrations.
@@ -110,7 +110,8 @@ def _refuse_unused_cleaning(given: Mapping[str, Any], settings: Settings) -> Non
         stages.append("prefilter")
     else:
         refuse_flags(given, ["mains"], "is for the prefilter, which is off.")
-    for stage in load_settings(assignments=given.get("set", ())).stages:
+    for assignment in given.get("set", ()):
+        stage = assignment.partition(".")[0].strip().lower().replace("_", "-")
         if stage not in stages:
             raise UserError(f"--set names the stage {stage}, but the stages in use are {', '.join(stages)}.")
 

@@ -18,20 +18,11 @@ from rtclean.errors import UserError, validated
 from rtclean.provenance import cleaned_how
 from rtclean.service.process import StopSignals, low_latency
 from rtclean.settings import Settings
-from rtclean.sources.settings import KINDS, parse_source
 
 if TYPE_CHECKING:
     from rtclean.decoding.calibration import Calibration
 
 LINGER_S = 0.5  # for consumers to take the last decisions
-SOURCES_OF_FLAG = {
-    "baud": ("serial",),
-    "board": ("brainflow",),
-    "cortex_port": ("cortex",),
-    "cortex_ca": ("cortex",),
-    "loop": ("file",),
-    "chunk": ("file", "sim"),
-}
 
 say = partial(print, flush=True)
 
@@ -80,7 +71,10 @@ def command(
         raise UserError(f"--serial-max-age must be a number of seconds above 0, not {serial_max_age:g}.")
     if rounds is not None and rounds < 1:
         raise UserError(f"--rounds must be 1 or more, not {rounds}.")
-    _refuse_unused_flags(given, kind, source or settings.source, settings)
+    if kind != "p300":  # no other decoder reads markers
+        refuse_flags(given, ["rounds", "grid", "markers", "trigger_port"], f"is for p300, not {kind}.")
+    if not serial:
+        refuse_flags(given, ["serial_baud", "serial_max_age"], "needs --serial.")
     rows = None if grid is None else grid_rows(grid)
     calibrated = _load(calibration, kind, given) if calibration else None
     fitted = calibrated or _ssvep_settings(kind, given)
@@ -120,21 +114,6 @@ def command(
                 feed, info, reader, publish=outlets.publish, say=say, should_stop=should_stop, port=port
             )
         say(f"Decisions: {', '.join(f'{label} × {n}' for label, n in outlets.counts.items()) or 0}.")
-
-
-def _refuse_unused_flags(
-    given: Mapping[str, Any], kind: Kind, source: str | None, settings: Settings
-) -> None:
-    if kind != "p300":  # no other decoder reads markers
-        refuse_flags(given, ["rounds", "grid", "markers", "trigger_port"], f"is for p300, not {kind}.")
-    if not given.get("serial"):
-        refuse_flags(given, ["serial_baud", "serial_max_age"], "needs --serial.")
-    if not settings.input.trigger_port:
-        refuse_flags(given, ["trigger_baud"], "needs --trigger-port.")
-    source_kind = parse_source(source or "").kind
-    for flag, kinds in SOURCES_OF_FLAG.items():
-        if source_kind in KINDS and source_kind not in kinds:
-            refuse_flags(given, [flag], f"is for a {' or '.join(kinds)} source, not {source_kind}.")
 
 
 def _load(path: Path, kind: Kind, given: Mapping[str, Any]) -> Calibration:

@@ -107,7 +107,7 @@ def find_dead(x: np.ndarray, removed: np.ndarray | None = None) -> np.ndarray:
 
 def describe_dead(channels: Sequence[str], dead: np.ndarray, outcome: str) -> str:
     """The text of `Decoder.trouble`."""
-    names = [channels[column] for column in np.flatnonzero(dead)]
+    names = [name for name, is_dead in zip(channels, dead, strict=True) if is_dead]
     if not names:
         return ""
     return f"{listing(names)} {'is' if len(names) == 1 else 'are'} flat or missing. {outcome}"

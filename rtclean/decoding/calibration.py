@@ -219,11 +219,11 @@ class CalibratedDecoder:
     def scores(self, window: np.ndarray, removed: np.ndarray | None = None) -> np.ndarray:
         """With a dead channel that cannot be spared they would be wrong, so all are 0."""
         x, dead = self._prepare(window, removed)
+        imputer = self.calibration.imputer
+        if dead.any() and not (imputer and imputer.can_spare(dead)):
+            return np.zeros(len(self.labels))
         measures = measure(x, self.calibration.sfreq, self.calibration.settings)[None]
-        if dead.any():
-            imputer = self.calibration.imputer
-            if not imputer or not imputer.can_spare(dead):
-                return np.zeros(len(self.labels))
+        if imputer and dead.any():
             measures = imputed(imputer.usual, measures, dead)
         return self.calibration.pipeline.predict_proba(measures)[0]
 
@@ -245,7 +245,7 @@ class CalibratedDecoder:
     def _prepare(self, window: np.ndarray, removed: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The calibration's channels of a window, and which of them are dead."""
         x = interpolate_nans(window.take(self._columns, axis=1))
-        if not self.calibration.imputer:  # it could only stop deciding, so it goes on for as long as it can
+        if not self.calibration.imputer:  # any dead channel stops its decisions, so only a flat one counts
             return x, ~is_live_channel(x)
         return x, find_dead(x, None if removed is None else removed[:, self._columns])
 

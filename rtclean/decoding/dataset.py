@@ -131,7 +131,7 @@ def collect(
         sfreq=sfreq,
         channels=tuple(ch_names[column] for column in columns),
         labels=tuple(names),
-        measures=np.stack([measure(cut(row, columns), sfreq, settings) for row in rows]),
+        measures=np.stack([measure(cut(row, columns), sfreq, settings) for row in rows.tolist()]),
         classes=classes[rows],
         trials=numbers[rows],
         runs=runs[rows],

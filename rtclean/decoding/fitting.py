@@ -60,9 +60,8 @@ def calibrate(
     markers = [marker for signal in signals for marker in signal.markers]
     if kind == "state" and not cues(markers):
         say("There are no markers, so each file is one state, named after the file.")
-        states = [Path(signal.name).stem for signal in signals]
         signals = [replace(signal, markers=[(0, Path(signal.name).stem)]) for signal in signals]
-        classes = classes or {state: state for state in states}
+        classes = classes or {text: text for signal in signals for _, text in signal.markers}
     if kind == "ssvep" and "freqs" not in choices:
         choices["freqs"] = named_frequencies(classes.values() if classes else [text for _, text in markers])
         if not choices["freqs"]:

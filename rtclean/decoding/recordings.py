@@ -39,7 +39,7 @@ def load_recordings(
     bads = list(dict.fromkeys(layout.channels[i].name for _, layout in opened for i in layout.bads))
     bad_keys = {name_key(name) for name in bads}
     signals: list[Signal] = []
-    warnings = []
+    warnings: list[str] = []
     shown: set[str] = set()
     for path, (recording, layout) in zip(files, opened, strict=True):
         signal = replace(read_signal(recording, layout), name=str(path))

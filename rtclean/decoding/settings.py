@@ -60,11 +60,11 @@ def given(**choices: Any) -> dict[str, Any]:
     return {name: value for name, value in choices.items() if value is not None}
 
 
-def refuse_flags(given: Mapping[str, Any], names: Iterable[str], reason: str) -> None:
-    """Refuse the first of `names` that is among the `given` flags, where these would have no effect."""
+def refuse_flags(flags: Mapping[str, Any], names: Iterable[str], reason: str) -> None:
+    """Refuse the first of `names` that is among the given `flags`. `reason` says why it has no effect."""
     for name in names:
-        if name in given:
-            flag = f"no-{name}" if given[name] is False else name
+        if name in flags:
+            flag = f"no-{name}" if flags[name] is False else name
             raise UserError(f"--{flag.replace('_', '-')} {reason}")
 
 

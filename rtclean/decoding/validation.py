@@ -39,7 +39,7 @@ def make_folds(data: Dataset, repeats: int = 1) -> Folds:
         scheme = "whole runs held out"
         partitions = [data.runs]
     elif data.flashes:
-        cues = [data.runs, [flash.cue for flash in data.flashes]]
+        cues = np.array([data.runs, [flash.cue for flash in data.flashes]])
         parts = np.unique(cues, axis=1, return_inverse=True)[1].ravel()
         scheme = "whole symbols held out"
         if not data.flashes[0].symbol or parts.max() == 0:
