@@ -2,15 +2,22 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from rtclean.cli.outputs import check_outputs, inputs_of, protect_inputs
 from rtclean.errors import UserError
 from rtclean.hints import command_line
 from rtclean.io import read_signal
+from rtclean.methods.base import SignalInfo
+from rtclean.methods.dsp.resample import default_factor
 from rtclean.output import write_text
-from rtclean.settings import Settings
+from rtclean.settings import Settings, load_settings
+from rtclean.signal import Signal
 from rtclean.text import split_list
+
+MIN_SECONDS = 10
+FIT_SETTINGS = ("algorithm", "components", "variance", "eyes", "muscle")
 
 
 def calibrate_ica(
@@ -18,9 +25,10 @@ def calibrate_ica(
 ) -> None:
     """`files` are a recording to fit, or else a calibration to review and perhaps its recording."""
     from rtclean.evaluation import components
-    from rtclean.methods.ica.calibration import fit, prepared, read_ica
+    from rtclean.methods.ica.calibration import fit, read_ica
+    from rtclean.methods.ica.fit import IcaSettings
 
-    numbers = _numbers("remove", remove), _numbers("keep", keep)
+    verdicts = _numbers("remove", remove), _numbers("keep", keep)
     saved = [path for path in files if _start_of(path).lstrip("\ufeff \t\r\n").startswith("{")]
     recordings = [path for path in files if path not in saved]
     if len(recordings) > 1:
@@ -33,27 +41,86 @@ def calibrate_ica(
     check_outputs([output], overwrite, inputs)
     if page:  # an earlier review's page holds nothing of its own
         check_outputs([page], overwrite or f'content="{components.KICKER}"' in _start_of(page), inputs)
+    _refuse_idle_flags(settings, fits=not saved, reads=bool(recordings))
 
-    fitted = read_ica(saved[0]).reviewed(*numbers) if saved else None
+    if saved:
+        calibration = read_ica(saved[0]).reviewed(*verdicts)
     if recordings:
-        eeg, chosen = read_signal(*settings.recording(recordings[0])), settings.cleaning
-        facts = f"{recordings[0]}: {len(eeg.data) / eeg.sfreq:.0f} s at {eeg.sfreq:g} Hz."
-        print(facts, *eeg.notes, sep="\n  ", flush=True)
-        info, x = prepared(
-            eeg.data, eeg.sfreq, eeg.ch_names, eeg.refs, chosen.prefilter, chosen.mains, settings.stages
-        )
-        fitted = (
-            fitted.ordered(info, saved[0]) if fitted else fit(info, x, settings.stages).reviewed(*numbers)
-        )
-    assert fitted
-    print(*fitted.summary(), sep="\n", flush=True)
-    write_text(output, fitted.to_json())
+        signal = _prefiltered(recordings[0], settings)
+        if saved:
+            info = SignalInfo(signal.sfreq, signal.eeg_names, signal.refs)
+            calibration = calibration.ordered(info, saved[0])
+        else:
+            calibration = fit(signal, IcaSettings(**settings.stages.get("ica", {}))).reviewed(*verdicts)
+    print(*calibration.summary(), sep="\n", flush=True)
+    write_text(output, calibration.to_json())
+
+    refs: Sequence[str] = calibration.refs
+    if settings.input.refs and not recordings:  # there was nothing to check them against
+        refs = settings.input.refs
+    later = _for_later_use(settings, refs, calibration.sfreq)
     if page:
-        command = f"{command_line('calibrate', 'ica', output)} --remove N,N --keep N -o reviewed.json"
-        write_text(page, components.render(fitted, x, recordings[0].name, command))
-        print(f"Wrote {page}, which shows every component. To change a verdict: {command}")
-    usage = command_line("run", "SOURCE", "--method", "ica", "--model", output)
-    print(f"Wrote {output}. Use it with: {usage}")
+        flags = ["--remove", "N,N", "--keep", "N", "-o", "reviewed.json"]
+        flags += later.cleaning_flags() + later.input_flags()
+        review = command_line("calibrate", "ica", output, *flags)
+        write_text(page, components.render(calibration, signal.data, recordings[0].name, review))
+        print(f"Wrote {page}, which shows every component. To change a verdict: {review}")
+    print(f"Wrote {output}. Use it with: {later.changed(method='ica', model=output).run_command()}")
+
+
+def _refuse_idle_flags(settings: Settings, fits: bool, reads: bool) -> None:
+    """A flag must shape the calibration or the command that uses it. A settings file may hold anything."""
+    idle = {"model": "a calibration to review goes among the files"}
+    if (settings.cleaning.method or "").strip().lower() != "ica":
+        idle["method"] = "ica is fitted to the signal as the prefilter leaves it"
+    if not settings.cleaning.prefilter:
+        idle["mains"] = "--no-prefilter turns the notches off"
+    if not reads:
+        idle["sfreq"] = idle["unit"] = "no recording is given"
+    in_file = load_settings(settings.file)
+    given, known = (s.input.model_dump() | s.cleaning.model_dump() for s in (settings, in_file))
+    for flag, reason in idle.items():
+        if given[flag] != known[flag]:
+            raise UserError(f"--{flag} has no effect here: {reason}.")
+
+    useful = ["gate", *FIT_SETTINGS] if fits else ["gate"]
+    for stage, values in settings.stages.items():
+        for key, value in values.items():
+            if (stage == "ica" and key in useful) or (stage == "prefilter" and settings.cleaning.prefilter):
+                continue
+            if value != in_file.stages.get(stage, {}).get(key):
+                raise UserError(
+                    f"--set {stage}.{key} has no effect here. Only ica's {', '.join(useful)} can be set, "
+                    "and the prefilter while it is on."
+                )
+
+
+def _prefiltered(path: Path, settings: Settings) -> Signal:
+    """The recording as the stage would get it: prefiltered, references too, and with those last."""
+    from rtclean.offline.as_live import clean_signal
+
+    raw = read_signal(*settings.recording(path))
+    print(f"{path}: {raw.duration:.0f} s at {raw.sfreq:g} Hz.", *raw.notes, sep="\n  ", flush=True)
+    if raw.duration < MIN_SECONDS:
+        raise UserError(
+            f"ICA needs {MIN_SECONDS} s of signal or more, and the recording has {raw.duration:.1f}."
+        )
+    raw = raw.pick(raw.eeg_names + raw.refs)
+    cleaner = settings.changed(method="none", model=None).cleaner(raw.sfreq, raw.ch_names, refs=())
+    return replace(clean_signal(raw, cleaner)[0], refs=raw.refs)
+
+
+def _for_later_use(settings: Settings, refs: Sequence[str], sfreq: float) -> Settings:
+    """Only the settings that give a live signal the calibration's channels, rate and filters."""
+    later = settings.changed(method=None, model=None, refs=tuple(refs))
+    stages = {"ica": {key: value for key, value in settings.stages.get("ica", {}).items() if key == "gate"}}
+    if settings.cleaning.prefilter:
+        stages["prefilter"] = settings.stages.get("prefilter", {})
+    else:
+        later = later.changed(mains=None)
+    if not settings.input.decimate and default_factor(sfreq) > 1:
+        later = later.changed(decimate=1)  # a file keeps a high rate, but a live source would not
+    return replace(later, stages=stages)
 
 
 def _numbers(flag: str, text: str) -> set[int]:

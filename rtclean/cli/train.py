@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -18,6 +20,8 @@ from rtclean.text import split_list
 
 if TYPE_CHECKING:
     from rtclean.training.corpus import Corpus
+    from rtclean.training.loop import Losses
+    from rtclean.training.storage import Weights
 
 LOG_EVERY = 200  # steps
 FINE_TUNING_STEPS, FINE_TUNING_LR_SCALE = 2000, 0.2
@@ -58,33 +62,33 @@ def command(
         seed: Of the generator and the first weights.
         overwrite: Replace the output if it exists.
     """
-    inputs = [
-        *inputs_of(settings, [*files, *(artifacts or ())], cleans=False),
-        ("the model to start from", start_from),
-    ]
+    artifacts = artifacts or []
+    checkpoint = Path(f"{output}.checkpoint")
+    inputs = [*inputs_of(settings, files + artifacts, cleans=False), ("the model to start from", start_from)]
     check_outputs([output], overwrite, inputs)
-    protect_inputs([output, Path(f"{output}.checkpoint")], inputs)
+    protect_inputs([output, checkpoint], inputs)
     try:
-        from rtclean.training.checkpoint import Checkpoint
-        from rtclean.training.export import export
-        from rtclean.training.loop import Losses, fit, held_out_batches, new_task
-        from rtclean.training.weights import read_weights
+        from rtclean.training.loop import fit, held_out_batches, new_task
+        from rtclean.training.storage import export
     except ImportError as error:
         raise UserError(f"Training needs {error.name}: pip install torch onnx") from None
+    from rtclean.io import read_signal
     from rtclean.training.corpus import load_corpus
 
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
     name = _method(method, start_from)
-    weights, first = read_weights(find_model(start_from), name) if start_from else None, 0
-    checkpoint = output.with_name(f"{output.name}.checkpoint")
-    if checkpoint.exists():
-        saved = Checkpoint.read(checkpoint, name)
-        weights, first = saved.network, saved.step
-        console.print(f"Resuming from {checkpoint}.")
+    weights, first = _starting_point(name, start_from, checkpoint, console)
+    if steps and steps < first:
+        raise UserError(
+            f"{checkpoint} is at step {first}, beyond --steps {steps}. Delete it to start afresh."
+        )
 
     left_out = split_list(leave_out)
-    everyone, empty = load_corpus(files, artifacts or (), left_out, settings.input, settings.input.sfreq)
-    corpus, held = everyone.split([] if hold_out == "none" else split_list(hold_out) or None)
+    everyone, empty = load_corpus(
+        files, artifacts, left_out, lambda path: read_signal(*settings.recording(path))
+    )
+    held_people = [] if hold_out == "none" else split_list(hold_out)
+    corpus, held = everyone.split(held_people if hold_out else None)
     if empty:
         console.print(f"Found no artifact in {', '.join(path.name for path in empty)}.")
     console.print(f"Training {name} on {_described(corpus)}.")
@@ -94,22 +98,11 @@ def command(
         console.print("Nobody is held out, so the last weights are kept unchecked.")
 
     task = new_task(name, corpus, seed, weights, first)
-    total = steps or (FINE_TUNING_STEPS if start_from else task.steps)
-    batches = held_out_batches(task, held, total) if held else []
-    columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    with Progress(*columns, console=console, disable=not console.is_terminal) as bar:
-        row = bar.add_task("loss", total=total)
-
-        def report(losses: Losses) -> None:
-            parts = [f"loss {losses.training:.3f}"] if losses.step > first else []
-            bar.update(row, completed=losses.step, description="".join(parts))
-            if losses.held_out is not None:
-                parts.append(f"held-out loss {losses.held_out:.4f}")
-            if parts and (losses.held_out is not None or losses.step % LOG_EVERY == 0):
-                console.print(f"step {losses.step} of {total}: {', '.join(parts)}")
-
-        scale = lr_scale or (FINE_TUNING_LR_SCALE if start_from else 1.0)
-        kept, loss = fit(task, total, checkpoint, report, batches, scale)
+    steps = steps or (FINE_TUNING_STEPS if start_from else task.steps)
+    lr_scale = lr_scale or (FINE_TUNING_LR_SCALE if start_from else 1.0)
+    batches = held_out_batches(task, held, steps) if held else []
+    with _progress(console, first, steps) as report:
+        kept, loss = fit(task, steps, checkpoint, report, batches, lr_scale)
     if loss is not None:
         console.print(
             f"Keeping the weights of step {kept}, whose held-out loss of {loss:.4f} was the lowest."
@@ -119,11 +112,11 @@ def command(
                 "Training did not help the held-out people: these are the weights that it began with."
             )
     about = {
-        "steps": total,
+        "steps": steps,
         "seed": seed,
         "minutes": round(corpus.minutes, 1),
         "left_out": left_out,
-        "start_from": start_from and Path(start_from).name,
+        "start_from": Path(start_from).name if start_from else None,
         # Counts, not names: a model gets passed on, and a file's name can be a person's.
         "people": len(corpus.people),
         "held_out_people": len(held.people) if held else 0,
@@ -132,7 +125,43 @@ def command(
     }
     difference = export(task.exported, name, output, about)
     checkpoint.unlink()
-    console.print(f"Wrote {output}; onnxruntime and torch differ by {difference:.1g}. Use it with --model.")
+    console.print(f"Wrote {output}; onnxruntime and torch differ by {difference:.1g}.")
+    console.print(f"Use it with: {settings.changed(method=name, model=output).run_command()}")
+
+
+def _starting_point(
+    method: str, start_from: str | None, checkpoint: Path, console: Console
+) -> tuple[Weights | None, int]:
+    """The weights to start from, if any, and the steps that are done."""
+    from rtclean.training.storage import read_checkpoint, read_weights
+
+    if checkpoint.exists():
+        saved = read_checkpoint(checkpoint, method)
+        console.print(f"Resuming from {checkpoint}.")
+        if start_from:
+            console.print(f"To start from {start_from} again, delete that file.")
+        return saved.network, saved.step
+    if start_from:
+        return read_weights(find_model(start_from), method), 0
+    return None, 0
+
+
+@contextmanager
+def _progress(console: Console, first: int, steps: int) -> Iterator[Callable[[Losses], None]]:
+    """Gives the function that shows the losses after each step."""
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(*columns, console=console, disable=not console.is_terminal) as bar:
+        row = bar.add_task("loss", total=steps)
+
+        def report(losses: Losses) -> None:
+            parts = [f"loss {losses.training:.3f}"] if losses.step > first else []
+            bar.update(row, completed=losses.step, description="".join(parts))
+            if losses.held_out is not None:
+                parts.append(f"held-out loss {losses.held_out:.4f}")
+            if parts and (losses.held_out is not None or losses.step % LOG_EVERY == 0):
+                console.print(f"step {losses.step} of {steps}: {', '.join(parts)}")
+
+        yield report
 
 
 def _method(method: str | None, start_from: str | None) -> str:

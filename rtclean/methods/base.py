@@ -6,6 +6,10 @@ from typing import ClassVar
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
+from rtclean.errors import UserError
+
+MAX_NETWORK_SFREQ = 4800  # the networks' filter matrices grow with the square of the rate
+
 
 @dataclass(frozen=True)
 class SignalInfo:
@@ -63,3 +67,10 @@ class Stage:
     def flush(self) -> np.ndarray:
         """What is still held back. The stage is not used again."""
         return np.empty((0, self.info.width))
+
+
+def check_network_rate(method: str, sfreq: float) -> None:
+    if sfreq > MAX_NETWORK_SFREQ:
+        raise UserError(
+            f"{method} takes up to {MAX_NETWORK_SFREQ} Hz, not {sfreq:g}. `run` and `clean` take --decimate."
+        )

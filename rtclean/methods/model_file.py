@@ -25,16 +25,19 @@ def packaged_models() -> dict[str, Path]:
 
 def open_model(model: str | Path, method: str, spec: dict[str, Any] | None = None) -> InferenceSession:
     """A one-thread session for a file or a packaged model's name; it must be for `method` and `spec`."""
-    if (owner := method_of(model)) != method:
+    owner = method_of(model)
+    if owner != method:
         raise UserError(f"{model} is a model for the method {owner}, not for {method}.")
-    session, ours = _open(find_model(model)), json.loads(json.dumps(spec or {}))
+    session = _open(find_model(model))
     metadata = network_metadata(session.get_modelmeta().custom_metadata_map)
     try:
-        theirs = dict(json.loads(metadata[NETWORK_SPEC_KEY]))
+        stored = dict(json.loads(metadata[NETWORK_SPEC_KEY]))
     except (ValueError, TypeError):
         raise UserError(f"{model} is damaged: its {NETWORK_SPEC_KEY} cannot be read.") from None
-    if other := [f"{name} = {value}" for name, value in theirs.items() if ours.get(name, value) != value]:
-        raise UserError(f"{model} was trained with other constants ({', '.join(other)}). Train it again.")
+    wanted = json.loads(json.dumps(spec or {}))  # tuples become lists, as in the file
+    differing = [f"{name} = {value}" for name, value in stored.items() if wanted.get(name, value) != value]
+    if differing:
+        raise UserError(f"{model} was trained with other constants ({', '.join(differing)}). Train it again.")
     return session
 
 
@@ -61,7 +64,7 @@ def _open(path: Path) -> InferenceSession:
 
 @lru_cache(maxsize=8)
 def _session(path: Path, modified: int) -> InferenceSession:
-    """Shared, since callers keep the state; `modified` makes a retrained file load afresh."""
+    """A session holds no state, so stages can share it. `modified` makes a retrained file load afresh."""
     import onnxruntime
 
     onnxruntime.disable_telemetry_events()
@@ -75,5 +78,5 @@ def _session(path: Path, modified: int) -> InferenceSession:
     metadata = session.get_modelmeta().custom_metadata_map
     if METHOD_KEY not in metadata:
         raise UserError(f"{path} was not made by `rtclean train`: it does not name its method.")
-    network_metadata(metadata)  # refuses an unknown format
+    network_metadata(metadata)  # refuses a file from a newer rtclean
     return session

@@ -26,8 +26,8 @@ class Regression(Stage):
         super().__init__(info, settings)
         self._size = info.samples(settings.window)
         self.hold = self._size - 1
-        least = SAMPLES_PER_WEIGHT * len(info.refs) if settings.memory else 0
-        self._memory = max(settings.memory * info.sfreq, least)
+        min_memory = SAMPLES_PER_WEIGHT * len(info.refs) if settings.memory else 0
+        self._memory = max(settings.memory * info.sfreq, min_memory)  # samples
         self._gate = ActivityGate(info, settings)
         self._moments = np.zeros((len(info.refs), info.width))  # references x all channels
         self._held = np.empty((0, info.width))
@@ -39,11 +39,11 @@ class Regression(Stage):
 
     def process(self, x: np.ndarray) -> np.ndarray:
         x = np.concatenate((self._held, x))
-        ready = len(x) - len(x) % self._size
-        for start in range(0, ready, self._size):
+        n_whole = len(x) - len(x) % self._size
+        for start in range(0, n_whole, self._size):
             self._clean(x[start : start + self._size])
-        self._held = x[ready:]
-        return x[:ready]
+        self._held = x[n_whole:]
+        return x[:n_whole]
 
     def flush(self) -> np.ndarray:
         self._clean(self._held)

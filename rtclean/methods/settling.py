@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rtclean.methods.dsp.dc import HELD_S
+from rtclean.methods.dsp.drift import DEAD_AFTER_S, has_died
 from rtclean.methods.dsp.iir import Biquads
-from rtclean.methods.dsp.jit import kernel
+from rtclean.methods.dsp.jit import kernel, new_state
 
 START_S = 0.25  # long enough to tell hum at 50 Hz from hum at 60 Hz
 PAST_S = 2.0  # long enough for a notch to settle
@@ -14,7 +14,7 @@ QUICK_EDGE_HZ = 1.0
 # A channel has drifted when it stays on one side of zero, beyond so many µV for so many seconds.
 # Blinks and K-complexes are too brief for these, and slow evoked potentials too small.
 DRIFTS = ((100.0, 0.7), (50.0, 2.0))
-# A channel that gets this far, this soon after it starts or returns, is not waited for.
+# A channel that gets this far, this soon after it starts or returns, counts as drifted at once.
 EARLY_UV, EARLY_S = 100.0, 0.6
 SMOOTHING_S = 0.03  # so that muscle on top of the drift does not hide it
 HOLD_S = 3.0  # outlasts the moment at which a ringing filter swings through zero
@@ -22,10 +22,14 @@ FADE_IN_S, FADE_OUT_S = 0.2, 1.0
 RESTART_UV = 300.0  # a slow filter that swings further is restarted, or it would take 20 s to calm down
 LEVEL_S = 0.1  # whole cycles of both 50 and 60 Hz, so that hum does not bias a mean
 
-# Rows of the state: the slow output smoothed, the quick filter's share, and the seconds that it stays in use;
-# the last input, the seconds that it has not changed, and the seconds since the channel started or returned;
-# then the seconds spent beyond each limit in DRIFTS, negative for below.
-SMOOTH, SHARE, HOLD, LAST, FLAT, AGE, SPELLS = range(7)
+FIELDS = (
+    "smoothed",  # the slow filter's output
+    "quick_share",  # of the output, from 0 to 1
+    "hold_s",  # for which the quick filter stays in use
+    "age_s",  # since the channel started or returned
+    "last",  # the last input
+    "constant_s",  # for which the input has not changed
+)
 
 
 def _waves(times: np.ndarray, lines: list[int]) -> np.ndarray:
@@ -78,40 +82,39 @@ class StartFit:
 
 
 @kernel
-def _blend(slow: np.ndarray, quick: np.ndarray, raw: np.ndarray, state: np.ndarray, tick: float) -> None:
-    """Moves `slow` towards `quick`, in place, on the channels that have drifted, and to zero on dead ones."""
-    smooth, share, hold = state[SMOOTH], state[SHARE], state[HOLD]
-    last, flat, age, spells = state[LAST], state[FLAT], state[AGE], state[SPELLS:]
-    follow = 1 - np.exp(-tick / SMOOTHING_S)
+def _blend(
+    slow: np.ndarray, quick: np.ndarray, raw: np.ndarray, channels: np.ndarray, beyond: np.ndarray, dt: float
+) -> None:
+    """Move `slow` towards `quick`, in place, on the channels that have drifted, and to zero on dead ones."""
+    rate = 1 - np.exp(-dt / SMOOTHING_S)
     for t in range(len(slow)):
-        for c in range(slow.shape[1]):
-            smooth[c] += follow * (slow[t, c] - smooth[c])
-            hold[c] -= tick
+        for c in range(len(channels)):
+            ch = channels[c]
+            ch.smoothed += rate * (slow[t, c] - ch.smoothed)
+            ch.hold_s -= dt
             for i, (limit, seconds) in enumerate(DRIFTS):
-                if smooth[c] > limit:
-                    spells[i, c] = max(spells[i, c], 0.0) + tick
-                elif smooth[c] < -limit:
-                    spells[i, c] = min(spells[i, c], 0.0) - tick
+                if ch.smoothed > limit:
+                    beyond[i, c] = max(beyond[i, c], 0.0) + dt
+                elif ch.smoothed < -limit:
+                    beyond[i, c] = min(beyond[i, c], 0.0) - dt
                 else:
-                    spells[i, c] = 0.0
-                if abs(spells[i, c]) > seconds:
-                    hold[c] = HOLD_S
-            age[c] += tick
-            if abs(smooth[c]) > EARLY_UV and age[c] < EARLY_S:
-                hold[c] = HOLD_S
+                    beyond[i, c] = 0.0
+                if abs(beyond[i, c]) > seconds:
+                    ch.hold_s = HOLD_S
+            ch.age_s += dt
+            if abs(ch.smoothed) > EARLY_UV and ch.age_s < EARLY_S:
+                ch.hold_s = HOLD_S
 
-            if hold[c] > 0:
-                share[c] = min(1.0, share[c] + tick / FADE_IN_S)
+            if ch.hold_s > 0:
+                ch.quick_share = min(1.0, ch.quick_share + dt / FADE_IN_S)
             else:
-                share[c] = max(0.0, share[c] - tick / FADE_OUT_S)
-            slow[t, c] += share[c] * (quick[t, c] - slow[t, c])
+                ch.quick_share = max(0.0, ch.quick_share - dt / FADE_OUT_S)
+            slow[t, c] += ch.quick_share * (quick[t, c] - slow[t, c])
 
-            flat[c] = flat[c] + tick if raw[t, c] == last[c] else 0.0
-            last[c] = raw[t, c]
-            if flat[c] > HELD_S:
-                slow[t, c] *= max(0.0, 2 - flat[c] / HELD_S)
-                if last[c] != 0:  # it was held at some value, and will return at another level
-                    age[c] = 0.0
+            if has_died(ch, raw[t, c], dt):
+                slow[t, c] *= max(0.0, 2 - ch.constant_s / DEAD_AFTER_S)
+                if ch.last != 0:  # the channel was held at some value, and will return at another level
+                    ch.age_s = 0.0
 
 
 class FastRecovery:
@@ -122,19 +125,21 @@ class FastRecovery:
     """
 
     def __init__(self, slow: Biquads, quick: Biquads, sfreq: float, width: int) -> None:
-        self._slow, self._quick, self._tick = slow, quick, 1 / sfreq
-        self._state = np.zeros((SPELLS + len(DRIFTS), width))
+        self._slow, self._quick = slow, quick
+        self._dt = 1 / sfreq
+        self._channels = new_state(width, *FIELDS)
+        self._beyond = np.zeros((len(DRIFTS), width))  # seconds beyond each limit, negative for below
         self._level = np.zeros(width)  # at which each channel's slow filter last started
         self(np.empty((0, width)), np.empty((0, width)))
 
     def __call__(self, x: np.ndarray, raw: np.ndarray) -> np.ndarray:
         """(n, width) -> the same, filtered. `raw` is `x` before the notches, where a dead channel is flat."""
         y = self._slow(x - self._level)
-        _blend(y, self._quick(x), raw, self._state, self._tick)
+        _blend(y, self._quick(x), raw, self._channels, self._beyond, self._dt)
         return y
 
     def restart_swinging(self, recent: np.ndarray) -> None:
         """Restarts the slow filter where it swings far and is not in use. `recent` is the latest input."""
-        swinging = (np.abs(self._state[SMOOTH]) > RESTART_UV) & (self._state[SHARE] == 1)
+        swinging = (np.abs(self._channels["smoothed"]) > RESTART_UV) & (self._channels["quick_share"] == 1)
         self._slow.clear(swinging)
-        self._level[swinging] = recent[-round(LEVEL_S / self._tick) :, swinging].mean(axis=0)
+        self._level[swinging] = recent[-round(LEVEL_S / self._dt) :, swinging].mean(axis=0)

@@ -25,9 +25,9 @@ class _Smoother(Stage):
 
     Settings: ClassVar[type[StageSettings]] = SmootherSettings
 
-    def __init__(self, info: SignalInfo, settings: SmootherSettings, least_hold: int = 1) -> None:
+    def __init__(self, info: SignalInfo, settings: SmootherSettings, min_hold: int = 1) -> None:
         super().__init__(info, settings)
-        self.hold = max(least_hold, int(settings.window * info.sfreq / 2))
+        self.hold = max(min_hold, int(settings.window * info.sfreq / 2))
         self._size = 2 * self.hold + 1
         self._recent = np.empty((0, info.width))  # `hold` samples already returned, then those held
 
@@ -35,10 +35,10 @@ class _Smoother(Stage):
         before = self._recent if len(self._recent) else x[:1].repeat(self.hold, axis=0)
         x = np.concatenate((before, x))
         self._recent = x[-2 * self.hold :]
-        middle, n = slice(self.hold, -self.hold), self.info.n_eeg
+        middle = slice(self.hold, -self.hold)
         out = x[middle].copy()
         if len(out):
-            out[:, :n] = self._smooth(x[:, :n])[middle]
+            out[:, : self.info.n_eeg] = self._smooth(x[:, : self.info.n_eeg])[middle]
         return out
 
     def flush(self) -> np.ndarray:
@@ -56,8 +56,8 @@ class MovingAverage(_Smoother):
 
 class Median(_Smoother):
     def _smooth(self, x: np.ndarray) -> np.ndarray:
-        # End to end, since scipy's quick running median takes one dimension only. Channels meet where
-        # the result is not used.
+        # scipy's quick running median takes one dimension only, so the channels are laid end to end.
+        # They mix only in the samples that are not used.
         return ndimage.median_filter(x.T.ravel(), self._size).reshape(x.T.shape).T
 
 
@@ -66,7 +66,7 @@ class SavitzkyGolay(_Smoother):
 
     def __init__(self, info: SignalInfo, settings: SavitzkyGolaySettings) -> None:
         # In a shorter window the polynomial would pass through every sample.
-        super().__init__(info, settings, least_hold=settings.order // 2 + 1)
+        super().__init__(info, settings, min_hold=settings.order // 2 + 1)
         self._taps = signal.savgol_coeffs(self._size, settings.order)
 
     def _smooth(self, x: np.ndarray) -> np.ndarray:

@@ -1,7 +1,5 @@
 """cnn-lstm in torch: the network, and its loss through the same removal as the live stage."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -9,18 +7,17 @@ import torch
 from scipy import signal
 from torch import Tensor, nn
 
-from rtclean.methods.cnn_lstm.analysis import N_ESTIMATES, N_FEATURES, BandEstimates
-from rtclean.methods.cnn_lstm.bands import N_BANDS
+from rtclean.methods.cnn_lstm.analysis import N_BANDS, N_ESTIMATES, N_FEATURES, BandEstimates
 from rtclean.sources.simulation.artifacts import Rng
 from rtclean.training.corpus import Corpus
-from rtclean.training.loss import block_loss
+from rtclean.training.loss import DECODER_GAINS, DECODER_HZ, PADDING, block_loss, error_views, fft_filtered
 from rtclean.training.scenes import make_scene
 
-WIDTH, MEMORY = 32, 48
-SCENE_S, SCENE_UV = 30, 10.0
+WIDTH, MEMORY = 32, 48  # units for each band, and in the LSTM
+SCENE_S, SCENE_UV = 30, 10.0  # a scene's length, and its EEG's RMS
 BATCH, CHANNELS = 8, 4  # crops in a batch, and channels in a crop
 CROP, BURN_IN, BLOCK = 28, 4, 4  # hops
-POOL, RENEW_EVERY = 240, 12  # scenes, and steps
+POOL, RENEW_EVERY = 240, 12  # scenes that are kept, and steps between new ones
 WHITENED_WEIGHT = 1.5
 HARM_WEIGHT = 2.0  # of blocks with no artifact
 # Rate, hop and lookahead in samples, and share of the steps.
@@ -77,7 +74,8 @@ class Step(nn.Module):
 def analysed(data: np.ndarray, sfreq: float, n_eeg: int, hop: int, ahead: int) -> list[np.ndarray]:
     """The features and estimates that the live stage computes: (n_eeg, hops, ...)."""
     analysis = BandEstimates(sfreq, n_eeg, data.shape[1], hop, ahead)
-    padded, size = np.vstack([np.repeat(data[:1], analysis.past, axis=0), data]), analysis.past + hop + ahead
+    padded = np.vstack([np.repeat(data[:1], analysis.past, axis=0), data])
+    size = analysis.past + hop + ahead
     hops = [analysis(padded[at : at + size]) for at in range(0, len(padded) - size + 1, hop)]
     return [np.stack(part, axis=1) for part in zip(*hops, strict=True)]
 
@@ -91,10 +89,9 @@ def removed(shares: Tensor, estimates: Tensor, hop: int) -> Tensor:
     return torch.cat([joint, artifact[..., overlap:hop]], -1).flatten(1)
 
 
-def _rhythm_band(sfreq: float, n: int) -> np.ndarray:
-    """The gain at each frequency of an n-point FFT: 8-40 Hz with the 1/f slope taken out, as decoders see."""
-    freqs = np.fft.rfftfreq(n, 1 / sfreq)
-    return np.interp(freqs, [5, 9, 25, 40, 50], [0, 0.7, 1.2, 1, 0]).astype(np.float32)
+def _decoder_gain(sfreq: float, n: int) -> np.ndarray:
+    """At each frequency of an n-point FFT."""
+    return np.interp(np.fft.rfftfreq(n, 1 / sfreq), DECODER_HZ, DECODER_GAINS).astype(np.float32)
 
 
 class Task:
@@ -108,13 +105,13 @@ class Task:
         self.exported = Step(self.network)
         # Clenches are what references are for, so they are twice as common here.
         clenches = [kind for kind in ("muscle", "sinusoids") if kind in corpus.kinds]
-        self._corpus, self._rng = replace(corpus, kinds=[*corpus.kinds, *clenches]), rng
+        self._corpus = replace(corpus, kinds=[*corpus.kinds, *clenches])
+        self._rng = rng
         self._pools: list[list[dict[str, np.ndarray]]] = [[] for _ in SHAPES]
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
-        return [
-            torch.optim.AdamW(self.network.parameters(), 5e-3, (0.9, 0.98), weight_decay=0.02, fused=True)
-        ]
+        parameters = self.network.parameters()
+        return [torch.optim.AdamW(parameters, lr=5e-3, betas=(0.9, 0.98), weight_decay=0.02, fused=True)]
 
     def _scene(self, sfreq: float, hop: int, ahead: int) -> dict[str, np.ndarray]:
         """CHANNELS of a scene, as (CHANNELS, hops, ...). One with fewer repeats them, at no weight."""
@@ -127,29 +124,26 @@ class Task:
         if rng.random() < 0.06:  # references that have come off
             data[:, n_eeg + rng.integers(n_refs) :] = 0
         features, estimates = analysed(data, sfreq, n_eeg, hop, ahead)
-        channels, k = np.resize(rng.permutation(n_eeg), CHANNELS), min(n_eeg, CHANNELS)
+        order = rng.permutation(n_eeg)
+        channels = np.resize(order, CHANNELS)
         n = features.shape[1] * hop
         artifact = (scene.data[:n, channels] - scene.truth[:n, channels]).T.reshape(CHANNELS, -1, hop)
 
-        truth = scene.truth[:, channels[:k]] * signal.windows.tukey(len(scene.truth), 0.02)[:, None]
-        rhythms = np.fft.irfft(np.fft.rfft(truth, axis=0) * _rhythm_band(sfreq, len(truth))[:, None], axis=0)
-        rhythms = rhythms[scene.trusted[: len(rhythms)] | (scene.trusted.mean() < 0.2)]
-        values, vectors = np.linalg.eigh(rhythms.T @ rhythms / len(rhythms))
-        views = np.zeros((2, CHANNELS, CHANNELS), np.float32)  # of the error: as it is, and whitened
-        views[0, :k, :k] = np.eye(k) / np.sqrt(k)
-        views[1, :k, :k] = vectors / np.sqrt(k * (values + 0.003 * values.mean() + 1e-6))
+        truth = scene.truth[:, order[:CHANNELS]] * signal.windows.tukey(len(scene.truth), 0.02)[:, None]
+        rhythms = np.fft.irfft(np.fft.rfft(truth, axis=0) * _decoder_gain(sfreq, len(truth))[:, None], axis=0)
         return {
             "features": features[channels].astype(np.float16),
             "estimates": (estimates[channels] / SCENE_UV).clip(-6e4, 6e4).astype(np.float16),
             "artifact": artifact.astype(np.float32),
             "trusted": scene.trusted[:n].reshape(1, -1, hop).astype(np.float32),
-            "views": views,
+            "views": error_views(rhythms, scene.trusted, CHANNELS, floor=1e-6),
         }
 
     def batch(self) -> tuple[float, dict[str, Tensor]]:
         rng = self._rng
         shape = rng.choice(len(SHAPES), p=[share for *_, share in SHAPES])
-        (sfreq, hop, ahead, share), pool = SHAPES[shape], self._pools[shape]
+        sfreq, hop, ahead, share = SHAPES[shape]
+        pool = self._pools[shape]
         if len(pool) < share * POOL or rng.random() < 1 / RENEW_EVERY:
             pool.append(self._scene(sfreq, hop, ahead))
             del pool[: -int(share * POOL + 1)]
@@ -164,16 +158,18 @@ class Task:
 
     def loss(self, drawn: tuple[float, dict[str, Tensor]]) -> Tensor:
         sfreq, batch = drawn
-        hop, views, blocks = batch["artifact"].shape[2], batch["views"], (CROP - BURN_IN) // BLOCK
-        estimate = removed(self.network(batch["features"])[0], batch["estimates"], hop)
-        artifact, estimate = (
-            x[:, BURN_IN * hop :].unflatten(0, (BATCH, CHANNELS)).mT
-            for x in (batch["artifact"].flatten(1), estimate)
-        )
-        error, n = artifact - estimate, artifact.shape[1]
-        gain = torch.from_numpy(_rhythm_band(sfreq, n + 64))[:, None]
-        rhythms = torch.fft.irfft(torch.fft.rfft(error @ views[1], n + 64, 1) * gain, n + 64, 1)[:, :n]
-        calm = (artifact @ views[0]).square().sum(2).reshape(BATCH, blocks, -1).mean(2) < 0.01
-        trusted = batch["trusted"][:, BURN_IN:].reshape(BATCH, blocks, -1).amin(2)
+        hop = batch["artifact"].shape[2]
+        n_blocks = (CROP - BURN_IN) // BLOCK
+        plain, whitened = batch["views"]
+
+        def as_signal(x: Tensor) -> Tensor:
+            """(crops × channels, samples) -> (crops, samples after the burn-in, channels)"""
+            return x[:, BURN_IN * hop :].unflatten(0, (BATCH, CHANNELS)).mT
+
+        artifact = as_signal(batch["artifact"].flatten(1))
+        error = artifact - as_signal(removed(self.network(batch["features"])[0], batch["estimates"], hop))
+        rhythms = fft_filtered(error @ whitened, _decoder_gain(sfreq, error.shape[1] + PADDING))
+        calm = (artifact @ plain).square().sum(2).reshape(BATCH, n_blocks, -1).mean(2) < 0.01
+        trusted = batch["trusted"][:, BURN_IN:].reshape(BATCH, n_blocks, -1).amin(2)
         weights = (trusted * torch.where(calm, HARM_WEIGHT, 1.0)).clamp(min=0.3)
-        return block_loss(error @ views[0], weights) + WHITENED_WEIGHT * block_loss(rhythms, weights)
+        return block_loss(error @ plain, weights) + WHITENED_WEIGHT * block_loss(rhythms, weights)

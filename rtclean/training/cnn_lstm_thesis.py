@@ -1,6 +1,4 @@
-"""Jurczak's (2025) CNN-LSTM in torch, and its training windows: cnn-lstm's model format 1."""
-
-from __future__ import annotations
+"""Jurczak's (2025) CNN-LSTM in torch, and its training windows: the architecture of cnn-lstm-thesis."""
 
 from dataclasses import replace
 
@@ -15,8 +13,8 @@ from rtclean.training.corpus import Corpus
 from rtclean.training.loss import block_loss
 from rtclean.training.scenes import make_scene
 
-CHANNELS, TAPS, FILTERS, FEATURES, UNITS = 1 + N_REFS, 32, 32, 256, 8
-BATCH, POOL, PER_SCENE = 16, 20_000, 100
+CHANNELS, TAPS, FILTERS, FEATURES, UNITS = 1 + N_REFS, 32, 32, 256, 8  # the layers' sizes
+BATCH, POOL, PER_SCENE = 16, 20_000, 100  # windows
 BLOCK_WEIGHTS = torch.tensor([0.6] * 6 + [1.2, 3.2])  # live use keeps mostly the newest eighth
 
 
@@ -97,7 +95,8 @@ class Task:
         self.exported = Folded(self.network)
         # One window is too little to learn a person's habits from, so this network leans towards clenches.
         clenches = [kind for kind in 3 * ["muscle"] + 30 * ["sinusoids"] if kind in corpus.kinds]
-        self._corpus, self._rng = replace(corpus, kinds=[*corpus.kinds, *clenches], bystanders=False), rng
+        self._corpus = replace(corpus, kinds=[*corpus.kinds, *clenches], bystanders=False)
+        self._rng = rng
         self._pool: list[tuple[np.ndarray, ...]] = []
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
@@ -110,12 +109,14 @@ class Task:
         return [torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0.02, fused=True)]
 
     def _add_scene(self) -> None:
-        rng, n_eeg = self._rng, 4
-        scene = make_scene(rng, self._corpus, 30, WINDOW, n_eeg, int(rng.choice([1, 2, 3, 4, 5, 5, 5, 5])))
+        rng = self._rng
+        n_eeg, n_refs = 4, int(rng.choice([1, 2, 3, 4, 5, 5, 5, 5]))
+        scene = make_scene(rng, self._corpus, seconds=30, sfreq=WINDOW, n_eeg=n_eeg, n_refs=n_refs)
         sizes = scene.data.reshape(-1, WINDOW, scene.data.shape[1]).std(axis=1)
         rest = np.quantile(sizes, REST_QUANTILE, axis=0) + 1e-6
         for at in rng.integers(len(scene.data) - WINDOW, size=PER_SCENE):
-            span, channel = slice(at, at + WINDOW), rng.integers(n_eeg)
+            span = slice(at, at + WINDOW)
+            channel = rng.integers(n_eeg)
             scale = rest * rng.lognormal(0, 0.1, len(rest)) * rng.choice([-1, 1])
             eeg, refs = network_input((scene.data[span] / scale).T, n_eeg)
             truth = (scene.truth[span, channel] / scale[channel]).astype(np.float32)

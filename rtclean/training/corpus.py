@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,22 +13,36 @@ from zipfile import is_zipfile
 import numpy as np
 from scipy import ndimage, signal
 
-from rtclean.channels.roles import ChannelSettings
 from rtclean.cleaner import Cleaner
 from rtclean.errors import UserError, unknown
 from rtclean.io import load_signal
+from rtclean.offline.as_live import clean_signal
+from rtclean.signal import Signal
 from rtclean.sources.simulation.artifacts import KINDS, MUSCLE_HZ, Epoch, Rng, filtered, stretched
-from rtclean.training.people import choose_held_out, person_of
 
 TRAINING_SFREQ = 256.0  # faster recordings are brought down to this
-SHORTEST_S, LONGEST_BURST_S = 10, 10
+MIN_FILE_S = 10
+MAX_BURST_S = 10
+HOLD_OUT_EVERY = 5  # of each amplifier's people
 
 Label = tuple[float, float, str]  # start and stop in seconds, and the kind of artifact
+Reader = Callable[[Path], Signal]
+
+
+def person_of(path: Path) -> str:
+    """BIDS's `sub-01`; or else the name's first word, with any number after it (`S003R01`, `muse-2-1a`).
+
+    A later number is a run's, as in `ann_rest2`.
+    """
+    for pattern in (r"sub-[^\W_]+", r"[^\W\d_]*([-_ ][^\W\d_]?)?\d+", r"[^\W_]+"):
+        if found := re.match(pattern, path.stem):
+            return found[0]
+    return path.stem
 
 
 @dataclass(frozen=True)
 class Host:
-    """Band-limited EEG (samples, channels) in µV."""
+    """A recording that artifacts are added to: band-limited EEG (samples, channels) in µV."""
 
     data: np.ndarray
     sfreq: float
@@ -71,54 +86,79 @@ class Corpus:
         return wide[rng.choice(len(wide), p=odds / odds.sum())]
 
     def split(self, hold_out: Collection[str] | None = None) -> tuple[Corpus, Corpus | None]:
-        """The part to train on, and whole people to validate on, if there are any."""
+        """The part to train on, and whole people to validate on, if there are any.
+
+        `hold_out` names those people. With None, they are chosen.
+        """
+        held = self._choose_held_out() if hold_out is None else set(hold_out)
+        with_eeg = {host.person for host in self.hosts}
+        if strangers := held - set(self.people):
+            raise unknown("person", min(strangers), self.people)
+        if with_eeg <= held:
+            raise UserError("Everyone with EEG is held out, so there is nothing to train on.")
+        if not held:
+            return self, None
+        if not held & with_eeg:
+            raise UserError(
+                f"Hold out someone with EEG too, not only artifacts: {', '.join(sorted(with_eeg))}."
+            )
+        training, validation = self._only(set(self.people) - held), self._only(held)
+        if not self.kinds and not (training.epochs and validation.epochs):
+            raise UserError(
+                "With no generated kinds, both the trained and the held-out people need artifacts."
+            )
+        return training, validation
+
+    def _choose_held_out(self) -> set[str]:
+        """Every fifth person of each amplifier, so that both parts have someone with EEG."""
+        with_eeg = {host.person for host in self.hosts}
+        if len(with_eeg) < 2:
+            return set()
         groups = defaultdict(set)
         for recordings in (self.hosts, self.epochs):
             for recording in recordings:
                 groups[type(recording), _amplifier(recording)].add(recording.person)
-        held = set(choose_held_out(groups.values(), {host.person for host in self.hosts}, hold_out))
+        held = set()
+        for group in groups.values():
+            held.update(sorted(group)[HOLD_OUT_EVERY - 2 :: HOLD_OUT_EVERY])
+        if not held & with_eeg:
+            held.add(max(with_eeg))
+        return held - {min(with_eeg)}
 
-        def part(is_held: bool) -> Corpus:
-            return replace(
-                self,
-                hosts=[host for host in self.hosts if (host.person in held) == is_held],
-                epochs=[epoch for epoch in self.epochs if (epoch.person in held) == is_held],
-            )
-
-        parts = part(False), part(True) if held else None
-        if not all(part.kinds or part.epochs for part in parts if part):
-            raise UserError(
-                "With no generated kinds, both the trained and the held-out people need artifacts."
-            )
-        return parts
+    def _only(self, people: set[str]) -> Corpus:
+        hosts = [host for host in self.hosts if host.person in people]
+        epochs = [epoch for epoch in self.epochs if epoch.person in people]
+        return replace(self, hosts=hosts, epochs=epochs)
 
 
 def _band_limited(x: np.ndarray, sfreq: float) -> tuple[np.ndarray, float, int | None]:
-    """Through the prefilter, with the new rate and the mains if heard.
+    """Prefiltered and at most at the training rate; with that rate, and the mains frequency if there is hum.
 
     The edge is 1 Hz, since drift would hide which stretches are artifacts. Scenes add drift of their own.
     """
-    names = [str(i) for i in range(x.shape[1])]
+    names = tuple(str(i) for i in range(x.shape[1]))
     cleaner = Cleaner(sfreq, names, method="none", options={"prefilter": {"low": 1.0}})
-    x = cleaner.process(x)
-    down = max(1, round(32 * TRAINING_SFREQ / sfreq)) / 32
-    return (stretched(x, down), sfreq * down, cleaner.mains) if down < 1 else (x, sfreq, cleaner.mains)
+    x = clean_signal(Signal(x, sfreq, names), cleaner)[0].data
+    factor = max(1, round(32 * TRAINING_SFREQ / sfreq)) / 32
+    if factor >= 1:
+        return x, sfreq, cleaner.mains
+    return stretched(x, factor), sfreq * factor, cleaner.mains
 
 
-def _read(path: Path, layout: ChannelSettings, sfreq: float | None, for_artifacts: bool) -> Host:
-    eeg = load_signal(path, layout, sfreq)
-    if len(eeg.data) < SHORTEST_S * eeg.sfreq:
-        raise UserError(
-            f"{path} lasts {len(eeg.data) / eeg.sfreq:.1f} s; training needs {SHORTEST_S} s a file."
-        )
-    columns = [i for i, name in enumerate(eeg.ch_names) if for_artifacts or name not in eeg.refs]
-    x, rate, mains = _band_limited(eeg.data[:, columns], eeg.sfreq)
+def _read_host(path: Path, read: Reader, for_artifacts: bool) -> Host:
+    recorded = read(path)
+    if recorded.duration < MIN_FILE_S:
+        raise UserError(f"{path} lasts {recorded.duration:.1f} s; training needs {MIN_FILE_S} s a file.")
+    if not for_artifacts:
+        recorded = recorded.pick(recorded.eeg_names)
+    x, sfreq, mains = _band_limited(recorded.data, recorded.sfreq)
     live = np.median(np.abs(x), axis=0) > 1e-6
     if not live.any():
         raise UserError(f"Every EEG channel of {path} is flat.")
-    if for_artifacts and mains and 2 * mains < 0.49 * rate:  # hum that came and went would give them away
-        x = signal.lfilter(*signal.iirnotch(2 * mains, 30, rate), x, axis=0)
-    return Host(x[:, live].astype(np.float32), rate, person_of(path))
+    if for_artifacts and mains and 2 * mains < 0.49 * sfreq:
+        # A network could learn to know an artifact by the harmonic of the hum that comes with it.
+        x = signal.lfilter(*signal.iirnotch(2 * mains, 30, sfreq), x, axis=0)
+    return Host(x[:, live].astype(np.float32), sfreq, person_of(path))
 
 
 def _cut_bursts(host: Host, labels: Sequence[Label], unlabelled: str) -> Iterator[Epoch]:
@@ -126,31 +166,35 @@ def _cut_bursts(host: Host, labels: Sequence[Label], unlabelled: str) -> Iterato
 
     Labels only name them: they are seldom exact, and a labelled clench may hardly reach the electrodes.
     """
-    rate, loud = host.sfreq, np.zeros(len(host.data), bool)
-    for x in (host.data, filtered(host.data, rate, "highpass", MUSCLE_HZ, 4)):
-        power = ndimage.uniform_filter1d(np.mean(x**2, axis=1), round(0.2 * rate))
+    sfreq = host.sfreq
+    loud = np.zeros(len(host.data), bool)
+    for x in (host.data, filtered(host.data, sfreq, "highpass", MUSCLE_HZ, 4)):
+        power = ndimage.uniform_filter1d(np.mean(x**2, axis=1), round(0.2 * sfreq))
         loud |= power > 9 * np.quantile(power, 0.4)
-    for (span,) in ndimage.find_objects(ndimage.label(ndimage.maximum_filter1d(loud, round(0.5 * rate)))[0]):
-        shared = Counter[str]()
+    bursts, _ = ndimage.label(ndimage.maximum_filter1d(loud, round(0.5 * sfreq)))
+    for (span,) in ndimage.find_objects(bursts):
+        overlaps = Counter[str]()  # samples, by kind
         for start, stop, kind in labels:
-            shared[kind] += max(0, min(span.stop, round(stop * rate)) - max(span.start, round(start * rate)))
-        if not shared["clipped"]:
-            kind = max(+shared, key=shared.__getitem__, default=unlabelled)
-            yield Epoch(host.data[span][: round(LONGEST_BURST_S * rate)], rate, kind, host.person)
+            overlap = min(span.stop, round(stop * sfreq)) - max(span.start, round(start * sfreq))
+            overlaps[kind] += max(0, overlap)
+        if not overlaps["clipped"]:
+            kind = overlaps.most_common(1)[0][0] if overlaps.total() else unlabelled
+            yield Epoch(host.data[span][: round(MAX_BURST_S * sfreq)], sfreq, kind, host.person)
 
 
-def _read_artifacts(path: Path, layout: ChannelSettings, sfreq: float | None) -> list[Epoch]:
+def _read_artifacts(path: Path, read: Reader) -> list[Epoch]:
+    """An .npz file may hold epochs that are cut already, or labelled spans."""
     labels: list[Label] = []
     if path.suffix == ".npz" and is_zipfile(path):
         with np.load(path) as file:
             try:
                 if "kinds" in file and file["data"].ndim == 3:
-                    rate, pairs = float(file["sfreq"]), zip(file["data"], file["kinds"], strict=True)
-                    return [
-                        Epoch(*_band_limited(x, rate)[:2], str(kind), person_of(path))
-                        for x, kind in pairs
-                        if kind != "neutral"
-                    ]
+                    epochs = []
+                    for data, kind in zip(file["data"], file["kinds"], strict=True):
+                        if kind != "neutral":
+                            x, sfreq, _ = _band_limited(data, float(file["sfreq"]))
+                            epochs.append(Epoch(x, sfreq, str(kind), person_of(path)))
+                    return epochs
                 if "kinds" in file and "spans" in file:
                     pairs = zip(file["spans"] / float(file["sfreq"]), file["kinds"], strict=True)
                     labels = [(start, stop, str(kind)) for (start, stop), kind in pairs]
@@ -158,22 +202,20 @@ def _read_artifacts(path: Path, layout: ChannelSettings, sfreq: float | None) ->
                 raise UserError(
                     f"{path} needs 'data', 'sfreq' and one of 'kinds' for each epoch or span: {error}"
                 ) from None
-    return list(_cut_bursts(_read(path, layout, sfreq, for_artifacts=True), labels, path.stem))
+    return list(_cut_bursts(_read_host(path, read, for_artifacts=True), labels, path.stem))
 
 
 def load_corpus(
     eeg: Sequence[Path],
     artifacts: Sequence[Path] = (),
     leave_out: Collection[str] = (),
-    layout: ChannelSettings | None = None,
-    sfreq: float | None = None,
+    read: Reader = load_signal,
 ) -> tuple[Corpus, list[Path]]:
     """Also returns the files of `artifacts` in which there is none.
 
     `leave_out` names what training must not see: kinds of artifact, or the stems of their files.
     """
-    layout = layout or ChannelSettings()
-    found = {path: _read_artifacts(path, layout, sfreq) for path in artifacts}
+    found = {path: _read_artifacts(path, read) for path in artifacts}
     empty = [path for path in found if not found[path]]
     if empty and len(empty) == len(found):
         raise UserError(f"Found no artifact in {empty[0]}: nothing in it is three times its usual size.")
@@ -181,8 +223,11 @@ def load_corpus(
     for kind in leave_out:
         if kind not in KINDS and kind not in recorded:
             raise unknown("artifact kind", kind, [*KINDS, *sorted(recorded)])
-    epochs = [e for path in found for e in found[path] if not {e.kind, path.stem} & set(leave_out)]
+    epochs = [
+        e for path in found if path.stem not in leave_out for e in found[path] if e.kind not in leave_out
+    ]
     kinds = [kind for kind in KINDS if kind not in leave_out]
     if not epochs and not kinds:
         raise UserError("Every kind of artifact is left out, so there is nothing to train on.")
-    return Corpus([_read(path, layout, sfreq, for_artifacts=False) for path in eeg], epochs, kinds), empty
+    hosts = [_read_host(path, read, for_artifacts=False) for path in eeg]
+    return Corpus(hosts, epochs, kinds), empty

@@ -1,7 +1,5 @@
 """The training loop. It keeps the weights that do best on the people who are held out."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,9 +9,8 @@ import numpy as np
 import torch
 
 from rtclean.training import cnn_lstm, cnn_lstm_thesis, wiener_net
-from rtclean.training.checkpoint import Checkpoint
 from rtclean.training.corpus import Corpus
-from rtclean.training.weights import Weights, load_weights, weights_of
+from rtclean.training.storage import Checkpoint, Weights, load_weights, read_checkpoint, weights_of
 
 CHECKPOINT_EVERY = 200  # steps; the held-out loss is taken then too
 HELD_OUT_BATCHES, HELD_OUT_SEED = 40, 2**31  # the same for every run, so that runs can be compared
@@ -43,16 +40,20 @@ class Losses:
 def new_task(method: str, corpus: Corpus, seed: int, weights: Weights | None = None, step: int = 0) -> Task:
     """`step` is where the run resumes, so that it does not meet its first scenes again."""
     torch.manual_seed(seed)
-    tasks: dict[str, Callable[..., Task]] = {"wiener-net": wiener_net.Task, "cnn-lstm": cnn_lstm.Task}
-    if weights and "temporal.weight" in weights:  # stored weights keep the network that they are for
-        tasks["cnn-lstm"] = cnn_lstm_thesis.Task
-    task = tasks[method](corpus, np.random.default_rng([seed, step]))
+    rng = np.random.default_rng([seed, step])
+    task: Task
+    if method == "wiener-net":
+        task = wiener_net.Task(corpus, rng)
+    elif weights and "temporal.weight" in weights:  # only the thesis's architecture has this layer
+        task = cnn_lstm_thesis.Task(corpus, rng)
+    else:
+        task = cnn_lstm.Task(corpus, rng)
     load_weights(task.network, weights or {})
     return task
 
 
 def held_out_batches(task: Task, corpus: Corpus, steps: int) -> list[Any]:
-    """A very short run gets no more of them than it has steps."""
+    """Batches drawn from `corpus`. A very short run gets no more of them than it has steps."""
     source = type(task)(corpus, np.random.default_rng(HELD_OUT_SEED))  # type: ignore[call-arg]
     return [source.batch() for _ in range(min(steps, HELD_OUT_BATCHES))]
 
@@ -93,24 +94,28 @@ def fit(
     The network is left with the weights that had the lowest loss on the `held_out` batches, those that it
     began with included; or without any, with the last. Returns their step and that loss.
     """
-    network, optimisers = task.network, task.optimisers()
-    first, best_step, best_loss = 0, 0, np.inf
+    network = task.network
+    optimisers = task.optimisers()
+    first = best_step = 0
+    best_loss = np.inf
     best: Weights = {}
 
     def validate(step: int) -> float | None:
         nonlocal best, best_step, best_loss
         if not held_out:
             return None
-        if (loss := mean_loss(task, held_out)) < best_loss:
+        loss = mean_loss(task, held_out)
+        if loss < best_loss:
             best, best_step, best_loss = weights_of(network), step, loss
         return loss
 
     if checkpoint.exists():
-        saved = Checkpoint.read(checkpoint, task.method)
-        if saved.best:  # judged again, since other people may be held out now
+        saved = read_checkpoint(checkpoint, task.method)
+        if saved.best:  # judged again, since this run may hold out other people
             load_weights(network, saved.best)
             validate(saved.best_step)
-        if load_weights(network, saved.network):  # a network that has grown starts its optimisers afresh
+        fits_exactly = load_weights(network, saved.network)
+        if fits_exactly:  # otherwise the optimisers start afresh
             _restore(optimisers, saved.optimiser)
         first = saved.step
     mean = float("nan")
@@ -127,12 +132,12 @@ def fit(
             for optimiser in optimisers:
                 optimiser.step()
             mean = loss.item() if np.isnan(mean) else mean + (loss.item() - mean) / min(step - first, 300)
-        checked = None
+        held_out_loss = None
         if step % CHECKPOINT_EVERY == 0 or step == steps:
-            checked = validate(step)
-            state = _optimiser_state(optimisers)
-            Checkpoint(task.method, step, weights_of(network), state, best, best_step).write(checkpoint)
-        report(Losses(step, mean, checked))
+            held_out_loss = validate(step)
+            parts = {"network": weights_of(network), "optimiser": _optimiser_state(optimisers), "best": best}
+            Checkpoint(task.method, step, best_step=best_step, **parts).write(checkpoint)
+        report(Losses(step, mean, held_out_loss))
     if not best:
         return max(first, steps), None
     load_weights(network, best)

@@ -1,9 +1,36 @@
 """The losses that the networks are trained on."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 RHYTHMS_HZ = ((4, 8), (8, 13), (13, 20), (20, 30), (30, 45))
+# The band that decoders look at, with the 1/f slope taken out: frequencies in Hz, and the gain at each.
+DECODER_HZ, DECODER_GAINS = (5, 9, 25, 40, 50), (0, 0.7, 1.2, 1, 0)
+PADDING = 64  # samples, so that a filter by FFT does not wrap around
+
+
+def error_views(rhythms: np.ndarray, trusted: np.ndarray, width: int, floor: float = 0) -> np.ndarray:
+    """(2, width, width): the matrices that show an error as it is, and whitened by the true EEG.
+
+    `rhythms` (samples, up to `width` channels) is that EEG in the decoders' band. Further channels are
+    ignored. `floor` is added to the power in every direction.
+    """
+    if trusted.mean() >= 0.2:
+        rhythms = rhythms[trusted[: len(rhythms)]]
+    n = rhythms.shape[1]
+    values, vectors = np.linalg.eigh(rhythms.T @ rhythms / len(rhythms))
+    views = np.zeros((2, width, width), np.float32)
+    views[0, :n, :n] = np.eye(n) / np.sqrt(n)
+    views[1, :n, :n] = vectors / np.sqrt(n * (values + 0.003 * values.mean() + floor))
+    return views
+
+
+def fft_filtered(x: Tensor, gain: np.ndarray) -> Tensor:
+    """`x` is (batch, samples, channels). `gain` is at the frequencies of an FFT of samples + PADDING."""
+    n = x.shape[1]
+    spectrum = torch.fft.rfft(x, n + PADDING, 1) * torch.from_numpy(gain).float()[:, None]
+    return torch.fft.irfft(spectrum, n + PADDING, 1)[:, :n]
 
 
 def block_loss(error: Tensor, trusted: Tensor) -> Tensor:
@@ -22,7 +49,8 @@ def power_loss(output: Tensor, truth: Tensor, sfreq: float, weights: Tensor) -> 
     Signals are (batch, samples, channels), and `weights` is (batch,). An empty channel does not count.
     """
     n = truth.shape[1]
-    freqs, taper = torch.fft.rfftfreq(n, 1 / sfreq), torch.hann_window(n)[:, None].sqrt()
+    freqs = torch.fft.rfftfreq(n, 1 / sfreq)
+    taper = torch.hann_window(n)[:, None].sqrt()
     bands = torch.stack([(freqs >= low) & (freqs < high) for low, high in RHYTHMS_HZ]).float()
     got, wanted = (
         bands @ torch.view_as_real(torch.fft.rfft(x * taper, dim=1)).square().sum(-1) for x in (output, truth)

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-MOMENTUM, WEIGHT_DECAY = 0.95, 0.02
+MOMENTUM = 0.95
+WEIGHT_DECAY = 0.02
 NEWTON_SCHULZ, N_ITERATIONS = (3.4445, -4.775, 2.0315), 5  # Jordan et al. (2024)
 
 

@@ -19,6 +19,8 @@ from rtclean.sources.simulation.artifacts import (
 )
 from rtclean.training.corpus import Corpus, Host
 
+TRUE, MIXED, WITHOUT_DRIFT = range(3)  # the versions of a scene; the last one sets the unit
+
 
 @dataclass(frozen=True)
 class TrainingMixture:
@@ -28,14 +30,16 @@ class TrainingMixture:
 
 
 def _excerpt(rng: Rng, corpus: Corpus, n: int, width: int, sfreq: float, change: float = 0) -> np.ndarray:
-    """(n, width) of one recording, a little faster or slower; short ones are mirrored to length."""
+    """(n, width) of one recording, a little faster or slower; short ones are mirrored to length.
+
+    `change` is the chance that it goes on in another recording of the same person.
+    """
     host = corpus.host(rng, width)
     available = host.data.shape[1]
     # Neighbouring electrodes as often as scattered ones.
-    closeness = host.correlation[rng.integers(available)] + rng.normal(
-        0, log_uniform(rng, 0.02, 1), available
-    )
-    columns = np.argsort(-closeness)[:width]
+    closeness = host.correlation[rng.integers(available)]
+    jitter = rng.normal(0, log_uniform(rng, 0.02, 1), available)
+    columns = np.argsort(-(closeness + jitter))[:width]
     factor = round(32 * sfreq / host.sfreq * log_uniform(rng, 0.85, 1.18)) / 32
     needed = int(n / factor) + 2
 
@@ -44,12 +48,9 @@ def _excerpt(rng: Rng, corpus: Corpus, n: int, width: int, sfreq: float, change:
         return np.pad(x, ((0, needed - len(x)), (0, 0)), "reflect")
 
     x = stretch_of(host)
-    if rng.random() < change:  # the same person in another task, or on another day
-        alike = [
-            h
-            for h in corpus.hosts
-            if (h.person, h.sfreq, h.data.shape[1]) == (host.person, host.sfreq, available)
-        ]
+    if rng.random() < change:
+        same = host.person, host.sfreq, available
+        alike = [h for h in corpus.hosts if (h.person, h.sfreq, h.data.shape[1]) == same]
         at = round(rng.uniform(0.2, 0.8) * needed)
         x[at:] = stretch_of(alike[rng.integers(len(alike))])[at:]
     x = stretched(x, factor)[:n]
@@ -84,23 +85,19 @@ def _own_blinks(x: np.ndarray, sfreq: float, during: np.ndarray, calm: np.ndarra
     usual += 0.01 * np.trace(usual) / len(usual) * np.eye(len(usual))
     ratios, filters = (part[..., -3:] for part in linalg.eigh(loud, usual))
     gate = ndimage.uniform_filter1d(during.astype(float), round(0.15 * sfreq))[:, None]
-    return (
-        (gate > 1e-6)
-        * gate
-        * (slow @ filters * np.where(ratios > 5, 1 - 1 / np.maximum(ratios, 1), 0))
-        @ (usual @ filters).T
-    )
+    gate[gate <= 1e-6] = 0  # the running mean leaves rounding errors
+    shares = np.where(ratios > 5, 1 - 1 / np.maximum(ratios, 1), 0)
+    return gate * (slow @ filters * shares) @ (usual @ filters).T
 
 
 def _rhythm(rng: Rng, x: np.ndarray, sfreq: float) -> np.ndarray:
     """Brain signal that comes and goes and must be kept: alpha, theta, an SSVEP or evoked potentials."""
     n, width = x.shape
-    t, kind = (
-        np.arange(n) / sfreq,
-        rng.choice(["alpha", "theta", "ssvep", "evoked"], p=[0.37, 0.1, 0.35, 0.18]),
-    )
-    spells = np.digitize(t, np.cumsum(rng.exponential(rng.uniform(2, 15), 100) + 0.5))
-    on = ndimage.uniform_filter1d(np.mod(spells, 2.0), round(log_uniform(rng, 0.03, 0.8) * sfreq))
+    t = np.arange(n) / sfreq
+    kind = rng.choice(["alpha", "theta", "ssvep", "evoked"], p=[0.37, 0.1, 0.35, 0.18])
+    # The rhythm is on in every second interval.
+    intervals = np.digitize(t, np.cumsum(rng.exponential(rng.uniform(2, 15), 100) + 0.5))
+    on = ndimage.uniform_filter1d(np.mod(intervals, 2.0), round(log_uniform(rng, 0.03, 0.8) * sfreq))
     if kind == "evoked":
         beats = rng.random(n) < 0.8 / sfreq
         wave = ndimage.gaussian_filter1d(np.where(beats, 1.0, 0.0), rng.uniform(0.02, 0.08) * sfreq)
@@ -108,11 +105,12 @@ def _rhythm(rng: Rng, x: np.ndarray, sfreq: float) -> np.ndarray:
         size = rng.uniform(0.4, 1.5)
     else:
         if kind != "ssvep":
-            low, high, most = (7.5, 13, 4) if kind == "alpha" else (4.5, 7.5, 2)
-            freq, size = np.full(n, rng.uniform(low, high)), log_uniform(rng, 0.6, most)
+            low, high, max_size = (7.5, 13, 4) if kind == "alpha" else (4.5, 7.5, 2)
+            freq = np.full(n, rng.uniform(low, high))
+            size = log_uniform(rng, 0.6, max_size)
             carrier = noise(rng, n, 6, sfreq, 0.05, 1, 2) @ np.kron(np.diag([0.7, 0.4, 0.2]), [[1], [1j]])
         else:
-            freq = log_uniform(rng, 6, min(50, 0.3 * sfreq)) * rng.uniform(0.8, 1.2, 101)[spells]
+            freq = log_uniform(rng, 6, min(50, 0.3 * sfreq)) * rng.uniform(0.8, 1.2, 101)[intervals]
             size = log_uniform(rng, 0.1, 1) * min(1, 14 / np.mean(freq)) ** rng.random()
             carrier = np.exp(2j * np.pi * rng.random((1, 2))) * [1, 0.3]
         turn = np.exp(2j * np.pi * freq * t)[:, None]
@@ -159,7 +157,8 @@ def _drift(rng: Rng, eeg: np.ndarray, sfreq: float) -> np.ndarray:
 
 def _gait(rng: Rng, eeg: np.ndarray, n_refs: int, sfreq: float) -> np.ndarray:
     """Walking or running: nearly steady steps, whose harmonics are as narrow as a brain rhythm."""
-    n, head = len(eeg), Head.of(eeg, sfreq, n_refs)
+    n = len(eeg)
+    head = Head.of(eeg, sfreq, n_refs)
     pace = rng.uniform(1.2, 3) * (1 + log_uniform(rng, 0.003, 0.05) * noise(rng, n, 1, sfreq, 0.05, 0.5, 2))
     harmonics = np.arange(1, rng.integers(3, 10))
     sizes = harmonics ** -rng.uniform(0.5, 1.5) * rng.lognormal(0, 0.3, len(harmonics))
@@ -178,7 +177,8 @@ def _references(rng: Rng, eeg: np.ndarray, n_refs: int, sfreq: float) -> np.ndar
     refs += log_uniform(rng, 0.2, 1.5) * noise(rng, n, n_refs, sfreq, 1, rng.uniform(3, 12))
     refs += log_uniform(rng, 0.1, 0.8) * noise(rng, n, n_refs, sfreq, rng.uniform(8, 25), 100)
     if rng.random() < 0.75:
-        blink, track = eye(rng, Head(sfreq, np.eye(n_refs), 0)), np.zeros((n, n_refs))
+        blink = eye(rng, Head(sfreq, np.eye(n_refs), 0))
+        track = np.zeros((n, n_refs))
         size = log_uniform(rng, 2, 25)
         for at in rng.integers(0, n, int(n / sfreq / rng.uniform(3, 10))):
             wave = blink()[: n - at]
@@ -187,6 +187,21 @@ def _references(rng: Rng, eeg: np.ndarray, n_refs: int, sfreq: float) -> np.ndar
     if rng.random() < 0.25:
         refs += artifacts(rng, refs, sfreq, kinds=["muscle", "motion", "pop"], pause=(3, 15))[0]
     return refs
+
+
+def _lose_rank(rng: Rng, eeg: np.ndarray) -> None:
+    """Now and then make the channels, on the last axis, depend on each other. In place."""
+    n_eeg = eeg.shape[-1]
+    chance = rng.random() / (2 if n_eeg > 12 else 1)  # a wide cap is more often short of full rank
+    if n_eeg > 2 and chance < 0.06:  # an average reference
+        eeg -= eeg.mean(axis=-1, keepdims=True)
+    elif n_eeg > 2 and chance < 0.09:  # a bridge
+        eeg[..., 0] = eeg[..., 1]
+    elif n_eeg > 1 and chance < 0.12:  # a flat channel
+        eeg[..., 0] = 0
+    elif n_eeg > 4 and chance < 0.18:  # components were taken out
+        gone = np.linalg.qr(rng.standard_normal((n_eeg, rng.integers(1, 4))))[0]
+        eeg -= rng.choice([1, 0.97, 0.85]) * eeg @ gone @ gone.T
 
 
 def make_scene(
@@ -239,24 +254,14 @@ def make_scene(
         start = round(rng.uniform(0.15, 0.5) * n)
         track[start:] += _gait(rng, truth[start:], n_refs, sfreq)
     track[:, :n_eeg] += blinks
-    both = np.stack([clean, clean + track], axis=1)
-    drift = _drift(rng, clean, sfreq) if low_edge == 0.1 else np.zeros_like(clean)
-    both = np.concatenate([both + drift[:, None], clean[:, None]], axis=1)  # the last sets the unit
+    drift = _drift(rng, clean, sfreq) if low_edge == 0.1 else 0
+    versions = np.stack([clean + drift, clean + track + drift, clean], axis=1)
     if rng.random() < 0.2:  # a consumer amplifier's narrow band
-        both = filtered(both, sfreq, "lowpass", rng.uniform(35, 60), int(rng.integers(2, 7)))
+        versions = filtered(versions, sfreq, "lowpass", rng.uniform(35, 60), int(rng.integers(2, 7)))
     elif rng.random() < 0.1:  # EEG that was filtered at its source, so that the top bands are empty
-        both[:, 1] -= both[:, 0]
-        both[:, 0] = filtered(both[:, 0], sfreq, "lowpass", rng.uniform(18, 45), int(rng.integers(2, 7)))
-        both[:, 1] += both[:, 0]
-    fault = rng.random() / (2 if n_eeg > 12 else 1)  # a wide cap is more often short of full rank
-    if n_eeg > 2 and fault < 0.06:
-        both[..., :n_eeg] -= both[..., :n_eeg].mean(axis=2, keepdims=True)
-    elif n_eeg > 2 and fault < 0.09:
-        both[..., 0] = both[..., 1]
-    elif n_eeg > 1 and fault < 0.12:
-        both[..., 0] = 0
-    elif n_eeg > 4 and fault < 0.18:  # components were taken out
-        gone = np.linalg.qr(rng.standard_normal((n_eeg, rng.integers(1, 4))))[0]
-        both[..., :n_eeg] -= rng.choice([1, 0.97, 0.85]) * both[..., :n_eeg] @ gone @ gone.T
-    both /= typical_rms(both[:, 2, :n_eeg], sfreq)
-    return TrainingMixture(np.ascontiguousarray(both[:, 1]), both[:, 0, :n_eeg], trusted)
+        narrow = filtered(versions[:, TRUE], sfreq, "lowpass", rng.uniform(18, 45), int(rng.integers(2, 7)))
+        versions[:, MIXED] = versions[:, MIXED] - versions[:, TRUE] + narrow
+        versions[:, TRUE] = narrow
+    _lose_rank(rng, versions[..., :n_eeg])
+    versions /= typical_rms(versions[:, WITHOUT_DRIFT, :n_eeg], sfreq)
+    return TrainingMixture(np.ascontiguousarray(versions[:, MIXED]), versions[:, TRUE, :n_eeg], trusted)

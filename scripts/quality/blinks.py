@@ -18,7 +18,8 @@ from scipy import signal
 
 from rtclean import Cleaner
 
-START_S, BLINK_UV = 30, 100
+START_S = 30
+BLINK_UV = 100
 BLINK_S, MARGIN_S = (-0.2, 0.4), (-0.5, 1.0)  # about the peak: what is measured, and what is not blink-free
 
 
@@ -41,7 +42,8 @@ def score(path: Path, settings: dict[str, str]) -> list[float]:
     sfreq, names = float(file["sfreq"]), file["ch_names"].tolist()
     cleaned = Cleaner(sfreq, names, method="ica", options={"ica": settings}).step(file["data"])
     before, after = (x[round(START_S * sfreq) :] for x in (cleaned.filtered, cleaned.data))
-    peaks, fp1 = find_blinks(before, sfreq, names), names.index("Fp1")
+    peaks = find_blinks(before, sfreq, names)
+    fp1 = names.index("Fp1")
     free = np.ones(len(before), bool)
     free[around(peaks, MARGIN_S, sfreq, len(before))] = False
     r = np.array([np.corrcoef(a, b)[0, 1] for a, b in zip(before[free].T, after[free].T, strict=True)])

@@ -6,7 +6,6 @@ Unlike the loss that `rtclean train` prints, this is the live stage on whole sce
 """
 
 import argparse
-from pathlib import Path
 
 import numpy as np
 from scipy import signal
@@ -15,17 +14,28 @@ from rtclean import Cleaner
 from rtclean.training.corpus import Corpus, load_corpus
 from rtclean.training.scenes import TrainingMixture, make_scene
 from scripts.peers import table
-from scripts.training.retrain import EEG, REAL
+from scripts.training.retrain import ARTIFACTS, EEG
 
-SFREQ, SECONDS, N_SCENES, WIDTHS = 256, 60, 120, (3, 8, 14, 19)
+SFREQ = 256
+N_SCENES, SECONDS = 120, 60
+WIDTHS = (3, 8, 14, 19)  # channels
 DRIFTING = 0.5  # of the scenes reach down to 0.1 Hz
 
 
 def scenes(people: Corpus) -> list[TrainingMixture]:
-    """Every other five hold muscle that does not let up."""
+    """Every second run of five scenes holds muscle that does not let up."""
     rng = np.random.default_rng(0)
     return [
-        make_scene(rng, people, SECONDS, SFREQ, WIDTHS[i % len(WIDTHS)], 0, i // 5 % 2, DRIFTING)
+        make_scene(
+            rng,
+            people,
+            SECONDS,
+            SFREQ,
+            WIDTHS[i % len(WIDTHS)],
+            n_refs=0,
+            lasting=i // 5 % 2,
+            drifting=DRIFTING,
+        )
         for i in range(N_SCENES)
     ]
 
@@ -48,14 +58,12 @@ def score(mixtures: list[TrainingMixture], model: str, delay: float) -> list[str
     """The median scene's error and the mean harm in units of the EEG's RMS, and the rhythms' power in dB."""
     errors, harms, rhythms = [], [], []
     for data, truth, trusted in ((m.data, m.truth, m.trusted) for m in mixtures):
-        names, options = [f"E{i}" for i in range(data.shape[1])], {"wiener-net": {"delay": delay}}
+        names = [f"E{i}" for i in range(data.shape[1])]
+        options = {"wiener-net": {"delay": delay}}
         cleaner = Cleaner(SFREQ, names, prefilter=False, model=model, options=options)
         output = np.vstack([cleaner.process(10 * data), cleaner.flush()]) / 10
-        error, added, known = (
-            block_rms(output - truth),
-            block_rms(data - truth),
-            block_rms(~trusted * 1.0) == 0,
-        )
+        error, added = block_rms(output - truth), block_rms(data - truth)
+        known = trusted.reshape(len(error), -1).all(axis=1)
         during = known & (added > 1)
         if during.any():
             errors.append(error[during].mean())
@@ -70,6 +78,8 @@ if __name__ == "__main__":
     parser.add_argument("models", nargs="*", default=["wiener-net"])
     parser.add_argument("--delay", type=float, default=0.032)
     args = parser.parse_args()
-    mixtures = scenes(load_corpus([*map(Path, EEG)], [*map(Path, REAL[1:])])[0].split()[1])
+    corpus, _ = load_corpus(EEG, ARTIFACTS)
+    _, held_out = corpus.split()
+    mixtures = scenes(held_out)
     rows = [[model, *score(mixtures, model, args.delay)] for model in args.models]
     print(table(["Model", "Error", "Harm", "Rhythm bias, dB", "Rhythm error, dB"], rows))

@@ -6,6 +6,7 @@ python -m scripts.speed.networks [--write]
 from __future__ import annotations
 
 import argparse
+import math
 from collections.abc import Callable
 from functools import partial
 from time import perf_counter
@@ -19,15 +20,21 @@ from rtclean.methods.model_file import open_model
 from rtclean.sources.simulation.artifacts import artifacts, stretched
 from scripts.peers import SHARED, Asr, publish, table
 
-SFREQ, CHUNK, LEAD_S, REPEATS = 256, 8, 26, 3
+SFREQ = 256
+CHUNK = 8  # samples
+LEAD_S = 26  # of calm signal before the timing starts
+REPEATS = 3
 
 
 def recording(width: int) -> tuple[np.ndarray, np.ndarray]:
     """A minute of real EEG with generated muscle added after the lead, and a mask of the muscle."""
-    eeg, rng = load_signal(SHARED / "data/mi/score/S001R01.npz"), np.random.default_rng(0)
+    eeg = load_signal(SHARED / "data/mi/score/S001R01.npz")
+    rng = np.random.default_rng(0)
     x = stretched(Cleaner(eeg.sfreq, eeg.ch_names, method="none").process(eeg.data), SFREQ / eeg.sfreq)
     # Wider caps are copies from other moments.
-    x = np.hstack([np.roll(x, 1000 * copy, axis=0) for copy in range(-(-width // x.shape[1]))])[:, :width]
+    x = np.hstack([np.roll(x, 1000 * copy, axis=0) for copy in range(math.ceil(width / x.shape[1]))])[
+        :, :width
+    ]
     added, during = artifacts(rng, x, SFREQ, kinds=["muscle"], start=LEAD_S, pause=(0.8, 2.6), size=(3, 8))
     return (x + added).astype(np.float32), during[LEAD_S * SFREQ :]
 
@@ -36,14 +43,18 @@ def speed(make: Callable, x: np.ndarray, seconds: int | None = None) -> float:
     """Times real time, after the lead."""
     cleaner = make(SFREQ, [f"E{i}" for i in range(x.shape[1])])
     cleaner.process(x[: LEAD_S * SFREQ])
-    timed, began = x[LEAD_S * SFREQ :][: seconds and seconds * SFREQ], perf_counter()
+    timed = x[LEAD_S * SFREQ :]
+    if seconds:
+        timed = timed[: seconds * SFREQ]
+    began = perf_counter()
     for at in range(0, len(timed), CHUNK):
         cleaner.process(timed[at : at + CHUNK])
     return len(timed) / SFREQ / (perf_counter() - began)
 
 
 def wiener_table() -> str:
-    rows, ours = [], partial(Cleaner, prefilter=False)
+    ours = partial(Cleaner, prefilter=False)
+    rows = []
     for width in (14, 64, 128, 256):
         x, during = recording(width)
         runs = [partial(speed, ours, x)]
@@ -63,9 +74,12 @@ def cnn_lstm_table() -> str:
     from rtclean.training.cnn_lstm_thesis import Folded, Network
 
     torch.set_num_threads(1)
-    network, session, rows = Network().eval(), open_model("cnn-lstm-thesis", "cnn-lstm"), []
+    network = Network().eval()
+    session = open_model("cnn-lstm-thesis", "cnn-lstm")
+    rows = []
     for batch in (1, 4, 16):
-        (eeg, refs), took = Folded.example(batch), []
+        eeg, refs = Folded.example(batch)
+        took = []
         windows = torch.cat((eeg, refs.expand(batch, -1, -1)), 1)
         runs = (
             partial(session.run, None, {"eeg": eeg.numpy(), "refs": refs.numpy()}),

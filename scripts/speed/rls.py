@@ -17,10 +17,13 @@ from padasip.filters import FilterRLS
 from threadpoolctl import threadpool_limits
 
 from rtclean import Cleaner
+from rtclean.methods.adaptive import Rls, RlsSettings
 from rtclean.methods.base import SignalInfo
-from rtclean.methods.rls import Rls, RlsSettings
 
-SFREQ, N_EEG, N_REFS, TAPS, FORGETTING, TARGET = 256, 16, 5, 8, 0.99999, 300
+SFREQ = 256
+N_EEG, N_REFS = 16, 5
+TAPS, FORGETTING = 8, 0.99999
+TARGET = 300  # times padasip's speed
 THESIS = {"taps": TAPS, "memory": 1 / (SFREQ * (1 - FORGETTING)), "gate": False, "posterior": False}
 EEG, REFS = tuple(f"E{i}" for i in range(N_EEG)), tuple(f"R{i}" for i in range(N_REFS))
 
@@ -58,11 +61,13 @@ def main() -> int:
         "Cleaner, whole signal": lambda: with_cleaner(data, len(data)),
         "Cleaner, 8-sample chunks": lambda: with_cleaner(data, 8),
     }
-    best, outputs = dict.fromkeys(builders, np.inf), {}
+    best = dict.fromkeys(builders, np.inf)
+    outputs = {}
     with threadpool_limits(1):
-        for _ in range(args.repeats):  # in turn, so that a busy spell slows them all
+        for _ in range(args.repeats):  # in turn, so that other load slows them all alike
             for name, build in builders.items():
-                run, began = build(), perf_counter()
+                run = build()
+                began = perf_counter()
                 outputs[name] = run()
                 best[name] = min(best[name], perf_counter() - began)
     peer, ours = list(builders)[:2]

@@ -17,11 +17,12 @@ import numpy as np
 from sklearn.metrics import roc_curve
 
 from rtclean import Cleaner
+from rtclean.io import load_signal
 from rtclean.methods.base import SignalInfo
 from rtclean.methods.ica.eyes import THRESHOLDS, EyeTests, is_eye
-from rtclean.methods.ica.fit import decompose, finished
+from rtclean.methods.ica.fit import IcaSettings, decompose, finished
 from rtclean.methods.ica.history import RecentSignal
-from rtclean.methods.ica.settings import IcaSettings
+from rtclean.offline.as_live import clean_signal
 from scripts.quality.blinks import BLINK_S, around, find_blinks, slow
 
 CAPS = [
@@ -32,9 +33,9 @@ CAPS = [
 
 def labelled(path: Path) -> Iterator[tuple[EyeTests, bool, bool]]:
     """Each component's tests, and whether it is horizontal and vertical."""
-    file = np.load(path)
-    sfreq, names = float(file["sfreq"]), file["ch_names"].tolist()
-    x = Cleaner(sfreq, names, method="none").process(file["data"])
+    raw = load_signal(path)
+    sfreq, names = raw.sfreq, list(raw.ch_names)
+    x = clean_signal(raw, Cleaner(sfreq, names, method="none"))[0].data
     peaks = find_blinks(x, sfreq, names)
     if len(peaks) < 3:
         return
@@ -61,8 +62,8 @@ def main() -> None:
     for name, truth in (("side_ratio", horizontal), ("front_ratio", vertical), ("coincidence", vertical)):
         false, true, thresholds = roc_curve(truth, tests[:, EyeTests._fields.index(name)])
         best = np.argmax(true - false)
-        youden, in_use = true[best] - false[best], getattr(THRESHOLDS, name)
-        print(f"{name:12} best {thresholds[best]:.2f} (J {youden:.2f}), in use {in_use}")
+        youden = true[best] - false[best]
+        print(f"{name:12} best {thresholds[best]:.2f} (J {youden:.2f}), in use {getattr(THRESHOLDS, name)}")
     eye = horizontal | vertical
     for rule in ("basic", "3-of-3", "2-of-3"):
         said = np.array([is_eye(row[0], rule) for row in rows])

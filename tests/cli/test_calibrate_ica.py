@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 from base64 import b64decode
 from xml.etree import ElementTree
 
@@ -91,6 +92,48 @@ def test_blinks_that_the_rule_cannot_place_are_doubtful_and_its_own_page_is_repl
     assert cards(tmp_path / "ica.html")[0] == ("1", "kept, by the rule")
 
 
+def printed(after, output):
+    """The words of the command that follows this text, without the program."""
+    return shlex.split(output.split(after)[1].splitlines()[0])[1:]
+
+
+def test_the_printed_commands_carry_all_that_the_calibration_needs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.savez("a.npz", data=np.repeat(recording()[0], 2, axis=0), sfreq=2 * SFREQ, ch_names=NAMES)
+    needed = ["--mains", "50", "--set", "ica.gate=false", "--set", "prefilter.low=1.0"]
+    needed += ["--refs", "Fp1", "--ignore", "O1", "--decimate", "2"]
+    assert calibrate("a.npz", "-o", "ica.json", "--method", "ica", "--set", "ica.components=3", *needed) == 0
+    output = capsys.readouterr().out
+    assert printed("Use it with: ", output) == [
+        "run",
+        "SOURCE",
+        "--method",
+        "ica",
+        "--model",
+        "ica.json",
+        *needed,
+    ]
+
+    review = [{"N,N": "1,2", "N": "3"}.get(word, word) for word in printed("To change a verdict: ", output)]
+    assert run_command(review) == 0
+    usage = printed("Use it with: ", capsys.readouterr().out)
+    assert usage[2:] == ["--method", "ica", "--model", "reviewed.json", *needed]
+    assert run_command(["clean", "a.npz", "-o", "clean.csv", *usage[2:]]) == 0
+
+
+def test_a_rate_that_a_live_source_would_lose_is_kept_by_the_printed_command(folder, tmp_path, capsys):
+    fields = json.loads((folder / "ica.json").read_text()) | {"sfreq": 4800}
+    (tmp_path / "fast.json").write_text(json.dumps(fields))
+    assert calibrate(tmp_path / "fast.json", "-o", tmp_path / "out.json") == 0
+    assert printed("Use it with: ", capsys.readouterr().out)[-2:] == ["--decimate", "1"]
+
+
+def test_a_settings_file_may_hold_what_only_other_commands_use(folder, tmp_path, capsys):
+    (tmp_path / "lab.toml").write_text('method = "rls"\n[rls]\ntaps = 4\n[ica]\nevery = 5')
+    assert calibrate(folder / "ica.json", "--config", tmp_path / "lab.toml", "-o", tmp_path / "out.json") == 0
+    assert printed("Use it with: ", capsys.readouterr().out)[2:-1] == ["--method", "ica", "--model"]
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -102,6 +145,15 @@ def test_blinks_that_the_rule_cannot_place_are_doubtful_and_its_own_page_is_repl
         ("ica.json a.npz --ignore Cz -o new.json", "Missing from this signal: Cz"),
         ("a.npz -o mine.json", "mine.html exists"),
         ("a.npz -o new.html", "both name one file"),
+        ("a.npz --sfreq 512 -o new.json", "needs 10 s of signal or more, and the recording has 7.5"),
+        ("a.npz --method car -o new.json", "--method has no effect"),
+        ("a.npz --model ica.json -o new.json", "--model has no effect"),
+        ("a.npz --no-prefilter --mains 50 -o new.json", "--mains has no effect"),
+        ("a.npz --no-prefilter --set prefilter.low=1 -o new.json", "prefilter.low has no effect"),
+        ("a.npz --set rls.taps=4 -o new.json", "rls.taps has no effect"),
+        ("a.npz --set ica.every=5 -o new.json", "ica.every has no effect"),
+        ("ica.json a.npz --set ica.algorithm=infomax -o new.json", "ica.algorithm has no effect"),
+        ("ica.json --unit mV -o new.json", "--unit has no effect"),
     ],
 )
 def test_a_mistake_exits_with_2_and_writes_nothing(folder, monkeypatch, capsys, words, message):

@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from rtclean import Cleaner, UserError
-from rtclean.methods.dsp.resample import resampler
+from rtclean.methods.cnn_lstm.thesis import resampler
 from tests.helpers import band_noise, clenching, rms, stream
 
 
@@ -96,7 +96,7 @@ def test_a_blink_in_the_first_second_does_not_spare_the_next():
 
 
 @pytest.mark.parametrize("kind", ["muscle", "movement"])
-def test_an_artifact_that_is_there_from_the_start_raises_a_doubt_until_a_calm_spell(kind):
+def test_an_artifact_that_is_there_from_the_start_raises_a_doubt_until_a_calm_moment(kind):
     data, time = calm(8)
     muscle = band_noise(np.random.default_rng(0), len(data), 6, 128, 15, 90) * [20, 20, 20, 50, 50, 50]
     data += (time < 4) * (muscle if kind == "muscle" else gait(time))

@@ -1,4 +1,5 @@
 import json
+from functools import cache
 
 import numpy as np
 import pytest
@@ -9,10 +10,11 @@ from rtclean.errors import UserError
 from rtclean.methods.base import SignalInfo
 from rtclean.methods.ica import algorithms
 from rtclean.methods.ica.algorithms import ALGORITHMS
-from rtclean.methods.ica.calibration import calibrate
+from rtclean.methods.ica.calibration import fit
 from rtclean.methods.ica.eyes import EyeRegions, coincidence, is_eye
-from rtclean.methods.ica.settings import IcaSettings
+from rtclean.methods.ica.fit import IcaSettings
 from rtclean.methods.ica.stage import Ica
+from rtclean.signal import Signal
 from tests.helpers import EEG, REFS, band_noise, clenching, rms, stream
 
 CAP = ["Fp1", "Fp2", "F7", "F8", "Fz", "T7", "C3", "C4", "T8", "Pz", "O1", "O2"]
@@ -30,6 +32,7 @@ def bump(names, centre, width=0.7):
     return np.exp(-np.sum((positions(names) - position(centre)) ** 2, axis=1) / width**2)
 
 
+@cache
 def blinking(seconds=24, sfreq=128):
     """(data, the true EEG, a mask of the blinks), with an EOG reference after the channels of CAP."""
     rng, n = np.random.default_rng(0), seconds * sfreq
@@ -170,7 +173,7 @@ def test_copes_with_flat_bridged_and_average_referenced_channels():
     data[:, 7] = data[:, 6]
     data -= data.mean(axis=1, keepdims=True)
     data[:, 9] = 0
-    during[: 19 * 128] = False
+    during = during & (np.arange(len(data)) >= 19 * 128)
     assert rms(clean(data, CAP)[during, 0]) < 0.25 * rms(data[during, 0])
 
 
@@ -178,7 +181,7 @@ def test_copes_with_flat_bridged_and_average_referenced_channels():
 def test_passes_through_what_cannot_be_unmixed(data):
     np.testing.assert_array_equal(clean(data, CAP[: data.shape[1]]), data)
     with pytest.raises(UserError, match="neither flat nor copies"):
-        calibrate(data, 128, CAP[: data.shape[1]])
+        fit(Signal(data, 128, tuple(CAP[: data.shape[1]])), IcaSettings())
 
 
 def test_real_blinks(shared_data):
@@ -193,9 +196,15 @@ def test_real_blinks(shared_data):
     assert np.corrcoef(before[:, oz], after[:, oz])[0, 1] > 0.9
 
 
+@pytest.fixture(scope="module")
+def fitted():
+    """With the reference first, where the stage never has it."""
+    signal = Signal(np.roll(blinking()[0], 1, axis=1), 128, ("EOG", *CAP), refs=("EOG",))
+    return fit(signal, IcaSettings())
+
+
 @pytest.fixture
-def calibration(tmp_path):
-    fitted = calibrate(blinking()[0], 128, [*CAP, "EOG"], ["EOG"])
+def calibration(tmp_path, fitted):
     assert any("eye, largest at Fp" in line for line in fitted.summary())
     path = tmp_path / "ica.json"
     path.write_text(fitted.to_json())
@@ -238,8 +247,6 @@ def test_a_bad_calibration_is_refused(calibration, change, message):
         Cleaner(128, [*CAP, "EOG"], ["EOG"], "ica", model=calibration)
 
 
-def test_a_missing_calibration_or_a_short_recording_is_refused(tmp_path):
+def test_a_missing_calibration_is_refused(tmp_path):
     with pytest.raises(UserError, match="Cannot read the calibration"):
         Cleaner(128, CAP, method="ica", model=tmp_path / "absent.json")
-    with pytest.raises(UserError, match="10 s of signal"):
-        calibrate(blinking(5)[0][:, :-1], 128, CAP)

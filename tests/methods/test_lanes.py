@@ -4,8 +4,18 @@ import numpy as np
 import pytest
 from numba import njit
 
-from rtclean.methods.dsp.linalg import invert, multiply
-from rtclean.methods.wiener.lanes import N_LANES, exceeds, lanes, larger, root, smaller, total, zeros
+from rtclean.methods.wiener.lanes import (
+    N_LANES,
+    exceeds,
+    invert,
+    lanes,
+    larger,
+    multiply,
+    root,
+    smaller,
+    total,
+    zeros,
+)
 
 
 @njit

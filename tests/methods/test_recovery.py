@@ -1,5 +1,6 @@
 """The methods that learn from the stream must not learn a fault, however long it lasts or however it ends."""
 
+from copy import deepcopy
 from functools import cache
 
 import numpy as np
@@ -7,13 +8,15 @@ import pytest
 from scipy import signal
 
 from rtclean import Cleaner
-from rtclean.methods.dsp.dc import DcRemover
+from rtclean.methods.dsp.drift import DcRemover
+from rtclean.methods.model_file import open_model
 from tests.helpers import EEG, REFS, clenching, rms
 
 SFREQ, RAIL = 256, 187_500
 DATA, TRUTH, DURING = clenching(seconds=75, first=2)
 NAMES = EEG + REFS
 OPTIONS = {"ica": {"first": 8, "every": 20, "window": 20}}  # so that a long fault outlasts the window
+HEAD = 20 * SFREQ  # samples before most of the faults
 
 with_and_without_prefilter = pytest.mark.parametrize("prefilter", [True, False])
 
@@ -32,14 +35,37 @@ def broken(kind, channel, span):
     return data
 
 
+def make(method, prefilter, refs=REFS):
+    return Cleaner(SFREQ, EEG + refs, refs, method, prefilter, mains=50, options=OPTIONS)
+
+
+@cache
+def after_head(method, prefilter):
+    """A cleaner that has had the undisturbed start of DATA, what it returned, and its network."""
+    cleaner = make(method, prefilter)
+    return cleaner, cleaner.process(DATA[:HEAD]), open_model("cnn-lstm", "cnn-lstm")
+
+
 def clean(method, data, prefilter):
-    refs = REFS[: data.shape[1] - len(EEG)]
-    cleaner = Cleaner(SFREQ, EEG + refs, refs, method, prefilter, mains=50, options=OPTIONS)
+    """The two slowest methods go on from a copy, where `data` begins as DATA does."""
+    if method in ("cnn-lstm", "ica") and np.array_equal(data[:HEAD], DATA[:HEAD]):
+        original, head, session = after_head(method, prefilter)
+        cleaner = deepcopy(original, {id(session): session})  # a session has no state, and cannot be copied
+        return np.vstack([head, cleaner.process(data[HEAD:]), cleaner.flush()])
+    cleaner = make(method, prefilter, REFS[: data.shape[1] - len(EEG)])
     return np.vstack([cleaner.process(data), cleaner.flush()])
 
 
+@cache
+def filtered_truth(prefilter, skip=0, blackout=0):
+    """From `skip` seconds on, with `blackout` seconds lost at 18.5 s."""
+    truth = TRUTH.copy()
+    truth[samples(18.5, 18.5 + blackout)] = np.nan
+    return clean("none", truth[skip * SFREQ :], prefilter)
+
+
 def error(method, data, prefilter):
-    return clean(method, data, prefilter) - clean("none", TRUTH[: len(data)], prefilter)
+    return clean(method, data, prefilter) - filtered_truth(prefilter)[: len(data)]
 
 
 @cache
@@ -69,10 +95,10 @@ def test_back_to_the_usual_error_within_five_seconds(method, prefilter, channel,
 @pytest.mark.parametrize("method", ["wiener-net", "cnn-lstm", "rls", "lms", "regression", "ica"])
 @pytest.mark.parametrize("channel", ["Fp1", "Jaw"])
 def test_a_fault_does_not_spread_and_the_other_channels_are_still_cleaned(method, channel):
-    others = error(method, broken("drifts to the rail", channel, samples(20.3, 45))[: 45 * SFREQ], True)[
-        :, 1:
-    ]
-    uncleaned, onset, lasting = usual_error("none", True)[:, 1:], samples(20, 26), samples(32, 45)
+    data = broken("drifts to the rail", channel, samples(20.3, 45))[: 45 * SFREQ]
+    others = error(method, data, True)[:, 1:]
+    uncleaned = usual_error("none", True)[:, 1:]
+    onset, lasting = samples(20, 26), samples(32, 45)
     assert rms(others[onset]) < 1.2 * rms(uncleaned[onset])
     assert rms(others[lasting]) < 0.4 * rms(uncleaned[lasting])
 
@@ -90,23 +116,26 @@ def test_recovers_from_starting_in_a_fault(method, prefilter):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_dead_late_or_returning_channel_costs_the_others_little(method, seed):
     """Against the worse of having the channel and never having it: what a reference saw is lost with it."""
-    rng, prefilter, skip = np.random.default_rng(seed), seed < 2, 12 * (method == "cnn-lstm")
+    rng = np.random.default_rng(seed)
+    prefilter = seed < 2
+    skip = 12 if method == "cnn-lstm" else 0  # seconds; the slowest method has a short memory
     channel = rng.integers(len(EEG), len(NAMES)) if seed % 2 else rng.integers(len(EEG))
-    lag = method in ("ica", "lms")  # these miss part of the artifact in which a channel dies
+    lag = 1 if method in ("ica", "lms") else 0  # these miss part of the artifact in which a channel dies
     others = [c for c in range(len(EEG)) if c != channel]
 
     local = 4 * DURING[:, None] * rng.standard_normal(DATA.shape)  # muscle that only one electrode sees
 
     def left(start, stop, blackout=0):
-        data = (DATA + local)[samples(skip, 30)]  # the dearest method has a short memory
-        data[samples(max(0, start - skip), max(0, stop - skip)), channel] = rng.choice([np.nan, 0])
-        truth = TRUTH[samples(skip, 30)].copy()
-        for x in (data, truth):  # the prefilter misses a lost second for some time, whatever the method
-            x[samples(18.5 - skip, 18.5 - skip + blackout)] = np.nan
-        out = clean(method, data, prefilter) - clean("none", truth, prefilter)
+        data = (DATA + local)[: 30 * SFREQ]
+        data[samples(start, stop), channel] = rng.choice([np.nan, 0])
+        # The truth loses this second too: the prefilter misses it for some time, whatever the method.
+        data[samples(18.5, 18.5 + blackout)] = np.nan
+        out = clean(method, data[skip * SFREQ :], prefilter)
+        out -= filtered_truth(prefilter, skip, blackout)[: len(out)]
         return rms(out[samples(20 + lag - skip, 30), others])
 
-    usual, moment = max(left(0, 0), left(0, 99)), rng.uniform(19, 20.5)
+    usual = max(left(0, 0), left(0, 99))
+    moment = rng.uniform(19, 20.5)
     for fault in [(moment, 99), (0, moment), (rng.uniform(12, 19), moment), (0, 99, 1)]:
         assert left(*fault) < 1.1 * usual, fault
 
@@ -119,7 +148,7 @@ def test_ica_takes_in_a_channel_that_was_dead_from_the_start():
 
 def test_ica_meets_a_fault_alike_in_any_chunk_size():
     data = broken("missing", "Fp1", samples(14.3, 22))[: 26 * SFREQ]
-    cleaner = Cleaner(SFREQ, NAMES, REFS, "ica", mains=50, options=OPTIONS)
+    cleaner = make("ica", True)
     cut = np.vstack([cleaner.process(chunk) for chunk in np.array_split(data, 181)])
     np.testing.assert_allclose(cut, clean("ica", data, True), atol=1e-6)
 

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 from rtclean import UserError
 from rtclean.sources.simulation.artifacts import Epoch, Head, replayed
-from rtclean.training.corpus import Corpus, Host, load_corpus
-from rtclean.training.people import person_of
+from rtclean.training.corpus import Corpus, Host, load_corpus, person_of
 from tests.helpers import EEG, band_noise, clenching
 
 

@@ -19,9 +19,8 @@ onnx = pytest.importorskip("onnx", reason="training needs the train extra")
 
 from rtclean.training import cnn_lstm, cnn_lstm_thesis, wiener_net  # noqa: E402
 from rtclean.training.corpus import Corpus, Host  # noqa: E402
-from rtclean.training.export import export  # noqa: E402
 from rtclean.training.loop import fit, new_task  # noqa: E402
-from rtclean.training.weights import load_weights, read_weights  # noqa: E402
+from rtclean.training.storage import Checkpoint, export, load_weights, read_weights, weights_of  # noqa: E402
 
 DATA, TRUTH, DURING = clenching(seconds=20)
 
@@ -64,7 +63,8 @@ def test_the_loss_sees_what_the_live_stage_removes(tmp_path, monkeypatch, n_eeg,
     shown, example = wiener_net.analysed(data, n_eeg, bank, np.ones(len(data), bool))
     batch = {name: torch.from_numpy(value)[:, None] for name, value in example.items()}
     with torch.no_grad():
-        trained = wiener_net.removed(network(batch["features"]), batch, bank.limited)
+        verdict, _ = network(batch["features"], torch.zeros(2, 1, wiener_net.MEMORY))
+        trained = wiener_net.removed(verdict, batch, bank.limited)
     trained = trained.reshape(-1, n_eeg).numpy()
     # Compared in the clench, since only the live stage bounds what is removed from calm signal.
     assert rms((trained - live[shown[1] * bank.hop :][: len(trained)])[256:]) < 1e-3 * rms(trained)
@@ -82,7 +82,7 @@ def test_cnn_lstms_loss_sees_what_its_live_stage_removes():
     assert rms((trained - live[: len(trained)])[24:]) < 1e-3 * rms(trained)
 
 
-def test_format_1_of_cnn_lstm_is_the_thesis_network():
+def test_the_folded_thesis_network_computes_what_the_plain_one_does():
     torch.manual_seed(0)
     network = cnn_lstm_thesis.Network()
     assert sum(p.numel() for p in network.parameters()) == 588_608 + 32
@@ -199,7 +199,9 @@ def test_own_recordings_give_a_model_that_runs(tmp_path, capsys, method):
     ]
     command = ["train", *files, "--method", method, "--steps", "2", "-o", str(model)]
     assert run_command(command) == 0
-    assert "5 real artifacts" in capsys.readouterr().out
+    out = capsys.readouterr().out
+    assert "5 real artifacts" in out
+    assert f"run SOURCE --method {method} --model " in out
     cleaner = Cleaner(256, EEG + REFS, REFS, model=model)
     assert cleaner.method == method
     assert (
@@ -215,9 +217,22 @@ def test_own_recordings_give_a_model_that_runs(tmp_path, capsys, method):
         Cleaner(256, EEG + REFS, REFS, model=tmp_path / "newer.onnx")
 
 
+def test_the_labels_in_a_settings_file_are_used(tmp_path, capsys):
+    (tmp_path / "lab.toml").write_text('labels = "a,b,c,d,e,f,g,h"\nrefs = "h"')
+    flags = ["--config", str(tmp_path / "lab.toml"), "--method", "cnn-lstm", "--steps", "1"]
+    assert run_command(["train", save(tmp_path / "a.npz", TRUTH), *flags, "-o", str(tmp_path / "m")]) == 0
+    assert "--labels a,b,c,d,e,f,g,h --refs h" in capsys.readouterr().out
+
+
 def test_mistakes_are_caught_before_training(tmp_path, capsys):
-    rest, out = save(tmp_path / "rest.npz", TRUTH), ["-o", str(tmp_path / "m.onnx")]
+    rest = save(tmp_path / "rest.npz", TRUTH)
+    out = ["-o", str(tmp_path / "m.onnx")]
+    weights = weights_of(wiener_net.Network())
+    Checkpoint("wiener-net", 400, weights, optimiser={}, best={}, best_step=0).write(
+        tmp_path / "b.checkpoint"
+    )
     for arguments, message in [
+        ([rest, "-o", str(tmp_path / "b"), "--steps", "300"], "at step 400, beyond --steps 300"),
         ([save(tmp_path / "short.npz", TRUTH[:500]), *out], "needs 10 s"),
         ([rest, *out, "--leave-out", "mussel"], "Did you mean 'muscle'"),
         ([rest, *out, "--artifacts", rest], "Found no artifact"),

@@ -2,11 +2,10 @@
 
 How a muscle reaches the references and the EEG differs from head to head, and a small network cannot work
 that out from one second of signal. Least squares can, so the network only has to choose among the estimates.
-All of this is part of model format 2.
+A trained network depends on all of this file.
 """
 
-from __future__ import annotations
-
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -14,9 +13,11 @@ import numpy as np
 from scipy import linalg
 
 from rtclean.methods.cnn_lstm import limits
-from rtclean.methods.cnn_lstm.bands import CENTRES_HZ, FAST, N_BANDS, SLOW
+from rtclean.methods.cnn_lstm.limits import CENTRES_HZ, FAST, SLOW
 
-N_FITS, N_ESTIMATES, N_FEATURES = 6, 4, 27
+N_BANDS = len(CENTRES_HZ)
+N_FITS, N_ESTIMATES = 6, 4  # the network sees what each fit leaves, and may subtract the last four
+N_FEATURES = 27
 NEIGHBOURS = linalg.toeplitz(np.r_[1, 0.5, np.zeros(N_BANDS - 2)])
 GROUP = 8  # EEG channels that are fitted together, so that the cost grows only with their number
 
@@ -25,10 +26,10 @@ WARM_UP_S = 1.0  # a channel passes through for this long, while its resting lev
 FLAT_UV2 = 1e-4
 OFFSET_S = 6.0  # the DC offset is the median over this long
 SMOOTHING_S, BASELINE_S = 0.2, 10.0
-MEMORY_S = (0.15, 3.0, 0.5)  # of the artifact's covariance: just now, in nearby bands, in the fast bands
+RECENT_S, NEARBY_S, FAST_S = 0.15, 3.0, 0.5  # the memories of three guesses at the artifact's covariance
 # How fast a resting level moves, in e-folds of power a second. A third of the time, the power is below it.
 RISE, FALL, RISE_IN_MUSCLE = 0.12, 0.25, 0.001
-HASTE_S = 12.0  # it moves faster at first, in case the stream began inside an artifact
+ADAPT_S = 12.0  # the level moves faster at first, in case the stream began inside an artifact
 FAULT = 100.0  # EEG whose power rose this many times more than any reference's teaches no pattern
 RIDGE = 3.0  # times rest. A direction of the references that is weaker holds brain signal, not artifact
 # With an artifact q times as strong as rest, a Wiener filter keeps 1 / (1 + q): too little power.
@@ -68,34 +69,43 @@ class BandEstimates:
         self, sfreq: float, n_eeg: int, width: int, hop: int, ahead: int, by_eyes: Sequence[int] = ()
     ) -> None:
         self.past = round(PAST_S * sfreq)
-        self._filters, self._hop, self._tick = band_filters(sfreq, self.past, hop, ahead), hop, hop / sfreq
-        groups = -(-n_eeg // GROUP)
-        self._n = -(-n_eeg // groups)
-        eeg = np.linspace(0, n_eeg - self._n, groups).round().astype(int)[:, None] + np.arange(self._n)
-        self._columns = np.hstack([eeg, np.tile(np.arange(n_eeg, width), (groups, 1))])
-        self._places = np.divmod(np.unique(eeg, return_index=True)[1], self._n)  # groups may overlap
+        self._filters = band_filters(sfreq, self.past, hop, ahead)
+        self._hop = hop
+        self._dt = hop / sfreq
+        n_groups = math.ceil(n_eeg / GROUP)
+        self._n_eeg = math.ceil(n_eeg / n_groups)  # in each group; groups overlap to be of one size
+        starts = np.linspace(0, n_eeg - self._n_eeg, n_groups).round().astype(int)
+        eeg = starts[:, None] + np.arange(self._n_eeg)
+        self._columns = np.hstack([eeg, np.tile(np.arange(n_eeg, width), (n_groups, 1))])
+        # Each EEG channel's first group, and its place in it.
+        self._places = np.divmod(np.unique(eeg, return_index=True)[1], self._n_eeg)
         self._by_eyes = np.isin(eeg, by_eyes)
 
-        shape = (groups, N_BANDS, self._columns.shape[1])
-        self._means, self._hops = np.zeros((round(OFFSET_S / self._tick), width)), 0
-        self._age = np.zeros((groups, 1, shape[2]))  # seconds for which each channel has not been flat
-        self._smooth, self._level = np.zeros(shape), np.full(shape, FLAT_UV2)
-        self._baseline = np.zeros((*shape, shape[2]))
-        self._artifacts = np.zeros((len(MEMORY_S), *shape, shape[2]))
-        self._left = np.ones((N_FITS, groups, N_BANDS, self._n))
+        size = self._columns.shape[1]
+        shape = (n_groups, N_BANDS, size)
+        self._hops = 0
+        self._means = np.zeros((round(OFFSET_S / self._dt), width))  # of the last hops
+        self._age = np.zeros((n_groups, 1, size))  # seconds for which each channel has not been flat
+        self._smooth = np.zeros(shape)  # the recent power
+        self._level = np.full(shape, FLAT_UV2)  # the power at rest
+        self._baseline = np.zeros((*shape, size))
+        self._artifacts = np.zeros((3, *shape, size))
+        self._left = np.ones(
+            (N_FITS, n_groups, N_BANDS, self._n_eeg)
+        )  # the recent power that each fit leaves
 
     @property
     def ready(self) -> bool:
-        return bool((self._age[..., : self._n] > WARM_UP_S).any())
+        return bool((self._age[..., : self._n_eeg] > WARM_UP_S).any())
 
     @property
     def doubt(self) -> str:
         """A sentence for the user while an artifact passes for rest; otherwise empty."""
-        return limits.doubt_about(self._level, self._n) if self.ready else ""
+        return limits.doubt_about(self._level, self._n_eeg) if self.ready else ""
 
     def __call__(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(frame, width) -> (n_eeg, bands, N_FEATURES), and (n_eeg, bands, N_ESTIMATES, rows) in µV."""
-        n = self._n
+        n = self._n_eeg
         bands = (self._filters @ self._centred(frame)).reshape(N_BANDS, -1, frame.shape[1])
         bands = np.ascontiguousarray(bands[..., self._columns].transpose(2, 0, 1, 3))
         covariance = bands.mT @ bands / bands.shape[2]
@@ -108,9 +118,10 @@ class BandEstimates:
         recent, nearby, fast = artifacts
         # Regression shows whether the references explain the EEG. It is only shown to the network: taken
         # away, it would put the references' own noise into the EEG, which costs decoders accuracy.
-        among_refs = artifacts[::2, ..., n:, n:].copy()
+        recent_and_fast = artifacts[::2]
+        among_refs = recent_and_fast[..., n:, n:].copy()
         _diagonal(among_refs)[:] += RIDGE * level[..., n:]
-        regressed = bands[..., n:] @ np.linalg.solve(among_refs, artifacts[::2, ..., n:, :n])
+        regressed = bands[..., n:] @ np.linalg.solve(among_refs, recent_and_fast[..., n:, :n])
         # Wiener filters over the group, which also reach muscle that the references do not see.
         guesses = np.stack([recent, (nearby + fast) / 2, fast / 3])
         filtered = bands @ np.linalg.solve(baseline + guesses, guesses[..., :n])
@@ -135,21 +146,21 @@ class BandEstimates:
         return frame - np.partition(means, len(means) // 2, axis=0)[len(means) // 2]
 
     def _follow_level(self, power: np.ndarray, live: np.ndarray) -> np.ndarray:
-        """Each band's power at rest. A flat spell says nothing about it."""
-        tick = self._tick * live
-        self._age += tick
-        share = tick / np.maximum(self._age, self._tick)
-        self._smooth += (power - self._smooth) * np.maximum(share, -np.expm1(-self._tick / SMOOTHING_S))
-        refs = (self._smooth / self._level)[..., self._n :].mean(axis=2)
+        """Each band's power at rest. A flat stretch says nothing about it."""
+        dt = self._dt * live
+        self._age += dt
+        share = dt / np.maximum(self._age, self._dt)
+        self._smooth += (power - self._smooth) * np.maximum(share, -np.expm1(-self._dt / SMOOTHING_S))
+        refs = (self._smooth / self._level)[..., self._n_eeg :].mean(axis=2)
         # However long muscle goes on, it must not become the resting level.
         muscle = refs[:, FAST].mean(axis=1) > np.maximum(4, 1.5 * refs[:, SLOW].mean(axis=1))
         rise = np.where(muscle | self._moving(), RISE_IN_MUSCLE, RISE)[:, None, None]
-        move = np.where(self._smooth > self._level, rise, -FALL) * (tick + HASTE_S * share)
+        move = np.where(self._smooth > self._level, rise, -FALL) * (dt + ADAPT_S * share)
         first = self._level + (power - self._level) * share
         self._level = np.where(self._age <= WARM_UP_S, first, self._level * np.exp(move))
-        elapsed = self._hops * self._tick
-        if elapsed < HASTE_S:  # an early artifact is forgotten at the first calm spell
-            never_flat = self._age > elapsed - self._tick / 2  # a flat spell is not a calm one
+        elapsed = self._hops * self._dt
+        if elapsed < ADAPT_S:  # an early artifact is forgotten at the first calm moment
+            never_flat = self._age > elapsed - self._dt / 2  # flat does not count as calm
             np.minimum(self._level, FALSE_START * self._smooth, out=self._level, where=never_flat)
         # A band may be empty, behind a low-pass or above the Nyquist frequency.
         self._level = np.maximum(self._level, 1e-4 * self._level.max(axis=1, keepdims=True) + 1e-10)
@@ -159,7 +170,7 @@ class BandEstimates:
         """(groups,): whether slow waves stand out on both the EEG and the references, as in walking."""
         loudness = self._smooth / self._level
         slow = loudness[:, SLOW].mean(axis=1)
-        on_both = np.minimum(slow[:, : self._n].mean(axis=1), slow[:, self._n :].mean(axis=1))
+        on_both = np.minimum(slow[:, : self._n_eeg].mean(axis=1), slow[:, self._n_eeg :].mean(axis=1))
         return on_both > np.maximum(MOVING, 1.5 * loudness[:, FAST].mean(axis=(1, 2)))  # not a new gain
 
     def _follow_baseline(self, covariance: np.ndarray, now: np.ndarray, level: np.ndarray) -> np.ndarray:
@@ -167,7 +178,7 @@ class BandEstimates:
         mean = now.mean(axis=2)
         calm = (mean < 5) & (mean.mean(axis=1, keepdims=True) < 3.5)
         unit = covariance / (_diagonal(covariance).sum(axis=2) + 1e-12)[..., None, None]
-        self._baseline += (self._tick / BASELINE_S * calm)[..., None, None] * (unit - self._baseline)
+        self._baseline += (self._dt / BASELINE_S * calm)[..., None, None] * (unit - self._baseline)
         scale = np.sqrt(level / (_diagonal(self._baseline) + 1e-12))
         baseline = self._baseline * scale[..., None] * scale[..., None, :]
         _diagonal(baseline)[:] = 1.01 * level
@@ -181,15 +192,16 @@ class BandEstimates:
         The last two are patterns, learnt while the references are active and scaled to their present excess.
         The fast bands hold little brain signal, so they give the clearest pattern of a muscle.
         """
-        n, tick, (recent, nearby, fast) = self._n, self._tick, self._artifacts
+        n = self._n_eeg
+        recent, nearby, fast = self._artifacts
         active = np.clip((now[..., n:].mean(axis=2) - 3) / 6, 0, 1)
         active *= now[..., :n].max(axis=2) < FAULT * now[..., n:].max(axis=2)
         weight = active / (_diagonal(covariance)[..., n:].sum(axis=2) + 1e-12)
         patterns = (covariance * weight[..., None, None]).reshape(len(now), N_BANDS, -1)
-        recent -= np.expm1(-tick / MEMORY_S[0]) * (covariance - recent)
-        step = -np.expm1(-tick / MEMORY_S[1] * active)[..., None, None]
+        recent -= np.expm1(-self._dt / RECENT_S) * (covariance - recent)
+        step = -np.expm1(-self._dt / NEARBY_S * active)[..., None, None]
         nearby += step * ((NEIGHBOURS @ patterns).reshape(nearby.shape) - nearby)
-        step = -np.expm1(-tick / MEMORY_S[2] * active[:, FAST].max(axis=1))[:, None, None, None]
+        step = -np.expm1(-self._dt / FAST_S * active[:, FAST].max(axis=1))[:, None, None, None]
         fast += step * (patterns[:, FAST].sum(axis=1).reshape(fast[:, :1].shape) - fast)
 
         artifacts = self._artifacts.copy()
@@ -205,14 +217,15 @@ class BandEstimates:
         """(N_FEATURES, groups, bands, EEG): powers in units of rest, compressed."""
         squares = np.square(eeg - fits)
         squares[-1] = np.square(eeg)  # the last fit leaves nothing, so its place holds the input
-        left, third = squares.mean(axis=3) / level, max(1, eeg.shape[2] // 3)
-        self._left -= np.expm1(-self._tick / SMOOTHING_S) * (left - self._left)
+        left = squares.mean(axis=3) / level
+        self._left -= np.expm1(-self._dt / SMOOTHING_S) * (left - self._left)
+        third = max(1, eeg.shape[2] // 3)
         ends = squares[-1, :, :, :third].mean(axis=2) / level, squares[-1, :, :, -third:].mean(axis=2) / level
         spectrum = N_BANDS * level / level.sum(axis=1, keepdims=True)
         own = np.log(0.1 + np.concatenate([left, self._left, [*ends, spectrum]]))
         of_refs = refs.mean(axis=2), refs.max(axis=2), refs.min(axis=2), lately.mean(axis=2)
-        youth = max(0.2, 10 / (self._hops * self._tick))
-        constants = (np.full(refs.shape[:2], value) for value in (youth, self._n))
+        youth = max(0.2, 10 / (self._hops * self._dt))
+        constants = (np.full(refs.shape[:2], value) for value in (youth, self._n_eeg))
         shared = np.concatenate([own[:N_FITS].mean(axis=3), np.log(0.1 + np.array([*of_refs, *constants]))])
-        features = np.concatenate([own, shared[..., None].repeat(self._n, axis=3)])
+        features = np.concatenate([own, shared[..., None].repeat(self._n_eeg, axis=3)])
         return 0.4 * np.minimum(features, 12).astype(np.float32)

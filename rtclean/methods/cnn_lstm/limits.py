@@ -5,8 +5,8 @@ Powers are (groups, bands, channels), with a group's EEG channels first and then
 
 import numpy as np
 
-from rtclean.methods.cnn_lstm.bands import CENTRES_HZ, FAST, SLOW
-
+CENTRES_HZ = np.array([1.5, 4, 7, 10, 14, 19, 26, 36, 52, 80])  # of the bands
+SLOW, FAST = CENTRES_HZ < 8, CENTRES_HZ > 16
 MUSCLE = CENTRES_HZ > 30
 MOVEMENT = (CENTRES_HZ > 2) & SLOW  # above drift and below alpha
 # Times the resting level. Nothing is removed below the first, and all that the network asks above the second.

@@ -1,13 +1,12 @@
-"""Model format 1: Jurczak's (2025) network on a sliding 1 s window of one channel and five references."""
+"""cnn-lstm-thesis: Jurczak's (2025) network on a sliding 1 s window of one channel and five references."""
 
-from __future__ import annotations
-
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import linalg
 
 from rtclean.methods.base import SignalInfo
-from rtclean.methods.dsp.resample import resampler
 
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
@@ -17,6 +16,19 @@ N_REFS = 5
 FLAT_UV = 0.2
 REST_S, REST_QUANTILE = 20.0, 0.3  # a channel's size at rest is this quantile of its recent windows' RMS
 KNEE = 6.0  # inputs are compressed from about this many times rest
+
+
+@lru_cache(maxsize=4)
+def resampler(n_from: int, n_to: int) -> np.ndarray:
+    """(n_from, n_to) matrix between two 1 s windows that end together.
+
+    It is the least-squares interpolator for a band-limited signal, so it holds up to the newest
+    sample and adds no delay.
+    """
+    source, target = (np.arange(1 - n, 1) / n for n in (n_from, n_to))
+    band = 0.96 * min(n_from, n_to)
+    known = np.sinc(band * np.subtract.outer(source, source)) + 1e-3 * np.eye(n_from)
+    return linalg.solve(known, np.sinc(band * np.subtract.outer(source, target)), assume_a="pos")
 
 
 def network_input(windows: np.ndarray, n_eeg: int) -> tuple[np.ndarray, np.ndarray]:
@@ -35,12 +47,15 @@ def network_input(windows: np.ndarray, n_eeg: int) -> tuple[np.ndarray, np.ndarr
 class ThesisEstimator:
     """The network writes the clean window, and the rest is the artifact."""
 
+    doubt = ""
+
     def __init__(
-        self, session: InferenceSession, info: SignalInfo, hop: int, ahead: int, hop_s: float
+        self, session: "InferenceSession", info: SignalInfo, hop: int, ahead: int, hop_s: float
     ) -> None:
-        self._session, self.info, self.size = session, info, info.samples(1.0)
+        self._session, self.info = session, info
+        self.size = info.samples(1.0)
         self.past, self.hop, self.ahead = self.size - hop - ahead, hop, ahead
-        self._sizes = np.empty((round(REST_S / hop_s), info.width))
+        self._sizes = np.empty((round(REST_S / hop_s), info.width))  # the RMS of the recent windows
         self._windows = -(self.past // hop)  # whole ones so far; the first second passes through
         self._artifact(np.zeros((self.size, info.width)), np.ones(info.width))
 
@@ -59,22 +74,23 @@ class ThesisEstimator:
         """(width,) each channel's RMS at rest."""
         self._sizes[(self._windows - 1) % len(self._sizes)] = window.std(axis=0)
         recent = self._sizes[: self._windows]
-        live = recent > FLAT_UV  # a flat spell says nothing about rest, so it sorts last
+        live = recent > FLAT_UV  # a flat window says nothing about rest, so it sorts last
         rank = (REST_QUANTILE * live.sum(axis=0)).astype(int)
         rest = np.sort(np.where(live, recent, np.inf), axis=0)[rank, np.arange(len(rank))]
         return np.where(live.any(axis=0), rest, FLAT_UV)
 
     def _artifact(self, window: np.ndarray, rest: np.ndarray) -> np.ndarray:
         """(size, width) -> (size, n_eeg). Only what is removed is resampled; the signal keeps its rate."""
-        n_eeg, native = self.info.n_eeg, self.size == WINDOW
+        n_eeg = self.info.n_eeg
+        native = self.size == WINDOW
         x = (window / rest).T if native else (window / rest).T @ resampler(self.size, WINDOW)
         eeg, refs = network_input(x, n_eeg)
         artifact = x[:n_eeg] - self._session.run(None, {"eeg": eeg, "refs": refs})[0]
         if native:
             return artifact.T * rest[:n_eeg]
-        artifact, seen = (
-            part @ resampler(WINDOW, self.size) * rest[:n_eeg, None] for part in (artifact, x[:n_eeg])
-        )
+        back = resampler(WINDOW, self.size)
+        artifact = artifact @ back * rest[:n_eeg, None]
+        seen = x[:n_eeg] @ back * rest[:n_eeg, None]
         if self.size > WINDOW:  # what is too fast for the network goes in the same share as what it saw
             removed, whole = (np.square(part[:, self.past :]).sum(axis=1) for part in (artifact, seen))
             artifact += np.minimum(1, removed / (whole + 1e-12))[:, None] * (window[:, :n_eeg].T - seen)

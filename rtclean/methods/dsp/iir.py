@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtclean.methods.dsp.jit import kernel
+from rtclean.methods.dsp.jit import TINY, kernel
 
 
 @kernel
@@ -12,7 +12,7 @@ def _biquads(y: np.ndarray, sos: np.ndarray, state: np.ndarray) -> None:
         for k in range(sos.shape[0]):
             b0, b1, b2, a1, a2 = sos[k, 0], sos[k, 1], sos[k, 2], sos[k, 4], sos[k, 5]
             for c in range(y.shape[1]):
-                value = y[t, c] + 1e-30  # keeps a silent channel's state clear of slow subnormal numbers
+                value = y[t, c] + TINY
                 out = b0 * value + state[k, 0, c]
                 state[k, 0, c] = b1 * value - a1 * out + state[k, 1, c]
                 state[k, 1, c] = b2 * value - a2 * out

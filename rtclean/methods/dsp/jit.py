@@ -1,6 +1,7 @@
-"""How every numba kernel is compiled and cached."""
+"""How every numba kernel is compiled and cached.
 
-from __future__ import annotations
+A class that uses a kernel calls it with no samples in its constructor, so that it is compiled by then.
+"""
 
 import hashlib
 import logging
@@ -9,11 +10,12 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from numba import njit, typeof, types
-from numba.extending import intrinsic, register_jitable
+import numpy as np
+from numba import njit, typeof
+from numba.extending import register_jitable
 
+TINY = 1e-30  # added to a filter's input, so that its state never decays into the slow subnormal numbers
 FAST = {"fastmath": True, "error_model": "numpy"}  # for code that never meets a NaN
-primitive: Any = intrinsic  # makes a function for kernels out of one that emits its machine code
 ROOT = Path(__file__).parents[3]
 
 
@@ -21,14 +23,17 @@ ROOT = Path(__file__).parents[3]
 def _sources(path: Path) -> frozenset[bytes]:
     """The content of a file, and of all that it imports from the package, however indirectly."""
     content = path.read_bytes()
-    imports = re.findall(r"^from (rtclean\S*) import ([\w, ]*)", content.decode(), re.MULTILINE)
-    modules = ([*package.split("."), name] for package, names in imports for name in ["", *names.split(", ")])
-    files = (ROOT.joinpath(*parts).with_suffix(".py") for parts in modules)
-    return frozenset([content]).union(*(_sources(file) for file in files if file.is_file()))
+    found = {content}
+    for package, names in re.findall(r"^from (rtclean\S*) import ([\w, ]*)", content.decode(), re.MULTILINE):
+        for name in ["", *names.split(", ")]:  # an imported name may itself be a module
+            file = ROOT.joinpath(*package.split("."), name).with_suffix(".py")
+            if file.is_file():
+                found |= _sources(file)
+    return frozenset(found)
 
 
 @cache
-def _note_no_cache() -> None:
+def _warn_of_no_cache() -> None:
     logging.getLogger("rtclean").warning(
         "No folder can be written to keep the compiled filters in, so every start compiles them again. "
         "Set NUMBA_CACHE_DIR to one that can."
@@ -36,43 +41,37 @@ def _note_no_cache() -> None:
 
 
 def kernel(function: Any, **options: Any) -> Any:
-    """numba watches only a kernel's own file, so the name that it is cached under covers the others."""
+    """A decorator that compiles a function and keeps the result on disk.
+
+    numba would notice a change only in the kernel's own file, so its name gets a hash of the imported files.
+    """
     sources = sorted(_sources(Path(function.__code__.co_filename)))
     function.__qualname__ += "_" + hashlib.sha256(b"".join(sources)).hexdigest()[:10]
     try:
         return njit(function, cache=True, nogil=True, **options)
     except RuntimeError:
-        _note_no_cache()
+        _warn_of_no_cache()
         return njit(function, nogil=True, **options)
 
 
-def bound(function: Any, fixed: tuple[Any, ...], *like: Any) -> Any:
-    """Compiles a kernel now and gives it its first arguments. The others must have the types of `like`.
+fast_kernel: Any = partial(kernel, **FAST)
+# For a function that only kernels call. It needs no entry from Python, and so compiles several times faster.
+kernel_helper = register_jitable(**FAST)
+
+
+def bound(function: Any, fixed: tuple[Any, ...], *examples: Any) -> Any:
+    """Compile a kernel, and fix its first arguments. The others must have the types of `examples`.
 
     Otherwise numba works out every array's type in every call, which costs more than a small kernel.
     """
-    return partial(function.compile(tuple(typeof(value) for value in (*fixed, *like))), *fixed)
+    return partial(function.compile(tuple(typeof(value) for value in (*fixed, *examples))), *fixed)
 
 
-@primitive
-def borrowed(_: Any, kind: Any) -> Any:
-    """In a kernel: a tuple that Python holds, with no reference counts on its arrays.
-
-    Counting is atomic and happens for every view and call, so on small matrices it outweighs the sums.
-    """
-
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        (value,) = arguments
-        for i, member in enumerate(kind):
-            if isinstance(member, types.Array):
-                array = context.make_array(member)(context, builder, builder.extract_value(value, i))
-                array.meminfo = array.meminfo.type(None)
-                value = builder.insert_value(value, array._getvalue(), i)
-        return value
-
-    return kind(kind), generate
+def new_state(shape: int | tuple[int, ...], *fields: str) -> np.ndarray:
+    """Records of floats that start at 0. A kernel writes `state[c].level`, and Python `state["level"]`."""
+    return np.zeros(shape, _record_type(fields))
 
 
-fast_kernel: Any = partial(kernel, **FAST)
-# Called by kernels only. With no entry from Python to build, these compile several times faster.
-part = register_jitable(**FAST)
+@cache  # numba recognises the same dtype object quicker than an equal one, in every call of a kernel
+def _record_type(fields: tuple[str, ...]) -> np.dtype:
+    return np.dtype([(field, float) for field in fields], align=True)

@@ -1,21 +1,21 @@
-"""Changes the sampling rate."""
+"""Lowers the sampling rate by a whole factor."""
 
 import math
-from functools import lru_cache
 
 import numpy as np
 
-HIGHEST_KEPT, TARGET = 2400.0, 1200.0  # Hz
+MAX_KEPT_HZ, TARGET_HZ = 2400.0, 1200.0
 CUTOFF = 0.4  # of the new rate, where the decimator is 6 dB down
 REACH = 8  # output samples on each side of the filter's centre, which is also its delay
 
 
 def default_factor(sfreq: float) -> int:
     """1 up to 2400 Hz; above, the smallest that gives 1200 Hz or less, and a whole rate if one is near."""
-    if sfreq <= HIGHEST_KEPT:
+    if sfreq <= MAX_KEPT_HZ:
         return 1
-    least = math.ceil(sfreq / TARGET)
-    return next((factor for factor in range(least, 2 * least) if sfreq % factor == 0), least)
+    min_factor = math.ceil(sfreq / TARGET_HZ)
+    whole = [factor for factor in range(min_factor, 2 * min_factor) if sfreq % factor == 0]
+    return min(whole, default=min_factor)
 
 
 class Decimator:
@@ -25,7 +25,8 @@ class Decimator:
     """
 
     def __init__(self, factor: int) -> None:
-        self._factor, self._half = factor, REACH * factor
+        self._factor = factor
+        self._half = REACH * factor  # input samples on each side of the centre
         taps = np.sinc(2 * CUTOFF / factor * np.arange(-self._half, self._half + 1))
         taps *= np.kaiser(len(taps), 6.5)
         self._taps = taps / taps.sum()
@@ -51,20 +52,6 @@ class Decimator:
         if self._data is None:
             return None
         rest = self.process(np.repeat(self._data[-1:], self._half, axis=0), np.empty(0))
-        self._data, self._stamps = None, np.empty(0)
+        self._data = None
+        self._stamps = np.empty(0)
         return rest
-
-
-@lru_cache(maxsize=4)
-def resampler(n_from: int, n_to: int) -> np.ndarray:
-    """(n_from, n_to) matrix between two 1 s windows that end together.
-
-    It is the least-squares interpolator for a band-limited signal, so it holds up to the newest
-    sample and adds no delay.
-    """
-    from scipy import linalg  # slow to import, and decimation does without it
-
-    source, target = (np.arange(1 - n, 1) / n for n in (n_from, n_to))
-    band = 0.96 * min(n_from, n_to)
-    known = np.sinc(band * np.subtract.outer(source, source)) + 1e-3 * np.eye(n_from)
-    return linalg.solve(known, np.sinc(band * np.subtract.outer(source, target)), assume_a="pos")

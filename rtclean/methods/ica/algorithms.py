@@ -6,13 +6,15 @@ so far. The same z always takes the same steps, which is what makes a live refit
 
 import warnings
 from collections.abc import Callable, Iterator
+from typing import Literal
 
 import numpy as np
 
 from rtclean.methods.dsp.jit import kernel
-from rtclean.methods.ica.settings import Algorithm
 
-ITERATIONS, TOLERANCE = 200, 1e-4
+Algorithm = Literal["fastica", "infomax", "online-infomax", "herault-jutten"]
+
+MAX_ITERATIONS, TOLERANCE = 200, 1e-4
 SLICE = 256  # samples that a sample-by-sample rule sees between yields
 # These rules hold their learning rate for the first part of their slices; it then decays to a fiftieth.
 SLICES, HELD, LAST_SHARE = 240, 80, 0.02
@@ -23,7 +25,7 @@ def _until_settled(
     step: Callable[[np.ndarray], np.ndarray], size: int, tolerance: float
 ) -> Iterator[np.ndarray]:
     w = np.eye(size)
-    for _ in range(ITERATIONS):
+    for _ in range(MAX_ITERATIONS):
         before, w = w, step(w)
         yield w
         cosines = np.sum(w * before, axis=1) / np.linalg.norm(w, axis=1) / np.linalg.norm(before, axis=1)
@@ -32,7 +34,7 @@ def _until_settled(
 
 
 def _log_cosh(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Its derivative, and the mean of its second. Single precision keeps a step short."""
+    """The derivative of log cosh, and the mean of its second derivative. Single precision is quicker."""
     slope = np.tanh(y.astype(np.float32))
     return slope.astype(float), 1 - np.mean(slope * slope, axis=-1)
 
@@ -89,7 +91,8 @@ def _infomax_rule(x: np.ndarray, w: np.ndarray, rate: float) -> np.ndarray:
     w = w.copy()
     for t in range(len(x)):
         u = w @ x[t]
-        score, back = -np.tanh(u / 2), u @ w
+        score = -np.tanh(u / 2)
+        back = u @ w
         step = rate / (1 + rate * abs(score @ u))
         for i in range(len(w)):
             for j in range(len(w)):
@@ -127,7 +130,8 @@ def _herault_jutten_rule(x: np.ndarray, peaked: np.ndarray, rate: float) -> np.n
 
 def herault_jutten(z: np.ndarray) -> Iterator[np.ndarray]:
     """Each slice's network is folded into the unmixing, so that it always starts on signals of one size."""
-    w, kurtosis = np.eye(len(z)), np.zeros(len(z))
+    w = np.eye(len(z))
+    kurtosis = np.zeros(len(z))
     for x, rate in _slices(z, HERAULT_JUTTEN_RATE):
         y = x @ w.T
         kurtosis += 0.2 * (np.mean(y**4, axis=0) / np.mean(y**2, axis=0) ** 2 - 3 - kurtosis)

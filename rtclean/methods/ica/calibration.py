@@ -3,26 +3,20 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from rtclean.channels.names import find_channel, name_key
-from rtclean.errors import UserError, validated
+from rtclean.channels.names import name_key
+from rtclean.errors import UserError
 from rtclean.methods.base import SignalInfo
-from rtclean.methods.guard import BadSampleHold
-from rtclean.methods.ica.fit import Component, Kind, decompose, finished
+from rtclean.methods.ica.fit import Component, IcaSettings, Kind, decompose, finished
 from rtclean.methods.ica.history import RecentSignal
-from rtclean.methods.ica.settings import IcaSettings
-from rtclean.methods.prefilter import Prefilter, PrefilterSettings
 from rtclean.migrations import ICA_FORMAT, VERSIONS, read_ica_calibration
-
-LEAST_S = 10
-
-Options = Mapping[str, Mapping[str, Any]]
+from rtclean.signal import Signal
 
 
 class StoredComponent(BaseModel):
@@ -63,23 +57,26 @@ class IcaCalibration(BaseModel):
     def components(self) -> list[StoredComponent]:
         return sorted(self.artifacts + (self.kept or []), key=lambda c: c.number)
 
-    def reviewed(self, remove: Collection[int], keep: Collection[int]) -> IcaCalibration:
+    def reviewed(self, remove: set[int], keep: set[int]) -> IcaCalibration:
         """With an operator's verdicts on the components of these numbers. The others stay as they are."""
-        known, named = {c.number for c in self.components()}, {*remove, *keep}
         if self.kept is None:
             raise UserError(
                 "This calibration is too old to review: it lacks the kept components. Calibrate again."
             )
-        for number in sorted(named - known):
-            raise UserError(f"There is no component {number}. They are numbered from 1 to {len(known)}.")
-        for number in sorted({*remove} & {*keep}):
-            raise UserError(f"Component {number} cannot be both removed and kept.")
-        gone = {c.number for c in self.artifacts}.union(remove).difference(keep)
+        known = {c.number for c in self.components()}
+        if missing := (remove | keep) - known:
+            raise UserError(
+                f"There is no component {min(missing)}. They are numbered from 1 to {len(known)}."
+            )
+        if remove & keep:
+            raise UserError(f"Component {min(remove & keep)} cannot be both removed and kept.")
+        removed = ({c.number for c in self.artifacts} | remove) - keep
         every = [
-            c.model_copy(update={"decided_by": "operator"}) if c.number in named else c
+            c.model_copy(update={"decided_by": "operator"}) if c.number in remove | keep else c
             for c in self.artifacts + self.kept
         ]
-        artifacts, kept = ([c for c in every if (c.number in gone) == wanted] for wanted in (True, False))
+        artifacts = [c for c in every if c.number in removed]
+        kept = [c for c in every if c.number not in removed]
         return self.model_copy(update={"artifacts": artifacts, "kept": kept})
 
     def ordered(self, info: SignalInfo, path: Path) -> IcaCalibration:
@@ -91,26 +88,24 @@ class IcaCalibration(BaseModel):
             )
         eeg = _order(self.eeg, info.eeg, "EEG channels", path)
         both = eeg + [len(eeg) + i for i in _order(self.refs, info.refs, "references", path)]
-
-        def moved(c: StoredComponent) -> StoredComponent:
-            weights = {"unmixing": [c.unmixing[i] for i in both], "mixing": [c.mixing[i] for i in eeg]}
-            return c.model_copy(update=weights)
-
-        lists = {"artifacts": [*map(moved, self.artifacts)], "kept": self.kept and [*map(moved, self.kept)]}
-        return self.model_copy(update={"eeg": list(info.eeg), "refs": list(info.refs), **lists})
+        ordered = self.model_copy(update={"eeg": list(info.eeg), "refs": list(info.refs)}, deep=True)
+        for c in ordered.components():
+            c.unmixing = [c.unmixing[i] for i in both]
+            c.mixing = [c.mixing[i] for i in eeg]
+        return ordered
 
     def summary(self) -> list[str]:
         lines = [f"Components to remove, found by {self.algorithm}: {len(self.artifacts) or 'none'}."]
         for c in sorted(self.artifacts, key=lambda c: c.number):
             largest = ", ".join(self.eeg[i] for i in np.argsort(-np.abs(c.mixing))[:3])
-            lines.append(
-                f"  {c.number}: {c.kind}, largest at {largest}" + " (your choice)" * (c.decided_by != "rule")
-            )
+            note = " (your choice)" if c.decided_by == "operator" else ""
+            lines.append(f"  {c.number}: {c.kind}, largest at {largest}{note}")
         if not self.artifacts:
             lines.append(
                 "This calibration changes nothing. Record a minute that has blinks and clenches in it."
             )
-        if doubtful := [str(c.number) for c in self.components() if c.doubt and c.decided_by == "rule"]:
+        doubtful = [str(c.number) for c in self.components() if c.doubt and c.decided_by == "rule"]
+        if doubtful:
             lines.append(f"Doubtful, and worth a look: {', '.join(doubtful)}.")
         return lines
 
@@ -123,7 +118,7 @@ def described(
     return [
         StoredComponent(
             number=rank + 1,
-            kind=c.kind(settings) or "other",
+            kind=c.kind(settings),
             tests={name: passed for name, passed in c.tests().items() if info.refs or name != "reference"},
             doubt=c.doubt(settings),
             unmixing=c.unmixing.tolist(),
@@ -134,56 +129,11 @@ def described(
     ]
 
 
-def artifacts_among(
-    components: Sequence[Component], info: SignalInfo, settings: IcaSettings
-) -> list[StoredComponent]:
-    return described([c for c in components if c.kind(settings)], info, settings)
-
-
-def calibrate(
-    data: np.ndarray,
-    sfreq: float,
-    ch_names: Sequence[str],
-    refs: Sequence[str] = (),
-    *,
-    prefilter: bool = True,
-    mains: int | None = None,
-    options: Options | None = None,
-) -> IcaCalibration:
-    """Fit `ica` to all of `data`, (samples, len(ch_names)) in µV. The other arguments are `Cleaner`'s."""
-    return fit(*prepared(data, sfreq, ch_names, refs, prefilter, mains, options or {}), options or {})
-
-
-def prepared(
-    data: np.ndarray,
-    sfreq: float,
-    ch_names: Sequence[str],
-    refs: Sequence[str],
-    prefilter: bool,
-    mains: int | None,
-    options: Options,
-) -> tuple[SignalInfo, np.ndarray]:
-    """The signal as the stage would get it, with the references last."""
-    if len(data) < LEAST_S * sfreq:
-        raise UserError(
-            f"ICA needs {LEAST_S} s of signal or more, and the recording has {len(data) / sfreq:.1f}."
-        )
-    last = list(dict.fromkeys(find_channel(name, ch_names) for name in refs))
-    first = [i for i in range(len(ch_names)) if i not in last]
-    info = SignalInfo(sfreq, tuple(ch_names[i] for i in first), tuple(ch_names[i] for i in last))
-    x = BadSampleHold(info, rejoin=True, hold_jumps=True).process(
-        np.asarray(data, float).take(first + last, 1)
-    )[0]
-    if prefilter:
-        band = validated(PrefilterSettings, options.get("prefilter", {}), "prefilter setting")
-        x = Prefilter(info, band, mains).process(x)
-    return info, x
-
-
-def fit(info: SignalInfo, x: np.ndarray, options: Options) -> IcaCalibration:
-    settings = validated(IcaSettings, options.get("ica", {}), "ica setting")
+def fit(signal: Signal, settings: IcaSettings) -> IcaCalibration:
+    """`signal` must be as the stage will get it: finite, and prefiltered with its references."""
+    info = SignalInfo(signal.sfreq, signal.eeg_names, signal.refs)
     history = RecentSignal(info, None)
-    history.add(x)
+    history.add(signal.pick(info.eeg + info.refs).data)
     flat = Counter(c for block in history.blocks for c in block.flat)
     broken = frozenset(c for c, seconds in flat.items() if seconds > len(history.blocks) / 5)
     components = finished(decompose(history, settings, broken))
@@ -202,9 +152,9 @@ def fit(info: SignalInfo, x: np.ndarray, options: Options) -> IcaCalibration:
     )
 
 
-def load_calibration(path: Path, info: SignalInfo) -> list[StoredComponent]:
-    """The components to subtract, with their weights in the order of `info`."""
-    return read_ica(path).ordered(info, path).artifacts
+def calibrate(data: np.ndarray, sfreq: float, ch_names: Sequence[str], refs: Sequence[str]) -> IcaCalibration:
+    """`fit` with the default settings, for an array (samples, len(ch_names)) in µV."""
+    return fit(Signal(data, sfreq, tuple(ch_names), tuple(refs)), IcaSettings())
 
 
 def read_ica(path: Path) -> IcaCalibration:
@@ -220,8 +170,9 @@ def _order(saved: Sequence[str], found: Sequence[str], what: str, path: Path) ->
     """For each channel that was found, its place among the saved ones."""
     if list(saved) == list(found):
         return list(range(len(saved)))
-    saved_keys, found_keys = [name_key(name) for name in saved], [name_key(name) for name in found]
-    if sorted(saved_keys) == sorted(set(found_keys)) == sorted(found_keys):
+    saved_keys = [name_key(name) for name in saved]
+    found_keys = [name_key(name) for name in found]
+    if sorted(saved_keys) == sorted(found_keys) and len(set(found_keys)) == len(found_keys):
         return [saved_keys.index(key) for key in found_keys]
     missing = ", ".join(name for name in saved if name_key(name) not in found_keys) or "none"
     extra = ", ".join(name for name in found if name_key(name) not in saved_keys) or "none"

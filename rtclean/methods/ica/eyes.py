@@ -5,15 +5,16 @@ mean is mostly the blink itself. Such caps have nothing below the eyes, so that 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import signal
 
 from rtclean.channels.positions import positions
-from rtclean.methods.ica.settings import EyeRule
 
-LEAST_REST = 0.05  # keeps the ratios finite where a map is nearly zero away from the eyes
+EyeRule = Literal["basic", "3-of-3", "2-of-3", "none"]
+
+MIN_REST = 0.05  # keeps the ratios finite where a map is nearly zero away from the eyes
 PEAKS_APART_S, COINCIDENT_S = 0.2, 0.02
 
 
@@ -29,7 +30,9 @@ class EyeTests(NamedTuple):
 
 
 # Those above zero come from scripts/training/fit_eye_rules.py.
-THRESHOLDS = EyeTests(0.0, 2.6, 0.0, 0.0, 3.1, 0.21)
+THRESHOLDS = EyeTests(
+    side_excess=0, side_ratio=2.6, opposed=0, front_excess=0, front_ratio=3.1, coincidence=0.21
+)
 
 
 class EyeRegions:
@@ -43,14 +46,9 @@ class EyeRegions:
         self.left, self.right = beside & (right < -0.01), beside & (right > 0.01)
         self.behind = front < 0.45
         self.away = self.behind | (self.placed & ~self.above & ~beside & (np.abs(right) < 0.55))
-
-    @property
-    def vertical(self) -> bool:
-        return bool(self.above.any() and self.behind.any())
-
-    @property
-    def horizontal(self) -> bool:
-        return bool(self.left.any() and self.right.any() and self.behind.any())
+        # Whether the cap allows each kind of test.
+        self.vertical = self.above.any() and self.behind.any()
+        self.horizontal = self.left.any() and self.right.any() and self.behind.any()
 
     def test(self, scalp_map: np.ndarray, coincidence: float) -> EyeTests:
         """A test that the cap does not allow gives NaN, which passes no threshold."""
@@ -58,12 +56,14 @@ class EyeRegions:
         if self.vertical or self.horizontal:
             z = (scalp_map - np.median(scalp_map[self.behind])) / (scalp_map[self.placed].std() + 1e-30)
         if self.horizontal:
-            left, right, rest = z[self.left].mean(), z[self.right].mean(), np.abs(z[self.away])
-            ratio = (abs(left) + abs(right)) / 2 / max(rest.mean(), LEAST_REST)
+            left, right = z[self.left].mean(), z[self.right].mean()
+            rest = np.abs(z[self.away])
+            ratio = (abs(left) + abs(right)) / 2 / max(rest.mean(), MIN_REST)
             sideways = (abs(left - right) - rest.max(), ratio, -left * right)
         if self.vertical:
-            above, rest = abs(z[self.above].mean()), np.abs(z[self.behind])
-            upwards = (above - rest.max(), above / max(rest.mean(), LEAST_REST), coincidence)
+            above = abs(z[self.above].mean())
+            rest = np.abs(z[self.behind])
+            upwards = (above - rest.max(), above / max(rest.mean(), MIN_REST), coincidence)
         return EyeTests(*sideways, *upwards)
 
 
@@ -83,8 +83,11 @@ def coincidence(peaks: np.ndarray, blinks: np.ndarray) -> float:
     return float(np.mean(np.searchsorted(blinks, peaks + reach) > np.searchsorted(blinks, peaks - reach)))
 
 
-def is_eye(tests: EyeTests, rule: EyeRule, thresholds: EyeTests = THRESHOLDS) -> bool:
-    passed = np.greater(tests, thresholds).reshape(2, 3)
+def is_eye(tests: EyeTests, rule: EyeRule) -> bool:
+    if rule == "none":
+        return False
+    passed = np.greater(tests, THRESHOLDS).reshape(2, 3)  # horizontal, vertical
     if rule == "basic":
         return bool(passed[:, 0].any())
-    return rule != "none" and bool(passed.sum(axis=1).max() >= (3 if rule == "3-of-3" else 2))
+    n_needed = 3 if rule == "3-of-3" else 2
+    return bool(passed.sum(axis=1).max() >= n_needed)

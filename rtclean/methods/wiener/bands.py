@@ -52,39 +52,45 @@ class FilterBank(NamedTuple):
 @lru_cache(maxsize=8)
 def design_bank(sfreq: float, delay: float) -> FilterBank:
     """Every sample is split with the same look-ahead: `delay` seconds, rounded down."""
-    hop, start, lag = max(1, round(sfreq / spec.HOPS_PER_S)), round(spec.PAST_S * sfreq), int(delay * sfreq)
-    size = start + 1 + lag
-    first = min(start, size - 2 * hop) - 1  # where the two projected hops begin, and a sample for slopes
+    hop = max(1, round(sfreq / spec.HOPS_PER_S))
+    past = round(spec.PAST_S * sfreq)
+    lag = int(delay * sfreq)
+    size = past + 1 + lag
+    first = min(past, size - 2 * hop) - 1  # where the two projected hops begin, and a sample for slopes
+    n_rows = 2 * hop + 1
 
     freqs = np.fft.rfftfreq(32 * size, 1 / sfreq)
-    eeg = (
-        1
-        / (1 + (freqs / spec.EEG_KNEE_HZ) ** spec.EEG_SLOPE)
-        / (1 + (freqs / spec.SPAN_HZ[1]) ** spec.EDGE_ORDER)
-    )
-    eeg += spec.EEG_FLOOR
+    slope = 1 / (1 + (freqs / spec.EEG_KNEE_HZ) ** spec.EEG_SLOPE)
+    eeg = slope / (1 + (freqs / spec.SPAN_HZ[1]) ** spec.EDGE_ORDER) + spec.EEG_FLOOR
 
     def covariance(spectrum: np.ndarray) -> np.ndarray:
         return linalg.toeplitz(np.fft.irfft(spectrum)[:size])
 
     edges = np.minimum(spec.EDGES_HZ, np.multiply(spec.HIGHEST_EDGES, sfreq))
-    below = [np.zeros((2 * hop + 1, size))]
+    low_passes = [np.zeros((n_rows, size))]
     for edge in edges:
         low = covariance(eeg / ((freqs / edge) ** spec.EDGE_ORDER + spec.EDGE_FLOOR))
         high = covariance(np.interp(edge, freqs, eeg) * np.minimum(freqs / edge, spec.EDGE_PLATEAU) ** 2)
-        below.append(linalg.solve(low + high, low[:, first : first + 2 * hop + 1], assume_a="pos").T)
-    below.append(np.eye(2 * hop + 1, size, first))
+        low_passes.append(linalg.solve(low + high, low[:, first : first + n_rows], assume_a="pos").T)
+    low_passes.append(np.eye(n_rows, size, first))
 
     limits = np.r_[spec.SPAN_HZ[0], edges, min(spec.SPAN_HZ[1], sfreq / 2)]
-    prior, bands, projections = covariance(eeg), [], []
-    for band, centre in zip(np.diff(below, axis=0), np.sqrt(limits[1:] * limits[:-1]), strict=True):
-        # The slope stands in for the quadrature part, so that power does not flicker with phase.
-        slope = np.diff(band, axis=0) / (2 * np.sin(np.pi * centre / sfreq))
-        bands.append([np.pad(band[start - first], (t, hop - 1 - t)) for t in range(hop)])
-        for part in (slice(0, hop), slice(hop, 2 * hop)):
-            both = np.vstack([band[1:][part], slope[part], np.zeros((N_PROJECTIONS, size))])
+    prior = covariance(eeg)
+    bands, projections = [], []
+    for band, centre in zip(np.diff(low_passes, axis=0), np.sqrt(limits[1:] * limits[:-1]), strict=True):
+        bands.append([np.pad(band[past - first], (t, hop - 1 - t)) for t in range(hop)])
+        # The derivative stands in for the quadrature part, so that power does not flicker with phase.
+        derivative = np.diff(band, axis=0) / (2 * np.sin(np.pi * centre / sfreq))
+        for rows in (slice(0, hop), slice(hop, 2 * hop)):
+            both = np.vstack([band[1:][rows], derivative[rows], np.zeros((N_PROJECTIONS, size))])
             leading = np.linalg.eigh(both @ prior @ both.T)[1][:, -N_PROJECTIONS:]
             projections.append(leading.T @ both / np.sqrt(4 * hop))
-    widths = np.maximum(np.diff(limits), 0.25)  # at the lowest rates the first edge is under 1 Hz
-    rows = np.array(bands), np.reshape(projections, (spec.N_BANDS, -1, size))
-    return FilterBank(*rows, start, hop, lag, lag < spec.LIMITED_UNDER * hop, widths)
+    return FilterBank(
+        bands=np.array(bands),
+        projections=np.reshape(projections, (spec.N_BANDS, -1, size)),
+        past=past,
+        hop=hop,
+        lag=lag,
+        limited=lag < spec.LIMITED_UNDER * hop,
+        widths=np.maximum(np.diff(limits), 0.25),  # at the lowest rates the first edge is under 1 Hz
+    )

@@ -4,24 +4,22 @@ By size and speed they pass for blinks or movement. But the skull spreads a brai
 while eyes and muscles lie beyond the cap's rim, and a moving electrode differs from its neighbours.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.methods.dsp.jit import part
-from rtclean.methods.dsp.linalg import multiply
+from rtclean.methods.dsp.jit import kernel_helper
 from rtclean.methods.wiener.baseline import FAST_BAND
-from rtclean.methods.wiener.eye_filter import eye_field
-from rtclean.methods.wiener.lanes import Lanes, lanes, larger, smaller, spread, zeros
+from rtclean.methods.wiener.eyes import eye_field
+from rtclean.methods.wiener.lanes import Lanes, lanes, larger, multiply, smaller, spread, zeros
 
 N_CENTRES, WIDTHS_DEG = 60, (30.0, 50.0)  # of the domes
-LOWEST, MOST_FORWARD = 0.25, 0.8  # a centre's height and how far forward it is: above the ears, behind AFz
+MIN_HEIGHT, MAX_FORWARD = 0.25, 0.8  # a dome's centre lies above the ears and behind AFz
 COVERED, FALL = 0.75, 0.45  # a cap must reach this far up a dome, and this far down, to show it
 JAW_AND_NECK = np.array([[-1.0, 0.2, -0.4], [1.0, 0.2, -0.4], [0.0, -1.0, -0.5]])
-LEAST_CHANNELS, MOST_MISFIT = 8, 0.2  # share of a pattern that a dome may leave; less on a small cap
-LEAST_RELIEF = 0.03  # share of a pattern that is not common to all channels, as a fault of the reference is
+MIN_CHANNELS = 8
+MAX_MISFIT = 0.2  # share of a pattern that a dome may leave; less on a small cap
+MIN_RELIEF = 0.03  # share of a pattern that is not common to all channels, as a fault of the reference is
 N_SPARED = 2  # the loudest directions of each band
 
 
@@ -36,10 +34,16 @@ class Domes(NamedTuple):
 
 
 def new_domes(n_eeg: int) -> Domes:
-    n_domes, bands = N_CENTRES * len(WIDTHS_DEG), zeros()
+    n_domes = N_CENTRES * len(WIDTHS_DEG)
+    bands = zeros()
     bands[:FAST_BAND] = 1
-    brain, rim = np.zeros((n_domes, n_eeg)), np.zeros((len(JAW_AND_NECK) + 4, n_eeg))
-    return Domes(brain, rim, np.zeros(n_eeg), bands, zeros(n_domes, N_SPARED))
+    return Domes(
+        brain=np.zeros((n_domes, n_eeg)),
+        rim=np.zeros((4 + len(JAW_AND_NECK), n_eeg)),  # each eye, their sum and their difference come first
+        used=np.zeros(n_eeg),
+        bands=bands,
+        fits=zeros(n_domes, N_SPARED),
+    )
 
 
 def _centred(patterns: np.ndarray) -> np.ndarray:
@@ -50,27 +54,29 @@ def _centred(patterns: np.ndarray) -> np.ndarray:
 def fit_domes(domes: Domes, places: np.ndarray, dead: np.ndarray) -> None:
     """Draw the patterns for the channels that are alive. `places` (channels, 3) is NaN with no position."""
     used = ~np.isnan(places[:, 0]) & ~dead[: len(places)]
-    if used.sum() < LEAST_CHANNELS:
+    if used.sum() < MIN_CHANNELS:
         used[:] = False
     if (used == domes.used).all():
         return
-    domes.used[:], domes.brain[:], domes.rim[:] = used, 0, 0
+    domes.used[:] = used
+    domes.brain[:] = domes.rim[:] = 0
     if not used.any():
         return
     # A spiral at the golden angle spreads the centres evenly.
-    up, turn = np.linspace(1, LOWEST, N_CENTRES), np.pi * (3 - np.sqrt(5)) * np.arange(N_CENTRES)
+    up = np.linspace(1, MIN_HEIGHT, N_CENTRES)
+    turn = np.pi * (3 - np.sqrt(5)) * np.arange(N_CENTRES)
     centres = np.c_[np.sqrt(1 - up**2) * np.sin(turn), np.sqrt(1 - up**2) * np.cos(turn), up]
     degrees = np.degrees(np.arccos(np.clip(centres @ places[used].T, -1, 1)))
     heights = np.vstack([np.exp(-0.5 * (degrees / width) ** 2) for width in WIDTHS_DEG])
     shown = (heights.max(1) > COVERED) & (heights.min(1) < FALL)
-    shown &= np.tile(centres[:, 1] < MOST_FORWARD, len(WIDTHS_DEG))
+    shown &= np.tile(centres[:, 1] < MAX_FORWARD, len(WIDTHS_DEG))
     domes.brain[np.ix_(shown, used)] = _centred(heights[shown])
     left, right = eye_field(places[used])
     muscles = 1 / np.square(places[used] - JAW_AND_NECK[:, None]).sum(2)
     domes.rim[:, used] = _centred(np.vstack([left, right, left + right, left - right, muscles]))
 
 
-@part
+@kernel_helper
 def _best_fit(templates: np.ndarray, patterns: Lanes, fits: Lanes) -> tuple[Lanes, Lanes]:
     """For each of the two patterns, the most power that one template explains."""
     multiply(templates, patterns, fits)
@@ -80,27 +86,29 @@ def _best_fit(templates: np.ndarray, patterns: Lanes, fits: Lanes) -> tuple[Lane
     return first, second
 
 
-@part
+@kernel_helper
 def _ramp(value: Lanes) -> Lanes:
     return smaller(larger(value, 0.0), 1.0)
 
 
-@part
+@kernel_helper
 def rate_brain_waves(domes: Domes, patterns: Lanes, out: Lanes) -> None:
     """out (N_SPARED,): from 0 to 1, how surely the first `patterns` (directions, channels) are brain."""
     count = domes.used.sum()
     if not count:
         out[0] = out[1] = spread(0.0)
         return
-    allowed = MOST_MISFIT * min(1.0, (count - 4) / 12)
+    allowed = MAX_MISFIT * min(1.0, (count - 4) / 12)
     by_dome = _best_fit(domes.brain, patterns[:N_SPARED], lanes(domes.fits))
     by_rim = _best_fit(domes.rim, patterns[:N_SPARED], lanes(domes.fits))
     for i in range(N_SPARED):
-        mean, whole = spread(0.0), spread(1e-60)
+        mean = spread(0.0)
+        whole = spread(1e-60)
         for c in range(len(domes.used)):
             mean += domes.used[c] / count * patterns[i, c]
             whole += domes.used[c] * patterns[i, c] * patterns[i, c]
         relief = larger(whole - count * mean * mean, 1e-60)
-        misfit, rim_misfit = larger(1 - by_dome[i] / relief, 1e-3), 1 - by_rim[i] / relief
+        misfit = larger(1 - by_dome[i] / relief, 1e-3)
+        rim_misfit = 1 - by_rim[i] / relief
         sure = _ramp(3 * (1 - misfit / allowed)) * _ramp(rim_misfit / misfit - 2)
-        out[i] = lanes(domes.bands) * sure * _ramp(relief / whole / LEAST_RELIEF - 1)
+        out[i] = lanes(domes.bands) * sure * _ramp(relief / whole / MIN_RELIEF - 1)

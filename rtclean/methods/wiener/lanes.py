@@ -4,9 +4,9 @@ Loops over a small matrix are too short for the compiler to vectorise. With the 
 every operation is one vector instruction, or two or four on a processor with narrower registers.
 In a kernel, `lanes(array)` hides that axis. Its items take + - * / and the functions below, among
 themselves or with floats.
-"""
 
-from __future__ import annotations
+This is the only file that uses numba's internals, and the reason why numba's version is capped.
+"""
 
 import operator
 from collections.abc import Callable
@@ -14,16 +14,20 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
 from numba.np.arrayobj import populate_array
 
-from rtclean.methods.dsp.jit import primitive
+from rtclean.methods.dsp.jit import kernel_helper
 
 N_LANES = 8
 Lanes = Any  # one such item, or an array of them
-_VECTOR, _INDEX, _FAST = ir.VectorType(ir.DoubleType(), N_LANES), ir.IntType(32), ("fast",)
+_VECTOR = ir.VectorType(ir.DoubleType(), N_LANES)
+_INDEX = ir.IntType(32)
+
+# An intrinsic is given the types of its arguments. It returns its signature, and a function that emits its
+# machine code. Kernels call it without the first parameter.
+intrinsic: Any = extending.intrinsic
 
 
 class _LanesType(types.Type):
@@ -31,17 +35,39 @@ class _LanesType(types.Type):
 
 
 _LANES = _LanesType("lanes")
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+extending.register_model(_LanesType)(
+    lambda manager, kind: extending.models.PrimitiveModel(manager, kind, _VECTOR)
+)
 
 
 def zeros(*shape: int) -> np.ndarray:
     """(*shape, N_LANES). Each item fills one cache line: one that lies across two loads at half the speed."""
     size = int(np.prod(shape)) * N_LANES
     room = np.zeros(size + N_LANES)
-    return room[-room.ctypes.data // room.itemsize % N_LANES :][:size].reshape(*shape, N_LANES)
+    start = -room.ctypes.data // room.itemsize % N_LANES
+    return room[start : start + size].reshape(*shape, N_LANES)
 
 
-@primitive
+@intrinsic
+def borrowed(_: Any, kind: Any) -> Any:
+    """In a kernel: a tuple that Python holds, with no reference counts on its arrays.
+
+    Counting is atomic and happens for every view and call, so on small matrices it outweighs the sums.
+    """
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        (value,) = arguments
+        for i, member in enumerate(kind):
+            if isinstance(member, types.Array):
+                array = context.make_array(member)(context, builder, builder.extract_value(value, i))
+                array.meminfo = array.meminfo.type(None)
+                value = builder.insert_value(value, array._getvalue(), i)
+        return value
+
+    return kind(kind), generate
+
+
+@intrinsic
 def lanes(_: Any, array: Any) -> Any:
     """A view of a contiguous float64 array (..., N_LANES), or the value of one that is (N_LANES,).
 
@@ -71,13 +97,13 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, N_LANES)(None))
 
 
-@primitive
+@intrinsic
 def spread(_: Any, number: Any) -> Any:
     """The same number in every lane."""
     return _LANES(number), lambda context, builder, _, given: _spread(context, builder, given[0], number)
 
 
-@primitive
+@intrinsic
 def total(_: Any, value: Any) -> Any:
     """The sum over the lanes."""
 
@@ -91,19 +117,20 @@ def total(_: Any, value: Any) -> Any:
     return types.float64(_LANES), generate
 
 
-@primitive
+@intrinsic
 def root(_: Any, value: Any) -> Any:
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, "llvm.sqrt.v8f64"), arguments
-        )
+        sqrt = cgutils.get_or_insert_function(builder.module, kind, "llvm.sqrt.v8f64")
+        return builder.call(sqrt, arguments)
 
     return _LANES(_LANES), generate
 
 
-def _binary(function: Any, build: Callable[..., Any]) -> Any:
-    @type_callable(function)
+def _define(function: Any, build: Callable[..., Any]) -> None:
+    """Let kernels call `function` on two lanes, or on lanes and a number. `build` emits the instruction."""
+
+    @extending.type_callable(function)
     def _(_: Any) -> Any:
         return lambda a, b: _LANES if _LANES in (a, b) else None
 
@@ -112,8 +139,12 @@ def _binary(function: Any, build: Callable[..., Any]) -> Any:
         return build(builder, *(_spread(context, builder, *pair) for pair in pairs))
 
     for kinds in (_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType):
-        lower_builtin(function, *kinds)(generate)
-    return function
+        extending.lower_builtin(function, *kinds)(generate)
+
+
+def _define_arithmetic(name: str, instruction: str) -> None:
+    for function in getattr(operator, name), getattr(operator, f"i{name}"):
+        _define(function, lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("fast",)))
 
 
 def larger(a: Lanes, b: Lanes) -> Lanes:
@@ -129,12 +160,55 @@ def exceeds(a: Lanes, b: Lanes) -> Lanes:
     return 1.0 * (a > b)
 
 
-_binary(larger, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-_binary(smaller, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-_binary(exceeds, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(">", a, b), _VECTOR))
-for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    for _form in (_name, f"i{_name}"):
-        _binary(
-            getattr(operator, _form),
-            lambda builder, a, b, name=_instruction: getattr(builder, name)(a, b, flags=_FAST),
-        )
+_define(larger, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+_define(smaller, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+_define(exceeds, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(">", a, b), _VECTOR))
+_define_arithmetic("add", "fadd")
+_define_arithmetic("sub", "fsub")
+_define_arithmetic("mul", "fmul")
+_define_arithmetic("truediv", "fdiv")
+
+
+@kernel_helper
+def multiply(a: Lanes, b: Lanes, out: Lanes) -> None:
+    """out = a @ b.T, over the columns that both have. One of the two may hold floats.
+
+    Four rows of `a` meet two of `b` at a time, since eight independent sums keep the processor busy.
+    At an edge, some of them are the same sum.
+    """
+    n_rows, n_columns = len(a), len(b)
+    for i in range(0, n_rows, 4):
+        i1, i2, i3 = min(i + 1, n_rows - 1), min(i + 2, n_rows - 1), min(i + 3, n_rows - 1)
+        a0, a1, a2, a3 = a[i], a[i1], a[i2], a[i3]
+        for j in range(0, n_columns, 2):
+            j1 = min(j + 1, n_columns - 1)
+            b0, b1 = b[j], b[j1]
+            p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = spread(0.0)
+            for c in range(min(len(a0), len(b0))):
+                p, q = b0[c], b1[c]
+                x0, x1, x2, x3 = a0[c], a1[c], a2[c], a3[c]
+                p0, p1, p2, p3 = p0 + x0 * p, p1 + x1 * p, p2 + x2 * p, p3 + x3 * p
+                q0, q1, q2, q3 = q0 + x0 * q, q1 + x1 * q, q2 + x2 * q, q3 + x3 * q
+            out[i, j], out[i1, j], out[i2, j], out[i3, j] = p0, p1, p2, p3
+            out[i, j1], out[i1, j1], out[i2, j1], out[i3, j1] = q0, q1, q2, q3
+
+
+@kernel_helper
+def invert(a: Lanes, row: Lanes) -> None:
+    """In place, by Gauss-Jordan; a positive definite matrix needs no pivoting.
+
+    It takes floats or lanes, and `row` is scratch of the same kind.
+    """
+    k = len(a)
+    for i in range(k):
+        pivot = 1.0 / a[i, i]
+        for c in range(k):
+            row[c] = a[i, c] * pivot
+        for j in range(k):
+            factor = a[j, i]
+            for c in range(k):
+                a[j, c] -= factor * row[c]
+            a[j, i] = 0.0 - factor * pivot  # lanes have no unary minus
+        for c in range(k):
+            a[i, c] = row[c]
+        a[i, i] = pivot

@@ -4,22 +4,21 @@ It is taken off before the bands are made, and so stays in the signal. The filte
 behind any high-pass, and removing an artifact cuts no notch into the drift under it.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.methods.dsp.jit import part
+from rtclean.methods.dsp.jit import kernel_helper
 from rtclean.methods.wiener.baseline import WAKING, Baseline
 
 FOLLOW = 0.06  # share of the way to the signal that the level goes in a calm hop: half a second's memory
-HALTING = 6.0  # times rest, the slow power that halves this rate. A larger artifact all but stops it
-CREEP = 0.1  # yet the level always moves, by this share of its pace at rest
-STEP_HOPS, STEP_SIZE = 96, 3.0  # so long on one side, by this many times the slow RMS, is a new level
-CATCH_UP_HOPS, CATCH_UP = 16, 0.3
+HALTING = 6.0  # times rest, the slow power that halves FOLLOW. A larger artifact all but stops the level
+CREEP = 0.1  # even in an artifact the level moves, by this share of its pace at rest
+# A signal that stays on one side for so many hops, by so many times its slow RMS, has stepped to a new level.
+STEP_HOPS, STEP_SIZE = 96, 3.0
+CATCH_UP_HOPS, CATCH_UP = 16, 0.3  # the level then follows for this long at this rate
 HISTORY = 192  # hops
-BEHIND = 4  # hops before the frame's end. By then an artifact's first samples have made it loud
+BEHIND = 4  # hops by which the level lags, so that an artifact is known to be loud before it is followed
 
 
 class Level(NamedTuple):
@@ -30,16 +29,23 @@ class Level(NamedTuple):
 
 
 def new_level(width: int) -> Level:
-    return Level(np.zeros(width), np.zeros(width), np.zeros(1, np.int64), np.zeros((HISTORY, width)))
+    means = np.zeros((HISTORY, width))
+    return Level(dc=np.zeros(width), side=np.zeros(width), catching_up=np.zeros(1, np.int64), means=means)
 
 
-@part
+def recent_means(level: Level, age: int, n_hops: int = HISTORY) -> np.ndarray:
+    """(up to n_hops, channels), the oldest first."""
+    return level.means.take(np.arange(max(0, age - n_hops), age), axis=0, mode="wrap")
+
+
+@kernel_helper
 def follow_level(level: Level, base: Baseline, frame: np.ndarray, hop: int, loudness: float) -> None:
     """`frame` is (samples, channels), and `loudness` the slowest band's power in units of rest.
 
     All channels move at one rate, so that the level has the rank of the signal.
     """
-    dc, side, first = level.dc, level.side, len(frame) - (BEHIND + 1) * hop
+    dc, side = level.dc, level.side
+    first = len(frame) - (BEHIND + 1) * hop
     rate = FOLLOW * min(1.0, 1 / (1 + (loudness / HALTING) ** 2) + CREEP / np.sqrt(1 + loudness))
     if level.catching_up[0]:
         level.catching_up[0] -= 1
@@ -48,9 +54,9 @@ def follow_level(level: Level, base: Baseline, frame: np.ndarray, hop: int, loud
         offset = 0.0
         for t in range(first, first + hop):
             offset += (frame[t, c] - dc[c]) / hop
-        if base.age[0] == 0 or base.seen[c] <= WAKING:  # the start, or a late channel's
+        if base.age[0] == 0 or base.seen[c] <= WAKING:  # the stream or the channel has just begun
             dc[c] += offset
-        elif not base.dead[c]:  # or it would come back with the rail for a level
+        elif not base.dead[c]:  # a railed channel must not come back with the rail for its level
             dc[c] += rate * offset
         newest = 0.0
         for t in range(len(frame) - hop, len(frame)):

@@ -6,21 +6,29 @@ estimate (I + Q)^-1 x has the least error, but too little power: a classifier ta
 by how sure the network is that an artifact is there. `training.wiener_net` does the same in torch.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
-from rtclean.methods.dsp.jit import borrowed, fast_kernel, part
-from rtclean.methods.dsp.linalg import invert, multiply
+from rtclean.methods.dsp.jit import TINY, fast_kernel, kernel_helper
 from rtclean.methods.wiener import spec
 from rtclean.methods.wiener.analysis import Analysis
 from rtclean.methods.wiener.bands import FilterBank, as_lanes
 from rtclean.methods.wiener.baseline import ALPHA
 from rtclean.methods.wiener.brain_waves import N_SPARED, Domes, rate_brain_waves
-from rtclean.methods.wiener.eyes import EyeSource
-from rtclean.methods.wiener.lanes import Lanes, exceeds, lanes, larger, spread, total, zeros
+from rtclean.methods.wiener.eyes import LAST_HOP, THIS_HOP, EyeSource
+from rtclean.methods.wiener.lanes import (
+    Lanes,
+    borrowed,
+    exceeds,
+    invert,
+    lanes,
+    larger,
+    multiply,
+    spread,
+    total,
+    zeros,
+)
 from rtclean.methods.wiener.spec import N_BANDS, N_CANDIDATES, RECENT
 from rtclean.methods.wiener.subspace import Subspace, mix_candidates
 
@@ -29,34 +37,34 @@ NEGLIGIBLE = 0.1  # a smaller artifact is left, so clean signal comes out bit fo
 # Whatever the network says, it removes at most this share of the signal's amplitude, times the square of the
 # excess over rest (13). The amplitudes are taken over so many hops.
 CALM_SHARE, BOUND_HOPS = 0.35, 2
+SIGNAL, ARTIFACT = range(2)
 
 
 class Removal(NamedTuple):
     """C channels, K directions, E entries, H samples in a hop. Of two filters, one is new and one fades."""
 
-    rows: np.ndarray  # (H, window length, lanes) the bank's
-    row_sums: np.ndarray  # (H, lanes) what they make of a DC level
+    rows: np.ndarray  # (H, window length, lanes) the bank's bands
+    row_sums: np.ndarray  # (H, lanes) their gain for a DC level
     verdict: np.ndarray  # (bands, E + 1, N_CANDIDATES) float32, written by the network
     judged: np.ndarray  # (3, E, lanes) by SURE, SIZE and LIMIT
     weights: np.ndarray  # (N_CANDIDATES, lanes)
     filters: np.ndarray  # (2, K, C, lanes)
     patterns: np.ndarray  # (2, C, K, lanes)
     kept: np.ndarray  # (2, K, K, lanes) what a filter keeps of the tracked directions
-    shared: np.ndarray  # (2, lanes) and what it removes of all others
+    shared: np.ndarray  # (2, lanes) what it removes of all other directions
     active: np.ndarray  # (2,) whether it removes anything
-    newest: np.ndarray  # (1,)
+    newest: np.ndarray  # (1,) which of the two filters is the new one
     fade: np.ndarray  # (H,)
     knees: np.ndarray  # (3, lanes) spec.KNEES
     shares: np.ndarray  # (3, lanes) spec.SHARES
-    powers: np.ndarray  # (2,) of the last few hops' signal, and of the artifact found in them
-    squares: np.ndarray  # (2, K, K, lanes) scratch
-    artifact: np.ndarray  # (H, EEG channels, lanes) scratch
+    powers: np.ndarray  # (2,) over the last few hops, by SIGNAL and ARTIFACT
     spared: np.ndarray  # (N_SPARED, lanes) how surely the loudest directions are brain waves
     eye_bands: np.ndarray  # (lanes,) 1 where the eyes' signal is removed
-    signals: np.ndarray  # (2, H, C, lanes) scratch
-    parts: np.ndarray  # (3, H, K, lanes) scratch
+    artifact: np.ndarray  # (H, n_eeg, lanes) what is about to be subtracted
+    signals: np.ndarray  # (2, H, C, lanes) scratch: the SIGNAL in bands, and one filter's ARTIFACT
+    squares: np.ndarray  # (2, K, K, lanes) scratch
+    courses: np.ndarray  # (3, H, K, lanes) scratch
     strength: float
-    eye_share: float
     limited: bool
     blind: bool
 
@@ -67,7 +75,8 @@ def fade_in(hop: int) -> np.ndarray:
 
 
 def new_removal(bank: FilterBank, space: Subspace, strength: float) -> Removal:
-    (k, width), entries = space.seed.shape, len(space.power)
+    k, width = space.seed.shape
+    entries = len(space.power)
     return Removal(
         rows=as_lanes(bank.bands),
         row_sums=as_lanes(bank.bands.sum(2)),
@@ -89,28 +98,29 @@ def new_removal(bank: FilterBank, space: Subspace, strength: float) -> Removal:
         spared=zeros(N_SPARED),
         eye_bands=as_lanes(np.arange(N_BANDS) <= ALPHA),
         signals=zeros(2, bank.hop, width),
-        parts=zeros(3, bank.hop, k),
+        courses=zeros(3, bank.hop, k),
         strength=float(strength),
-        eye_share=min(1.0, float(strength)),
         limited=bank.limited,
         blind=bank.blind,
     )
 
 
-@part
+@kernel_helper
 def _read_verdict(removal: Removal, space: Subspace) -> Lanes:
-    """Q's diagonal and what else makes it up (9). Returns each band's largest entry of it."""
-    verdict, plain, strength, (k, _) = removal.verdict, removal.judged, removal.strength, space.seed.shape
-    judged, weights, power = lanes(plain), lanes(removal.weights), lanes(space.power)
+    """Set `weights` and `judged`, whose SIZE is Q's diagonal (9). Returns each band's largest SIZE."""
+    verdict, strength = removal.verdict, removal.strength
+    judged, weights, power = lanes(removal.judged), lanes(removal.weights), lanes(space.power)
+    k = len(space.seed)
     for b in range(N_BANDS):
         for g in range(N_CANDIDATES):
             removal.weights[g, b] = np.exp(verdict[b, len(power), g]) * space.scale[g, b]
         for i in range(len(power)):
-            plain[SURE, i, b] = np.sqrt(strength) * strength / (strength + np.exp(-verdict[b, i, SURE]))
-            plain[SIZE, i, b] = np.exp(verdict[b, i, SIZE])
+            odds_against = np.exp(-verdict[b, i, SURE])
+            removal.judged[SURE, i, b] = np.sqrt(strength) * strength / (strength + odds_against)
+            removal.judged[SIZE, i, b] = np.exp(verdict[b, i, SIZE])
             if removal.limited:
                 limit = strength * np.exp(verdict[b, i, LIMIT]) / k
-                plain[LIMIT, i, b] = min(limit, spec.MOST_LIMIT / np.sqrt(k))
+                removal.judged[LIMIT, i, b] = min(limit, spec.MOST_LIMIT / np.sqrt(k))
     largest = spread(0.0)
     for i in range(len(power)):
         size = judged[SIZE, i] * (power[i, RECENT] + 1.0)
@@ -121,20 +131,22 @@ def _read_verdict(removal: Removal, space: Subspace) -> Lanes:
     return largest
 
 
-@part
+@kernel_helper
 def _keep(removal: Removal, q: Lanes, kept: Lanes) -> None:
     """kept = the sum of share * (I + q / knee)^-1 (10)."""
-    term, k = lanes(removal.squares)[1], len(q)
+    term, row = lanes(removal.squares)[1], lanes(removal.courses)[0, 0]  # scratch; `q` is the other square
+    k = len(q)
     for i in range(k):
         for j in range(k):
             kept[i, j] = spread(0.0)
     for n in range(len(removal.knees)):
-        scale, share = 1.0 / lanes(removal.knees)[n], lanes(removal.shares)[n]
+        scale = 1.0 / lanes(removal.knees)[n]
+        share = lanes(removal.shares)[n]
         for i in range(k):
             for j in range(k):
                 term[i, j] = scale * q[i, j]
             term[i, i] += 1.0
-        invert(term, lanes(removal.parts)[0, 0])
+        invert(term, row)
         for i in range(k):
             for j in range(k):
                 kept[i, j] += share * term[i, j]
@@ -147,13 +159,15 @@ def renew_filter(removal: Removal, space: Subspace, state: Analysis, domes: Dome
     Returns whether it removes anything, and whether it halves some direction in most of the bands.
     """
     removal, space, state = borrowed(removal), borrowed(space), borrowed(state)
-    largest, judged, (k, width) = _read_verdict(removal, space), lanes(removal.judged), space.seed.shape
-    active, heavy = 1.0 - exceeds(NEGLIGIBLE, largest), total(exceeds(largest, 1.0)) > N_BANDS / 2
+    largest = _read_verdict(removal, space)
+    active = 1.0 - exceeds(NEGLIGIBLE, largest)  # 1 in the bands that have an artifact
+    heavy = total(exceeds(largest, 1.0)) > N_BANDS / 2
     new = removal.newest[0] = 1 - removal.newest[0]
-    removal.active[new], q = total(active) > 0, lanes(removal.squares)[0]
+    removal.active[new] = total(active) > 0
     if not removal.active[new] and not removal.blind:
         return False, False
-    spared = lanes(removal.spared)
+    k, width = space.seed.shape
+    judged, spared, q = lanes(removal.judged), lanes(removal.spared), lanes(removal.squares)[0]
     rate_brain_waves(borrowed(domes), lanes(space.patterns), spared)
     for i in range(min(N_SPARED, k)):
         judged[SURE, i] *= 1.0 - spared[i]
@@ -176,55 +190,79 @@ def renew_filter(removal: Removal, space: Subspace, state: Analysis, domes: Dome
     return removal.active[new], heavy
 
 
-@part
+@kernel_helper
 def _estimate(removal: Removal, which: int, bands: Lanes) -> Lanes:
     """The artifact in `bands` (samples, C) by one of the two filters (10, 12)."""
-    n, parts, limits = len(bands), lanes(removal.parts), lanes(removal.judged)[LIMIT]
-    whitened, left, gains, artifact = parts[0][:n], parts[1], parts[2], lanes(removal.signals)[1]
-    kept, others = lanes(removal.kept)[which], 1.0 - lanes(removal.shared)[which]
+    n = len(bands)
+    courses = lanes(removal.courses)
+    whitened, left, gains = courses[0, :n], courses[1], courses[2]
+    artifact = lanes(removal.signals)[ARTIFACT]
+    limits = lanes(removal.judged)[LIMIT]
+    kept = lanes(removal.kept)[which]
+    others_kept = 1.0 - lanes(removal.shared)[which]
     multiply(bands, lanes(removal.filters)[which], whitened)
     multiply(whitened, kept, left)
     for t in range(n):
         excess = spread(0.0)
-        for i in range(len(kept) if removal.limited else 0):
-            excess += limits[i] * left[t, i] * left[t, i]
+        if removal.limited:
+            for i in range(len(kept)):
+                excess += limits[i] * left[t, i] * left[t, i]
         gain = gains[t, 0] = 1.0 / larger(excess, 1.0)
         for i in range(len(kept)):
-            whitened[t, i] = gain * (others * whitened[t, i] - left[t, i])
+            whitened[t, i] = gain * (others_kept * whitened[t, i] - left[t, i])
     multiply(whitened, lanes(removal.patterns)[which], artifact)
     for t in range(n):
         for c in range(bands.shape[1]):
-            artifact[t, c] += (1.0 - gains[t, 0] * others) * bands[t, c]
+            artifact[t, c] += (1.0 - gains[t, 0] * others_kept) * bands[t, c]
     return artifact
 
 
-@part
+@kernel_helper
+def _add_estimate(removal: Removal, which: int, bands: Lanes, first: int, fading: bool) -> None:
+    """Add one filter's estimate to `removal.artifact`. While `fading`, each gets its share (11)."""
+    if not removal.active[which] and not removal.blind:
+        return
+    artifact, estimate = lanes(removal.artifact), _estimate(removal, which, bands)
+    for t in range(len(bands)):
+        share = removal.fade[first + t] if fading else 1.0
+        if which != removal.newest[0]:
+            share = 1.0 - share
+        for c in range(artifact.shape[1]):
+            artifact[t, c] += share * estimate[t, c]
+
+
+@kernel_helper
 def _bound(removal: Removal, bands: Lanes, excess: float) -> None:
     """Scale `removal.artifact` down where it is more than the signal's `excess` over rest allows (13)."""
-    artifact, powers, rate = lanes(removal.artifact), removal.powers, 1 / (BOUND_HOPS * len(removal.fade))
-    most = CALM_SHARE * excess**2
+    artifact, powers = lanes(removal.artifact), removal.powers
+    rate = 1 / (BOUND_HOPS * len(removal.fade))
+    max_share = CALM_SHARE * excess**2
     for t in range(len(bands)):
-        there = found = 1e-30
+        signal_power = artifact_power = TINY
         for c in range(artifact.shape[1]):
-            there += total(bands[t, c]) ** 2
-            found += total(artifact[t, c]) ** 2
-        powers[0] += rate * (there - powers[0])
-        powers[1] += rate * (found - powers[1])
-        share = most * np.sqrt(powers[0] / powers[1])
+            signal_power += total(bands[t, c]) ** 2
+            artifact_power += total(artifact[t, c]) ** 2
+        powers[SIGNAL] += rate * (signal_power - powers[SIGNAL])
+        powers[ARTIFACT] += rate * (artifact_power - powers[ARTIFACT])
+        share = max_share * np.sqrt(powers[SIGNAL] / powers[ARTIFACT])
         if share < 1:
             for c in range(artifact.shape[1]):
                 artifact[t, c] *= share
 
 
-@part
+@kernel_helper
 def _add_eyes(removal: Removal, source: EyeSource, bands: Lanes, first: int) -> None:
     """Add to `removal.artifact` what it would leave of a blink or a glance (14)."""
-    artifact, (old, new) = lanes(removal.artifact), source.gate
+    old, new = source.gate[LAST_HOP], source.gate[THIS_HOP]
+    if old == 0 and new == 0:
+        return
+    artifact = lanes(removal.artifact)
+    shares = lanes(removal.eye_bands) * min(1.0, removal.strength)
     for t in range(len(bands)):
         left = spread(0.0)
         for c in range(len(source.filter)):
             left += source.filter[c] * (bands[t, c] - artifact[t, c])
-        left *= lanes(removal.eye_bands) * removal.eye_share * (old + removal.fade[first + t] * (new - old))
+        left *= shares * (old + removal.fade[first + t] * (new - old))
         for c in range(len(source.pattern)):
             artifact[t, c] += source.pattern[c] * left
 
@@ -244,27 +282,22 @@ def subtract_artifact(
 ) -> None:
     """Clean `out`, the hop's samples from `first` on (1, 11). `window` need only reach as far as they do."""
     removal, blinks, glances = borrowed(removal), borrowed(blinks), borrowed(glances)
-    bands, new, n = lanes(removal.signals)[0][: len(out)], removal.newest[0], len(out)
+    n, n_eeg = len(out), len(blinks.pattern)
+    bands, artifact = lanes(removal.signals)[SIGNAL, :n], lanes(removal.artifact)
     multiply(lanes(removal.rows)[first : first + n], window.T, bands)
     for t in range(n):
         for c in range(len(dc)):
             bands[t, c] = spread(0.0) if dead[c] else bands[t, c] - dc[c] * lanes(removal.row_sums)[first + t]
-    artifact, n_eeg = lanes(removal.artifact), len(blinks.pattern)
-    for t in range(n):
         for c in range(n_eeg):
             artifact[t, c] = spread(0.0)
-    for old in range(1 + fading):
-        count = max(0, min(n, len(removal.fade) // 2 - first)) if old else n
-        if removal.active[new ^ old] or removal.blind:
-            estimate = _estimate(removal, new ^ old, bands[:count])
-            for t in range(count):
-                share = abs(old - removal.fade[first + t]) if fading else 1.0
-                for c in range(n_eeg):
-                    artifact[t, c] += share * estimate[t, c]
+    new = removal.newest[0]
+    _add_estimate(removal, new, bands, first, fading)
+    if fading:  # the old filter has faded out by the middle of the hop
+        n_fading = max(0, len(removal.fade) // 2 - first)
+        _add_estimate(removal, 1 - new, bands[:n_fading], first, fading)
     _bound(removal, bands, excess[0])
     for source in (blinks, glances):
-        if source.gate[0] or source.gate[1]:
-            _add_eyes(removal, source, bands, first)
+        _add_eyes(removal, source, bands, first)
     for t in range(n):
         for c in range(n_eeg):
             if not dead[c]:

@@ -1,7 +1,8 @@
 """Every constant that a trained wiener-net depends on. Brackets hold equations of docs/wiener-net.md.
 
-A model carries these in its metadata, and is refused where they differ. Time is in hops, and power in
-units of the baseline, unless a name says otherwise. When to learn the baseline is no part of a model.
+A model carries these in its metadata by name, and is refused where they differ, so do not rename them.
+Time is in hops, and power in units of the baseline, unless a name says otherwise. The rules for learning
+the baseline are no part of a model.
 """
 
 # The filter bank (1, 2)
@@ -22,9 +23,11 @@ LEAST_SHRINKAGE, SHRINKAGE, RIDGE = 1e-4, 0.3, 1e-6
 # The candidate covariances (4, 5): the last 60 ms, 0.3 s and 20 s; the bands beside; each electrode alone
 FAST, RECENT, LONG, ABOVE, BELOW, ALONE = range(6)
 N_CANDIDATES = 6
-FAST_RATE, RECENT_RATE, LONG_HOPS = 0.6, 0.12, (32, 640)  # the long memory grows from the one to the other
+FAST_RATE, RECENT_RATE = 0.6, 0.12
+LONG_HOPS = (32, 640)  # the long memory grows from the one to the other
 LOUDEST, LOUDEST_LONG = 1e7, 30.0  # more would cost precision, or let one huge artifact hide all others
-NEAR, FAR, LEAST_ALONE = 0.3, 0.5, 0.05
+NEAR, FAR = 0.3, 0.5  # the weight of the next band, and the factor for each band further
+LEAST_ALONE = 0.05
 
 # When the network looks (6)
 IDLE_STRIDE, ALERT = 6, 3  # hops between looks at a calm signal; hops of attention after a loud one
@@ -32,17 +35,20 @@ ALERT_LEVEL, ALERT_SPREAD, ALERT_PLAIN = 1.5, 3.0, 6.0
 
 # The subspace (7)
 MOST_DIRECTIONS, N_BRAIN = 16, 3  # in a band, and how many of them follow the brain on a wider cap
-TRACKED_LONG, TRACKED_FLOOR, SEED = 0.5, 0.3, 0
+TRACKED_LONG, TRACKED_FLOOR = 0.5, 0.3
+SEED = 0
 
 # A direction's features, after its power in each candidate (8). From N_CHANNELS on they are its band's.
 NOW, NEXT, ON_EEG, EEG_EXCESS, ON_REFS, FOCUS, TURN, USUAL, USUAL_ABOVE, USUAL_BELOW, RANK = range(6, 17)
 N_CHANNELS, EXPERIENCE, LEVEL, SHARE, EEG_FAST, EEG_RECENT, EEG_PEAK = range(17, 24)
 LOUD_SHARE, LOOK_AHEAD = 24, 25
-N_FEATURES, LOUD_RATE = 26, 1 / 128
+N_FEATURES = 26
 LOG_SCALE, LOG_FLOOR = 0.4, 0.02
-ON_EEG_GAIN, TURN_GAIN, USUAL_RATE = 10.0, 2.0, 0.01
+ON_EEG_GAIN, TURN_GAIN = 10.0, 2.0
+LOUD_RATE, USUAL_RATE = 1 / 128, 0.01
 BRAIN_RANK, REMAINDER_RANK = -0.5, -1.0
-MOST_CHANNELS, USUAL_CHANNELS, MOST_EXPERIENCE, USUAL_EXPERIENCE = 64, 8, 640, 320
+MOST_CHANNELS, USUAL_CHANNELS = 64, 8
+MOST_EXPERIENCE, USUAL_EXPERIENCE = 640, 320
 
 # The filter (9-11)
 LOADING = 1e-5

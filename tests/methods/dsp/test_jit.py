@@ -1,6 +1,7 @@
 """The kernels' cache, on a copy of the package's own decorator."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -55,3 +56,8 @@ def test_with_nowhere_to_cache_it_runs_and_says_so(package):
 def test_no_kernel_goes_round_the_decorator():
     users = [path.name for path in (ROOT / "rtclean").rglob("*.py") if "njit" in path.read_text("utf-8")]
     assert users == ["jit.py"]
+
+
+def test_the_shared_dsp_imports_no_method():
+    for path in (ROOT / "rtclean/methods/dsp").glob("*.py"):
+        assert set(re.findall(r"rtclean\.methods\.(\w+)", path.read_text("utf-8"))) <= {"dsp"}
