@@ -22,7 +22,8 @@ from rtclean.text import split_list
 if TYPE_CHECKING:
     from rtclean.evaluation.comparison import Comparison
 
-PAGE_ONLY = ("power_during_uv2", "power_between_uv2", "rmse_uv", "mape_percent", "r2")  # columns
+# The columns of the table that the terminal has no room for.
+PAGE_ONLY = ("power_during_uv2", "power_between_uv2", "rmse_uv", "mape_percent", "r2")
 
 
 @with_settings(RECORDING, CLEANING)

@@ -105,10 +105,6 @@ def load_stretch(path: str, settings: Settings, skip: float = 0.0, duration: flo
     )
 
 
-def changed(settings: Settings, **cleaning: object) -> Settings:
-    return settings.changed(**cleaning)
-
-
 def set_scene(eeg: Signal, settings: Settings, start: float = 0.0, seed: int | None = None) -> Scene:
     """With a `seed`, artifacts are added to the recording, which then serves as the true EEG."""
     sfreq = eeg.sfreq
