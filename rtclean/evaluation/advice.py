@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from rtclean.decoding.scores import standard_error
+
 UNCLEANED = "none"
 MAX_HARM = 0.15
 CLOSE = 1.1  # an error of up to this many times the lowest one counts as equally good
@@ -43,12 +45,6 @@ class Advice(NamedTuple):
     method: str | None  # None if the recording cannot tell
     reason: str
     passed_over: dict[str, str]  # other methods, and why
-
-
-def standard_error(hits: np.ndarray) -> float:
-    """Of a decoder's score, in points. One hit and one miss are added, or 100% would seem certain."""
-    share = (hits.sum() + 1) / (len(hits) + 2)
-    return 100 * sqrt(share * (1 - share) / len(hits))
 
 
 def advise(methods: Mapping[str, Evidence], share: float, quiet_seconds: float) -> Advice:

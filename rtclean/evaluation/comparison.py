@@ -9,8 +9,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rtclean.cleaner import Cleaner
+from rtclean.decoding.scores import standard_error
 from rtclean.errors import UserError
-from rtclean.evaluation.advice import UNCLEANED, Advice, advise, standard_error
+from rtclean.evaluation.advice import UNCLEANED, Advice, advise
 from rtclean.evaluation.results import Excerpt, Result, Scorer
 from rtclean.evaluation.scene import Scene
 from rtclean.evaluation.spans import spans_of
