@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from rtclean.channels.names import Channel, name_key
@@ -44,13 +44,17 @@ _NUMBERING = re.compile(r"(ch|chan|channel|col|column|c|v|var|x)?#")
 
 @dataclass(frozen=True)
 class Claim:
-    """`role` stands if the claim is `firm`, and otherwise until the values say something else."""
+    """`role` stands if the claim is `firm`, and otherwise until the values say something else.
+
+    Columns that are named by one rule share a `family`: the name with "@" for an electrode and "#" for a
+    number. So RAW_TP9 has "raw@", and E12 has "e#".
+    """
 
     role: Role
     why: str = ""  # "type", "unit" or "name"; empty if nothing is known
     firm: bool = False
-    family: str = ""  # the name with its electrode or its number taken out: "raw@" for RAW_TP9, "e#" for E12
-    mistyped: bool = False  # typed EEG though its name says otherwise
+    family: str = ""
+    mistyped: bool = False  # it has the type EEG, though its name or unit says otherwise
 
     @property
     def numbered(self) -> bool:
@@ -59,19 +63,15 @@ class Claim:
 
 
 def claims(channels: Sequence[Channel]) -> list[Claim]:
-    families = [re.sub(r"\d+", "#", "".join(_words(channel.name))) or "#" for channel in channels]
-    sites = [_site(channel.name) for channel in channels]
-    # C1 to C17 are column numbers, and A0 to A5 inputs, though some of them are also places on the head.
-    counting = {f for f, site in zip(families, sites, strict=True) if not site}
-    counting = {f for f in counting if f in ("a#", "m#") or _NUMBERING.fullmatch(f)}
-    in_volts = any(unit_factor(channel.unit) for channel in channels)
-    names, found = {_plain(channel.name) for channel in channels}, []
-    for channel, family, site in zip(channels, families, sites, strict=True):
-        family = site if site and family not in counting else family
-        role, why, firm = _claim(channel, family, in_volts)
-        if not firm and _is_axis(_plain(channel.name), names):
-            role, why, firm = "other", "name", True
-        found.append(Claim(role, why, firm, family, role == "other" and _plain(channel.kind) in _EEG_KINDS))
+    some_in_volts = any(unit_factor(channel.unit) for channel in channels)
+    names = {_plain(channel.name) for channel in channels}
+    found = []
+    for channel, family in zip(channels, _families(channels), strict=True):
+        claim = _claim(channel, family, some_in_volts)
+        if not claim.firm and _is_axis(_plain(channel.name), names):
+            claim = Claim("other", "name", firm=True)
+        mistyped = claim.role == "other" and _plain(channel.kind) in _EEG_KINDS
+        found.append(replace(claim, family=family, mistyped=mistyped))
     return found
 
 
@@ -91,30 +91,34 @@ def known_layout(channels: Sequence[Channel]) -> str | None:
     return "g.NEEDaccess" if "digitalios" in names else None
 
 
-def _claim(channel: Channel, family: str, in_volts: bool) -> tuple[Role, str, bool]:
+def _claim(channel: Channel, family: str, some_in_volts: bool) -> Claim:
     """The type EEG counts for less than a name, since EmotivPRO gives it even to its timestamps."""
-    name, kind = _plain(channel.name), _plain(channel.kind)
-    if _TRIGGER.fullmatch(kind) or (_TRIGGER.fullmatch(name) and kind != "other"):
-        return "trigger", "name", True
-    if is_counter(channel) or _says(_BOOKKEEPING, channel.name):
-        return "other", "name", True
+    kind = _plain(channel.kind)
+    if _TRIGGER.fullmatch(kind) or (_TRIGGER.fullmatch(_plain(channel.name)) and kind != "other"):
+        return Claim("trigger", "name", firm=True)
+    if is_counter(channel) or _has_word(_BOOKKEEPING, channel.name):
+        return Claim("other", "name", firm=True)
     if ref_kind(channel):
-        return "ref", "name", True
-    if _says(_SENSORS, channel.name) or ("@" in family and _BANDS.search(family)):
-        return "other", "name", True
-    if _OTHER_KINDS.fullmatch(kind) or _says(_SENSORS, channel.kind) or _says(_BOOKKEEPING, channel.kind):
-        return "other", "type", True
+        return Claim("ref", "name", firm=True)
+    if _has_word(_SENSORS, channel.name) or ("@" in family and _BANDS.search(family)):
+        return Claim("other", "name", firm=True)
+    if (
+        _OTHER_KINDS.fullmatch(kind)
+        or _has_word(_SENSORS, channel.kind)
+        or _has_word(_BOOKKEEPING, channel.kind)
+    ):
+        return Claim("other", "type", firm=True)
     if family == "@":
-        return "eeg", "name", True
+        return Claim("eeg", "name", firm=True)
     if _OTHER_UNITS.fullmatch(channel.unit.strip(" ()[]").casefold()):
-        return "other", "unit", True
-    if in_volts and _plain(channel.unit) not in _VAGUE and not unit_factor(channel.unit):
-        return "other", "unit", False
-    if _says(_SUSPECT, channel.name):
-        return "other", "name", False
+        return Claim("other", "unit", firm=True)
+    if some_in_volts and _plain(channel.unit) not in _VAGUE and not unit_factor(channel.unit):
+        return Claim("other", "unit")
+    if _has_word(_SUSPECT, channel.name):
+        return Claim("other", "name")
     if kind in _EEG_KINDS or re.fullmatch(r"e[ex]g\W*(channel)?[\W_]*\d+", channel.name.strip(), re.I):
-        return "eeg", "type", False
-    return ("eeg", "", False) if kind in _VAGUE else ("other", "type", False)
+        return Claim("eeg", "type")
+    return Claim("eeg") if kind in _VAGUE else Claim("other", "type")
 
 
 def _is_axis(name: str, names: set[str]) -> bool:
@@ -123,8 +127,21 @@ def _is_axis(name: str, names: set[str]) -> bool:
     return any({name[:at] + letter + name[at + 1 :] for letter in "xyz"} <= names for at in axes)
 
 
-def _site(name: str) -> str:
-    """The family of a name that holds a place on the head: "@" for C3 and Fpz-Cz, "@value" for F3 Value."""
+def _families(channels: Sequence[Channel]) -> list[str]:
+    by_number = [re.sub(r"\d+", "#", "".join(_words(channel.name))) or "#" for channel in channels]
+    by_site = [_site_family(channel.name) for channel in channels]
+    # C1 to C17 are column numbers, and A0 to A5 inputs, though some of them are also places on the head.
+    # The members that are no such place give the whole family away.
+    siteless = {family for family, site in zip(by_number, by_site, strict=True) if not site}
+    counting = {family for family in siteless if family in ("a#", "m#") or _NUMBERING.fullmatch(family)}
+    return [
+        site if site and family not in counting else family
+        for family, site in zip(by_number, by_site, strict=True)
+    ]
+
+
+def _site_family(name: str) -> str:
+    """Such as "@" for C3 and Fpz-Cz, or "@value" for F3 Value. Empty if the name has no place on the head."""
     parts = re.findall(r"[^\W_]+", name_key(name))
     marked = "".join("@" if position(part) is not None else part for part in parts)
     return re.sub("@+", "@", marked) if "@" in marked else ""
@@ -135,10 +152,10 @@ def _plain(text: str) -> str:
 
 
 def _words(text: str) -> list[str]:
-    """OR_TIME_STAMP, FwClockTime and AccX1 taken apart."""
+    """The words and numbers in a name such as OR_TIME_STAMP, FwClockTime or AccX1, in small letters."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold()
     return re.findall(r"[^\W\d_]+|\d+", re.sub(r"time[\W_]*stamp", "timestamp", spaced))
 
 
-def _says(words: re.Pattern[str], text: str) -> bool:
+def _has_word(words: re.Pattern[str], text: str) -> bool:
     return any(words.fullmatch(word) for word in [*_words(text), *re.findall("[a-z]+", text.casefold())])

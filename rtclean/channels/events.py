@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-_OLDEST_S = 60.0  # float32 rounds Unix times to 128 s, so that their difference means nothing
+_MAX_AGE_S = 60.0  # float32 rounds Unix times to 128 s, so that their difference means nothing
 # The marker streams of g.tec's and ANT's programs, which send every change of their trigger lines.
 _TRIGGER_LINES = re.compile(r"(g\.?(USB|HI)amp|eegoSports).*Markers")
 
@@ -23,5 +23,5 @@ def marker_event(labels: Sequence[str], values: Sequence[Any]) -> tuple[Sequence
     if [label.lower() for label in labels[:2]] == ["markertime", "markervalue"] and len(values) == 3:
         with suppress(ValueError):
             age = float(values[2]) - float(values[0])
-            return values[1:2], age if abs(age) < _OLDEST_S else 0.0
+            return values[1:2], age if abs(age) < _MAX_AGE_S else 0.0
     return values, 0.0

@@ -1,334 +1,333 @@
-"""Weighs what is claimed of each column against its values and its neighbours.
+"""Decides which columns are EEG, from what is claimed of each, its values and its neighbours.
 
-Values are judged beside those of the EEG in the same source, since amplifiers differ too much for fixed
-limits. Where they leave doubt, as a dead electrode and a full battery do, a column's place decides.
+Where the values leave doubt, as those of a dead electrode and a full battery do, a column's type and name
+decide, and after them its place.
 """
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 
 import numpy as np
 
-from rtclean.channels.behaviour import behaviour, best_correlations, nearest_gravity
 from rtclean.channels.declared import Claim, Role
+from rtclean.channels.profile import MIN_EEG_UV, Profile, runs
 
 USUAL_COUNTS = (4, 8, 14, 16, 19, 20, 24, 32, 64, 128, 256)  # of an amplifier's electrodes
+COMMONEST_COUNTS = (8, 16, 32, 64)
 FEWEST_ROWS = 16
-QUIETEST_UV = 1.2  # no electrode on a head gives less
-LOWEST_RAIL_UV = 999  # a Muse's
+MIN_RAIL_UV = 999  # a Muse's
 
-COUNTS, STEPS, MOTION = "counts samples or time", "changes only in steps", "motion sensor"
-FLAT, QUIET, LARGE, UNLIKE = "constant", "too small or slow", "too large", "unlike the EEG"
+# The reasons that a user is given.
+COUNTS = "counts samples or time"
+MOTION = "motion sensor"
+LARGE = "too large"
+STEPS = "changes only in steps"
+FLAT = "constant"
+QUIET = "too small or slow"
+UNLIKE = "unlike the EEG"
 
 
 @dataclass(frozen=True)
 class Verdict:
     role: Role
-    why: str = ""  # it is not EEG; or, for EEG, what speaks against it
+    why: str = ""  # why it is not EEG; or, for EEG, what speaks against it
     weak: bool = False
     counts_samples: bool = False
 
 
 def judge(claims: Sequence[Claim], sample: np.ndarray | None, sfreq: float) -> list[Verdict]:
     """`sample` is (n, columns), in µV where the unit is known. Without it the claims stand."""
-    verdicts = [Verdict(c.role, f"by {c.why}" if c.role == "other" else "") for c in claims]
+    verdicts = [Verdict(claim.role, f"by {claim.why}" if claim.role == "other" else "") for claim in claims]
     if sample is None or len(sample) < FEWEST_ROWS or all(claim.firm for claim in claims):
         return verdicts
-    found = _Columns(claims, sample, sfreq).verdicts()
+    profile = Profile(claims, sample, sfreq)
+    if not profile.exemplars:  # nothing here is like EEG, as with a test pattern
+        return verdicts
+    found = _Sorter(claims, sample, profile).verdicts()
     return [found.get(i, verdict) for i, verdict in enumerate(verdicts)]
 
 
-class _Columns:
-    """Each column without a firm claim ends up in `eeg` or in `out`, some by way of `doubts`."""
+class _Sorter:
+    """Sorts each undecided column into `eeg` or `left_out`, in the steps that `verdicts` lists.
 
-    def __init__(self, claims: Sequence[Claim], sample: np.ndarray, sfreq: float) -> None:
-        self.claims, self.sample = claims, sample
-        self.open = [i for i, claim in enumerate(claims) if not claim.firm]
-        self.eeg = {i for i, claim in enumerate(claims) if claim.firm and claim.role == "eeg"}
-        self.seen = {i: behaviour(sample[:, i], sfreq) for i in sorted({*self.eeg, *self.open})}
-        self.out: dict[int, str] = {}
+    Attributes:
+        left_out: The reason for each.
+        doubts: What speaks against a column. One that is here and not in `eeg` is pending.
+        weak: The columns whose verdict rests on weak evidence.
+    """
+
+    def __init__(self, claims: Sequence[Claim], sample: np.ndarray, profile: Profile) -> None:
+        self.claims = claims
+        self.sample = sample
+        self.profile = profile
+        self.columns = profile.columns
+        self.eeg = set(profile.named)
+        self.left_out: dict[int, str] = {}
         self.doubts: dict[int, str] = {}
         self.weak: set[int] = set()
-        self.moving, self.gravity = self._moving(), self._gravity()
-        self.unit, self.model = self._model()
 
     def verdicts(self) -> dict[int, Verdict]:
-        if not self.model:  # nothing here is like EEG, as with a test pattern
-            return {}
-        self.differences = self._differences()
-        for i in self.open:
-            self._by_values(i)
-        self._find_motion()
-        self._by_claims()
-        self._by_place()
-        found = {i: Verdict("eeg", self.doubts.get(i, ""), i in self.weak) for i in self.eeg}
-        for i, why in self.out.items():
-            found[i] = Verdict("other", why, i in self.weak, self.seen[i].counts_samples)
-        return found if self.eeg else {}
+        for i in self.profile.undecided:
+            self._sort_by_values(i)
+        self._leave_out_motion_sensors()
+        self._sort_by_type_and_name()
+        if not self.eeg:
+            for i in self.profile.exemplars:
+                self._keep_in_doubt(i, self.left_out.get(i) or self.doubts.get(i, UNLIKE))
+        # An amplifier's electrodes lie side by side, and come in usual numbers.
+        self._fill_gaps()
+        self._extend_ends()
+        self._leave_out_pending()
+        self._check_strays()
 
-    def _moving(self) -> list[int]:
-        """The columns that are signals. Where the EEG itself repeats its values, so may they."""
-        peers = [self.seen[i] for i in self.eeg] or list(self.seen.values())
-        paces = [seen.changes for seen in peers if seen.kind == "steps"]
-        enough = np.inf
-        if paces and not any(seen.kind == "signal" for seen in peers):
-            enough = max(8, max(paces) / 3)
-        return [
-            i
-            for i, s in self.seen.items()
-            if s.kind == "signal" or (s.kind == "steps" and s.changes >= enough)
-        ]
+        found = {i: Verdict("eeg", self.doubts.get(i, ""), weak=i in self.weak) for i in self.eeg}
+        for i, why in self.left_out.items():
+            found[i] = Verdict(
+                "other", why, weak=i in self.weak, counts_samples=self.columns[i].counts_samples
+            )
+        return found
 
-    def _model(self) -> tuple[float, list[int]]:
-        """The likeliest factor to µV, and the columns that show best what this source's EEG is like."""
-        named = [i for i in self.eeg if i in self.moving] or list(self.eeg)
-        unsuspected = [i for i in self.seen if self.claims[i].role == "eeg"]
-        voters = named or (unsuspected if any(i in self.moving for i in unsuspected) else list(self.seen))
-        votes = {unit: {i: self._vote(i, unit) for i in voters} for unit in (1.0, 1e6, 1e3)}
-        # Motion sensors at rest have the size of EEG in mV, and band powers outnumber any EEG.
-        unit = max(votes, key=lambda unit: min(8, sum(votes[unit].values())) * (0.45 if unit == 1e3 else 1))
-        fitting = [i for i in voters if votes[unit][i]] or [i for i in voters if i in self.moving]
-        if named or not fitting:
-            return unit, named
-        still = [i for i in voters if i not in self.moving and self.seen[i].kind != "ramp"]
-        run = max(
-            _runs({*fitting, *still}),
-            key=lambda run: sum(votes[unit][i] + 1e-3 * (i in fitting) for i in run),
-        )
-        return unit, [i for i in run if i in fitting]
-
-    def _vote(self, i: int, unit: float) -> float:
-        """How much column `i` looks like an electrode, if `unit` turns it into µV."""
-        seen = self.seen[i]
-        if seen.kind == "flat" and unit == 1:  # not yet on the head
-            early = i < min(self.moving, default=len(self.claims))
-            shared = sum(abs(other.level) == abs(seen.level) for other in self.seen.values()) > 1
-            return float(early or shared) if 1e4 < abs(seen.level) < 1e9 else 0.2 * (early and not seen.level)
-        size, slow, _, tilt = seen.spectrum
-        if i not in self.moving or not QUIETEST_UV <= size * unit < 1000 * QUIETEST_UV:
-            return 0.0
-        if any(i in axes and (not in_counts or tilt < 2.5) for axes, in_counts in self.gravity):
-            return 0.0
-        return 0.1 if slow > 15 * size else 1.0 if tilt > 2.5 else 0.5
-
-    def _differences(self) -> dict[int, int]:
-        """For each moving column, in how many ways it differs from the model."""
-        model = [i for i in self.model if i in self.moving]
-        like = [self.seen[i] for i in model or self.model]
-        self.size = float(np.median([s.spectrum.size for s in like])) or 10 / self.unit
-        self.offset = float(np.median([abs(s.level) for s in like]))
-        scatter = float(np.median([abs(abs(s.level) - self.offset) for s in like])) + self.size
-        tilt = float(np.median([s.spectrum.tilt for s in like]))
-        slow = float(np.median([s.spectrum.slow for s in like])) / self.size
-        self.whole = np.mean([s.whole for s in like]) >= 0.5
-        shared = best_correlations(self.sample, self.moving, model[:64])
-        usual = np.median([shared[i] for i in model]) if model else 0.0
-        counts, chance = {}, 0.15 + 3 / np.sqrt(len(self.sample))
-        for i in self.moving:
-            seen = self.seen[i]
-            size, level = seen.spectrum.size, abs(seen.level)
-            other_size = not self.size / 4 < size < 4 * self.size
-            steeper = seen.spectrum.tilt / tilt if model and tilt else 1.0
-            other_tilt = (steeper > 300) + (not 1 / 6 < steeper < 6)
-            # Muscle and a poor contact make an electrode both larger and whiter.
-            loose = size > 4 * self.size and steeper < 6
-            counts[i] = 1 if loose else other_size + other_tilt
-            counts[i] += not loose and size < 1.5 * self.size and seen.spectrum.tilt < min(2, tilt / 6)
-            counts[i] += seen.spectrum.slow > size * max(20, 5 * slow)
-            if self.offset > 20 * self.size:
-                shifted = len(like) > 3 and not loose and abs(level - self.offset) > 25 * scatter
-                counts[i] += level < self.offset / 50 or shifted
-            else:
-                counts[i] += level > 20 * max(size, self.offset)
-            counts[i] += seen.whole and not self.whole
-            counts[i] += bool(usual > chance and shared[i] < min(0.25, usual / 2))
-        # A sensor's three axes give white noise while the head is still.
-        white = (i for i in self.moving if self.seen[i].spectrum.tilt < min(2.5, tilt / 4))
-        for i in (i for run in _runs(white) if len(run) % 3 == 0 for i in run):
-            counts[i] = max(counts[i], 2)
-        return counts
-
-    def _by_values(self, i: int) -> None:
-        seen, suspect = self.seen[i], self.claims[i].role == "other"
-        size, _, hum, _ = seen.spectrum
-        unix_time = seen.level > max(1e9, 100 * self.offset) and abs(seen.level / 2**31 - 1) > 1e-6
-        if seen.kind == "ramp" or unix_time:
-            self.out[i] = COUNTS
-        elif self.unit > 1 and max(size, abs(seen.level) - 3 * self.offset) * self.unit > 2e6:
-            self.out[i] = LARGE
-        elif i not in self.moving:
-            self.doubts[i] = FLAT if seen.kind == "flat" else STEPS
-        elif max(size, hum) < min(QUIETEST_UV / self.unit, self.size / 5):
-            self.doubts[i] = QUIET
-        elif self.differences[i] + suspect >= 2 and hum < 2 * size and not (suspect and i in self.model):
-            self.doubts[i] = UNLIKE
+    def _sort_by_values(self, i: int) -> None:
+        suspect = self.claims[i].role == "other"
+        why = self._objection(i, suspect)
+        unsupported = suspect and not (self._lies_between_eeg(i) or self._is_named_like_eeg(i))
+        if why in (COUNTS, LARGE) or (why and unsupported):
+            self._leave_out(i, why)
+        elif why:
+            self.doubts[i] = why
+        elif suspect:
+            self._keep_in_doubt(i, f"its {self.claims[i].why}")
         else:
             self.eeg.add(i)
-            if suspect:
-                self._doubt_eeg(i, f"its {self.claims[i].why}")
-        enclosed = [claim.role for claim in self.claims[max(0, i - 1) : i + 2 : 2]] == ["eeg", "eeg"]
-        if suspect and i not in self.eeg and i in self.doubts and not (enclosed or self._has_kin(i)):
-            self._leave_out(i, self.doubts[i])
 
-    def _gravity(self) -> list[tuple[range, bool]]:
-        """Three columns whose length is that of gravity, the likeliest first, and whether it is in counts."""
-        found = []
-        for axes in (range(first, first + 3) for first in self.open):
-            kinds = [self.seen[i].kind if i in self.open else "ramp" for i in axes]
-            if "ramp" in kinds or kinds.count("flat") == 3:
-                continue
-            g, error = nearest_gravity(self.sample[:1000, axes])
-            if error < 0.1 and not (g > 10 and "flat" in kinds):  # one electrode's offset can be 4096
-                found.append((kinds.count("flat"), error, axes[0], g > 10))
-        return [(range(first, first + 3), in_counts) for _, _, first, in_counts in sorted(found)]
+    def _objection(self, i: int, suspect: bool) -> str:
+        """Why the values do not look like this source's EEG; empty if they do."""
+        profile = self.profile
+        column = self.columns[i]
+        size, _, hum, _ = column.spectrum
+        at_int32_rail = abs(column.level / 2**31 - 1) <= 1e-6
+        is_unix_time = column.level > max(1e9, 100 * profile.offset) and not at_int32_rail
+        if column.kind == "ramp" or is_unix_time:
+            return COUNTS
+        if profile.factor > 1 and max(size, abs(column.level) - 3 * profile.offset) * profile.factor > 2e6:
+            return LARGE
+        if i not in profile.moving:
+            return FLAT if column.kind == "flat" else STEPS
+        if max(size, hum) < min(MIN_EEG_UV / profile.factor, profile.size / 5):
+            return QUIET
+        if hum >= 2 * size or (suspect and i in profile.exemplars):  # only an electrode picks up such hum
+            return ""
+        max_differences = 0 if suspect else 1
+        return UNLIKE if profile.differences[i] > max_differences else ""
 
-    def _find_motion(self) -> None:
-        """An accelerometer, and the gyroscope and compass beside it."""
-        for axes, in_counts in self.gravity:
+    def _leave_out_motion_sensors(self) -> None:
+        """An accelerometer, and a gyroscope and a compass on either side of it."""
+        for axes, in_counts in self.profile.accelerometers:
             # Three electrodes' offsets can have the length of gravity in counts, so those must differ more.
-            unlike = all(i not in self.eeg or self.differences[i] > in_counts for i in axes)
-            if not unlike or self._fills(axes) or any(self.out.get(i) == MOTION for i in axes):
+            if not self._all_differ(axes, min_differences=2 if in_counts else 1):
+                continue
+            if self._completes_eeg(axes) or any(self.left_out.get(i) == MOTION for i in axes):
                 continue
             for i in axes:
                 self._leave_out(i, MOTION)
-            for side in (3, -3):
-                for start in (axes[0] + side, axes[0] + 2 * side):
-                    if not self._is_sensor(beside := range(start, start + 3)):
+            for shifts in ((3, 6), (-3, -6)):
+                for shift in shifts:
+                    beside = range(axes.start + shift, axes.stop + shift)
+                    if not self._is_sensor(beside):
                         break
                     for i in beside:
                         self._leave_out(i, MOTION)
 
     def _is_sensor(self, axes: range) -> bool:
-        if self._fills(axes) or not all(i in self.open and self.seen[i].changes for i in axes):
+        """Whether three columns beside an accelerometer are another motion sensor."""
+        if not all(i in self.profile.undecided and self.columns[i].n_changes for i in axes):
             return False
-        unlike = sum(i not in self.eeg or self.differences[i] > 0 for i in axes)
-        run = next((run for run in _runs({*self.eeg, *axes}) if axes[0] in run), [])
-        apart = len(run) in (3, 6) and not set(run) & set(self.model)
-        return (apart or unlike == 3) and not any(self.out.get(i) == COUNTS for i in axes)
+        if self._completes_eeg(axes) or any(self.left_out.get(i) == COUNTS for i in axes):
+            return False
+        run = _run_with(axes, self.eeg)
+        stands_apart = len(run) in (3, 6) and set(run).isdisjoint(self.profile.exemplars)
+        return stands_apart or self._all_differ(axes, min_differences=1)
 
-    def _fills(self, axes: range) -> bool:
-        """Whether the EEG beside these columns needs them to come to a usual number."""
-        run = next(run for run in _runs({*self.model, *axes}) if axes[0] in run)
-        return len(run) in (8, 14, 16, 32, 64) and not any(self.doubts.get(i) == QUIET for i in axes)
+    def _all_differ(self, axes: range, min_differences: int) -> bool:
+        return all(i not in self.eeg or self.profile.differences[i] >= min_differences for i in axes)
 
-    def _by_claims(self) -> None:
+    def _completes_eeg(self, axes: range) -> bool:
+        """Whether the EEG beside these columns needs them to come to a common number."""
+        if any(self.doubts.get(i) == QUIET for i in axes):
+            return False
+        return len(_run_with(axes, self.profile.exemplars)) in (14, *COMMONEST_COUNTS)
+
+    def _sort_by_type_and_name(self) -> None:
         """The type EEG holds, unless the source gives it to everything. So does a name like the EEG's."""
-        typed = [i for i in self.open if self.claims[i].why == "type" and self.claims[i].role == "eeg"]
-        refuted = [i for i in typed if i in self.out or self.doubts.get(i) == STEPS]
-        trusted = len(refuted) < 2 and all(self._in_scheme(i) for i in refuted)
-        trusted &= not any(claim.mistyped for claim in self.claims)
-        spoilt = {self.claims[i].family for i in self.out}
-        stepping = {self.claims[i].family for i, why in self.doubts.items() if why == STEPS}
-        for i in self.open:
-            claim = self.claims[i]
-            if trusted and i in refuted:
-                self._doubt_eeg(i, self.out.pop(i, STEPS))
+        claims = self.claims
+        typed = [i for i in self.profile.undecided if claims[i].why == "type" and claims[i].role == "eeg"]
+        refuted = [i for i in typed if i in self.left_out or self.doubts.get(i) == STEPS]
+        types_hold = (
+            len(refuted) < 2
+            and all(self._fits_naming(i) for i in refuted)
+            and not any(claim.mistyped for claim in claims)
+        )
+        families_left_out = {claims[i].family for i in self.left_out}
+        families_with_steps = {claims[i].family for i in self._doubted_for(STEPS)}
+        for i in self.profile.undecided:
+            family = claims[i].family
+            if types_hold and i in refuted:
+                self._keep_in_doubt(i, self.left_out.get(i, STEPS))
             elif i in self.doubts and i not in self.eeg:
-                kin = self._has_kin(i) and not claim.numbered and claim.family not in spoilt
-                if (trusted and i in typed) or (kin and (self.doubts[i] != STEPS or self._is_alone(i))):
+                name_holds = family not in families_left_out and self._name_outweighs_doubt(i)
+                if name_holds or (types_hold and i in typed):
                     self.eeg.add(i)
-                elif claim.family in stepping and not self._has_kin(i) and self.doubts[i] == FLAT:
-                    self._leave_out(i, FLAT)
+                elif (
+                    self.doubts[i] == FLAT
+                    and family in families_with_steps
+                    and not self._is_named_like_eeg(i)
+                ):
+                    self._leave_out(i, FLAT)  # such as one contact quality among several that change
 
-    def _by_place(self) -> None:
-        """An amplifier's electrodes lie side by side, and come in usual numbers."""
-        for i in () if self.eeg else self.model:
-            self._doubt_eeg(i, self.out.pop(i, "") or self.doubts.get(i, UNLIKE))
-        for run in _runs(i for i in self.doubts if i not in self.eeg):
-            if {run[0] - 1, run[-1] + 1} <= self.eeg:
-                fills = len(self.eeg) not in USUAL_COUNTS and len(self.eeg) + len(run) in USUAL_COUNTS
-                for i in run:
-                    likely = self._in_scheme(i) or self.doubts[i] == UNLIKE or self._is_dead(i)
-                    if fills or (likely and self.doubts[i] != STEPS):
-                        self._doubt_eeg(i, self.doubts[i])
-        while beside := [i for i in self._near(self.doubts) if {i - 1, i + 1} & self.eeg and self._joins(i)]:
-            best = max(beside, key=lambda i: (self._is_railed(i), self._is_dead(i), -abs(self.seen[i].level)))
-            self._doubt_eeg(best, self.doubts[best])
-        for i in [i for i in self.doubts if i not in self.eeg]:
-            near = bool({i - 1, i + 1} & self.eeg)
-            self._leave_out(i, self.doubts[i], self.doubts[i] == UNLIKE or (near and self.doubts[i] != STEPS))
-        main = max(_runs(self.eeg), key=len, default=[])
-        for i in [i for i in self.open if i in self.eeg and i not in self.doubts]:
-            stray = i not in main and len(main) in USUAL_COUNTS and len(self.eeg) - len(main) < 4
-            if self.claims[i].why or not (stray or not self._in_scheme(i)):
+    def _name_outweighs_doubt(self, i: int) -> bool:
+        claim = self.claims[i]
+        if claim.numbered or not self._is_named_like_eeg(i):
+            return False
+        stepping = [j for j in self._doubted_for(STEPS) if self.claims[j].family == claim.family]
+        return self.doubts[i] != STEPS or stepping == [i]
+
+    def _fill_gaps(self) -> None:
+        """Keep pending columns that have EEG on both sides."""
+        for run in runs(self._pending()):
+            if run[0] - 1 not in self.eeg or run[-1] + 1 not in self.eeg:
                 continue
-            if stray and self.differences.get(i):
-                self._leave_out(i, UNLIKE, weak=True)
-            elif stray or self.differences.get(i):
-                self._doubt_eeg(i, "stands apart")
+            completes = len(self.eeg) not in USUAL_COUNTS and len(self.eeg) + len(run) in USUAL_COUNTS
+            for i in run:
+                why = self.doubts[i]
+                if completes or (
+                    why != STEPS and (why == UNLIKE or self._fits_naming(i) or self._is_dead(i))
+                ):
+                    self._keep_in_doubt(i, why)
+
+    def _extend_ends(self) -> None:
+        """Keep pending columns beside the EEG, the likeliest first, since each changes what is missing."""
+        while joining := [i for i in self._pending() if self._touches_eeg(i) and self._joins(i)]:
+            best = max(
+                joining, key=lambda i: (self._is_railed(i), self._is_dead(i), -abs(self.columns[i].level))
+            )
+            self._keep_in_doubt(best, self.doubts[best])
 
     def _joins(self, i: int) -> bool:
-        """Whether a doubtful column at the end of the EEG is one more electrode."""
-        count, why = len(self.eeg), self.doubts[i]
+        """Whether a pending column at an end of the EEG is one more electrode."""
+        why = self.doubts[i]
         if self._is_railed(i):
             return True
         if why == STEPS:
             return False
-        missing = next((usual - count for usual in USUAL_COUNTS if usual >= count), 0)
-        if not self._in_scheme(i):
-            level, size = abs(self.seen[i].level), self.seen[i].spectrum.size
-            if why == UNLIKE:
-                return (missing == 1 or count == 1) and self.differences[i] < 3
-            return missing == 1 and (level <= 20 * size or level * self.unit >= LOWEST_RAIL_UV)
-        if why == UNLIKE:  # sensors come in threes
-            more = len(self._near(j for j in self.doubts if self.doubts[j] == UNLIKE))
-            few = self.differences[i] < 3 + bool(missing) and (missing or more < 3)
-            return bool(few or missing == 1) or count + more in (8, 16, 32, 64)
-        if missing:
-            # A battery or a flag reads a whole number, which an electrode among fractions hardly does.
-            stuck = [j for j in self._near(self.doubts) if self.whole or not self.seen[j].whole]
-            return (
-                missing == 1 or self._is_dead(i) or (i in stuck and (missing <= len(stuck) or not self.out))
-            )
-        unused = len(self._near(j for j in self.doubts if self._is_dead(j)))
-        spare = not self.out and (count < 8 or unused > 1)  # one more is likelier to be a trigger line
-        return self._is_dead(i) and (count + unused in (8, 16, 32, 64) or spare)
+        n_missing = next((usual - len(self.eeg) for usual in USUAL_COUNTS if usual >= len(self.eeg)), 0)
+        if why == UNLIKE:
+            return self._unlike_column_joins(i, n_missing)
+        return self._quiet_column_joins(i, n_missing)
 
-    def _near(self, columns: Iterable[int]) -> list[int]:
-        """Those that reach the EEG with nothing else in between."""
-        runs = _runs(i for i in columns if i not in self.eeg)
-        return [i for run in runs if {run[0] - 1, run[-1] + 1} & self.eeg for i in run]
+    def _unlike_column_joins(self, i: int, n_missing: int) -> bool:
+        n_differences = self.profile.differences[i]
+        if not self._fits_naming(i):
+            return n_differences < 3 and (n_missing == 1 or len(self.eeg) == 1)
+        n_unlike = len(self._reaching_eeg(self._doubted_for(UNLIKE)))
+        if n_missing == 1 or len(self.eeg) + n_unlike in COMMONEST_COUNTS:
+            return True
+        if n_missing:
+            return n_differences < 4
+        return n_differences < 3 and n_unlike < 3  # sensors come in threes
+
+    def _quiet_column_joins(self, i: int, n_missing: int) -> bool:
+        if not self._fits_naming(i):
+            level = abs(self.columns[i].level)
+            centred = level <= 20 * self.columns[i].spectrum.size
+            return n_missing == 1 and (centred or level * self.profile.factor >= MIN_RAIL_UV)
+        if n_missing == 1 or (n_missing and self._is_dead(i)):
+            return True
+        if n_missing:
+            # A battery or a flag reads a whole number, which an electrode among fractions hardly does.
+            candidates = self._reaching_eeg(self.doubts)
+            stuck = [j for j in candidates if self.profile.integers or not self.columns[j].integers]
+            return i in stuck and (n_missing <= len(stuck) or not self.left_out)
+        # The number is a usual one already. A single dead column more is likelier to be a trigger line.
+        n_dead = len(self._reaching_eeg(j for j in self.doubts if self._is_dead(j)))
+        unused_inputs = not self.left_out and (len(self.eeg) < 8 or n_dead > 1)
+        return self._is_dead(i) and (unused_inputs or len(self.eeg) + n_dead in COMMONEST_COUNTS)
+
+    def _leave_out_pending(self) -> None:
+        for i in self._pending():
+            why = self.doubts[i]
+            self._leave_out(i, why, weak=why == UNLIKE or (why != STEPS and self._touches_eeg(i)))
+
+    def _check_strays(self) -> None:
+        """Look again at columns that passed by their values alone, but lie or are named apart."""
+        main = max(runs(self.eeg), key=len)
+        for i in self.profile.undecided:
+            if i not in self.eeg or i in self.doubts or self.claims[i].why:
+                continue
+            stray = i not in main and len(main) in USUAL_COUNTS and len(self.eeg) - len(main) < 4
+            differs = self.profile.differences[i] > 0
+            if stray and differs:
+                self._leave_out(i, UNLIKE, weak=True)
+            elif stray or (differs and not self._fits_naming(i)):
+                self._keep_in_doubt(i, "stands apart")
 
     def _is_railed(self, i: int) -> bool:
-        """Whether it sits at a rail, or at an offset such as the other electrodes have."""
-        seen, level = self.seen[i], abs(self.seen[i].level)
-        if self.doubts[i] == STEPS:
-            values = self.sample[:, i] * self.unit
+        """Whether a doubted column sits at a rail, or at an offset such as the other electrodes have."""
+        profile = self.profile
+        column = self.columns[i]
+        level = abs(column.level)
+        if self.doubts[i] == STEPS:  # hum can throw an electrode from one rail to the other
+            values = self.sample[:, i] * profile.factor
             low, high = np.nanmin(values), np.nanmax(values)
-            return bool(
-                min(-low, high) >= LOWEST_RAIL_UV and np.mean((values == low) | (values == high)) > 0.7
-            )
-        if self.offset > 20 * self.size and self.offset / 3 < level < 3 * self.offset:
-            return seen.kind == "flat" or self._in_scheme(i)
-        # In mV or V, a battery's percentage or a flag must not pass for a rail.
-        least = LOWEST_RAIL_UV if self._in_scheme(i) else 1e4
-        lowest, highest = (least, 1e10) if self.unit == 1 else (1.01e5, 8e5)
+            at_either_end = np.mean((values == low) | (values == high))
+            return bool(min(-low, high) >= MIN_RAIL_UV and at_either_end > 0.7)
+        if profile.offset > 20 * profile.size and profile.offset / 3 < level < 3 * profile.offset:
+            return column.kind == "flat" or self._fits_naming(i)
+
+        if profile.factor == 1:
+            min_uv = MIN_RAIL_UV if self._fits_naming(i) else 1e4
+            max_uv = 1e10
+        else:  # in mV or V, a battery's percentage or a flag must not pass for a rail
+            min_uv, max_uv = 1.01e5, 8e5
+        if column.kind != "flat" or not min_uv <= level * profile.factor <= max_uv:
+            return False
         # An amplifier has two rails. Impedances and band powers that stand still have a level each.
-        run = next(run for run in _runs({i, *(j for j in self.doubts if self.doubts[j] == FLAT)}) if i in run)
-        levels = {self.seen[j].level for j in run if abs(self.seen[j].level) * self.unit >= lowest}
-        alike = len(levels) < 3 or sum(self.seen[j].level == seen.level for j in run) > 1
-        return seen.kind == "flat" and alike and lowest <= level * self.unit <= highest
+        levels = [self.columns[j].level for j in _run_with([i], self._doubted_for(FLAT))]
+        rails = {other for other in levels if abs(other) * profile.factor >= min_uv}
+        return len(rails) < 3 or levels.count(column.level) > 1
 
     def _is_dead(self, i: int) -> bool:
-        return (self.seen[i].kind == "flat" and not self.seen[i].level) or self._is_railed(i)
+        return (self.columns[i].kind == "flat" and self.columns[i].level == 0) or self._is_railed(i)
 
-    def _has_kin(self, i: int) -> bool:
-        return any(self.claims[j].family == self.claims[i].family for j in self.model if j != i)
+    def _is_named_like_eeg(self, i: int) -> bool:
+        return any(self.claims[j].family == self.claims[i].family for j in self.profile.exemplars if j != i)
 
-    def _is_alone(self, i: int) -> bool:
-        """Whether no other column of its family steps as it does."""
-        family = self.claims[i].family
-        return sum(why == STEPS and self.claims[j].family == family for j, why in self.doubts.items()) == 1
-
-    def _in_scheme(self, i: int) -> bool:
+    def _fits_naming(self, i: int) -> bool:
         """False if the electrodes are named by one rule, and this column is not."""
-        families = [self.claims[j].family for j in self.model]
-        commonest = max(map(families.count, set(families)))
-        ruled = (commonest > 1 or families == ["@"]) and 2 * commonest >= len(families)
-        return self._has_kin(i) or not ruled
+        families = [self.claims[j].family for j in self.profile.exemplars]
+        n_alike = max(map(families.count, set(families)))
+        has_rule = (n_alike > 1 or families == ["@"]) and 2 * n_alike >= len(families)
+        return self._is_named_like_eeg(i) or not has_rule
 
-    def _doubt_eeg(self, i: int, why: str) -> None:
+    def _lies_between_eeg(self, i: int) -> bool:
+        """By what is claimed of its two neighbours."""
+        return 0 < i < len(self.claims) - 1 and self.claims[i - 1].role == self.claims[i + 1].role == "eeg"
+
+    def _touches_eeg(self, i: int) -> bool:
+        return i - 1 in self.eeg or i + 1 in self.eeg
+
+    def _reaching_eeg(self, columns: Iterable[int]) -> list[int]:
+        """Those of `columns` that are not EEG, and have nothing but each other between them and the EEG."""
+        groups = runs(set(columns) - self.eeg)
+        return [i for run in groups if any(map(self._touches_eeg, run)) for i in run]
+
+    def _pending(self) -> list[int]:
+        return sorted(self.doubts.keys() - self.eeg)
+
+    def _doubted_for(self, why: str) -> list[int]:
+        return [i for i, doubt in self.doubts.items() if doubt == why]
+
+    def _keep_in_doubt(self, i: int, why: str) -> None:
+        self.left_out.pop(i, None)
         self.eeg.add(i)
         self.weak.add(i)
         self.doubts[i] = why
@@ -336,11 +335,13 @@ class _Columns:
     def _leave_out(self, i: int, why: str, weak: bool = False) -> None:
         self.eeg.discard(i)
         self.doubts.pop(i, None)
-        self.out[i] = why
-        self.weak = self.weak | {i} if weak else self.weak - {i}
+        self.left_out[i] = why
+        if weak:
+            self.weak.add(i)
+        else:
+            self.weak.discard(i)
 
 
-def _runs(columns: Iterable[int]) -> list[list[int]]:
-    """Columns in groups of neighbours."""
-    groups = groupby(enumerate(sorted(columns)), lambda pair: pair[1] - pair[0])
-    return [[column for _, column in group] for _, group in groups]
+def _run_with(columns: Sequence[int], others: Iterable[int]) -> list[int]:
+    """Neighbouring `columns`, with those of `others` that adjoin them."""
+    return next(run for run in runs({*columns, *others}) if columns[0] in run)

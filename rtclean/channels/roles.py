@@ -1,20 +1,21 @@
 """Decides what each column of a stream or file is, and how its values become µV."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
 
+from rtclean.channels.behaviour import MAX_VALUE
 from rtclean.channels.declared import Role, claims, is_counter, known_layout, ref_kind
 from rtclean.channels.evidence import STEPS, Verdict, judge
 from rtclean.channels.names import Channel, find_channel, listing
 from rtclean.channels.units import guess_factor, guess_note, size_warning, unit_factor, unit_name
 from rtclean.errors import UserError
 from rtclean.text import split_list
+
+SETTING_OF: dict[Role, str] = {"ref": "refs", "eeg": "eeg", "trigger": "triggers", "other": "ignore"}
 
 
 def _names(value: Any) -> Any:
@@ -56,7 +57,7 @@ class ChannelMap:
     factors: tuple[float, ...]  # to µV; 1 for a column that is neither EEG nor a reference
     refs: tuple[str, ...]  # those that the settings name come first, in that order
     unitless: tuple[int, ...]  # EEG and reference columns whose unit nothing states
-    sized: bool  # their unit and the EEG's size were judged, by values that move
+    sized: bool  # whether the sample moved, so that a missing unit and the EEG's size could be judged
     counter: int | None  # the column that counts samples
     notes: tuple[str, ...]  # what was decided
     warnings: tuple[str, ...] = ()  # what looks wrong
@@ -81,9 +82,8 @@ class ChannelMap:
     @property
     def kinds(self) -> tuple[str, ...]:
         """EEG, EMG or EOG for each of `ch_names`. A scalp channel stays EEG when it is a reference."""
-        return tuple(
-            ref_kind(self.channels[i]) or "EEG" if self.roles[i] == "ref" else "EEG" for i in self.signal
-        )
+        ref_kinds = {i: ref_kind(self.channels[i]) for i in self.columns("ref")}
+        return tuple(ref_kinds.get(i) or "EEG" for i in self.signal)
 
     def microvolts(self, data: np.ndarray) -> np.ndarray:
         """(n, every column) -> (n, len(ch_names)) in µV."""
@@ -104,45 +104,27 @@ def map_channels(
     """
     settings = settings or ChannelSettings()
     channels = _with_unique_names(channels)
-    names = [channel.name for channel in channels]
     chosen = _chosen_roles(channels, settings)
     verdicts = _verdicts(channels, settings, chosen, sample, sfreq)
     roles = [verdict.role for verdict in verdicts]
-    bads = [i for i, role in enumerate(roles) if role == "other" and channels[i].bad]
     if "eeg" not in roles:
-        found = [f"{name} (marked as bad)" if i in bads else name for i, name in enumerate(names)]
+        found = [
+            f"{c.name} (marked as bad)" if _is_bad(c, roles[i]) else c.name for i, c in enumerate(channels)
+        ]
         raise UserError(f"Found no EEG channel among {listing(found, 64)}. Name the EEG channels with --eeg.")
-
-    factors = [1.0] * len(channels)
-    stated = {
-        i: unit_factor(settings.unit or channels[i].unit)
-        for i, role in enumerate(roles)
-        if role in ("eeg", "ref")
-    }
-    unitless = [i for i, factor in stated.items() if factor is None]
-    guess = guess_factor(sample[:, unitless], sfreq) if sample is not None and unitless else 1.0
-    for i, factor in stated.items():
-        factors[i] = guess if factor is None else factor
-
-    def named(role: Role) -> list[str]:
-        return [names[i] for i in dict.fromkeys([*chosen, *range(len(names))]) if roles[i] == role]
-
     eeg = [i for i, role in enumerate(roles) if role == "eeg"]
-    device = known_layout(channels)
-    notes = [f"Recognised the {device} layout."] if device else []
-    notes.append(f"EEG ({len(eeg)}): {listing([names[i] for i in eeg])}.")
-    notes.append(f"References: {listing(named('ref')) or 'none'}.")
-    notes += [f"Triggers, taken as markers: {listing(named('trigger'))}."] * ("trigger" in roles)
-    if bads:
-        notes.append(f"Left out, since the file marks them as bad: {listing([names[i] for i in bads])}.")
-    others = [i for i in range(len(names)) if i not in bads]
-    notes += _reasons([names[i] for i in others], [verdicts[i] for i in others])
-    for factor in dict.fromkeys(stated.values()):
-        if factor is not None and factor != 1:
-            notes.append(f"Values in {unit_name(factor)} are converted to µV.")
-    if unitless:
-        which = "" if len(unitless) == len(stated) else f" for {listing([names[i] for i in unitless])}"
-        notes.append(f"No unit of voltage is stated{which}; {guess_note(guess)}")
+    chosen_first = [*chosen, *(i for i in range(len(channels)) if i not in chosen)]
+    refs = [channels[i].name for i in chosen_first if roles[i] == "ref"]
+    triggers = [channels[i].name for i in chosen_first if roles[i] == "trigger"]
+
+    signal = [i for i, role in enumerate(roles) if role in ("eeg", "ref")]
+    stated = {i: unit_factor(settings.unit or channels[i].unit) for i in signal}
+    unitless = [i for i in signal if stated[i] is None]
+    guess = guess_factor(sample[:, unitless], sfreq) if sample is not None and unitless else 1.0
+    factors = [1.0] * len(channels)
+    for i in signal:
+        factors[i] = stated[i] or guess
+
     warning = size_warning(sample[:, eeg] * np.take(factors, eeg), sfreq) if sample is not None else None
     counters = [i for i, channel in enumerate(channels) if is_counter(channel)]
     counters += [i for i, verdict in enumerate(verdicts) if verdict.counts_samples]
@@ -150,11 +132,11 @@ def map_channels(
         channels=tuple(channels),
         roles=tuple(roles),
         factors=tuple(factors),
-        refs=tuple(named("ref")),
+        refs=tuple(refs),
         unitless=tuple(unitless),
         sized=sample is not None and bool((sample[1:, eeg] > sample[:-1, eeg]).any()),
         counter=next((i for i in counters if i not in chosen), None),
-        notes=tuple(notes),
+        notes=(*_role_notes(channels, verdicts, refs, triggers), *_unit_notes(channels, stated, guess)),
         warnings=(warning,) if warning else (),
     )
 
@@ -164,23 +146,30 @@ def undecided(channels: Sequence[Channel], settings: ChannelSettings | None = No
     settings = settings or ChannelSettings()
     channels = _with_unique_names(channels)
     chosen = _chosen_roles(channels, settings)
-    return [i for i, claim in enumerate(claims(channels)) if not (claim.firm or i in chosen or settings.eeg)]
+    if settings.eeg:
+        return []
+    return [i for i, claim in enumerate(claims(channels)) if not claim.firm and i not in chosen]
 
 
 def relabelled(
     channels: Sequence[Channel], labels: Sequence[str], sample: np.ndarray | None = None, sfreq: float = 256.0
 ) -> tuple[Channel, ...]:
     """`labels` name every column, or else just those that are EEG and references."""
-    for values in (sample, None):
+
+    def signal_columns(values: np.ndarray | None) -> list[int]:
         verdicts = _verdicts(channels, ChannelSettings(), {}, values, sfreq)
-        signal = [i for i, verdict in enumerate(verdicts) if verdict.role in ("eeg", "ref")]
-        if len(labels) == len(signal):
-            break
-    if len(labels) not in (len(channels), len(signal)):
-        some = f", of which {len(signal)} are EEG or references" * (len(signal) < len(channels))
+        return [i for i, verdict in enumerate(verdicts) if verdict.role in ("eeg", "ref")]
+
+    columns = signal_columns(sample)
+    if len(labels) != len(columns):  # the user may have counted by names alone
+        columns = signal_columns(None)
+    if len(labels) == len(channels):
+        columns = list(range(len(channels)))
+    if len(labels) != len(columns):
+        some = f", of which {len(columns)} are EEG or references" if len(columns) < len(channels) else ""
         raise UserError(f"--labels has {len(labels)} names for {len(channels)} columns{some}.")
-    new = dict(zip(signal if len(labels) == len(signal) else range(len(channels)), labels, strict=True))
-    return tuple(replace(c, name=new.get(i, c.name)) for i, c in enumerate(channels))
+    new = dict(zip(columns, labels, strict=True))
+    return tuple(replace(channel, name=new.get(i, channel.name)) for i, channel in enumerate(channels))
 
 
 def _verdicts(
@@ -194,53 +183,75 @@ def _verdicts(
     for i, role in chosen.items():
         claimed[i] = replace(claimed[i], role=role, why="--ignore", firm=True)
     if sample is not None:
-        sample = np.where(np.abs(sample) < 1e30, sample, np.nan) * np.array(
-            [unit_factor(settings.unit or channel.unit) or 1.0 for channel in channels]
-        )
+        factors = [unit_factor(settings.unit or channel.unit) or 1.0 for channel in channels]
+        sample = np.where(np.abs(sample) < MAX_VALUE, sample, np.nan) * np.array(factors)
     verdicts = judge(claimed, sample, sfreq)
-    for i, verdict in enumerate(verdicts):
-        if settings.eeg and not (i in chosen or (claimed[i].firm and verdict.role != "eeg")):
-            verdicts[i] = Verdict("other", "not in --eeg", counts_samples=verdict.counts_samples)
+    if settings.eeg:
+        for i, verdict in enumerate(verdicts):
+            has_other_role = claimed[i].firm and verdict.role != "eeg"
+            if i not in chosen and not has_other_role:
+                verdicts[i] = Verdict("other", "not in --eeg", counts_samples=verdict.counts_samples)
     return verdicts
 
 
-def _reasons(names: Sequence[str], verdicts: Sequence[Verdict]) -> list[str]:
-    """A line on what was left out and why, and one on what was kept in doubt."""
+def _role_notes(
+    channels: Sequence[Channel], verdicts: Sequence[Verdict], refs: list[str], triggers: list[str]
+) -> Iterator[str]:
+    judged = list(zip(channels, verdicts, strict=True))
+    eeg = {channel.name: verdict for channel, verdict in judged if verdict.role == "eeg"}
+    bads = [channel.name for channel, verdict in judged if _is_bad(channel, verdict.role)]
+    others = {
+        channel.name: verdict for channel, verdict in judged if verdict.role == "other" and not channel.bad
+    }
+    if device := known_layout(channels):
+        yield f"Recognised the {device} layout."
+    yield f"EEG ({len(eeg)}): {listing(list(eeg))}."
+    yield f"References: {listing(refs) or 'none'}."
+    if triggers:
+        yield f"Triggers, taken as markers: {listing(triggers)}."
+    if bads:
+        yield f"Left out, since the file marks them as bad: {listing(bads)}."
+    if others:
+        note = f"Not EEG, so never cleaned: {_by_reason(others)}."
+        if weak := [name for name, verdict in others.items() if verdict.weak]:
+            note += f" The evidence is weak for {listing(weak)}; --eeg names the EEG channels."
+        if any(verdict.why == STEPS for verdict in others.values()):
+            note += " --triggers takes a column's steps as markers."
+        yield note
+    if doubted := {name: verdict for name, verdict in eeg.items() if verdict.weak}:
+        yield f"Taken as EEG on weak evidence: {_by_reason(doubted)}. --eeg or --ignore overrides this."
 
-    def grouped(role: Role, weak_only: bool) -> str:
-        groups: dict[str, list[str]] = {}
-        for name, verdict in zip(names, verdicts, strict=True):
-            if verdict.role == role and (verdict.weak or not weak_only):
-                groups.setdefault(verdict.why, []).append(name)
-        return "; ".join(f"{listing(group)} ({why})" for why, group in groups.items())
 
-    lines = []
-    if left_out := grouped("other", weak_only=False):
-        lines.append(f"Not EEG, so never cleaned: {left_out}.")
-        if weak := [name for name, v in zip(names, verdicts, strict=True) if v.role == "other" and v.weak]:
-            lines[0] += f" The evidence is weak for {listing(weak)}; --eeg names the EEG channels."
-        if any(verdict.role == "other" and verdict.why == STEPS for verdict in verdicts):
-            lines[0] += " --triggers takes a column's steps as markers."
-    if kept := grouped("eeg", weak_only=True):
-        lines.append(f"Taken as EEG on weak evidence: {kept}. --eeg or --ignore overrides this.")
-    return lines
+def _by_reason(verdicts: dict[str, Verdict]) -> str:
+    """Such as "x, y, z (motion sensor); ECG (by name)"."""
+    groups: dict[str, list[str]] = {}
+    for name, verdict in verdicts.items():
+        groups.setdefault(verdict.why, []).append(name)
+    return "; ".join(f"{listing(names)} ({why})" for why, names in groups.items())
+
+
+def _unit_notes(channels: Sequence[Channel], stated: dict[int, float | None], guess: float) -> Iterator[str]:
+    for factor in dict.fromkeys(stated.values()):
+        if factor is not None and factor != 1:
+            yield f"Values in {unit_name(factor)} are converted to µV."
+    if unitless := [channels[i].name for i, factor in stated.items() if factor is None]:
+        which = "" if len(unitless) == len(stated) else f" for {listing(unitless)}"
+        yield f"No unit of voltage is stated{which}; {guess_note(guess)}"
+
+
+def _is_bad(channel: Channel, role: Role) -> bool:
+    return channel.bad and role == "other"
 
 
 def _chosen_roles(channels: Sequence[Channel], settings: ChannelSettings) -> dict[int, Role]:
     """The roles that people chose. A mark of bad acts like --ignore, unless a setting names that channel."""
     names = [channel.name for channel in channels]
-    wishes: tuple[tuple[Role, str], ...] = (
-        ("ref", "refs"),
-        ("eeg", "eeg"),
-        ("trigger", "triggers"),
-        ("other", "ignore"),
-    )
     chosen: dict[int, Role] = {}
-    for role, setting in wishes:
+    for role, setting in SETTING_OF.items():
         for name in getattr(settings, setting):
             first = chosen.setdefault(find_channel(name, names), role)
             if first != role:
-                raise UserError(f"Channel {name!r} is named in both --{dict(wishes)[first]} and --{setting}.")
+                raise UserError(f"Channel {name!r} is named in both --{SETTING_OF[first]} and --{setting}.")
     for i, channel in enumerate(channels):
         if channel.bad and channel.kind != "trigger":
             chosen.setdefault(i, "other")

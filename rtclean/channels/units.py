@@ -1,10 +1,11 @@
 """Units of voltage, as stated or as told from a signal's size."""
 
+import math
 import re
 
 import numpy as np
 
-from rtclean.channels.behaviour import spectrum
+from rtclean.channels.behaviour import MAX_VALUE, spectrum
 
 PLAUSIBLE_UV = (0.1, 2000.0)  # the RMS of a scalp channel, without drift and hum
 UNITS = {"V": 1e6, "mV": 1e3, "µV": 1.0, "nV": 1e-3}
@@ -19,13 +20,15 @@ def unit_factor(unit: str) -> float | None:
     if not match:
         return None
     factor = {"": 1e6, "m": 1e3, "milli": 1e3, "n": 1e-3, "nano": 1e-3}.get(match[2], 1.0)
-    return float(match[1] or 1) * factor or None
+    count = float(match[1] or 1)
+    return count * factor if count else None
 
 
 def signal_size(x: np.ndarray, sfreq: float) -> float | None:
     """The RMS of a typical channel of (n, channels), without drift and hum; None if none of them moves."""
-    columns = x.T[:: -(-x.shape[1] // 32) or 1].astype(float)
-    spectra = [spectrum(column[np.abs(column) < 1e30], sfreq) for column in columns]
+    stride = max(1, math.ceil(x.shape[1] / 32))  # 32 channels are enough
+    columns = x.T[::stride].astype(float)
+    spectra = [spectrum(column[np.abs(column) < MAX_VALUE], sfreq) for column in columns]
     # A test signal may be nothing but a slow or a 50 Hz wave.
     sizes = [max(s.size, s.slow / 50, s.hum / 50) for s in spectra if s.size]
     return float(np.median(sizes)) if sizes else None
@@ -36,7 +39,7 @@ def guess_factor(x: np.ndarray, sfreq: float) -> float:
     size = signal_size(x, sfreq)
     if size is None or not 1e-6 * PLAUSIBLE_UV[0] <= size < PLAUSIBLE_UV[0]:
         return 1.0
-    return 1e3 if size >= 4e-4 else 1e6
+    return 1e3 if size >= 4e-4 else 1e6  # as volts, it would be over 400 µV
 
 
 def guess_note(factor: float) -> str:
