@@ -22,6 +22,7 @@ from rtclean.errors import UserError
 from rtclean.output import write_json, write_text
 from rtclean.service.monitoring.terminal import Status
 from rtclean.settings import Settings
+from rtclean.sources.settings import parse_source
 from rtclean.text import split_list
 
 if TYPE_CHECKING:
@@ -30,13 +31,11 @@ if TYPE_CHECKING:
     from rtclean.service.web import Dashboard
     from rtclean.sources.stream import InputStream
 
-FILES = RECORDING, PROTOCOL, CALIBRATION, RESULT, REPORT = (
-    "recording.xdf",
-    "protocol.toml",
-    "calibration.json",
-    "result.json",
-    "report.html",
-)
+RECORDING = "recording.xdf"
+PROTOCOL = "protocol.toml"
+CALIBRATION = "calibration.json"
+RESULT = "result.json"
+REPORT = "report.html"
 
 
 @with_settings(SOURCE, CLEANING, SERVICE)
@@ -76,24 +75,39 @@ def command(
             sys.stdout.reconfigure(encoding="utf-8")  # TOML's; Windows would save it in its code page
         print(loaded.to_toml() if changes or trials else path.read_text("utf-8", "replace"), end="")
         return 0
-    settings, chosen = replace(settings, source=source or settings.source), settings.service
+    settings = replace(settings, source=source or settings.source)
     stream = _input(settings)
     if output is None:
         raise UserError("Name a new folder for the session with -o, such as -o subject-01.")
     sounds = [("a sound", cue.sound) for cue in loaded.cues() if cue.sound not in SOUNDS]
     inputs: list[Input] = [("the protocol", path), *sounds, *inputs_of(settings, source=settings.source)]
-    from rtclean.experiments.page import PATH
-    from rtclean.experiments.session import Session
+    from rtclean.experiments.session import Session  # slow to import, so only after the quick refusals
 
-    session, services = Session(loaded, output / RECORDING), []
+    session = Session(loaded, output / RECORDING)
+    with _folder(output, settings.service.overwrite):
+        outputs: list[Path | None] = [
+            output / name for name in (RECORDING, PROTOCOL, CALIBRATION, RESULT, REPORT)
+        ]
+        if settings.service.record != output / RECORDING:
+            outputs.append(settings.service.record)
+        check_outputs([*outputs, settings.service.report], settings.service.overwrite, inputs)
+        return _run(session, stream, output, settings, browser)
+
+
+def _run(session: Session, stream: InputStream, folder: Path, settings: Settings, browser: bool) -> int:
+    """Run the service with the session beside it. Returns the exit status."""
+    from rtclean.experiments.page import PATH
+
+    started: Service | None = None
 
     @contextmanager
     def conduct(service: Service, dashboard: Dashboard | None) -> Iterator[None]:
+        nonlocal started
         assert dashboard is not None
-        services.append(service)
+        started = service
         for name in (CALIBRATION, RESULT, REPORT):  # those of an earlier session would pass for this one's
-            (output / name).unlink(missing_ok=True)
-        write_text(output / PROTOCOL, loaded.to_toml())
+            (folder / name).unlink(missing_ok=True)
+        write_text(folder / PROTOCOL, session.protocol.to_toml())
         dashboard.serve(service.view)
         session.start(service)
         url = dashboard.url + PATH.lstrip("/")
@@ -103,20 +117,24 @@ def command(
         with closing(session):
             yield
 
-    with _folder(output, chosen.overwrite):
-        copy = chosen.record if chosen.record != output / RECORDING else None
-        check_outputs([*(output / name for name in FILES), chosen.report, copy], chosen.overwrite, inputs)
-        own = chosen.model_copy(update={"record": output / RECORDING, "dashboard": chosen.dashboard or 0})
-        try:
-            running = replace(settings, service=own)
-            hung = serve(
-                running, Status(), lambda: stream, conduct, session.page, lambda: bool(session.ended)
-            )
-        finally:
-            if services:
-                _conclude(session, services[0], output, settings)
-                if copy:
-                    shutil.copyfile(output / RECORDING, copy)
+    recording = folder / RECORDING
+    own = settings.service.model_copy(
+        update={"record": recording, "dashboard": settings.service.dashboard or 0}
+    )
+    try:
+        hung = serve(
+            replace(settings, service=own),
+            Status(),
+            find_feed=lambda: stream,
+            beside=conduct,
+            routes=session.page,
+            done=lambda: bool(session.ended),
+        )
+    finally:
+        if started:
+            _conclude(session, started, folder, settings)
+            if settings.service.record and settings.service.record != recording:
+                shutil.copyfile(recording, settings.service.record)
     return int(hung or session.failed)
 
 
@@ -128,23 +146,24 @@ def _numbers(text: str) -> list[float]:
 
 
 def _input(settings: Settings) -> InputStream:
-    stream, (kind, _, options) = settings.feed(), (settings.source or "").partition(":")
-    if kind.strip().lower() != "sim":
-        return stream
+    """A simulated person follows the session's own marker stream."""
+    source = parse_source(settings.source or "")
+    if source.kind != "sim":
+        return settings.feed()
     from rtclean.sources.drivers.replay import SimDriver
     from rtclean.sources.stream import InputStream
 
     cues = f"{settings.service.name or 'sim-clean'}-markers"
-    return InputStream(
-        "sim", settings.input, SimDriver(options, settings.input.sfreq, settings.input.chunk, cues)
-    )
+    driver = SimDriver(source.name, settings.input.sfreq, settings.input.chunk, cues)
+    return InputStream("sim", settings.input, driver)
 
 
 @contextmanager
 def _folder(folder: Path, overwrite: bool) -> Iterator[None]:
-    """One that is made here goes again if nothing is put in it."""
+    """A folder that is made here is removed again if nothing is put in it."""
+    new = not os.path.lexists(folder)
     try:
-        if (new := not os.path.lexists(folder)) or not folder.is_dir():
+        if new or not folder.is_dir():  # on a file, mkdir gives the error to report
             folder.mkdir(parents=True)
         elif any(folder.iterdir()) and not overwrite:
             raise UserError(f"{folder} exists and is not empty. Choose another name or pass --overwrite.")
@@ -188,9 +207,6 @@ def _conclude(session: Session, service: Service, folder: Path, settings: Settin
             with attempt("The signals were not compared"):
                 comparison = analysis.signals()
         write()
-    print(
-        *(f"Warning: {warning}" for warning in result["warnings"]),
-        sep="\n",
-        end="\n" * bool(result["warnings"]),
-    )
+    for warning in result["warnings"]:
+        print(f"Warning: {warning}")
     print(f"{session.ended} {report.headline(result)}.\nThe report is {folder / REPORT}.", flush=True)

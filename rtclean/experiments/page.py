@@ -1,4 +1,4 @@
-"""The page's side of a session: its files, and the one route by which it reports and is told what to show."""
+"""Serves the participant's page: its files, and the one route by which it reports and gets its orders."""
 
 import json
 import os
@@ -16,7 +16,8 @@ from rtclean.service.web.site import Reply, static_files, text
 from rtclean.sources import lsl
 
 PATH = "/experiment"
-MOST_PAGES, LARGEST_SOUND = 32, 200 * 2**20
+MAX_PAGES = 32  # whose clocks are remembered
+MAX_SOUND_BYTES = 200 * 2**20
 HALTS = {
     "escape": "Esc was pressed, or full screen was left.",
     "hidden": "The page was hidden.",
@@ -29,18 +30,18 @@ Time = Annotated[float, Field(ge=0, le=1e11)]
 
 
 class Message(BaseModel):
-    """The page's whole state, so that one which is lost or comes twice does no harm. Times are its own."""
+    """The page's whole state, so that a lost or repeated message does no harm. Times are on its clock."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
-    page: str = Field(max_length=40)
+    page: str = Field(max_length=40)  # a random name, new with each load
     sent: Time
-    wall: Time
-    echo: tuple[Time, Time] | None = None
+    wall: Time  # Unix time
+    echo: tuple[Time, Time] | None = None  # when the last answer left us, and when it reached the page
     refresh: float = Field(0, ge=0, le=2000)  # Hz; 0 until it is measured
     click: int = 0  # counts the clicks on Start, and is 0 from a halt until the next
     halt: Literal["escape", "hidden", "closed", "frozen", "rate", "offline"] = "closed"
-    dim: bool = False
+    dim: bool = False  # the person chose lower contrast
     showing: int = 0  # the serial number of the trial that it has
     first: int = Field(0, ge=0)  # the step that `onsets` begins with
     onsets: list[Time] = []
@@ -58,9 +59,10 @@ class Page:
         self._sounds = sorted({cue.sound for cue in protocol.cues()})
         self._routes: dict[str, str] = {}  # by a sound file's path
         for path in set(self._sounds) - set(SOUNDS):
-            if os.path.getsize(path) > LARGEST_SOUND or not os.access(path, os.R_OK):  # noqa: PTH202
+            if os.path.getsize(path) > MAX_SOUND_BYTES or not os.access(path, os.R_OK):  # noqa: PTH202
                 raise UserError(f"sound = {path!r}: it cannot be read, or is larger than 200 MB.")
-            self._routes[path] = route = f"{PATH}/sound/{len(self._routes)}"
+            route = f"{PATH}/sound/{len(self._routes)}"
+            self._routes[path] = route
             self.files[route] = Reply(HTTPStatus.OK, "application/octet-stream", Path(path).read_bytes())
         self.posts: dict[str, Callable[[bytes], Reply]] = {f"{PATH}/exchange": self._post}
 
@@ -70,8 +72,9 @@ class Page:
             message = Message.model_validate_json(body)
         except ValidationError:
             return text(HTTPStatus.BAD_REQUEST, "That is no message of the experiment's page.")
-        self._clocks[message.page] = clock = self._clocks.pop(message.page, None) or PageClock()
-        for page in list(self._clocks)[:-MOST_PAGES]:
+        clock = self._clocks.pop(message.page, None) or PageClock()
+        self._clocks[message.page] = clock  # the most recent page comes last
+        for page in list(self._clocks)[:-MAX_PAGES]:
             self._clocks.pop(page, None)
         clock.add(arrived, message.sent, message.echo, message.wall + lsl.unix_offset() - message.sent)
         answer = self._exchange(message, clock) | {"sounds": self._sounds, "files": self._routes}

@@ -4,6 +4,7 @@ import os
 import secrets
 from collections import Counter
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import cycle, islice
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -20,19 +21,21 @@ PACKAGED = {path.stem: path for path in sorted(Path(__file__).with_name("protoco
 SOUNDS = ("none", "waves", "drill", "binaural", "pulsed")  # the page makes these itself
 CUED = ("imagery", "state")  # the decoders whose classes are a prompt's cues
 SPARE_S = 0.25  # beyond a decoder's window, so that a trial holds two of them
+MAX_TRIALS = 2000
 
 
-def _marker(text: str) -> str:
+def _check_marker(text: str) -> str:
     if not text or text != text.strip() or not text.isprintable():
         raise ValueError("it must be one line, with no space at either end")
-    if text.startswith("rtclean:") or text == "none" or text.lower().rstrip(" hz").replace(".", "").isdigit():
+    is_frequency = text.lower().rstrip(" hz").replace(".", "").isdigit()
+    if is_frequency or text == "none" or text.startswith("rtclean:"):
         raise ValueError("a number means a flicker, and `none` and `rtclean:` are rtclean's own")
     return text
 
 
 Seconds = Annotated[float, Field(ge=0, le=3600)]
-MarkerText = Annotated[str, AfterValidator(_marker)]
-Range = Annotated[
+MarkerText = Annotated[str, AfterValidator(_check_marker)]
+Range = Annotated[  # one number, or the shortest and the longest
     list[Seconds],
     BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
     Field(min_length=1, max_length=2),
@@ -58,7 +61,7 @@ class Block(Table):
     task: str
     instruction: str = Field(max_length=300)
     intro: Seconds = 8.0
-    trials: int = Field(1, ge=1, le=2000)
+    trials: int = Field(1, ge=1, le=MAX_TRIALS)
     prepare: Seconds = 0.0
     rest: Range = [1.0]
 
@@ -71,8 +74,8 @@ class Prompt(Block):
     shown: Seconds | None = None
     clench: bool = False
 
-    def dealt(self) -> list[Cue]:
-        """One for each trial, before any shuffling."""
+    def trial_cues(self) -> list[Cue]:
+        """One cue for each trial, before any shuffling."""
         return list(islice(cycle(self.cues), self.trials))
 
 
@@ -115,16 +118,17 @@ class Protocol(Table):
 
     @property
     def choices(self) -> dict[str, Any]:
+        """The decoder's settings as the file gives them."""
         return {key: value for key, value in self.decoder.items() if key != "kind"}
 
-    @property
+    @cached_property
     def settings(self) -> PipelineSettings | SsvepSettings:
-        """The decoder's."""
+        """The decoder's settings. Only for a protocol that has a `kind`."""
         if self.kind == "ssvep":
             return validated(SsvepSettings, {**self.choices, "freqs": self.freqs})
         return pipeline_settings(self.decoder["kind"], **self.choices)
 
-    @property
+    @cached_property
     def grid(self) -> tuple[str, ...]:
         return pipeline_settings("p300", **self.choices).grid
 
@@ -161,21 +165,23 @@ def load_protocol(path: Path, trials: int | None = None, **changes: Any) -> Prot
     values = read_toml(path)
     try:
         check_version("protocol", values.get("version", 1))
-        protocol = _table(Protocol, values | changes, "")
-        protocol.blocks = [_block(table, f"blocks[{n}].") for n, table in enumerate(protocol.blocks, 1)]
+        protocol = _parse(Protocol, values | changes, "")
+        protocol.blocks = [_parse_block(table, f"blocks[{n}].") for n, table in enumerate(protocol.blocks, 1)]
         if trials is not None:
-            _recount(protocol, trials)
-        for key, reason in _mistakes(protocol, path.parent):
-            raise UserError(f"{key}: {reason}")
+            _set_trials(protocol, trials)
+        _check_decoder(protocol)
+        _check_blocks(protocol, path.parent)
     except UserError as error:
         raise UserError(f"{path.name if path in PACKAGED.values() else path}: {error}") from None
     return protocol
 
 
-def _table(model: Any, values: dict[str, Any], where: str) -> Any:
+def _parse(model: Any, values: dict[str, Any], where: str) -> Any:
+    """An error names its key, as in blocks[2].cues[1].marker. `where` is the start of that name."""
     try:
         return model.model_validate(values)
     except ValidationError as error:
+        # A misspelt key is also reported as missing, which would help less.
         first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
         parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in first["loc"])
         key = where + "".join(parts).lstrip(".")
@@ -188,74 +194,107 @@ def _table(model: Any, values: dict[str, Any], where: str) -> Any:
         raise UserError(f"{key} = {first['input']!r:.60}: {reason}.") from None
 
 
-def _block(table: Any, where: str) -> Block:
+def _parse_block(table: Any, where: str) -> Block:
     task = table.get("task") if isinstance(table, dict) else None
     if not isinstance(task, str) or task not in TASKS:
         raise UserError(f"{where}task = {task!r}: it must be one of {', '.join(TASKS)}.")
-    block = _table(TASKS[task], table, where)
+    block = _parse(TASKS[task], table, where)
     if "trials" not in table:
-        block.trials = len(getattr(block, "cues", "") or getattr(block, "text", "")) or 1
+        if isinstance(block, Prompt):
+            block.trials = len(block.cues)
+        elif isinstance(block, Speller) and block.text:
+            block.trials = len(block.text)
     return block
 
 
-def _recount(protocol: Protocol, trials: int) -> None:
+def _set_trials(protocol: Protocol, trials: int) -> None:
     several = [block for block in protocol.blocks if block.trials > 1]
-    if not 1 <= trials <= 2000:
-        raise UserError(f"--trials must be from 1 to 2000, not {trials}.")
+    if not 1 <= trials <= MAX_TRIALS:
+        raise UserError(f"--trials must be from 1 to {MAX_TRIALS}, not {trials}.")
     if not several:
         raise UserError("--trials changes nothing, as each block is one trial. Change `length` in a copy.")
     for block in several:
         block.trials = trials
 
 
-def _mistakes(protocol: Protocol, folder: Path) -> Iterator[tuple[str, str]]:
-    """The keys that do not fit each other, with why. A sound's file is given its full path."""
-    kind, tasks = protocol.kind, {block.task for block in protocol.blocks}
+def _check_decoder(protocol: Protocol) -> None:
+    """Refuse frequencies, a decoder and tasks that do not fit each other."""
+    kind = protocol.kind
+    tasks = {block.task for block in protocol.blocks}
     if ("flicker" in tasks) != bool(protocol.freqs):
-        yield "freqs", "a flicker block needs frequencies, and no other block takes them."
+        raise UserError("freqs: a flicker block needs frequencies, and no other block takes them.")
     if len({f"{freq:g}" for freq in protocol.freqs}) < len(protocol.freqs):
-        yield "freqs", "a frequency is given twice."
+        raise UserError("freqs: a frequency is given twice.")
     if protocol.decoder and kind not in ("ssvep", "imagery", "state", "p300"):
-        yield "decoder.kind", f"it must be ssvep, imagery, state or p300, not {kind!r}."
+        raise UserError(f"decoder.kind: it must be ssvep, imagery, state or p300, not {kind!r}.")
     if kind == "ssvep" and len(protocol.freqs) < 2:
-        yield "freqs", "the decoder needs two or more to choose from."
+        raise UserError("freqs: the decoder needs two or more to choose from.")
     for task, needed in (("speller", "p300"), ("cursor", "imagery")):
         if task in tasks and kind != needed:
-            yield "decoder.kind", f"a {task} block needs {needed!r}."
-    try:
-        settings = protocol.settings if kind else None
-    except UserError as error:
-        yield "decoder", str(error).replace("--", "")
-    least = settings.window + getattr(settings, "start", 0) + SPARE_S if settings else 0.0
-    taught: Counter[str] = Counter()  # trials to calibrate on, by class
+            raise UserError(f"decoder.kind: a {task} block needs {needed!r}.")
+    if kind == "p300" and "speller" not in tasks:
+        raise UserError("decoder.kind: 'p300' needs a speller block.")
+
+
+def _check_blocks(protocol: Protocol, folder: Path) -> None:
+    """Refuse blocks that give the decoder too little. Each sound file is given its full path."""
+    kind = protocol.kind
+    min_length = _min_trial_length(protocol) if kind else 0.0
+    n_trials: Counter[str] = Counter()  # to calibrate on, by class, in the blocks so far
     for number, block in enumerate(protocol.blocks, 1):
         key = f"blocks[{number}]"
-        if isinstance(block, Flicker) and kind == "ssvep" and block.length < least:
-            yield f"{key}.length", f"the decoder needs {least:g} s or more."
-        if isinstance(block, Prompt):
+        if isinstance(block, Flicker):
+            if kind == "ssvep" and block.length < min_length:
+                raise UserError(f"{key}.length: the decoder needs {min_length:g} s or more.")
+        elif isinstance(block, Prompt):
             for n, cue in enumerate(block.cues, 1):
-                if cue.sound not in SOUNDS:
-                    cue.sound = str((folder / cue.sound).absolute())
-                    if not os.path.isfile(cue.sound):  # noqa: PTH113 (Path's raises on a very long name)
-                        yield f"{key}.cues[{n}].sound", f"{cue.sound} is no file, nor {', '.join(SOUNDS)}."
-                if kind in CUED and is_class(cue.marker) and (cue.length or block.length) < least:
-                    yield f"{key}.length", f"the decoder needs {least:g} s or more of {cue.marker!r}."
-            taught.update(cue.marker for cue in block.dealt() if kind in CUED and is_class(cue.marker))
-        if isinstance(block, Speller):
-            for symbol in sorted(set(block.text) - set("".join(protocol.grid))):
-                yield f"{key}.text", f"{symbol!r} is not on the grid, {' '.join(protocol.grid)}."
-            if not (block.text or block.feedback):
-                yield f"{key}.text", "a block needs a text to copy, unless it has `feedback`."
-            if block.feedback and not taught:
-                yield f"{key}.feedback", "a block without it must come first, to calibrate on."
-            taught["symbol"] += block.trials * (not block.feedback)
-            if taught["symbol"] < 2 or 2 * block.rounds * block.trials < 10 * (not block.feedback):
-                yield f"{key}.trials", "a calibration needs two symbols or more, and five rounds in all."
-        if isinstance(block, Cursor):
+                cue.sound = _find_sound(cue.sound, folder, f"{key}.cues[{n}].sound")
+                if kind in CUED and is_class(cue.marker) and (cue.length or block.length) < min_length:
+                    raise UserError(
+                        f"{key}.length: the decoder needs {min_length:g} s or more of {cue.marker!r}."
+                    )
+            n_trials.update(cue.marker for cue in block.trial_cues() if is_class(cue.marker))
+        elif isinstance(block, Speller):
+            _check_speller(block, key, protocol.grid, protocol.blocks[: number - 1])
+        else:
             for side, marker in (("up", block.up), ("down", block.down)):
-                if taught[marker] < 2 or block.up == block.down:
-                    yield f"{key}.{side}", f"{marker!r} must be a class of its own, with two earlier trials."
-    if kind in CUED and (len(taught) < 2 or min(taught.values()) < 1 + (kind == "imagery")):
-        yield "trials", f"too few to calibrate on: {dict(taught)}. Two classes need two trials each."
-    if kind == "p300" and not taught:
-        yield "decoder.kind", "'p300' needs a speller block."
+                if n_trials[marker] < 2 or block.up == block.down:
+                    raise UserError(
+                        f"{key}.{side}: {marker!r} must be a class of its own, with two earlier trials."
+                    )
+    min_trials = 2 if kind == "imagery" else 1
+    if kind in CUED and (len(n_trials) < 2 or min(n_trials.values()) < min_trials):
+        raise UserError(
+            f"trials: too few to calibrate on: {dict(n_trials)}. Two classes need two trials each."
+        )
+
+
+def _min_trial_length(protocol: Protocol) -> float:
+    try:
+        settings = protocol.settings
+    except UserError as error:  # its message names flags, and here they are keys
+        raise UserError(f"decoder: {str(error).replace('--', '')}") from None
+    start = settings.start if isinstance(settings, PipelineSettings) else 0.0
+    return start + settings.window + SPARE_S
+
+
+def _find_sound(sound: str, folder: Path, key: str) -> str:
+    if sound in SOUNDS:
+        return sound
+    path = str((folder / sound).absolute())
+    if not os.path.isfile(path):  # noqa: PTH113 (Path's raises on a very long name)
+        raise UserError(f"{key}: {path} is no file, nor {', '.join(SOUNDS)}.")
+    return path
+
+
+def _check_speller(block: Speller, key: str, grid: tuple[str, ...], earlier: list[Block]) -> None:
+    if strangers := set(block.text) - set("".join(grid)):
+        raise UserError(f"{key}.text: {min(strangers)!r} is not on the grid, {' '.join(grid)}.")
+    n_earlier = sum(other.trials for other in earlier if isinstance(other, Speller) and not other.feedback)
+    if block.feedback:
+        if not n_earlier:
+            raise UserError(f"{key}.feedback: a block without it must come first, to calibrate on.")
+    elif not block.text:
+        raise UserError(f"{key}.text: a block needs a text to copy, unless it has `feedback`.")
+    elif n_earlier + block.trials < 2 or block.rounds * block.trials < 5:
+        raise UserError(f"{key}.trials: a calibration needs two symbols or more, and five rounds in all.")

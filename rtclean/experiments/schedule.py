@@ -5,7 +5,7 @@ import random
 import string
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import cycle, islice
+from itertools import count, cycle, islice
 from typing import Any, NamedTuple, TypeVar
 
 from rtclean.chunk import StampedMarker
@@ -15,8 +15,11 @@ from rtclean.experiments.protocol import Block, Cue, Cursor, Flicker, Prompt, Pr
 
 T = TypeVar("T")
 View = dict[str, Any]  # what stimuli.js draws
-CLENCH, CLENCH_EVERY_S = "rtclean:clench", (2.0, 3.0)
-PUZZLE_S, PUZZLE_SIZE, PUZZLE_WORDS = 60.0, 10, 6
+CLENCH = "rtclean:clench"
+CLENCH_EVERY_S = (2.0, 3.0)
+PUZZLE_S = 60.0  # until the next one is shown
+PUZZLE_SIZE = 10
+PUZZLE_WORDS = 6
 CROSS: View = {"sign": "cross"}
 
 
@@ -36,7 +39,10 @@ class Trial:
         block: Counted from 1; 0 for the instruction before a block.
         cue: The right answer; empty where only the person knows it.
         onsets: The LSL time of each step's first frame so far, and last that of the end.
+        dropped: The frames that the screen missed, up to the end of the task.
+        refresh: The screen's rate, in Hz.
         choice: What the live decoder made of it.
+        spoilt: Why it does not count; empty if it does.
     """
 
     block: int
@@ -56,10 +62,10 @@ class Trial:
     def span(self) -> tuple[float, float]:
         """When the task began and ended; inf for what is yet to come."""
         tasks = [i for i, step in enumerate(self.steps) if step.task] or [len(self.steps) - 1]
-        start, stop = (
-            self.onsets[i] if i < len(self.onsets) else math.inf for i in (tasks[0], tasks[-1] + 1)
-        )
-        return start, stop
+        return self._onset(tasks[0]), self._onset(tasks[-1] + 1)
+
+    def _onset(self, step: int) -> float:
+        return self.onsets[step] if step < len(self.onsets) else math.inf
 
     def markers(self) -> list[StampedMarker]:
         return [
@@ -78,19 +84,29 @@ def introduction(protocol: Protocol, number: int, done: float) -> Trial:
 
 def plan(protocol: Protocol) -> list[list[Trial]]:
     """Each block's trials. The protocol's seed decides every order and pause."""
-    rng, numbers, blocks = random.Random(protocol.seed), iter(range(1, 10**6)), []
+    rng = random.Random(protocol.seed)
+    trial_numbers = count(1)
+    blocks = []
     for number, block in enumerate(protocol.blocks, 1):
-        blocks.append([Trial(number, cue, steps) for cue, steps in TASKS[block.task](protocol, block, rng)])
-        for trial in blocks[-1]:
-            first, *rest = (step for step in trial.steps if step.seconds or step.markers)
-            trial.steps = [first._replace(markers=(f"{TRIAL} {next(numbers)}", *first.markers)), *rest]
+        trials = []
+        for cue, steps in _MAKERS[block.task](protocol, block, rng):
+            first, *others = (step for step in steps if step.seconds or step.markers)
+            first = first._replace(markers=(f"{TRIAL} {next(trial_numbers)}", *first.markers))
+            trials.append(Trial(number, cue, [first, *others]))
+        blocks.append(trials)
     return blocks
 
 
-def _balanced(items: Sequence[T], count: int, rng: random.Random) -> list[T]:
+def sound_name(cue: Cue) -> str:
+    """The sound's name, or that of its file without the folder."""
+    return cue.sound.replace("\\", "/").rpartition("/")[2]
+
+
+def _balanced(items: Sequence[T], n_trials: int, rng: random.Random) -> list[T]:
     """Shuffled in rounds that hold each item twice, so that class and time cannot go together."""
-    dealt, size = list(islice(cycle(items), count)), 2 * len(items)
-    rounds = (dealt[at : at + size] for at in range(0, count, size))
+    in_turn = list(islice(cycle(items), n_trials))
+    size = 2 * len(items)
+    rounds = (in_turn[at : at + size] for at in range(0, n_trials, size))
     return [item for part in rounds for item in rng.sample(part, len(part))]
 
 
@@ -102,34 +118,44 @@ def _task(
     seconds: float, view: View, markers: tuple[str, ...], clench: bool, rng: random.Random
 ) -> list[Step]:
     """With `clench`, a beep asks for one now and then, so that the eyes can stay where they are."""
-    steps: list[Step] = []
-    signal = ""
-    while clench and seconds > (wait := rng.uniform(*CLENCH_EVERY_S) if steps else 1.0) + 1:
-        steps.append(Step(wait, view, markers, True, signal))
-        seconds, markers, signal = seconds - wait, (CLENCH,), "beep"
-    return [*steps, Step(seconds, view, markers, True, signal)]
+    steps = []
+    step = Step(seconds, view, markers, task=True)
+    wait = 1.0
+    while clench and step.seconds > wait + 1:  # a clench needs a second
+        steps.append(step._replace(seconds=wait))
+        step = Step(step.seconds - wait, view, (CLENCH,), task=True, signal="beep")
+        wait = rng.uniform(*CLENCH_EVERY_S)
+    return [*steps, step]
 
 
 def _prompt(_: Protocol, block: Prompt, rng: random.Random) -> Iterator[tuple[str, list[Step]]]:
-    for cue in _balanced(block.cues, block.trials, rng) if block.shuffle else block.dealt():
-        warned, length = min(block.beep or 0, block.prepare), cue.length or block.length
-        steps = [Step(block.prepare - warned, CROSS, (REST,) * bool(block.prepare))]
-        steps.append(Step(warned, CROSS, signal="beep"))
-        markers: tuple[str, ...] = (cue.marker, *[f"rtclean:sound {sound_name(cue)}"] * (cue.sound != "none"))
+    cues = _balanced(block.cues, block.trials, rng) if block.shuffle else block.trial_cues()
+    after_beep = min(block.beep or 0, block.prepare)
+    for cue in cues:
+        steps = []
+        if block.prepare:
+            steps += [
+                Step(block.prepare - after_beep, CROSS, (REST,)),
+                Step(after_beep, CROSS, signal="beep"),
+            ]
+        markers: tuple[str, ...] = (cue.marker,)
+        if cue.sound != "none":
+            markers += (f"rtclean:sound {sound_name(cue)}",)
+        length = cue.length or block.length
         shown = min(block.shown or length, length)
-        pages = math.ceil(shown / PUZZLE_S) if cue.words else 1
-        for _page in range(pages):
+        n_pages = math.ceil(shown / PUZZLE_S) if cue.words else 1
+        for _page in range(n_pages):
             view: View = {"sign": cue.sign, "text": cue.text, "sound": cue.sound}
-            view |= {"letter": rng.choice("ABCDEFGHKLMNPRSTW")} if cue.letter else {}
-            view |= _puzzle(cue.words, rng) if cue.words else {}
-            steps += _task(shown / pages, view, markers, block.clench, rng)
+            if cue.letter:
+                view["letter"] = rng.choice("ABCDEFGHKLMNPRSTW")
+            if cue.words:
+                view |= _puzzle(cue.words, rng)
+            steps += _task(shown / n_pages, view, markers, block.clench, rng)
             markers = ()
         steps += _task(length - shown, CROSS | {"sound": cue.sound}, (), block.clench, rng)
-        yield cue.marker, [*steps, _rest(block, {} if block.prepare else CROSS, rng, "chime" * cue.chime)]
-
-
-def sound_name(cue: Cue) -> str:
-    return cue.sound.replace("\\", "/").rpartition("/")[2]
+        # Where a cross announces the next trial, the screen is blank before it.
+        steps.append(_rest(block, {} if block.prepare else CROSS, rng, "chime" if cue.chime else ""))
+        yield cue.marker, steps
 
 
 def _puzzle(words: Sequence[str], rng: random.Random) -> View:
@@ -144,7 +170,8 @@ def _puzzle(words: Sequence[str], rng: random.Random) -> View:
 
 def _flicker(protocol: Protocol, block: Flicker, rng: random.Random) -> Iterator[tuple[str, list[Step]]]:
     for freq in _balanced(protocol.freqs, block.trials, rng):
-        cue, view = f"{freq:g}", {"targets": protocol.freqs, "cued": protocol.freqs.index(freq)}
+        cue = f"{freq:g}"
+        view = {"targets": protocol.freqs, "cued": protocol.freqs.index(freq)}
         steps = _task(block.length, view | {"flicker": True}, (cue,), block.clench, rng)
         yield cue, [Step(block.prepare, view), *steps, _rest(block, view | {"outcome": True}, rng)]
 
@@ -152,11 +179,13 @@ def _flicker(protocol: Protocol, block: Flicker, rng: random.Random) -> Iterator
 def _cursor(_: Protocol, block: Cursor, rng: random.Random) -> Iterator[tuple[str, list[Step]]]:
     for cue in _balanced((block.up, block.down), block.trials, rng):
         view = {"goal": "up" if cue == block.up else "down", "hint": cue}
-        steps = [Step(block.prepare, view, (cue,)), Step(block.length, view | {"rolling": True}, task=True)]
-        yield (
-            cue,
-            [*steps, Step(1.0, view | {"outcome": True}, (REST,)), Step(_rest(block, {}, rng).seconds, {})],
-        )
+        steps = [
+            Step(block.prepare, view, (cue,)),
+            Step(block.length, view | {"rolling": True}, task=True),
+            Step(1.0, view | {"outcome": True}, (REST,)),
+            _rest(block, {}, rng)._replace(markers=()),
+        ]
+        yield cue, steps
 
 
 def _speller(protocol: Protocol, block: Speller, rng: random.Random) -> Iterator[tuple[str, list[Step]]]:
@@ -164,17 +193,21 @@ def _speller(protocol: Protocol, block: Speller, rng: random.Random) -> Iterator
     lines = [("row", n + 1) for n in range(len(grid))] + [("column", n + 1) for n in range(len(grid[0]))]
     text = "".join(islice(cycle(block.text), block.trials))
     for at in range(block.trials):
-        cue, view = text[at : at + 1], {"grid": grid, "copy": text, "at": at}
+        cue = text[at] if text else ""
+        view = {"grid": grid, "copy": text, "at": at}
         markers = (f"rtclean:grid {','.join(grid)}", f"{SYMBOL} {cue}".strip())
-        steps, order = [Step(block.prepare, view | {"cued": cue}, markers)], [("", 0)]
+        steps = [Step(block.prepare, view | {"cued": cue}, markers)]
+        last = None
         for _round in range(block.rounds):
-            last, order = order[-1], rng.sample(lines, len(lines))
+            order = rng.sample(lines, len(lines))
             if order[0] == last:  # a target that is lit twice running gives hardly any second P300
                 order.reverse()
+            last = order[-1]
             for side, n in order:
-                steps.append(Step(block.flash, view | {side: n}, (f"{FLASH} {side} {n}",), True))
+                steps.append(Step(block.flash, view | {side: n}, (f"{FLASH} {side} {n}",), task=True))
                 steps.append(Step(block.gap, view, task=True))
         yield cue, [*steps, _rest(block, view, rng)]
 
 
-TASKS: dict[str, Any] = {"prompt": _prompt, "flicker": _flicker, "cursor": _cursor, "speller": _speller}
+# For each task, what gives the cue and the steps of every trial in a block.
+_MAKERS: dict[str, Any] = {"prompt": _prompt, "flicker": _flicker, "cursor": _cursor, "speller": _speller}

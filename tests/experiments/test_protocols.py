@@ -17,7 +17,10 @@ def changed(name, key, value):
     *parents, last = (int(part) if part.isdigit() else part for part in key.split("."))
     for part in parents:
         table = table[part]
-    table.pop(last) if value is None else table.__setitem__(last, value)
+    if value is None:
+        del table[last]
+    else:
+        table[last] = value
     return tomli_w.dumps(values)
 
 
@@ -29,6 +32,12 @@ def test_the_protocol_as_it_ran_gives_the_same_trials_again(name, tmp_path):
     for trial in (trial for block in plan(protocol) for trial in block):
         texts = [text for step in trial.steps for text in step.markers]
         assert texts[0].startswith("rtclean:trial ") and texts[-1] == "rest"
+
+
+def test_the_decoders_settings_are_checked_once_and_not_written_out():
+    protocol = load_protocol(PACKAGED["speller"])
+    assert protocol.settings is protocol.settings and protocol.grid is protocol.grid
+    assert tomllib.loads(protocol.to_toml()).keys().isdisjoint({"settings", "grid"})
 
 
 @pytest.mark.parametrize(
@@ -75,6 +84,9 @@ def test_each_round_lights_every_line_once_and_none_twice_running(seed):
         ("cursor", "blocks.1.up", "feet", r"blocks\[2\].up: 'feet'"),
         ("cursor", "decoder", None, "decoder.kind"),
         ("speller", "blocks.1.text", "HELLO!", r"blocks\[2\].text: '!' is not on the grid"),
+        ("speller", "blocks.0.text", "Q", r"blocks\[1\].trials: a calibration needs two symbols"),
+        ("speller", "blocks.0.text", None, r"blocks\[1\].text: a block needs a text"),
+        ("imagery", "decoder.kind", "p300", "decoder.kind: 'p300' needs a speller block"),
         ("speller", "blocks.0.feedback", True, r"blocks\[1\].feedback"),
         (
             "sounds",

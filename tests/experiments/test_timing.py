@@ -28,7 +28,7 @@ def test_on_another_a_few_prompt_messages_are_enough_whatever_its_wall_clock_say
     clock, delays = PageClock(), np.random.default_rng(seed).uniform(0, 0.3, (2, 20))
     delays[0, 5] = delays[1, 11] = 0.0009
     talk(clock, 42.0, *delays, wall_error)
-    assert abs(clock.offset - 42.0) <= clock.doubt + 1e-4 < 0.002
+    assert abs(clock.offset - 42.0) <= clock.max_error + 1e-4 < 0.002
 
 
 def test_a_clock_that_slept_is_found_again_at_once():

@@ -6,13 +6,23 @@ import { add, draw } from "./stimuli.js";
 const EVERY_MS = 100, STEERING_MS = 40, OFFLINE_MS = 4000;
 const $ = (id) => document.getElementById(id);
 const page = Math.random().toString(36).slice(2);
-let clicks = 0, click = 0, why = "closed", echo = null, heard = performance.now(), state = {}, wake = () => {};
+let clicks = 0; // on Start, so far
+let click = 0; // the click that lets this page show trials; 0 during a pause
+let haltReason = "closed";
+let state = {}; // the service's latest answer
+let echo = null; // when that answer left the service, and when it came
+let lastAnswer = performance.now();
+let wake = () => {}; // sends the next message at once
 
+// The fields are those of Message in page.py.
 function message() {
-  const { trial, live } = player, first = trial && live.serial === trial.serial ? live.heard : 0;
-  const shown = trial && { showing: trial.serial, first, onsets: trial.onsets.slice(first), dropped: trial.dropped };
-  const own = { page, click, halt: why, dim: $("dim").checked, echo, refresh: trial?.rate ?? refresh() };
-  return { ...own, ...shown, wall: Date.now() / 1000, sent: performance.now() / 1000 };
+  const { trial, live } = player;
+  const fields = { page, click, halt: haltReason, dim: $("dim").checked, echo, refresh: trial?.rate ?? refresh() };
+  if (trial) {
+    const first = live.serial === trial.serial ? live.received : 0;
+    Object.assign(fields, { showing: trial.serial, first, onsets: trial.onsets.slice(first), dropped: trial.dropped });
+  }
+  return { ...fields, wall: Date.now() / 1000, sent: performance.now() / 1000 };
 }
 
 function post(body, more) {
@@ -22,21 +32,30 @@ function post(body, more) {
 
 function halt(reason) {
   if (!click) return;
-  [click, why] = [0, reason];
+  click = 0;
+  haltReason = reason;
   const last = message();
   player.stop();
   showLobby();
   post(last, { keepalive: true }).catch(() => {});
 }
 
+function headline(offline) {
+  if (state.complete) return { title: "Thank you", message: "That was all." };
+  if (state.ended) return { title: "The session has ended", message: state.ended };
+  const title = state.paused || clicks ? "Paused" : (state.title ?? "Please wait");
+  if (offline || !(state.paused || state.minutes)) return { title, message: "" };
+  return { title, message: state.paused || `About ${state.minutes} min` };
+}
+
 function showLobby(offline = false) {
-  const { title, ended, complete, paused, obstacle, minutes, electrodes = {}, collisions = [] } = state;
+  const { title, ended, paused, obstacle, electrodes = {}, collisions = [] } = state;
   const faulty = Object.entries(electrodes).filter(([, found]) => found.verdict !== "ok");
+  const start = faulty.length ? "Start anyway" : "Start";
   const words = {
-    title: complete ? "Thank you" : ended ? "The session has ended" : paused || clicks ? "Paused" : title ?? "Please wait",
-    message: complete ? "That was all." : ended || (offline ? "" : paused || (minutes ? `About ${minutes} min` : "")),
+    ...headline(offline),
     obstacle: offline ? "rtclean does not answer." : (obstacle ?? ""),
-    start: paused ? "Continue" : faulty.length ? "Start anyway" : "Start",
+    start: paused ? "Continue" : start,
   };
   for (const [id, text] of Object.entries(words)) if ($(id).textContent !== text) $(id).textContent = text;
   $("stage").hidden = true;
@@ -45,12 +64,13 @@ function showLobby(offline = false) {
   $("warning").hidden = !state.flashes;
   $("start").disabled = offline || Boolean(obstacle) || Boolean(state.running);
   $("notes").replaceChildren();
-  const sound = Object.keys(electrodes).length - faulty.length;
-  if (sound && !paused) add($("notes"), "", `${sound} electrodes are ok.`, "li");
+  const good = Object.keys(electrodes).length - faulty.length;
+  if (good && !paused) add($("notes"), "", `${good} electrodes are ok.`, "li");
   for (const [name, found] of faulty) add($("notes"), "bad", `${name}: ${found.verdict}. ${found.advice}`, "li");
   for (const line of collisions) add($("notes"), "bad", `On this screen, ${line}`, "li");
 }
 
+// Acts on the answer to the message `sent`, which may be older than the latest click.
 function obey(sent) {
   if (click && sent.click === click && !state.running) {
     click = 0; // paused by the service, or refused
@@ -82,20 +102,30 @@ $("start").addEventListener("click", async () => {
   wake();
 });
 // In full screen a browser keeps Esc for itself, and only leaves full screen.
-addEventListener("keydown", (event) => event.key === "Escape" && halt("escape"));
-document.addEventListener("fullscreenchange", () => document.fullscreenElement || halt("escape"));
+addEventListener("keydown", (event) => {
+  if (event.key === "Escape") halt("escape");
+});
+document.addEventListener("fullscreenchange", () => {
+  if (!document.fullscreenElement) halt("escape");
+});
 addEventListener("beforeunload", () => halt("closed"));
-document.addEventListener("visibilitychange", () => (document.hidden || document.visibilityState === "hidden") && halt("hidden"));
+document.addEventListener("visibilitychange", () => {
+  if (document.hidden || document.visibilityState === "hidden") halt("hidden");
+});
+setInterval(() => {
+  if (performance.now() - lastAnswer > OFFLINE_MS) halt("offline");
+}, 250);
 Object.assign(player, { onStep: () => wake(), onTrouble: halt });
-setInterval(() => performance.now() - heard > OFFLINE_MS && halt("offline"), 250);
 
 while (!state.ended) {
-  const woken = new Promise((resolve) => (wake = resolve)), sent = message();
+  const woken = new Promise((resolve) => (wake = resolve));
+  const sent = message();
   try {
     const answer = await post(sent, { signal: AbortSignal.timeout(OFFLINE_MS) });
     const came = performance.now();
     state = await answer.json();
-    [echo, heard] = [[state.time, came / 1000], came];
+    echo = [state.time, came / 1000];
+    lastAnswer = came;
     obey(sent);
   } catch (error) {
     if (!["TypeError", "TimeoutError", "AbortError", "SyntaxError"].includes(error.name)) throw error;

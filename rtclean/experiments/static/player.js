@@ -19,10 +19,12 @@ export function refresh() {
 
 export const player = {
   trial: null,
-  live: {}, // the service's latest word on this trial
+  live: {}, // the service's latest answer about this trial
   onStep() {},
   onTrouble() {},
 
+  // Frames count from the trial's start. The step lasts `from` one `until` another, the flicker began at
+  // `phase`, and the photodiode's patch is white before `white`.
   play(orders, contrast) {
     this.trial = { ...orders, contrast, rate: refresh(), onsets: [], dropped: 0, frame: 0, until: 0, white: 0 };
     patch.hidden = !orders.photodiode;
@@ -36,10 +38,13 @@ export const player = {
   },
 
   show(now, interval) {
-    const { trial } = this, { steps, onsets, rate } = trial;
+    const { trial } = this;
+    const { steps, onsets, rate } = trial;
     if (onsets.length && onsets.length <= steps.length) {
       // Counting the frames that were dropped keeps the flicker's phase.
-      const frames = Math.round((interval * rate) / 1000), counted = (trial.frame += frames) / rate;
+      const frames = Math.round((interval * rate) / 1000);
+      trial.frame += frames;
+      const counted = trial.frame / rate;
       if (interval > FROZEN_MS && steps[onsets.length - 1].task) return this.onTrouble("frozen");
       if (Math.abs(now / 1000 - onsets[0] - counted) > 0.1 + 0.02 * counted) return this.onTrouble("rate");
       trial.dropped += Math.max(0, frames - 1);

@@ -2,9 +2,16 @@
 const RATE = 44100, LOOP_S = 10, VOLUME = 0.25;
 const tone = (hz, t) => Math.sin(2 * Math.PI * hz * t);
 let brown = 0;
+
+function brownNoise() {
+  brown = 0.985 * brown + 0.1 * (Math.random() - 0.5);
+  return brown;
+}
+
+// Each gives one sample, from the time in seconds and the ear, 0 or 1.
 const MADE = {
-  waves: (t) => (brown = 0.985 * brown + 0.1 * (Math.random() - 0.5)) * (1.6 + tone(0.2, t)),
-  drill: (t) => (tone(0.4, t) + tone(0.7, t) > -0.4) * (0.5 * (((t * 310) % 1) - 0.5) + 0.3 * (Math.random() - 0.5)),
+  waves: (t) => brownNoise() * (1.6 + tone(0.2, t)),
+  drill: (t) => (tone(0.4, t) + tone(0.7, t) > -0.4 ? 0.5 * (((t * 310) % 1) - 0.5) + 0.3 * (Math.random() - 0.5) : 0),
   binaural: (t, ear) => 0.5 * tone(200 + 14 * ear, t),
   pulsed: (t) => 0.3 * (1 + tone(14, t)) * tone(400, t),
 };

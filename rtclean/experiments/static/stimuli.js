@@ -38,7 +38,8 @@ export function draw(view, contrast = 1) {
     cells("puzzle", view.puzzle.length, [...view.puzzle.join("")]);
   }
   if (view.targets) {
-    const count = view.targets.length, columns = count < 4 ? count : Math.ceil(Math.sqrt(count));
+    const count = view.targets.length;
+    const columns = count < 4 ? count : Math.ceil(Math.sqrt(count));
     const kindOf = (i) => (i === view.cued && !view.outcome ? "target cued" : "target");
     parts.targets = cells("targets", columns, view.targets.map(() => ""), kindOf);
   }
@@ -49,13 +50,18 @@ export function draw(view, contrast = 1) {
     parts.verdict = add(stage, "text");
   }
   if (view.grid) {
-    const lines = add(stage, "lines"), copy = add(lines, ""), columns = [...view.grid[0]].length;
+    const lines = add(stage, "lines");
+    const copy = add(lines, "");
+    const columns = [...view.grid[0]].length;
     const from = Math.max(0, view.at - 12);
     [...view.copy].slice(from, from + 24).forEach((s, i) => add(copy, "", s, i + from === view.at ? "b" : "span"));
     parts.typed = add(lines, "typed");
     const lit = (i) => Math.floor(i / columns) + 1 === view.row || (i % columns) + 1 === view.column;
     stage.style.setProperty("--lit", grey(0.06 + 0.94 * contrast));
-    cells("grid", columns, [...view.grid.join("")], (i, s) => (lit(i) ? "lit" : s === view.cued ? "cued" : ""));
+    cells("grid", columns, [...view.grid.join("")], (i, symbol) => {
+      if (lit(i)) return "lit";
+      return symbol === view.cued ? "cued" : "";
+    });
   }
 }
 
@@ -68,7 +74,8 @@ export function animate(view, seconds, share, contrast, live) {
     if (chosen) target.classList.add(live.hit ? "hit" : "miss");
   });
   if (parts.ball) {
-    parts.ball.style.left = `${8 + 84 * (view.rolling ? share : view.outcome ? 1 : 0)}vw`;
+    const atRest = view.outcome ? 1 : 0;
+    parts.ball.style.left = `${8 + 84 * (view.rolling ? share : atRest)}vw`;
     parts.ball.style.top = `${50 - 42 * (live.height ?? 0)}vh`;
     if (view.outcome && live.choice) parts.verdict.textContent = live.hit ? "Hit" : "Miss";
   }
