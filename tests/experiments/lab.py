@@ -14,6 +14,7 @@ from rtclean.sources import lsl
 from tests.decoding.running import PATIENCE_S, rtclean, said, unique
 
 SHORT = {"intro": 0.1, "prepare": 0.2, "rest": 0.2}
+VIEWPORT = {"width": 320, "height": 180}  # small, since the frames are drawn in software
 
 
 def shortened(name, folder, *blocks, **top):
@@ -30,7 +31,7 @@ class Lab:
     def __init__(self, process, page, folder, name):
         self.process, self.page, self.folder, self.name = process, page, folder, name
         self.url = said(process, r"Open (\S+) on")[1]
-        page.set_viewport_size({"width": 320, "height": 180})  # it is drawn in software
+        page.set_viewport_size(VIEWPORT)
         self.unix_offset = lsl.unix_offset()
         page.goto(self.url)
 
@@ -68,7 +69,8 @@ class Recorded:
         for i, (start, text) in enumerate(self.markers):
             if text in cues:
                 stop, end = next(m for m in self.markers[i:] if m[1] in ("rest", "rtclean:spoilt"))
-                found += [(text, start, stop)] * (end == "rest")
+                if end == "rest":
+                    found.append((text, start, stop))
         return found
 
     def piece(self, channel, start, stop):

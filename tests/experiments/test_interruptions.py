@@ -14,7 +14,7 @@ from rtclean.io import load_signal
 from rtclean.sources import lsl
 from rtclean.sources.simulation.subject import SimulatedSubject
 from tests.decoding.running import PATIENCE_S, inlet_for, said, unique
-from tests.experiments.lab import session, shortened
+from tests.experiments.lab import VIEWPORT, session, shortened
 
 HIDE = """() => {
   Object.defineProperty(document, "hidden", { value: true, configurable: true });
@@ -98,7 +98,7 @@ def test_each_interruption_pauses_and_its_trial_is_repeated_and_not_scored(page,
         paused("Lost the source")
         assert page.is_disabled("#start")
         amplifier.on.set()
-        other = browser.new_page(viewport={"width": 480, "height": 270})
+        other = browser.new_page(viewport=VIEWPORT)
         other.goto(lab.url)
         start(other)
         page.wait_for_selector("text=another window")

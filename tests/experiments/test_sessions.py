@@ -62,7 +62,7 @@ def test_ssvep_is_decoded_live_and_flickers_in_phase_from_its_marker(page, tmp_p
 
 def test_clench_gives_the_snr_calm_and_clenched(page, tmp_path):
     path = shortened("clench", tmp_path, {"length": 2}, {"length": 3}, {"length": 6}, {"length": 8})
-    with session(page, tmp_path, path) as lab:
+    with session(page, tmp_path, path, "sim:effect=2") as lab:
         result = lab.run()
     raw, cleaned = (result[name]["snr_ssvep"]["7"] for name in ("raw", "cleaned"))
     assert raw["clenched"] < 0.7 * raw["calm"] and cleaned["clenched"] > 1.2 * raw["clenched"]
@@ -74,10 +74,12 @@ def test_clench_gives_the_snr_calm_and_clenched(page, tmp_path):
 
 def test_artifacts_gives_the_table_of_sources(page, tmp_path):
     # With so short a rest, the prefilter's tail of a glance would fill the next trial, so glances come last.
+    # A movement begins 1.2 s after its cue, and only a trial's whole seconds are measured. It takes three of
+    # them to hold all of a glance, which then stands well clear of any chance blink.
     kinds = ["grimace", "clench", "blink", "eyes-vertical", "eyes-sideways"]
     cues = [{"marker": f"artifact:{kind}"} for kind in kinds]
-    path = shortened("artifacts", tmp_path, {"length": 3}, {"length": 2.2, "prepare": 0, "cues": cues})
-    with session(page, tmp_path, path) as lab:
+    path = shortened("artifacts", tmp_path, {"length": 3}, {"length": 3.1, "prepare": 0, "cues": cues})
+    with session(page, tmp_path, path, "sim:channels=4") as lab:
         result = lab.run()
     raw, cleaned = (result[name]["log_power_by_kind"] for name in ("raw", "cleaned"))
     assert list(raw) == ["rest", *kinds]
@@ -100,9 +102,10 @@ def sides(recorded):
 
 
 def test_imagery_gives_a_calibration_and_held_out_scores(page, tmp_path):
-    block = {"trials": 8, "length": 2.5, "shown": 1}
+    # With so few trials, shorter ones or a weaker response leave the accuracy to chance.
+    block = {"trials": 8, "length": 3.5, "shown": 1}
     path = shortened("imagery", tmp_path, None, block, decoder={"kind": "imagery", "window": 1.0})
-    with session(page, tmp_path, path, STRONG) as lab:
+    with session(page, tmp_path, path, "sim:channels=6,effect=6") as lab:
         result = lab.run()
     assert result["accuracy"] > 65 and "held out" in result["basis"] and result["raw"]["trials"] == 8
     calibration = Calibration.load(lab.folder / "calibration.json")
