@@ -19,7 +19,7 @@ from rtclean.methods import DEFAULT_METHOD, METHODS, stage_class
 from rtclean.methods.base import SignalInfo, Stage, StageSettings
 from rtclean.methods.guard import BadSampleHold
 from rtclean.methods.meter import RemovalMeter
-from rtclean.methods.model_file import find_model, method_of
+from rtclean.methods.model_file import default_method, find_model, method_of
 from rtclean.methods.prefilter import Prefilter, PrefilterSettings
 from rtclean.provenance import Provenance
 
@@ -237,15 +237,10 @@ def _provenance(plan: Plan, band: StageSettings | None, refs: Sequence[str]) -> 
     )
 
 
-def stage_names(method: str | None, model: str | Path | None) -> list[str]:
-    """The stages that these arguments of a Cleaner ask for, in order."""
-    if method is None:
-        method = method_of(model) if model else DEFAULT_METHOD
-    return [name.strip().lower() for name in method.split(",")]
-
-
 def _plan(info: SignalInfo, method: str | None, model: str | Path | None, options: Options) -> Plan:
-    names = stage_names(method, model)
+    if method is None:
+        method = default_method(model)
+    names = [name.strip().lower() for name in method.split(",")]
     classes = {name: stage_class(name) for name in names}
     for name, given in options.items():  # a mistake is named even in a stage that is not used
         if name in METHODS:

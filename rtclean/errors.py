@@ -34,6 +34,21 @@ def unknown(kind: str, name: object, available: Iterable[str]) -> UserError:
     return UserError(f"Unknown {kind} {name!r}.{hint} Available: {', '.join(choices) or 'none'}.")
 
 
+def refuse_flags(given: Mapping[str, Any], names: Iterable[str], reason: str) -> None:
+    """Refuse the first of `names` that is among the `given` flags. `reason` says why it has no effect."""
+    for name in names:
+        if name in given:
+            raise UserError(f"{as_flag(name, given[name])} {reason}")
+
+
+def as_flag(name: str, value: object) -> str:
+    """A setting as the user types it: --serial-baud, --no-prefilter or --set rls.taps."""
+    if "." in name:
+        return f"--set {name}"
+    flag = name.replace("_", "-")
+    return f"--no-{flag}" if value is False else f"--{flag}"
+
+
 def validated(model: type[Model], values: Mapping[str, Any], what: str = "setting") -> Model:
     """Build a settings model from `values`; `what` names one of its fields in a message."""
     from pydantic import ValidationError

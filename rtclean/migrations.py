@@ -60,6 +60,23 @@ def read_ica_calibration(path: Path) -> dict[str, Any]:
     return {"kept": []} | fields | {"version": VERSIONS["ICA calibration"]}
 
 
+def protocol_fields(values: dict[str, Any]) -> dict[str, Any]:
+    """A protocol's TOML, without the decoder's settings that 0.2.0 accepted where they have no effect."""
+    check_version("protocol", values.get("version", 1))
+    decoder = values.get("decoder")
+    if not isinstance(decoder, dict) or decoder.get("kind") == "ssvep":
+        return values
+    features = decoder.get("features")
+    unused = {
+        "keep": decoder.get("selector", "none") == "none",
+        "neighbours": decoder.get("classifier") != "knn",
+        "freqs": features != "snr",
+        "detrend": features != "snr",
+        "band": features in ("snr", "dwt"),
+    }
+    return values | {"decoder": {key: value for key, value in decoder.items() if not unused.get(key)}}
+
+
 def network_metadata(metadata: Mapping[str, str]) -> dict[str, str]:
     check_version("network", metadata.get(NETWORK_VERSION_KEY))
     # The first networks name no constants, and were trained with today's.
@@ -94,3 +111,40 @@ def _read_json(path: Path, kind: str, what: str, largest: float = math.inf) -> d
     if not isinstance(fields, dict) or fields.get("format") != kind:
         raise UserError(f"{path} is not {what}. `rtclean calibrate` makes one.")
     return fields
+
+
+def unfolded_weights(method: str, folded: list[Any]) -> dict[str, Any]:
+    """Names the weights of a version 1 network, which was exported with its constants folded.
+
+    `folded` are the arrays that folding left unnamed, in the order of their use.
+
+    Two biases that were summed go back into one of the two, which gives the same function.
+    """
+    if method == "wiener-net":
+        embed, band, lstm_bias, refine, judge, weigh = folded
+        return {
+            "embed.weight": embed.T,
+            "embed.bias": 0 * band[0, 0],
+            "band": band,
+            "lstm.bias_ih_l0": 0 * lstm_bias,
+            "lstm.bias_hh_l0": lstm_bias,
+            "refine.weight": refine.T,
+            "judge.weight": judge.T,
+            "weigh.weight": weigh.T,
+        }
+
+    def in_torch_order(gates: Any) -> Any:
+        """ONNX has input, output, forget, cell; torch has input, forget, cell, output."""
+        return gates.reshape(4, -1)[[0, 2, 3, 1]].reshape(gates.shape)
+
+    temporal, bias, spatial, from_input, from_hidden, biases = folded
+    input_bias, hidden_bias = biases.reshape(2, -1)
+    return {
+        "temporal.weight": temporal[:, None],
+        "temporal.bias": bias[: len(temporal)],
+        "spatial.weight": spatial.transpose(0, 2, 1)[..., None],
+        "lstm.weight_ih_l0": in_torch_order(from_input[0]),
+        "lstm.weight_hh_l0": in_torch_order(from_hidden[0]),
+        "lstm.bias_ih_l0": in_torch_order(input_bias),
+        "lstm.bias_hh_l0": in_torch_order(hidden_bias),
+    }

@@ -5,18 +5,18 @@ from __future__ import annotations
 import json
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import UnionType
 from typing import TYPE_CHECKING, Any, Literal, Union, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-from rtclean.errors import Model, UserError, unknown, validated
+from rtclean.errors import Model, UserError, as_flag, unknown, validated
 from rtclean.hints import command_line
 from rtclean.methods import DEFAULT_METHOD, METHODS, stage_class
-from rtclean.methods.model_file import packaged_models
+from rtclean.methods.model_file import default_method, packaged_models
 from rtclean.migrations import check_version
 from rtclean.provenance import Provenance
 from rtclean.sources.settings import SourceSettings
@@ -37,11 +37,13 @@ class CleaningSettings(BaseModel):
 
     method: str | None = Field(
         None,
-        description=f"One method, or a chain such as rls,cnn-lstm; {DEFAULT_METHOD} unless told. "
+        description=f"One method, or a chain such as rls,cnn-lstm. The default is {DEFAULT_METHOD}. "
         f"One of {', '.join(METHODS)}",
     )
     model: Path | None = Field(None, description="A file from `rtclean train`, in place of the packaged one")
-    mains: Literal[50, 60] | None = Field(None, description="Mains frequency, Hz; detected unless told")
+    mains: Literal[50, 60] | None = Field(
+        None, description="The mains frequency in Hz. By default it is detected"
+    )
     prefilter: bool = Field(True, description="Band-pass and notch before cleaning")
 
     @field_validator("mains", mode="before")
@@ -54,15 +56,15 @@ class ServiceSettings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     name: str | None = Field(
-        None, description="Name of the LSL outlet; the source's name and -clean unless told"
+        None, description="The cleaned stream's name. By default, the source's name with -clean"
     )
     duration: float | None = Field(None, gt=0, description="Stop after this many seconds")
     report: Path | None = Field(None, description="Write counts and latencies to this JSON file at the end")
     record: Path | None = Field(None, description="Record the whole experiment to this XDF file")
     record_only: tuple[str, ...] | None = Field(
         None,
-        description="Beside the raw, cleaned and passed-on marker streams, record only these: LSL streams, "
-        "`quality` or `none`; every marker stream, decoder and the quality unless told",
+        description="What to record besides the raw signal, the cleaned signal and their markers: LSL streams, "
+        "`quality` or `none`. By default, the quality and every marker stream and decoder",
     )
     overwrite: bool = Field(False, description="Replace the report and the recording if they exist")
     dashboard: int | None = Field(
@@ -89,6 +91,8 @@ class Settings:
     service: ServiceSettings
     stages: dict[str, dict[str, Any]]
     file: Path | None = None  # where they came from
+    # Those that were typed as flags, a stage's as "rls.taps". A file may also hold some for other commands.
+    given: Mapping[str, Any] = field(default_factory=dict)
 
     def cleaner(
         self,
@@ -147,6 +151,21 @@ class Settings:
             refs=tuple(split_list(provenance.refs or "")),
         )
 
+    def stages_in_use(self, methods: Iterable[str] = ()) -> list[str]:
+        """The stages of `methods`, or else of the method in these settings, and the prefilter if it is on."""
+        methods = methods or [self.cleaning.method or default_method(self.cleaning.model)]
+        stages = [stage for method in methods for stage in split_list(method.lower())]
+        return [*stages, "prefilter"] if self.cleaning.prefilter else stages
+
+    def unused_flags(self, methods: Iterable[str] = ()) -> list[str]:
+        """A sentence for each typed flag that belongs to a stage which is not in use."""
+        sentences = []
+        for name, value in self.given.items():
+            stage = "prefilter" if name == "mains" else name.rpartition(".")[0]
+            if stage and stage not in self.stages_in_use(methods):
+                sentences.append(f"{as_flag(name, value)} has no effect, because {stage} is not in use.")
+        return sentences
+
     def input_flags(self) -> list[str]:
         """The flags that give another source of the same amplifier these channels, at this rate."""
         flags = []
@@ -180,8 +199,7 @@ class Settings:
         """A file and the roles of its columns, with the rate, labels and decimation of these settings."""
         from rtclean.io import open_mapped
 
-        given = self.input
-        return open_mapped(path, given, given.sfreq, given.labels, given.decimate or 1)
+        return open_mapped(path, self.input, self.input.sfreq, self.input.labels, self.input.decimate or 1)
 
     def feed(self, source: str | None = None) -> InputStream:
         """An unopened InputStream for `source`, or else for the one that the file names."""
@@ -201,19 +219,21 @@ def load_settings(
 ) -> Settings:
     """The file's settings, overridden by `flags` and by `assignments` such as "rls.taps=4"."""
     values, stages = _plain_and_stages(read_toml(path)) if path else ({}, {})
-    values.update(flags or {})
+    given = dict(flags or {})
+    values.update(given)
     for assignment in assignments:
         match = re.fullmatch(r"\s*([^.=]+)\.([^=]+?)\s*=(.*)", assignment)
         if not match:
             raise UserError(f"--set takes STAGE.SETTING=VALUE, such as rls.taps=4, not {assignment!r}.")
-        stages.setdefault(_stage_name(match[1]), {})[_key(match[2])] = _literal(match[3].strip())
+        stage, key = _stage_name(match[1]), _key(match[2])
+        stages.setdefault(stage, {})[key] = given[f"{stage}.{key}"] = _literal(match[3].strip())
 
     def part(model: type[Model]) -> Model:
         return _checked(model, {key: values[key] for key in values if key in model.model_fields}, "setting")
 
-    for name, given in stages.items():
-        checked = _checked(stage_settings(name), given, f"{name} setting")
-        stages[name] = {key: getattr(checked, key) for key in given}
+    for name, table in stages.items():
+        checked = _checked(stage_settings(name), table, f"{name} setting")
+        stages[name] = {key: getattr(checked, key) for key in table}
     source = values.get("source")
     if not isinstance(source, str | None):
         raise UserError(f'Bad setting source = {source!r}: it must be text, such as "lsl:NAME".')
@@ -222,7 +242,7 @@ def load_settings(
         for name in cleaning.method.split(","):
             if name.strip().lower() not in METHODS:  # said now, and not after a wait for the source
                 raise unknown("method", name.strip(), METHODS)
-    return Settings(source, part(SourceSettings), cleaning, part(ServiceSettings), stages, path)
+    return Settings(source, part(SourceSettings), cleaning, part(ServiceSettings), stages, path, given)
 
 
 def stage_settings(name: str) -> type[BaseModel]:
@@ -303,7 +323,7 @@ def _literal(text: str) -> Any:
 def _checked(model: type[Model], values: Mapping[str, Any], what: str) -> Model:
     """`validated`, which also takes a list as "A,B"."""
     values = dict(values)
-    for key, field in model.model_fields.items():
-        if container(field.annotation) is tuple and isinstance(values.get(key), str):
+    for key, info in model.model_fields.items():
+        if container(info.annotation) is tuple and isinstance(values.get(key), str):
             values[key] = split_list(values[key])
     return validated(model, values, what)

@@ -25,8 +25,8 @@ LAYERS = [
     {"channels", "timestamps"},
     {"provenance", "output"},
     {"migrations"},
-    {"chunk", "errors", "text"},
-    {"hints", "__version__"},
+    {"chunk", "errors"},
+    {"hints", "text", "__version__"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 

@@ -14,7 +14,7 @@ from rtclean.channels.profile import MIN_EEG_UV, Profile, runs
 
 USUAL_COUNTS = (4, 8, 14, 16, 19, 20, 24, 32, 64, 128, 256)  # of an amplifier's electrodes
 COMMONEST_COUNTS = (8, 16, 32, 64)
-FEWEST_ROWS = 16
+MIN_SAMPLES = 16
 MIN_RAIL_UV = 999  # a Muse's
 
 # The reasons that a user is given.
@@ -38,7 +38,7 @@ class Verdict:
 def judge(claims: Sequence[Claim], sample: np.ndarray | None, sfreq: float) -> list[Verdict]:
     """`sample` is (n, columns), in µV where the unit is known. Without it the claims stand."""
     verdicts = [Verdict(claim.role, f"by {claim.why}" if claim.role == "other" else "") for claim in claims]
-    if sample is None or len(sample) < FEWEST_ROWS or all(claim.firm for claim in claims):
+    if sample is None or len(sample) < MIN_SAMPLES or all(claim.firm for claim in claims):
         return verdicts
     profile = Profile(claims, sample, sfreq)
     if not profile.exemplars:  # nothing here is like EEG, as with a test pattern

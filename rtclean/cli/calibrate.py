@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from cyclopts import Parameter
+from cyclopts import Group, Parameter
 
 from rtclean.cli.calibrate_ica import calibrate_ica
-from rtclean.cli.decoder_flags import with_decoder_flags
-from rtclean.cli.options import CLEANING, RECORDING, Switch, with_settings
+from rtclean.cli.options import CLEANING, RECORDING, Flags, Switch, with_settings
 from rtclean.cli.outputs import check_outputs, inputs_of
-from rtclean.decoding.settings import KIND_DEFAULTS, PipelineSettings, marker_classes, refuse_flags
-from rtclean.errors import UserError
+from rtclean.decoding.settings import KIND_DEFAULTS, PipelineSettings, marker_classes
+from rtclean.errors import UserError, refuse_flags
 from rtclean.hints import command_line
-from rtclean.methods.model_file import method_of
 from rtclean.output import write_json, write_text
 from rtclean.provenance import Provenance
 from rtclean.settings import Settings
@@ -32,8 +30,7 @@ DECODER_FIELDS = {
 say = partial(print, flush=True)
 
 
-@with_decoder_flags("Decoder", DECODER_FIELDS, KIND_DEFAULTS)
-@with_settings(RECORDING, CLEANING)
+@with_settings(Flags(Group("Decoder", sort_key=0), DECODER_FIELDS, KIND_DEFAULTS), RECORDING, CLEANING)
 def command(
     kind: Literal["ssvep", "imagery", "state", "p300", "ica"],
     files: list[Path],
@@ -47,7 +44,6 @@ def command(
     remove: str | None = None,
     electrodes: bool = True,
     overwrite: Switch = False,
-    given: dict[str, Any],
     settings: Settings,
 ) -> None:
     """Fit a decoder to marked recordings, or the ica method to one recording.
@@ -57,13 +53,14 @@ def command(
         files: Recordings of one person with one montage. They are cleaned first only if --method is given.
         output: The calibration file to write, such as left-right.json.
         report: Write a decoder's held-out scores to this JSON file.
-        classes: The markers that start a trial, each perhaps renamed: T1=left,T2=right. All unless told.
-        channels: The channels to use; all unless told, or the occipital ones for ssvep.
+        classes: The markers that start a trial, with optional new names: T1=left,T2=right. By default, all.
+        channels: The channels to use. By default all, or the occipital ones for ssvep.
         keep: How many features --selector keeps (default: 10). For ica: components to keep, such as 2,7.
         remove: For ica: components to remove. Give its calibration among the files, and nothing is refitted.
         electrodes: Score the best 1, 2, 4, 8 and 16 electrodes too, which takes longer.
         overwrite: Replace the outputs if they exist.
     """
+    given = settings.given
     if kind == "ica":
         for_decoders = [*DECODER_FIELDS, "report", "classes", "channels", "electrodes"]
         refuse_flags(
@@ -73,7 +70,11 @@ def command(
         return
     refuse_flags(given, ["remove"], "is for the components of ica.")
     check_outputs([output, report], overwrite, inputs_of(settings, files))
-    _refuse_unused_cleaning(given, settings)
+    if not (settings.cleaning.method or settings.cleaning.model):
+        reason = "needs --method, without which nothing is cleaned. --method none only prefilters."
+        refuse_flags(given, ["mains", "prefilter", *(name for name in given if "." in name)], reason)
+    if unused := settings.unused_flags():
+        raise UserError(unused[0])
 
     from rtclean.decoding.fitting import calibrate
     from rtclean.decoding.recordings import load_recordings
@@ -95,25 +96,6 @@ def command(
     if report:
         write_json(report, scores)
     say(f"Wrote {output}. Use it with:{_usage(kind, output, calibration.provenance, settings, bads)}")
-
-
-def _refuse_unused_cleaning(given: Mapping[str, Any], settings: Settings) -> None:
-    """Only flags are refused. A --config file may hold settings for other commands too."""
-    cleaning = settings.cleaning
-    method = method_of(cleaning.model) if cleaning.model and not cleaning.method else cleaning.method
-    if not method:
-        reason = "needs --method, without which nothing is cleaned. --method none only prefilters."
-        refuse_flags(given, ["set", "mains", "prefilter"], reason)
-        return
-    stages = split_list(method.lower())
-    if cleaning.prefilter:
-        stages.append("prefilter")
-    else:
-        refuse_flags(given, ["mains"], "is for the prefilter, which is off.")
-    for assignment in given.get("set", ()):
-        stage = assignment.partition(".")[0].strip().lower().replace("_", "-")
-        if stage not in stages:
-            raise UserError(f"--set names the stage {stage}, but the stages in use are {', '.join(stages)}.")
 
 
 def _usage(

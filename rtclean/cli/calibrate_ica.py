@@ -6,18 +6,18 @@ from dataclasses import replace
 from pathlib import Path
 
 from rtclean.cli.outputs import check_outputs, inputs_of, protect_inputs
-from rtclean.errors import UserError
+from rtclean.errors import UserError, refuse_flags
 from rtclean.hints import command_line
 from rtclean.io import read_signal
 from rtclean.methods.base import SignalInfo
 from rtclean.methods.dsp.resample import default_factor
 from rtclean.output import write_text
-from rtclean.settings import Settings, load_settings
+from rtclean.settings import Settings
 from rtclean.signal import Signal
 from rtclean.text import split_list
 
 MIN_SECONDS = 10
-FIT_SETTINGS = ("algorithm", "components", "variance", "eyes", "muscle")
+FIT_SETTINGS = ("ica.algorithm", "ica.components", "ica.variance", "ica.eyes", "ica.muscle")
 
 
 def calibrate_ica(
@@ -41,7 +41,7 @@ def calibrate_ica(
     check_outputs([output], overwrite, inputs)
     if page:  # an earlier review's page holds nothing of its own
         check_outputs([page], overwrite or f'content="{components.KICKER}"' in _start_of(page), inputs)
-    _refuse_idle_flags(settings, fits=not saved, reads=bool(recordings))
+    _refuse_unused_flags(settings, fits=not saved, reads=bool(recordings))
 
     if saved:
         calibration = read_ica(saved[0]).reviewed(*verdicts)
@@ -68,31 +68,19 @@ def calibrate_ica(
     print(f"Wrote {output}. Use it with: {later.changed(method='ica', model=output).run_command()}")
 
 
-def _refuse_idle_flags(settings: Settings, fits: bool, reads: bool) -> None:
+def _refuse_unused_flags(settings: Settings, fits: bool, reads: bool) -> None:
     """A flag must shape the calibration or the command that uses it. A settings file may hold anything."""
-    idle = {"model": "a calibration to review goes among the files"}
+    given = settings.given
+    refuse_flags(given, ["model"], "has no effect here: a calibration to review goes among the files.")
     if (settings.cleaning.method or "").strip().lower() != "ica":
-        idle["method"] = "ica is fitted to the signal as the prefilter leaves it"
-    if not settings.cleaning.prefilter:
-        idle["mains"] = "--no-prefilter turns the notches off"
+        refuse_flags(given, ["method"], "has no effect here: ica is fitted to the prefiltered signal.")
     if not reads:
-        idle["sfreq"] = idle["unit"] = "no recording is given"
-    in_file = load_settings(settings.file)
-    given, known = (s.input.model_dump() | s.cleaning.model_dump() for s in (settings, in_file))
-    for flag, reason in idle.items():
-        if given[flag] != known[flag]:
-            raise UserError(f"--{flag} has no effect here: {reason}.")
-
-    useful = ["gate", *FIT_SETTINGS] if fits else ["gate"]
-    for stage, values in settings.stages.items():
-        for key, value in values.items():
-            if (stage == "ica" and key in useful) or (stage == "prefilter" and settings.cleaning.prefilter):
-                continue
-            if value != in_file.stages.get(stage, {}).get(key):
-                raise UserError(
-                    f"--set {stage}.{key} has no effect here. Only ica's {', '.join(useful)} can be set, "
-                    "and the prefilter while it is on."
-                )
+        refuse_flags(given, ["sfreq", "unit"], "has no effect here: no recording is given.")
+    if unused := settings.unused_flags(["ica"]):
+        raise UserError(unused[0])
+    useful = ["ica.gate", *FIT_SETTINGS] if fits else ["ica.gate"]
+    others = [name for name in given if name.startswith("ica.") and name not in useful]
+    refuse_flags(given, others, f"has no effect here. Of ica's settings, only these do: {', '.join(useful)}.")
 
 
 def _prefiltered(path: Path, settings: Settings) -> Signal:

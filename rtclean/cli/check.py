@@ -41,7 +41,7 @@ def command(
     Args:
         source: A live source as for `run`, or a recording.
         watch: Keep judging the last seconds while the cap is adjusted, until Ctrl-C.
-        duration: Seconds of signal to read; unless told, 7 of a live source and all of a file.
+        duration: Seconds of signal to read. By default, 7 of a live source and all of a file.
         report: Write the verdicts and figures to this JSON file.
         overwrite: Replace the report if it exists.
     """

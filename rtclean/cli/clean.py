@@ -32,10 +32,10 @@ def command(
     Args:
         files: EDF, FIF, XDF, text and most amplifiers' own formats. FILE.xdf#NAME chooses a stream.
         output: A .csv, .edf or .fif file, or a folder.
-        format: Of the files in a folder. Unless told, text gives CSV, EDF gives EDF and the rest FIF.
+        format: Of the files in a folder. By default, text gives CSV, EDF gives EDF and the rest FIF.
         as_live: Give exactly what the live service would publish, as a live decoder needs. Otherwise rest is
             learnt from the whole file first, and the filters have zero phase.
-        jobs: How many files to clean at once; one for each core unless told.
+        jobs: How many files to clean at once. By default, one for each core.
         dask: Clean on the Dask cluster whose scheduler has this address.
         overwrite: Replace outputs that exist.
     """
@@ -46,6 +46,8 @@ def command(
     planned = [job._replace(as_live=as_live) for job in plan(files, output, format)]
     protect_inputs([job.target for job in planned], inputs_of(settings, [job.source for job in planned]))
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+    for sentence in settings.unused_flags():
+        console.print(f"Warning: {sentence}")
     columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
     failures: list[str] = []
     done = 0

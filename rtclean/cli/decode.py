@@ -10,11 +10,12 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from cyclopts import Group
+
 from rtclean.channels.names import listing
-from rtclean.cli.decoder_flags import with_decoder_flags
-from rtclean.cli.options import SOURCE, with_settings
-from rtclean.decoding.settings import THRESHOLD, Kind, SsvepSettings, grid_rows, refuse_flags
-from rtclean.errors import UserError, validated
+from rtclean.cli.options import SOURCE, Flags, with_settings
+from rtclean.decoding.settings import THRESHOLD, Kind, SsvepSettings, grid_rows
+from rtclean.errors import UserError, refuse_flags, validated
 from rtclean.provenance import cleaned_how
 from rtclean.service.process import StopSignals, low_latency
 from rtclean.settings import Settings
@@ -27,8 +28,7 @@ LINGER_S = 0.5  # for consumers to take the last decisions
 say = partial(print, flush=True)
 
 
-@with_decoder_flags("SSVEP with no calibration", SsvepSettings.model_fields, {})
-@with_settings(SOURCE)
+@with_settings(Flags(Group("SSVEP with no calibration", sort_key=0), SsvepSettings.model_fields), SOURCE)
 def command(
     kind: Kind,
     source: str | None = None,
@@ -44,7 +44,6 @@ def command(
     serial_baud: int = 115200,
     serial_max_age: float = 0.5,
     duration: float | None = None,
-    given: dict[str, Any],
     settings: Settings,
 ) -> None:
     """Run a decoder on a live source, and publish its decisions on LSL.
@@ -52,11 +51,11 @@ def command(
     Args:
         kind: The decoder.
         source: lsl:NAME, brainflow:BOARD, serial:PORT, file:PATH or sim. Usually the output of `rtclean run`.
-        name: Name of the label stream; the source's name and -KIND unless told. Scores go to NAME-scores.
+        name: The label stream's name, by default the source's with -KIND. Scores go to NAME-scores.
         calibration: A file from `rtclean calibrate`. All kinds but ssvep need one.
         discount: For ssvep with no calibration: give less weight to the moments that SOURCE-quality flags.
         rounds: For p300: decide a symbol after this many rounds of flashes, and not at a pause.
-        grid: For p300: the speller's rows, such as ABC,DEF; those of the calibration unless told.
+        grid: For p300: the speller's rows, such as ABC,DEF. By default, those of the calibration.
         threshold: The label is `none` while no score reaches this; 0 always decides.
         serial: A serial port that gets a byte for each decision: 0 for none, 1 for the first label and so on.
         serial_baud: Its baud rate.
@@ -71,6 +70,7 @@ def command(
         raise UserError(f"--serial-max-age must be a number of seconds above 0, not {serial_max_age:g}.")
     if rounds is not None and rounds < 1:
         raise UserError(f"--rounds must be 1 or more, not {rounds}.")
+    given = settings.given
     if kind != "p300":  # no other decoder reads markers
         refuse_flags(given, ["rounds", "grid", "markers", "trigger_port"], f"is for p300, not {kind}.")
     if not serial:

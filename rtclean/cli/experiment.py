@@ -10,14 +10,13 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
 from rtclean.cli.options import CLEANING, SERVICE, SOURCE, Switch, with_settings
 from rtclean.cli.outputs import Input, check_outputs, inputs_of
 from rtclean.cli.run import open_browser, serve
-from rtclean.decoding.settings import given
 from rtclean.errors import UserError
 from rtclean.output import write_json, write_text
 from rtclean.service.monitoring.terminal import Status
@@ -68,7 +67,11 @@ def command(
     from rtclean.experiments.protocol import SOUNDS, find_protocol, load_protocol
 
     path = find_protocol(protocol)
-    changes = given(freqs=None if freqs is None else _numbers(freqs), photodiode=photodiode or None)
+    changes: dict[str, Any] = {}
+    if freqs is not None:
+        changes["freqs"] = _numbers(freqs)
+    if photodiode:
+        changes["photodiode"] = True
     loaded = load_protocol(path, trials, **changes)
     if show:
         if isinstance(sys.stdout, io.TextIOWrapper):

@@ -2,8 +2,8 @@
 
 @with_settings(RECORDING, CLEANING)
 def command(path: Path, *, settings: Settings) -> None:
-    eeg = read_eeg(*settings.recording(path))
-    cleaner = settings.cleaner(eeg.sfreq, eeg.ch_names, eeg.refs)
+    signal = read_signal(*settings.recording(path))
+    cleaner = settings.cleaner(signal.sfreq, signal.ch_names, signal.refs)
 """
 
 from __future__ import annotations
@@ -11,62 +11,69 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping
 from copy import copy
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, get_type_hints
+from typing import Annotated, Any, NamedTuple, get_type_hints
 
 from cyclopts import Group, Parameter
 from pydantic.fields import FieldInfo
 
 from rtclean.channels.roles import ChannelSettings
-from rtclean.errors import UserError
+from rtclean.errors import UserError, as_flag
 from rtclean.settings import CleaningSettings, ServiceSettings, container, load_settings
 from rtclean.sources.settings import SourceSettings
 
-Flags = tuple[Group, Mapping[str, FieldInfo]]
 Command = Callable[..., int | None]
 Switch = Annotated[bool, Parameter(negative=())]  # a flag with no --no- form
 
-_INPUT = Group("Input", sort_key=1)
-_FILE_KEYS = (*ChannelSettings.model_fields, "sfreq")
-_LABELS = SourceSettings.model_fields["labels"]
-_DECIMATE = copy(SourceSettings.model_fields["decimate"])
-_DECIMATE.description = "Divide the rate by this; a file keeps its rate unless told"
 
-FILE: Flags = (_INPUT, {key: SourceSettings.model_fields[key] for key in _FILE_KEYS})
-RECORDING: Flags = (
-    _INPUT,
-    {**FILE[1], "labels": SourceSettings.model_fields["labels"], "decimate": _DECIMATE},
-)
-SOURCE: Flags = (_INPUT, SourceSettings.model_fields)
-CLEANING: Flags = (Group("Cleaning", sort_key=2), CleaningSettings.model_fields)
-SERVICE: Flags = (Group("Service", sort_key=3), ServiceSettings.model_fields)
+class Flags(NamedTuple):
+    """A section of a command's help, with one flag for each field."""
+
+    group: Group
+    fields: Mapping[str, FieldInfo]
+    defaults_by_kind: Mapping[str, Mapping[str, Any]] = {}  # where each kind of decoder has its own
+
+
+_INPUT = Group("Input", sort_key=1)
+_FIELDS = SourceSettings.model_fields
+_DECIMATE = copy(_FIELDS["decimate"])
+_DECIMATE.description = "Divide the sampling rate by this. By default a file keeps its rate"
+
+FILE = Flags(_INPUT, {key: _FIELDS[key] for key in (*ChannelSettings.model_fields, "sfreq")})
+RECORDING = Flags(_INPUT, {**FILE.fields, "labels": _FIELDS["labels"], "decimate": _DECIMATE})
+SOURCE = Flags(_INPUT, _FIELDS)
+CLEANING = Flags(Group("Cleaning", sort_key=2), CleaningSettings.model_fields)
+SERVICE = Flags(Group("Service", sort_key=3), ServiceSettings.model_fields)
 
 CONFIG_HELP = "A TOML file of settings. Flags override it"
 SET_HELP = "One setting of a stage, such as rls.taps=4. May be repeated"
 
 
-def with_settings(*groups: Flags) -> Callable[[Command], Command]:
-    """Give a command these groups of flags and --config, and pass it the result as `settings`."""
+def with_settings(*sections: Flags) -> Callable[[Command], Command]:
+    """Give a command these flags and --config, and pass it the result as `settings`.
+
+    `settings.given` has every flag that was typed: the command's own, and those of a decoder too.
+    """
+    fields = {key: field for section in sections for key, field in section.fields.items()}
 
     def decorate(function: Command) -> Command:
         hints = get_type_hints(function, include_extras=True)
-        own = [
+        parameters = [
             parameter.replace(annotation=hints[name])
             for name, parameter in inspect.signature(function).parameters.items()
             if name != "settings"
         ]
-        fields = {key: field for _, flags in groups for key, field in flags.items()}
-        shared = [_flag_for(key, field, group) for group, flags in groups for key, field in flags.items()]
-        if CLEANING in groups:
-            shared.append(_flag("set", list[str], Parameter(help=SET_HELP, group=CLEANING[0])))
-        shared.append(_flag("config", Path, Parameter(help=CONFIG_HELP)))
+        parameters += [_flag_for(key, section) for section in sections for key in section.fields]
+        if CLEANING in sections:
+            parameters.append(_flag("set", list[str], Parameter(help=SET_HELP, group=CLEANING.group)))
+        parameters.append(_flag("config", Path, Parameter(help=CONFIG_HELP)))
 
-        def command(*args: Any, config: Path | None = None, **kwargs: Any) -> int | None:
-            flags = {key: _value(key, fields[key], kwargs.pop(key)) for key in fields if key in kwargs}
-            settings = load_settings(config, flags, kwargs.pop("set", ()))
-            return function(*args, settings=settings, **kwargs)
+        def command(*args: Any, config: Path | None = None, **own: Any) -> int | None:
+            flags = {key: _value(key, fields[key], own.pop(key)) for key in fields if key in own}
+            settings = load_settings(config, flags, own.pop("set", ()))
+            return function(*args, settings=replace(settings, given={**own, **settings.given}), **own)
 
-        parameters = [*own, *shared]
         command.__doc__, command.__module__ = function.__doc__, function.__module__
         command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -81,13 +88,22 @@ def _flag(name: str, kind: Any, details: Parameter) -> inspect.Parameter:
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
-def _flag_for(key: str, field: FieldInfo, group: Group) -> inspect.Parameter:
-    default = field.get_default(call_default_factory=True)
-    text = field.description or ""
+def _flag_for(key: str, section: Flags) -> inspect.Parameter:
+    field = section.fields[key]
+    default = None if field.is_required() else field.get_default(call_default_factory=True)
+    by_kind = section.defaults_by_kind.items()
+    defaults = [f"{_typed(values[key])} for {kind}" for kind, values in by_kind if key in values]
     if default and default is not True:
-        text += f" (default: {','.join(map(str, default)) if isinstance(default, tuple) else default})"
-    kind = list[str] if container(field.annotation) else field.annotation
-    return _flag(key, kind, Parameter(help=text, group=group, negative=() if default is False else None))
+        defaults.append(f"else {_typed(default)}" if defaults else _typed(default))
+    text = f"{field.description} (default: {', '.join(defaults)})" if defaults else field.description
+    details = Parameter(help=text, group=section.group, negative=() if default is False else None)
+    return _flag(key, list[str] if container(field.annotation) else field.annotation, details)
+
+
+def _typed(value: object) -> str:
+    if isinstance(value, tuple):
+        return ",".join(map(_typed, value))
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _value(key: str, field: FieldInfo, given: Any) -> Any:
@@ -96,6 +112,6 @@ def _value(key: str, field: FieldInfo, given: Any) -> Any:
     if holds is dict:
         for item in given:
             if "=" not in item:
-                raise UserError(f"--{key.replace('_', '-')} takes KEY=VALUE, not {item!r}.")
+                raise UserError(f"{as_flag(key, given)} takes KEY=VALUE, not {item!r}.")
         return dict(item.split("=", 1) for item in given)
     return ",".join(given) if holds else given

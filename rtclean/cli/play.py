@@ -28,7 +28,7 @@ def command(
 
     Args:
         file: A recording, or `sim` for the simulated person.
-        name: The stream's name; the file's unless told.
+        name: The stream's name. By default, the file's.
         loop: Start again at the end.
         duration: Stop after this many seconds.
         chunk: Samples to send at a time; by default 4 ms of them.

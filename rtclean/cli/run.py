@@ -73,6 +73,8 @@ def serve(
             dashboard = Dashboard(options.dashboard_host, options.dashboard, routes)
             stack.callback(dashboard.close)
         monitor.log("note", "Starting.")
+        for sentence in settings.unused_flags():
+            monitor.log("warning", sentence)
         from rtclean.service.service import Service  # slow to import, so only after the first message
 
         service = Service(find_feed(), settings, monitor)

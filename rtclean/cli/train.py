@@ -11,7 +11,7 @@ from cyclopts import Parameter, validators
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from rtclean.cli.options import FILE, with_settings
+from rtclean.cli.options import FILE, Switch, with_settings
 from rtclean.cli.outputs import check_outputs, inputs_of, protect_inputs
 from rtclean.errors import UserError
 from rtclean.methods.model_file import find_model, method_of
@@ -41,7 +41,7 @@ def command(
     steps: Annotated[int | None, Parameter(validator=validators.Number(gte=1))] = None,
     lr_scale: Annotated[float | None, Parameter(validator=validators.Number(gt=0, lte=10))] = None,
     seed: Annotated[int, Parameter(validator=validators.Number(gte=0))] = 0,
-    overwrite: Annotated[bool, Parameter(negative=())] = False,
+    overwrite: Switch = False,
     settings: Settings,
 ) -> None:
     """Train a network on your recordings. Run the result with --model.
@@ -49,16 +49,16 @@ def command(
     Args:
         files: Recordings of EEG with few artifacts, at least 10 s each. Artifacts are added to them.
         output: The ONNX file to write. Its checkpoint lies beside it; the same command resumes from there.
-        method: The network to train; wiener-net unless told, or that of --start-from.
+        method: The network to train. By default wiener-net, or that of --start-from.
         start_from: Fine-tune this model: wiener-net, cnn-lstm, cnn-lstm-thesis, or an ONNX file
             from `rtclean train`.
         artifacts: Recordings to cut real artifacts from. Generated ones are always used too.
-        hold_out: The people whose loss chooses the weights, such as S03,S07, or none. One in five unless
-            told. The first word of a file's name, with any number after it, names the person.
+        hold_out: The people whose loss chooses the weights, such as S03,S07, or none. By default, one
+            in five. The first word of a file's name, with any number after it, names the person.
         leave_out: Kinds of artifact to keep from training, such as motion,pop.
-        steps: How long to train; 32,000 for wiener-net and 12,000 for cnn-lstm unless told, or 2000 to
+        steps: How long to train. By default 32,000 for wiener-net and 12,000 for cnn-lstm, or 2000 to
             fine-tune.
-        lr_scale: Multiplies the learning rate; 1 unless told, or 0.2 to fine-tune.
+        lr_scale: Multiplies the learning rate. By default 1, or 0.2 to fine-tune.
         seed: Of the generator and the first weights.
         overwrite: Replace the output if it exists.
     """

@@ -239,7 +239,7 @@ class CalibratedDecoder:
                 f"{imputer.expected(dead):.0f}% in place of {imputer.intact:.0f}%."
             )
         else:
-            outcome = "Every decision is none until that is mended, or you calibrate again with --channels."
+            outcome = "Every decision is none until that is fixed, or you calibrate again with --channels."
         return describe_dead(self.channels, dead, outcome)
 
     def _prepare(self, window: np.ndarray, removed: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:

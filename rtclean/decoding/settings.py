@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from rtclean.channels.roles import Names
-from rtclean.errors import UserError, validated
+from rtclean.errors import UserError, refuse_flags, validated
 from rtclean.text import split_list
 
 THRESHOLD = 0.6  # the default score below which a decoder is unsure
@@ -56,18 +55,6 @@ def grid_rows(value: Any) -> tuple[str, ...]:
     return rows
 
 
-def given(**choices: Any) -> dict[str, Any]:
-    return {name: value for name, value in choices.items() if value is not None}
-
-
-def refuse_flags(flags: Mapping[str, Any], names: Iterable[str], reason: str) -> None:
-    """Refuse the first of `names` that is among the given `flags`. `reason` says why it has no effect."""
-    for name in names:
-        if name in flags:
-            flag = f"no-{name}" if flags[name] is False else name
-            raise UserError(f"--{flag.replace('_', '-')} {reason}")
-
-
 Numbers = Annotated[tuple[float, ...], BeforeValidator(split_list)]
 Rows = Annotated[tuple[str, ...], BeforeValidator(grid_rows)]
 Window = Annotated[float, Field(ge=0.5, le=30, description="Seconds of signal behind each decision")]
@@ -84,7 +71,7 @@ class SsvepSettings(BaseModel):
         "local", description="Each harmonic against its local noise, filter-bank CCA, or plain CCA"
     )
     harmonics: int = Field(2, ge=1, le=8, description="Multiples of each frequency to look for")
-    channels: Names = Field((), description="The channels to use; the occipital ones unless told")
+    channels: Names = Field((), description="The channels to use. By default, the occipital ones")
 
     @field_validator("freqs")
     @classmethod
@@ -103,7 +90,7 @@ class PipelineSettings(BaseModel):
     start: float = Field(ge=0, description="Seconds from a marker to the start of its trial")
     end: float | None = Field(None, description="Seconds to its end; state goes on to the next marker")
     window: Window = 2.0
-    freqs: Numbers = Field((), description="Flicker frequencies in Hz; for ssvep, the markers' unless told")
+    freqs: Numbers = Field((), description="Flicker frequencies in Hz. By default, the markers'")
     band: Numbers = Field((8.0, 30.0), min_length=2, max_length=2, description="The features' band in Hz")
     features: Features = Field(description="What is measured on each window")
     detrend: bool = Field(True, description="For the snr features: take each second's slope out first")

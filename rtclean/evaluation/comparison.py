@@ -19,7 +19,6 @@ from rtclean.evaluation.task import Task
 from rtclean.methods import stage_class
 from rtclean.methods.model_file import method_of
 from rtclean.offline.as_live import split_at_gaps
-from rtclean.settings import Settings
 from rtclean.signal import Signal
 from rtclean.text import split_list
 
@@ -69,7 +68,7 @@ class Comparison:
         """The command that cleans a live source as `method` cleaned this recording."""
         settings = self.scene.settings
         settings = settings.changed(method=method, model=self.models.get(method), refs=self.scene.eeg.refs)
-        used = _stages_of([method], settings)
+        used = settings.stages_in_use()
         stages = {stage: values for stage, values in settings.stages.items() if stage in used}
         return replace(settings, stages=stages).run_command()
 
@@ -124,7 +123,8 @@ def compare(
     """
     cleaners, models, skipped = _make_cleaners(scene, methods)
     comparison = compare_outputs(scene, _stream(scene.eeg, cleaners, progress), freqs, classes)
-    notes = comparison.notes + _unused_settings(scene.settings, cleaners)
+    unused = scene.settings.unused_flags(list(cleaners) or [UNCLEANED])
+    notes = comparison.notes + [f"Warning: {sentence}" for sentence in unused]
     return replace(comparison, notes=notes, models=models, skipped=skipped)
 
 
@@ -222,23 +222,3 @@ def _stream(eeg: Signal, cleaners: Mapping[str, Cleaner], progress: Progress) ->
                     progress(method, (n_done + k / len(chunks)) / len(cleaners))
             cpu_percent = 100 * (process_time() - began) / eeg.duration
         yield Output(method, np.vstack([*parts, cleaner.flush()]), cleaner.delay, cpu_percent)
-
-
-def _stages_of(methods: Iterable[str], settings: Settings) -> set[str]:
-    stages = {stage for method in methods for stage in split_list(method)}
-    if settings.cleaning.prefilter:
-        stages.add("prefilter")
-    return stages
-
-
-def _unused_settings(settings: Settings, methods: Iterable[str]) -> list[str]:
-    """Warnings and not errors, because a lab's settings file may well have a table for every method."""
-    used = _stages_of(methods, settings)
-    warnings = []
-    for stage, values in settings.stages.items():
-        if values and stage not in used:
-            names = ", ".join(f"{stage}.{key}" for key in values)
-            warnings.append(f"Warning: {names} had no effect, because {stage} was not run.")
-    if settings.cleaning.mains and not settings.cleaning.prefilter:
-        warnings.append("Warning: --mains had no effect, because prefilter was not run.")
-    return warnings

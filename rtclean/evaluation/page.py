@@ -40,9 +40,6 @@ TRUTH_KEYS = {"power_during_uv2", "power_between_uv2", "power_ratio", "accuracy_
 
 # The macros of sections.html. Each takes a Comparison, and gives nothing if it has nothing to show.
 sections: Any = templates.get_template("sections.html").make_module({"figures": figures, "drawing": drawing})
-flicker = sections.flicker
-p300 = sections.p300
-sources = sections.sources
 
 
 def render(c: Comparison, file: str) -> str:

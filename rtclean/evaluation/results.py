@@ -8,8 +8,8 @@ from pydantic import BaseModel
 
 from rtclean.evaluation import measures
 from rtclean.evaluation.advice import UNCLEANED, Evidence
+from rtclean.evaluation.kinds import Powers, powers_by_kind, windows_by_kind
 from rtclean.evaluation.scene import Scene, without_drift
-from rtclean.evaluation.sources import Powers, powers_by_kind, windows_by_kind
 from rtclean.evaluation.task import Snr, Task
 
 EXCERPT_S = 8.0

@@ -23,8 +23,8 @@ from rtclean.decoding.trials import (
 )
 from rtclean.decoding.validation import cross_validate, ssvep_accuracy
 from rtclean.errors import UserError, validated
+from rtclean.evaluation.kinds import ARTIFACT_MARKER
 from rtclean.evaluation.scene import Scene
-from rtclean.evaluation.sources import ARTIFACT_MARKER
 from rtclean.signal import Signal
 
 ARTIFACT_SHARE = 0.25  # a second with this share of artifact counts as one during an artifact

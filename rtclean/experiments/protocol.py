@@ -14,7 +14,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from rtclean.decoding.settings import PipelineSettings, SsvepSettings, pipeline_settings
 from rtclean.errors import UserError, unknown, validated
-from rtclean.migrations import check_version
+from rtclean.migrations import protocol_fields
 from rtclean.toml_file import read_toml
 
 PACKAGED = {path.stem: path for path in sorted(Path(__file__).with_name("protocols").glob("*.toml"))}
@@ -164,8 +164,7 @@ def load_protocol(path: Path, trials: int | None = None, **changes: Any) -> Prot
     """`trials` replaces the count of each block that has several, and `changes` replace top-level keys."""
     values = read_toml(path)
     try:
-        check_version("protocol", values.get("version", 1))
-        protocol = _parse(Protocol, values | changes, "")
+        protocol = _parse(Protocol, protocol_fields(values) | changes, "")
         protocol.blocks = [_parse_block(table, f"blocks[{n}].") for n, table in enumerate(protocol.blocks, 1)]
         if trials is not None:
             _set_trials(protocol, trials)

@@ -63,7 +63,7 @@ def summary(session: Session, service: dict[str, Any], simulated: bool) -> Resul
         ],
         "timing": {
             "refresh_hz": float(np.median([trial.refresh for trial in kept])) if kept else None,
-            "clock_error_bound_ms": 1000 * session.clock_doubt,
+            "clock_error_bound_ms": 1000 * session.max_clock_error,
             "display_lag_ms": protocol.display_lag_ms,
             "contrast": protocol.contrast / 2 if session.dim else protocol.contrast,
             "photodiode": None,

@@ -46,7 +46,7 @@ class Session:
         fit: The calibration, once there is one.
         ended: Why the session is over; empty until then.
         dim: Whether the person chose lower contrast.
-        clock_doubt: The most that any marker's time can be wrong by, in seconds.
+        max_clock_error: The most that any marker's time can be wrong by, in seconds.
     """
 
     _service: Service  # set by `start`
@@ -62,7 +62,7 @@ class Session:
         self.fit: scoring.Fit | None = None
         self.ended = ""
         self.complete = self.failed = self.dim = False
-        self.clock_doubt = 0.0
+        self.max_clock_error = 0.0
 
         self._recording = recording
         self._planned_s = sum(trial.seconds for block in self.blocks for trial in block)
@@ -307,7 +307,7 @@ class Session:
             if step < len(trial.steps):  # the last onset is that of the trial's end
                 for text in trial.steps[step].markers:
                     self._mark(onset, text)
-                    self.clock_doubt = max(self.clock_doubt, clock.max_error)
+                    self.max_clock_error = max(self.max_clock_error, clock.max_error)
             if trial.block and not task_was_over:
                 trial.dropped = message.dropped
                 trial.refresh = message.refresh

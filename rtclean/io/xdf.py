@@ -12,10 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from rtclean.channels.description import described_channels
-from rtclean.channels.events import ends_pulse, marker_event
+from rtclean.channels.declared import described_channels
 from rtclean.channels.names import listing
-from rtclean.channels.triggers import TriggerLine
+from rtclean.channels.triggers import TriggerLine, ends_pulse, marker_event
 from rtclean.errors import UserError, check_size
 from rtclean.io.recording import MAX_MARKERS, Recording, Timing, marker_text
 from rtclean.io.timing import check_timing

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rtclean.errors import UserError
+from rtclean.methods import DEFAULT_METHOD
 from rtclean.migrations import NETWORK_SPEC_KEY, network_metadata
 
 if TYPE_CHECKING:
@@ -39,6 +40,11 @@ def open_model(model: str | Path, method: str, spec: dict[str, Any] | None = Non
     if differing:
         raise UserError(f"{model} was trained with other constants ({', '.join(differing)}). Train it again.")
     return session
+
+
+def default_method(model: str | Path | None) -> str:
+    """The method to use when none is named."""
+    return method_of(model) if model else DEFAULT_METHOD
 
 
 def method_of(model: str | Path) -> str:

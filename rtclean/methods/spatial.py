@@ -102,7 +102,7 @@ class Laplacian(_Derivation):
             distance[channel] = np.inf
             # A tie for last place lets both in, so that left and right are treated alike.
             reach = min(np.sort(distance)[:NEIGHBOURS][-1], NEIGHBOUR_REACH * distance.min())
-            closeness = (distance <= reach) / distance
+            closeness = (distance <= reach + 2e-4) / distance  # positions have four decimals
             self._weights[: info.n_eeg, channel] = closeness / closeness.sum()
 
 

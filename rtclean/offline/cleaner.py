@@ -50,7 +50,7 @@ class OfflineCleaner(Cleaner):
             blocks: The recording. It is read once, and to its end before anything comes out.
             gaps: The rows before which samples are missing.
             watch: Is given each step of the method, while `ready` and `doubt` describe that step.
-            folder: Where the samples wait on disk; the system's temporary folder unless told.
+            folder: Where the samples wait on disk. By default, the system's temporary folder.
         """
         width = self._info.width
         with closing(Spool(width, folder)) as signal, closing(Spool(width, folder, bool)) as faulty:

@@ -15,7 +15,7 @@ from xml.etree.ElementTree import Element, SubElement
 import pylsl
 from pylsl import local_clock
 
-from rtclean.channels.description import described_channels
+from rtclean.channels.declared import described_channels
 from rtclean.channels.names import Channel
 from rtclean.errors import UserError
 from rtclean.text import counted

@@ -17,7 +17,7 @@ class RingBuffer:
 
     def __init__(self, capacity: int, width: int) -> None:
         self.capacity = capacity
-        self.fullest = 0  # the most samples that ever waited
+        self.max_fill = 0  # the most samples that ever waited
         self.awaited = 0.0  # the newest timestamp that had to arrive before the latest take could return
         # Filled now, so that memory does not seem to grow during the first lap.
         self._data = np.full((capacity, width), np.nan)
@@ -25,7 +25,7 @@ class RingBuffer:
         self._gaps = bytearray(capacity)  # 1 where a sample follows a gap
         self._read = self._written = 0
         self._written_before = 0  # before the latest put
-        self._least = 0  # how many samples the reader is waiting for
+        self._min_samples = 0  # how many samples the reader is waiting for
         self._gap_pending = self._overflowed = self._closed = False
         self._lock = threading.Lock()
         self._bell = threading.Lock()  # released to wake the reader; far cheaper than a Condition
@@ -63,21 +63,21 @@ class RingBuffer:
             dropped = max(0, self._written - self._read - self.capacity)
             self._read += dropped
             self._overflowed |= dropped > 0
-            self.fullest = max(self.fullest, self._written - self._read)
-            if self._written - self._read >= self._least:
+            self.max_fill = max(self.max_fill, self._written - self._read)
+            if self._written - self._read >= self._min_samples:
                 self._wake()
         return dropped
 
     def take(self, min_samples: int, max_samples: int, timeout: float) -> Chunk | None:
         """Wait for `min_samples`, then give up to `max_samples` with no gap among them. None if none came."""
         with self._lock:
-            self._least = min_samples
+            self._min_samples = min_samples
             self._bell.acquire(blocking=False)
             waiting = self._written - self._read < min_samples and not self._closed
         if waiting:
             self._bell.acquire(timeout=timeout)
         with self._lock:
-            self._least = 0
+            self._min_samples = 0
             at = self._read % self.capacity
             end = at + min(self._written - self._read, max_samples, self.capacity - at)
             if end == at:

@@ -53,7 +53,7 @@ class SourceSettings(ChannelSettings):
         default=10.0,
         ge=0,
         allow_inf_nan=True,
-        description="Seconds to wait for a late source, or 60 for cortex: unless told; inf waits for ever",
+        description="Seconds to wait for the source to appear; inf waits for ever. cortex: waits 60 by default",
     )
     stall: float = Field(
         default=1.25, gt=0, description="Seconds without a sample before the source counts as lost"
@@ -64,9 +64,7 @@ class SourceSettings(ChannelSettings):
         le=1000,
         description="Divide the rate by this; by default a rate above 2400 Hz is brought to 1200 or less",
     )
-    keep_stamps: bool = Field(
-        default=False, description="Report trouble with the source's stamps, but never mend them"
-    )
+    keep_stamps: bool = Field(default=False, description="Warn of wrong timestamps, but do not correct them")
     markers: str | None = Field(
         default=None, description="An LSL marker stream to pass on; by default the source's own, or 'none'"
     )

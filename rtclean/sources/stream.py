@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from rtclean.channels.evidence import FEWEST_ROWS
+from rtclean.channels.evidence import MIN_SAMPLES
 from rtclean.channels.names import Channel
 from rtclean.channels.roles import ChannelMap, map_channels, relabelled, undecided
 from rtclean.chunk import Chunk, Event, StampedMarker
@@ -210,7 +210,7 @@ class InputStream:
         in_doubt = self._device.stamp_kind != "true" and undecided(channels, None if labels else settings)
         first_reads = self._read_first_samples(sfreq) if in_doubt else []
         sample = None
-        if sum(len(chunk.data) for chunk, _ in first_reads) >= max(FEWEST_ROWS, JUDGE_S * sfreq / 2):
+        if sum(len(chunk.data) for chunk, _ in first_reads) >= max(MIN_SAMPLES, JUDGE_S * sfreq / 2):
             sample = np.concatenate([chunk.data for chunk, _ in first_reads], dtype=float)
         if labels:
             channels = relabelled(channels, labels, sample, sfreq)

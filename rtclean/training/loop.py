@@ -18,7 +18,7 @@ HELD_OUT_BATCHES, HELD_OUT_SEED = 40, 2**31  # the same for every run, so that r
 
 class Task(Protocol):
     method: str
-    steps: int  # from random weights, unless told
+    steps: int  # the default, from random weights
     network: Any
     exported: Any  # `network` in the form that `export` takes
 

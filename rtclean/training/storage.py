@@ -17,9 +17,14 @@ from onnx.numpy_helper import to_array
 
 from rtclean.errors import UserError
 from rtclean.methods.model_file import METHOD_KEY
-from rtclean.migrations import NETWORK_SPEC_KEY, NETWORK_VERSION_KEY, VERSIONS, checkpoint_about
+from rtclean.migrations import (
+    NETWORK_SPEC_KEY,
+    NETWORK_VERSION_KEY,
+    VERSIONS,
+    checkpoint_about,
+    unfolded_weights,
+)
 from rtclean.output import written_whole
-from rtclean.training.folded import unfolded_weights
 
 Weights = Mapping[str, np.ndarray]  # by the names in a torch `state_dict`
 TOLERANCE = 1e-3  # between torch and onnxruntime

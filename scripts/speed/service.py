@@ -6,7 +6,6 @@ Prints Markdown, and exits with 1 if a target is missed. `dashboard` needs playw
 """
 
 import argparse
-import shutil
 import socket
 import sys
 from collections.abc import Iterator
@@ -21,12 +20,12 @@ from rtclean.cli.bench.processes import APPEAR_S, Producer, ServiceProcess, Shap
 from rtclean.methods import DEFAULT_METHOD
 from rtclean.sources import lsl
 from rtclean.sources.simulation.subject import SimulatedSubject
+from scripts.browser import launch_chromium
 
 SMALL = Shape(channels=16, sfreq=256, chunk=1)
 METHODS = (DEFAULT_METHOD, "cnn-lstm", "lms", "regression")  # rls is measured beside the relay
 HOUR_S = 3600
 MAX_GROWTH_MB, MAX_MEMORY_MB = 5.0, 400.0
-QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 Row = tuple[str, str, str, bool]  # what, measured, target, met
 
@@ -81,7 +80,7 @@ def dashboard(scale: float) -> Iterator[Row]:
     with closing(Producer(SMALL)) as producer, sync_playwright() as playwright:
         measure = partial(measure_service, producer, DEFAULT_METHOD, 10 * scale, ["--dashboard", str(port)])
         closed = measure()["age_ms"]["p99"]
-        page = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET).new_page()
+        page = launch_chromium(playwright).new_page()
         shown = measure(show, setup_s=3.0)["age_ms"]["p99"]
     measured = f"{shown - closed:+.1f} ms ({closed:.1f} to {shown:.1f})"
     yield f"p99 age with the dashboard open, `{DEFAULT_METHOD}`", measured, "≤ +2 ms", shown - closed <= 2

@@ -2,7 +2,7 @@ from xml.etree.ElementTree import fromstring
 
 import pytest
 
-from rtclean.channels.description import described_channels
+from rtclean.channels.declared import described_channels
 from rtclean.channels.units import unit_factor
 
 

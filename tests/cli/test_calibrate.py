@@ -241,16 +241,16 @@ def test_nothing_is_overwritten_unasked(calibrate, tmp_path):
         ("imagery a.npz --freqs 13,17", "--freqs is for ssvep or the features snr"),
         ("ssvep a.npz --freqs 13,17 --band 8,20", "--band is not used by the features snr"),
         ("imagery a.npz --features dwt --band 8,20", "--band is not used by the features dwt"),
-        ("imagery a.npz --set prefilter.low=2", "--set needs --method"),
+        ("imagery a.npz --set prefilter.low=2", "--set prefilter.low needs --method"),
         ("imagery a.npz --mains 50", "--mains needs --method"),
         ("imagery a.npz --no-prefilter", "--no-prefilter needs --method"),
         (
             "imagery a.npz --method car --set rls.taps=3",
-            "the stage rls, but the stages in use are car, prefilter",
+            "rls.taps has no effect, because rls is not in use",
         ),
-        ("imagery a.npz --model cnn-lstm --set rls.taps=3", "the stages in use are cnn-lstm"),
+        ("imagery a.npz --model cnn-lstm --set rls.taps=3", "rls.taps has no effect"),
         ("imagery a.npz --method car --no-prefilter --set prefilter.low=2", "names the stage prefilter"),
-        ("imagery a.npz --method car --no-prefilter --mains 50", "--mains is for the prefilter"),
+        ("imagery a.npz --method car --no-prefilter --mains 50", "--mains has no effect"),
     ],
 )
 def test_mistakes_exit_with_2_and_write_nothing(calibrate, tmp_path, line, message):

@@ -18,7 +18,8 @@ from rtclean.errors import UserError
 from rtclean.evaluation import comparison, figures
 from rtclean.evaluation.page import render
 from rtclean.evaluation.scene import load_stretch, set_scene
-from rtclean.methods.ica.calibration import calibrate
+from rtclean.methods.ica.calibration import fit
+from rtclean.methods.ica.fit import IcaSettings
 from rtclean.offline.as_live import clean_signal
 from rtclean.settings import load_settings
 from rtclean.signal import Signal
@@ -212,7 +213,7 @@ def test_by_default_runs_what_the_montage_allows(monkeypatch):
 
 def test_a_model_goes_only_to_its_own_method(tmp_path):
     data, model = flickering(3)[0], tmp_path / "ica.json"
-    model.write_text(calibrate(data, SFREQ, EEG + REFS, REFS).to_json())
+    model.write_text(fit(Signal(data, SFREQ, tuple(EEG + REFS), tuple(REFS)), IcaSettings()).to_json())
     eeg = Signal(data, SFREQ, (*EEG, *REFS), tuple(REFS))
     found = comparison.compare(set_scene(eeg, load_settings(flags={"model": model})), ["rls", "ica"])
     numbers = found.document("x")
@@ -294,9 +295,9 @@ def test_settings_that_had_no_effect_are_named(tmp_path, capsys, no_drawing):
     page, numbers = evaluate(save(tmp_path / "a.npz", flickering(2)[0]), *flags.split(), *stages.split())
     warnings = [note for note in numbers["notes"] if "no effect" in note]
     assert warnings == [
-        "Warning: rls.taps had no effect, because rls was not run.",
-        "Warning: prefilter.low had no effect, because prefilter was not run.",
-        "Warning: --mains had no effect, because prefilter was not run.",
+        "Warning: --mains has no effect, because prefilter is not in use.",
+        "Warning: --set rls.taps has no effect, because rls is not in use.",
+        "Warning: --set prefilter.low has no effect, because prefilter is not in use.",
     ]
     terminal = capsys.readouterr().out
     assert all(warning in terminal and f'"caution">{warning}' in page for warning in warnings)

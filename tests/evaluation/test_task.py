@@ -41,7 +41,7 @@ def test_one_flicker_has_an_snr_over_its_whole_block(freqs):
     assert perfect.snr_ssvep["15"]["during"] > 1.5 * raw.snr_ssvep["15"]["during"]
     assert (raw.accuracy_percent, found.task["classes"], found.advice.method) == (None, ["15 Hz"], "perfect")
     assert scene.channels[found.excerpt.long_channel] in ("O1", "Oz", "O2")
-    assert "15 Hz" in page.flicker(found)
+    assert "15 Hz" in page.sections.flicker(found)
 
 
 def test_a_trial_runs_to_its_rest_marker():
@@ -89,7 +89,7 @@ def test_a_cleaner_that_takes_the_p300_away_is_passed_over(rare, common):
     assert (found.task["kind"], found.advice.method) == ("p300", "good")
     assert "worse than the best" in found.advice.passed_over["blind"]
     assert np.abs(found.results["good"].response[:, 2]).argmax() / SFREQ == pytest.approx(0.3, abs=0.05)
-    assert "<img" in page.p300(found)
+    assert "<img" in page.sections.p300(found)
 
 
 def test_marked_kinds_have_their_sources_before_and_after():
@@ -108,8 +108,8 @@ def test_marked_kinds_have_their_sources_before_and_after():
         [2, 3, 2], abs=0.15
     )
     assert before["clench"]["Jaw"] == pytest.approx(4, abs=0.1)
-    assert "clench at Jaw (+20 dB over its rest); &lt;blink&gt; at Fp1" in page.sources(found)
-    assert "<blink>" not in page.sources(found)
+    assert "clench at Jaw (+20 dB over its rest); &lt;blink&gt; at Fp1" in page.sections.sources(found)
+    assert "<blink>" not in page.sections.sources(found)
     assert found.task is None
 
 

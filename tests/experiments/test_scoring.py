@@ -17,7 +17,7 @@ from rtclean.experiments.session import Session
 from rtclean.service.monitoring.monitor import Monitor
 from rtclean.settings import load_settings
 from rtclean.signal import Signal
-from rtclean.sources.simulation.participant import Participant
+from rtclean.sources.simulation.subject import Participant
 
 
 def perform(protocol, effect, count=None):
@@ -30,7 +30,7 @@ def perform(protocol, effect, count=None):
     waiting = [marker for trial in trials for marker in trial.markers()][::-1]
     for block in range(int(8 * now) + 16):
         while waiting and waiting[-1][0] < block / 8:
-            person.hear(*waiting.pop())
+            person.cue(*waiting.pop())
         parts.append(person.take(16).truth)
     data = np.vstack(parts)
     return trials, Signal(data, 128, tuple(person.ch_names), timestamps=np.arange(len(data)) / 128)

@@ -55,7 +55,7 @@ def test_the_reader_sleeps_until_it_has_enough_or_the_ring_closes():
     reader = threading.Thread(target=lambda: taken.extend(ring.take(3, 9, 60) for _ in "ab"))
     reader.start()
     for waiting in (0, 1, 2, 0):
-        wait_until(lambda waiting=waiting: len(ring) == waiting and ring._least == 3)
+        wait_until(lambda waiting=waiting: len(ring) == waiting and ring._min_samples == 3)
         ring.put(Chunk(np.zeros((1, 1)), np.zeros(1)))
     ring.close()
     reader.join()

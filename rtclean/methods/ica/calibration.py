@@ -152,11 +152,6 @@ def fit(signal: Signal, settings: IcaSettings) -> IcaCalibration:
     )
 
 
-def calibrate(data: np.ndarray, sfreq: float, ch_names: Sequence[str], refs: Sequence[str]) -> IcaCalibration:
-    """`fit` with the default settings, for an array (samples, len(ch_names)) in µV."""
-    return fit(Signal(data, sfreq, tuple(ch_names), tuple(refs)), IcaSettings())
-
-
 def read_ica(path: Path) -> IcaCalibration:
     fields = read_ica_calibration(path)
     try:

@@ -103,7 +103,7 @@ class StatsCollector:
     def update(self) -> None:
         monitor, ring = self._monitor, self._ring
         monitor.buffer_fill = len(ring) / ring.capacity
-        monitor.buffer_fill_max = ring.fullest / ring.capacity
+        monitor.buffer_fill_max = ring.max_fill / ring.capacity
         if self._mains and self._mains != monitor.about["mains"]:
             monitor.about["mains"] = self._mains
             monitor.log("mains", f"Mains hum found at {self._mains} Hz; only that is notched now.")

@@ -13,8 +13,7 @@ import numpy as np
 import pylsl
 from pylsl.util import LostError
 
-from rtclean.channels.events import ends_pulse, marker_event
-from rtclean.channels.triggers import TriggerLine
+from rtclean.channels.triggers import TriggerLine, ends_pulse, marker_event
 from rtclean.chunk import Event, StampedMarker
 from rtclean.errors import UserError
 from rtclean.sources import lsl

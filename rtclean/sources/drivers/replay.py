@@ -22,8 +22,7 @@ from rtclean.text import split_list
 
 if TYPE_CHECKING:
     from rtclean.io import Recording
-    from rtclean.sources.simulation.participant import Participant
-    from rtclean.sources.simulation.subject import SimulatedSubject
+    from rtclean.sources.simulation.subject import Participant, SimulatedSubject
 
 CHUNK_S = 0.004
 MAX_CHUNK_S = 10.0
@@ -125,8 +124,7 @@ class SimDriver(Replay):
         self._options.setdefault("channels", 12 if self._cues else 4)  # tasks need central and parietal ones
 
     def open(self) -> DeviceInfo:
-        from rtclean.sources.simulation.participant import Participant
-        from rtclean.sources.simulation.subject import SimulatedSubject
+        from rtclean.sources.simulation.subject import Participant, SimulatedSubject
 
         sfreq, n_eeg, n_refs, seed = (self._options[key] for key in ("rate", "channels", "refs", "seed"))
         person: SimulatedSubject
@@ -168,7 +166,7 @@ class SimDriver(Replay):
                 source.open()
                 while not self._closed.is_set():
                     for timestamp, text in source.read():
-                        person.hear(0.0 if self._zero is None else timestamp - self._zero, text)
+                        person.cue(0.0 if self._zero is None else timestamp - self._zero, text)
 
 
 class FileDriver(Replay):

@@ -173,9 +173,8 @@ class SerialDriver:
         """The first samples, and the columns' names if the device gives any."""
         deadline = local_clock() + LISTEN_S
         lines = self._read_lines(0.05)
-        cut = bool(
-            lines or self._partial_line
-        )  # it was sending already, so the first line may lack its start
+        # If it was sending already, the first line may lack its start.
+        cut = bool(lines or self._partial_line)
         header: list[str] = []
         rows: list[list[float]] = []
         line = b""
