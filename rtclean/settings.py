@@ -63,7 +63,7 @@ class ServiceSettings(BaseModel):
     record: Path | None = Field(None, description="Record the whole experiment to this XDF file")
     record_only: tuple[str, ...] | None = Field(
         None,
-        description="What to record besides the raw signal, the cleaned signal and their markers: LSL streams, "
+        description="What to record besides the raw and cleaned signals and their markers: LSL streams, "
         "`quality` or `none`. By default, the quality and every marker stream and decoder",
     )
     overwrite: bool = Field(False, description="Replace the report and the recording if they exist")

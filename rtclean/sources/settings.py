@@ -53,7 +53,7 @@ class SourceSettings(ChannelSettings):
         default=10.0,
         ge=0,
         allow_inf_nan=True,
-        description="Seconds to wait for the source to appear; inf waits for ever. cortex: waits 60 by default",
+        description="Seconds to wait for the source; inf waits for ever. cortex: waits 60 by default",
     )
     stall: float = Field(
         default=1.25, gt=0, description="Seconds without a sample before the source counts as lost"

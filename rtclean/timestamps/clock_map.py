@@ -40,9 +40,8 @@ class ClockMap:
         self.connection += 1
         self.scale, self.shift = 1.0, 0.0
         self._eras: deque[Era] = deque(maxlen=16)
-        self._stepped_at = (
-            self._mapped_until
-        ) = -math.inf  # steady times: of the last step, and the latest mapped
+        self._stepped_at = -math.inf  # the steady time of the last step
+        self._mapped_until = -math.inf  # the latest steady time that was mapped
         self._knots: deque[tuple[float, float]] = deque(maxlen=256)  # steady time, offset
         self._slope = 0.0  # after the last knot
 

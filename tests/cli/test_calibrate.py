@@ -249,7 +249,7 @@ def test_nothing_is_overwritten_unasked(calibrate, tmp_path):
             "rls.taps has no effect, because rls is not in use",
         ),
         ("imagery a.npz --model cnn-lstm --set rls.taps=3", "rls.taps has no effect"),
-        ("imagery a.npz --method car --no-prefilter --set prefilter.low=2", "names the stage prefilter"),
+        ("imagery a.npz --method car --no-prefilter --set prefilter.low=2", "prefilter.low has no effect"),
         ("imagery a.npz --method car --no-prefilter --mains 50", "--mains has no effect"),
     ],
 )
