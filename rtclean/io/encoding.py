@@ -9,7 +9,8 @@ from rtclean.errors import UserError
 
 # Latin-1 takes any bytes, so a damaged file still has an encoding.
 CODE_PAGES = ["cp1252", "latin_1"]
-_UNICODE = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+_NARROW = ["ascii", "utf_8", *CODE_PAGES]
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 _SAMPLE_BYTES = 2**16
 _MAX_EXTRA_WORDS = 1000
 
@@ -17,12 +18,13 @@ _MAX_EXTRA_WORDS = 1000
 def encoding_of(path: Path) -> str:
     from charset_normalizer import from_bytes
 
+    sample = _sample(path)
+    possible = _NARROW + _WIDE if 0 in sample else _NARROW  # a wide encoding has a zero in every line break
     # At the default threshold, a title that is rich in symbols would not count as text.
-    match = from_bytes(
-        _sample(path), cp_isolation=_UNICODE + CODE_PAGES, threshold=100, preemptive_behaviour=False
-    ).best()
-    assert match is not None
-    return "utf_8_sig" if match.encoding == "utf_8" else match.encoding
+    matches = from_bytes(sample, cp_isolation=possible, threshold=100, preemptive_behaviour=False)
+    # The library ranks by how the words look, but valid UTF-8 is hardly ever meant as anything else.
+    encodings = [match.encoding for match in matches]
+    return "utf_8_sig" if "utf_8" in encodings else encodings[0]
 
 
 def open_text(path: Path, encoding: str) -> TextIO:

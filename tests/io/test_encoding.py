@@ -1,7 +1,7 @@
 import gzip
 
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from rtclean.io import open_recording
@@ -23,6 +23,16 @@ def test_every_encoding_gives_the_same_text(tmp_path, encoding, ending):
     (tmp_path / "a").write_bytes(TEXT.replace("\n", ending).encode(encoding))
     assert read(tmp_path / "a") == TEXT
     assert (encoding_of(tmp_path / "a") in CODE_PAGES) == (encoding == "cp1252")
+
+
+@example('a="xMüller"\r\n')
+@example('name="ÄÖÜ"\n')
+@example("0\\")
+@given(st.text(st.characters(exclude_categories=["C"]), min_size=1, max_size=30))
+def test_a_short_text_in_utf_8_is_never_taken_for_another_encoding(tmp_path_factory, text):
+    path = tmp_path_factory.mktemp("text") / "a"
+    path.write_bytes(text.encode())
+    assert read(path) == text.replace("\r\n", "\n")
 
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
