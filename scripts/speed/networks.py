@@ -32,9 +32,8 @@ def recording(width: int) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     x = stretched(Cleaner(eeg.sfreq, eeg.ch_names, method="none").process(eeg.data), SFREQ / eeg.sfreq)
     # Wider caps are copies from other moments.
-    x = np.hstack([np.roll(x, 1000 * copy, axis=0) for copy in range(math.ceil(width / x.shape[1]))])[
-        :, :width
-    ]
+    copies = [np.roll(x, 1000 * copy, axis=0) for copy in range(math.ceil(width / x.shape[1]))]
+    x = np.hstack(copies)[:, :width]
     added, during = artifacts(rng, x, SFREQ, kinds=["muscle"], start=LEAD_S, pause=(0.8, 2.6), size=(3, 8))
     return (x + added).astype(np.float32), during[LEAD_S * SFREQ :]
 

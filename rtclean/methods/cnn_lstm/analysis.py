@@ -90,9 +90,8 @@ class BandEstimates:
         self._level = np.full(shape, FLAT_UV2)  # the power at rest
         self._baseline = np.zeros((*shape, size))
         self._artifacts = np.zeros((3, *shape, size))
-        self._left = np.ones(
-            (N_FITS, n_groups, N_BANDS, self._n_eeg)
-        )  # the recent power that each fit leaves
+        # The recent power that each fit leaves.
+        self._left = np.ones((N_FITS, n_groups, N_BANDS, self._n_eeg))
 
     @property
     def ready(self) -> bool:

@@ -117,9 +117,8 @@ class Group:
         fixed = removal, *eyes, level.dc, base.dead, state.excess
         self._subtract = bound(subtract_artifact, fixed, chunk, 0, True, chunk)
 
-        self._buffer = self._storage = (
-            chunk  # the signal from the present window on, and what it is a view of
-        )
+        # The signal from the present window on, and what it is a view of.
+        self._buffer = self._storage = chunk
         self._filled = 0  # rows of the storage
         self._n_sent = 0  # samples of the present hop that have gone out
         self._age = self._last_look = 0  # hops so far, and when the network last looked
