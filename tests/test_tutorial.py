@@ -8,6 +8,7 @@ from contextlib import ExitStack
 import pytest
 
 from tests.decoding.running import PATIENCE_S, rtclean, said
+from tests.experiments.lab import click_start
 from tests.helpers import ROOT
 
 TUTORIAL = (ROOT / "docs/tutorial.md").read_text("utf-8")
@@ -51,7 +52,7 @@ def test_the_commands_work_as_written(page, tmp_path):
         assert "chance" in output_of(start(calibrate))
         page.set_viewport_size({"width": 320, "height": 180})
         page.goto(said(session, r"Open (\S+) on")[1])
-        page.click("#start")
+        click_start(page)
         assert "subject-01" in output_of(session)
 
         said(start(run), "Ready")

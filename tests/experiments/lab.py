@@ -15,6 +15,16 @@ from tests.decoding.running import PATIENCE_S, rtclean, said, unique
 
 SHORT = {"intro": 0.1, "prepare": 0.2, "rest": 0.2}
 VIEWPORT = {"width": 320, "height": 180}  # small, since the frames are drawn in software
+AT_FULL_RATE = """async () => {
+  const { refresh } = await import("/experiment/player.js");
+  while (refresh() < 55) await new Promise((resolve) => setTimeout(resolve, 50));
+}"""
+
+
+def click_start(page):
+    """A busy computer can pass for a 30 Hz screen, and the page then rightly pauses when it gets 60."""
+    page.evaluate(AT_FULL_RATE)
+    page.click("#start")
 
 
 def shortened(name, folder, *blocks, **top):
@@ -42,7 +52,7 @@ class Lab:
         return json.loads((self.folder / "result.json").read_text("utf-8"))
 
     def run(self):
-        self.page.click("#start")
+        click_start(self.page)
         result = self.finish()
         assert result["complete"] and result["simulated"] and "Simulated" in self.report
         return result

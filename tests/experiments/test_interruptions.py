@@ -14,7 +14,7 @@ from rtclean.io import load_signal
 from rtclean.sources import lsl
 from rtclean.sources.simulation.subject import SimulatedSubject
 from tests.decoding.running import PATIENCE_S, inlet_for, said, unique
-from tests.experiments.lab import VIEWPORT, session, shortened
+from tests.experiments.lab import VIEWPORT, click_start, session, shortened
 
 HIDE = """() => {
   Object.defineProperty(document, "hidden", { value: true, configurable: true });
@@ -76,7 +76,7 @@ def test_each_interruption_pauses_and_its_trial_is_repeated_and_not_scored(page,
                 pass
 
         def start(page):
-            page.click("#start")
+            click_start(page)
             wait_for_trial(page)
 
         def paused(reason):
