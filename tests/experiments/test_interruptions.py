@@ -80,7 +80,7 @@ def test_each_interruption_pauses_and_its_trial_is_repeated_and_not_scored(page,
             wait_for_trial(page)
 
         def paused(reason):
-            said(lab.process, f"Paused. {reason}")
+            assert said(lab.process, r"Paused\. (.*)")[1].startswith(reason)
             page.wait_for_selector("#stage", state="hidden")
 
         start(page)
@@ -105,7 +105,7 @@ def test_each_interruption_pauses_and_its_trial_is_repeated_and_not_scored(page,
         other.close()
         paused("The page")
         start(page)
-        said(lab.process, "decided")
+        assert said(lab.process, r"decided|Paused\. .*")[0] == "decided"
         page.wait_for_selector(".cued")
         wait_for_trial(page)
         lab.process.send_signal(signal.SIGINT)
