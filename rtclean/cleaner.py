@@ -26,6 +26,8 @@ from rtclean.provenance import Provenance
 Options = Mapping[str, Mapping[str, Any]]
 Plan = list[tuple[str, StageSettings]]  # each stage's name and checked settings, in order
 
+DOUBT_QUALITY = 0.5  # the lowest value on the quality stream while a stage is in doubt
+
 
 class Cleaned(NamedTuple):
     """The same samples four ways, each of shape (m, len(out_names))."""
@@ -34,6 +36,10 @@ class Cleaned(NamedTuple):
     filtered: np.ndarray  # after the prefilter alone, µV
     removed: np.ndarray  # 0 where untouched, towards 1 as more is removed; 1 where faulty
     faulty: np.ndarray  # True where the input was not a number, railed or flat
+
+    def quality(self, in_doubt: bool) -> np.ndarray:
+        """The values of the quality stream."""
+        return np.maximum(self.removed, DOUBT_QUALITY) if in_doubt else self.removed
 
 
 class Cleaner:

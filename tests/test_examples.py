@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from tests.decoding.running import PATIENCE_S, rtclean, said, unique
-from tests.decoding.signals import SFREQ, VISUAL, flicker_run, save
+from tests.decoding.signals import MOTOR, SFREQ, VISUAL, flicker_run, imagery, imagery_run, marked, save
 from tests.helpers import ROOT
 
 
@@ -55,3 +55,11 @@ def test_a_cleaner_in_the_users_loop_returns_every_sample(raw):
     assert re.search(r"O1, Oz, O2: cleaned by rls,savgol, [1-9]\d* ms delay", output)
     taken, returned, stamps = map(int, re.search(r"(\d+) samples in, (\d+) out with (\d+)", output).groups())
     assert taken == returned == stamps >= SFREQ
+
+
+def test_own_classifier_trains_on_a_recording_and_gives_commands_live(tmp_path):
+    imagery_run().to_raw().save(tmp_path / "hands_raw.fif")
+    source = "file:" + save(tmp_path / "use.npz", marked(imagery("right", 5, 9)), MOTOR)
+    command = [sys.executable, ROOT / "examples/own_classifier.py", tmp_path / "hands_raw.fif", source]
+    output = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT).stdout
+    assert [line for line in output.splitlines() if line.startswith("Command")] == ["Command: right"]

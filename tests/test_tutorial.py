@@ -36,7 +36,7 @@ def anchors_of(path):
 def test_the_commands_work_as_written(page, tmp_path):
     commands = [shlex.split(line) for line in re.findall(r"```sh\nrtclean (.+)\n```", TUTORIAL)]
     assert len(commands) == TUTORIAL.count("```sh")
-    check, record, calibrate, run, decode, experiment = commands
+    check, record, score, calibrate, run, decode, experiment = commands
     with ExitStack() as stack:
 
         def start(arguments):
@@ -49,6 +49,7 @@ def test_the_commands_work_as_written(page, tmp_path):
         assert "sim-clean" in output_of(recording)
 
         session = start(experiment)
+        assert "The first command was right" in output_of(start(score))
         assert "chance" in output_of(start(calibrate))
         page.set_viewport_size({"width": 320, "height": 180})
         page.goto(said(session, r"Open (\S+) on")[1])

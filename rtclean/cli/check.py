@@ -19,7 +19,7 @@ from rtclean.service.monitoring.electrodes import WINDOW_S, ElectrodeCheck, cap_
 from rtclean.service.monitoring.terminal import plain
 from rtclean.service.process import StopSignals
 from rtclean.settings import Settings
-from rtclean.sources.settings import parse_source
+from rtclean.sources.settings import is_plain_path, parse_source
 from rtclean.sources.stream import InputStream
 
 REPORT_VERSION = 1
@@ -48,8 +48,7 @@ def command(
     if duration is not None and not duration >= checking.MIN_DURATION_S:
         raise UserError(f"--duration must be at least {checking.MIN_DURATION_S} s, not {duration:g}.")
     source = source or settings.source or ""
-    # Without a suffix it is more likely a mistyped kind of source than a file, and is refused as one.
-    parsed = parse_source(source, plain_path=bool(Path(source).suffix))
+    parsed = parse_source(source, plain_path=is_plain_path(source))
     is_file = parsed.kind == "file" and parsed.name != ""
     if is_file:
         source = str(parsed)

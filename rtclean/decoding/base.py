@@ -7,8 +7,9 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 from scipy import fft, signal
 
-from rtclean.channels.names import find_channel, listing
+from rtclean.channels.names import find_channel, listing, name_key
 from rtclean.decoding.settings import THRESHOLD
+from rtclean.errors import UserError
 
 Arrays = dict[str, np.ndarray]
 Split = tuple[np.ndarray, np.ndarray]  # masks of the windows to train on, and of those to test on
@@ -19,31 +20,42 @@ TINY = 1e-12
 HUGE = 1e12  # µV; anything larger would overflow the statistics
 
 
+class Verdict(NamedTuple):
+    """What one window says of each label."""
+
+    scores: np.ndarray  # from 0 to 1; all 0 if nothing can be said
+    odds: np.ndarray | None  # the log odds that the person means it now, and is not at rest
+
+
 class Decoder(Protocol):
-    """Decides one window at a time and keeps no state, so a fault ends when it leaves the window."""
+    """Decides the windows of one stream, in order.
+
+    A window is (samples, channels) in µV. It has every column that the decoder was built for, with NaN where
+    a sample is missing. `removed`, of the same shape, is the share that a cleaner took out.
+    """
 
     labels: tuple[str, ...]
     channels: tuple[str, ...]  # those that it uses
-    size: int  # samples in a window
+    columns: list[int]  # where they are in a window
+    size: int  # the samples behind its scores
+    history: int  # the samples that `decide` can use: `size` or more
 
-    def scores(self, window: np.ndarray, removed: np.ndarray | None = None) -> np.ndarray:
-        """(size, channels) in µV -> a score from 0 to 1 for each label; all 0 if nothing can be said.
-
-        The window has every column that the decoder was built for, with NaN where a sample is missing.
-        `removed`, of the same shape, is the share that a cleaner took out.
-        """
+    def decide(self, window: np.ndarray, removed: np.ndarray | None = None, learn: bool = True) -> Verdict:
+        """With `learn`, a decoder may adapt to the window."""
 
     def trouble(self, window: np.ndarray, removed: np.ndarray | None = None) -> str:
-        """Which channels are dead in the same window, and what comes of it. Empty if none is."""
+        """Which channels are dead in a window of `size`, and what comes of it. Empty if none is."""
 
 
 class Decision(NamedTuple):
-    """One output of a live decoder. It may have a label, scores, both or neither."""
+    """One output of a decoder. It may have a label, scores, both or neither."""
 
-    stamp: float  # the LSL time to publish it under
+    time: float  # of the window's last sample: on the LSL clock, or from the start of a recording
     due: float  # the earliest time at which it could be made, from which its age counts
-    label: str | None = None
+    label: str | None = None  # the class that is selected, or "none"
     scores: np.ndarray | None = None
+    command: str | None = None  # the label, in the one decision that selects it
+    artifact: float = 0.0  # the share of the window that was removed or faulty
     trouble: str | None = None  # see `Decoder.trouble`; None where a gap hides the answer
     notice: str = ""  # a warning for the user
 
@@ -69,6 +81,23 @@ def label_of(scores: np.ndarray, labels: Sequence[str], threshold: float = THRES
 
 def columns_of(wanted: Sequence[str], ch_names: Sequence[str]) -> list[int]:
     return list(dict.fromkeys(find_channel(name, ch_names) for name in wanted))
+
+
+def check_source(
+    what: str, channels: Sequence[str], fitted_sfreq: float, ch_names: Sequence[str], sfreq: float
+) -> None:
+    """Refuse a source that lacks the channels or the rate that `what`, a model, was fitted to."""
+    present = {name_key(name) for name in ch_names}
+    if missing := [name for name in channels if name_key(name) not in present]:
+        raise UserError(
+            f"{what} needs channels that the source lacks: {', '.join(missing)}. The source has "
+            f"{', '.join(ch_names)}. Fit it again with this montage, or with channels that both share."
+        )
+    if abs(sfreq / fitted_sfreq - 1) > 0.01:
+        raise UserError(
+            f"{what} was made at {fitted_sfreq:g} Hz and the source runs at {sfreq:g} Hz. "
+            "Set the amplifier to the same rate, or fit it again."
+        )
 
 
 def interpolate_nans(window: np.ndarray) -> np.ndarray:

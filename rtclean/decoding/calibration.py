@@ -2,24 +2,26 @@
 
 The file is versioned JSON that holds names and numbers, and no code. `transforms` has the fitted arrays of
 the steps in pipeline.py, and `classifier` those of one in classifiers.py or theses/networks.py. Each class
-there names its arrays and gives their shapes. `dead_channels` has the fields of `Imputer`.
+there names its arrays and gives their shapes. `dead_channels` has the fields of `Imputer`. `rest` has the
+`transforms` and `classifier` of a second pipeline.
 """
 
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rtclean.channels.names import name_key
 from rtclean.decoding.base import (
     TINY,
     UNSURE,
     Arrays,
+    Verdict,
+    check_source,
     columns_of,
     describe_dead,
     find_dead,
@@ -27,9 +29,11 @@ from rtclean.decoding.base import (
     is_live_channel,
     shrunk,
 )
+from rtclean.decoding.commands import log_odds_of
 from rtclean.decoding.dataset import Dataset
 from rtclean.decoding.features import COVARIANCES, measure
-from rtclean.decoding.settings import PipelineSettings
+from rtclean.decoding.flicker import LONGER, N_TUNED_HARMONICS, NoiseTracker
+from rtclean.decoding.settings import INTERVAL_S, THRESHOLD, PipelineSettings
 from rtclean.decoding.speller import LABELS
 from rtclean.errors import UserError, check_size
 from rtclean.migrations import DECODER_FORMAT, VERSIONS, read_decoder_calibration
@@ -106,6 +110,9 @@ class Calibration:
     states_provenance: bool = True  # False if it is not known how
     imputer: Imputer | None = None
     odds_scale: float = 1.0  # see `FlashAccuracy`
+    markers: Mapping[str, str] = field(default_factory=dict)  # see `Dataset`
+    threshold: float = THRESHOLD
+    rest_pipeline: DecoderPipeline | None = None  # for commands: it has rest as one more class, the last
 
     @property
     def settings(self) -> PipelineSettings:
@@ -117,7 +124,7 @@ class Calibration:
         from rtclean.decoding.pipeline import DecoderPipeline
 
         pipeline = DecoderPipeline(data.settings).fit(data.measures, data.classes, data.trials)
-        return cls(data.sfreq, data.channels, data.labels, pipeline, flash_markers=data.flash_markers)
+        return cls(data.sfreq, data.channels, data.labels, pipeline, data.flash_markers, markers=data.markers)
 
     def to_json(self) -> str:
         fields = {
@@ -130,8 +137,10 @@ class Calibration:
             "odds_scale": self.odds_scale,
             "cleaning": self.provenance.description() if self.provenance else None,
             "settings": self.settings.model_dump(),
-            "transforms": self.pipeline.transform_arrays(),
-            "classifier": self.pipeline.classifier_.to_arrays(),
+            "markers": self.markers,
+            "threshold": self.threshold,
+            **_fitted_arrays(self.pipeline),
+            "rest": _fitted_arrays(self.rest_pipeline) if self.rest_pipeline else None,
             "dead_channels": vars(self.imputer) if self.imputer else None,
         }
         if not self.states_provenance:
@@ -151,11 +160,8 @@ class Calibration:
 
     @classmethod
     def _from_fields(cls, stored: dict[str, Any]) -> Calibration:
-        from rtclean.decoding.pipeline import DecoderPipeline
-
         labels = tuple(map(str, stored["labels"]))
-        pipeline = DecoderPipeline(PipelineSettings.model_validate(stored["settings"]))
-        pipeline.restore(_arrays(stored["transforms"]), _arrays(stored["classifier"]), len(labels))
+        settings = PipelineSettings.model_validate(stored["settings"])
         imputer = None
         if dead := stored["dead_channels"]:
             without = tuple(map(float, dead["without"]))
@@ -164,12 +170,15 @@ class Calibration:
             sfreq=float(stored["sfreq"]),
             channels=tuple(map(str, stored["channels"])),
             labels=labels,
-            pipeline=pipeline,
+            pipeline=_restored(settings, stored, len(labels)),
             flash_markers=tuple(map(str, stored["flash_markers"])),
             provenance=Provenance.stated_in(stored["cleaning"] or {}),
             states_provenance=stored["cleaning_known"],
             imputer=imputer,
             odds_scale=float(stored["odds_scale"]),
+            markers={str(text): str(label) for text, label in stored["markers"].items()},
+            threshold=float(stored["threshold"]),
+            rest_pipeline=_restored(settings, stored["rest"], len(labels) + 1) if stored["rest"] else None,
         )
 
     def _check(self) -> None:
@@ -181,6 +190,8 @@ class Calibration:
             raise ValueError(f"the labels of p300 must be {', '.join(LABELS)}")
         if not 0 < self.odds_scale <= 1:
             raise ValueError("odds_scale must be above 0, and at most 1")
+        if not 0 <= self.threshold <= 1 or not set(self.markers.values()) <= set(self.labels):
+            raise ValueError("its threshold must be from 0 to 1, and its markers must name its labels")
         # Deciding a window of noise finds a misshapen array here, and not in the middle of a session.
         window = np.random.default_rng(0).normal(0, 10, (self.settings.size(self.sfreq), n_channels))
         with np.errstate(all="ignore"):
@@ -192,40 +203,50 @@ class Calibration:
             for scores in map(self.pipeline.predict_proba, tries):
                 if scores.shape != (1, len(self.labels)) or not np.isclose(scores.sum(), 1):
                     raise ValueError("its weights do not give one score for each label")
+            if self.rest_pipeline and self.rest_pipeline.predict_proba(tries[0]).size != len(self.labels) + 1:
+                raise ValueError("its model of rest does not fit its labels")
 
 
 class CalibratedDecoder:
     """A `Decoder` for a source that has a calibration's rate and channels, in any order and among others."""
 
-    def __init__(self, sfreq: float, ch_names: Sequence[str], calibration: Calibration) -> None:
-        present = {name_key(name) for name in ch_names}
-        missing = [name for name in calibration.channels if name_key(name) not in present]
-        if missing:
-            raise UserError(
-                f"The calibration needs channels that the source lacks: {', '.join(missing)}. The source has "
-                f"{', '.join(ch_names)}. Calibrate with this montage, or with --channels that both share."
-            )
-        if abs(sfreq / calibration.sfreq - 1) > 0.01:
-            raise UserError(
-                f"The calibration was made at {calibration.sfreq:g} Hz and the source runs at {sfreq:g} Hz. "
-                "Set the amplifier to the same rate, or calibrate again."
-            )
+    def __init__(
+        self, sfreq: float, ch_names: Sequence[str], calibration: Calibration, interval: float = INTERVAL_S
+    ) -> None:
+        """`interval` is the seconds between the windows that `decide` gets."""
+        check_source("The calibration", calibration.channels, calibration.sfreq, ch_names, sfreq)
+        settings = calibration.settings
         self.calibration = calibration
         self.labels = calibration.labels
         self.channels = calibration.channels
-        self.size = calibration.settings.size(calibration.sfreq)
-        self._columns = columns_of(calibration.channels, ch_names)
+        self.columns = columns_of(calibration.channels, ch_names)
+        self.size = self.history = settings.size(calibration.sfreq)
+        self._sfreq = calibration.sfreq
+        self._tracker = None
+        if settings.features == "response":
+            self._sfreq = sfreq  # a flicker's bin is so narrow that even a small difference matters
+            self._tracker = NoiseTracker(sfreq, settings.freqs, N_TUNED_HARMONICS, interval)
+            self.history = round(LONGER * self.size)
 
     def scores(self, window: np.ndarray, removed: np.ndarray | None = None) -> np.ndarray:
-        """With a dead channel that cannot be spared they would be wrong, so all are 0."""
-        x, dead = self._prepare(window, removed)
-        imputer = self.calibration.imputer
-        if dead.any() and not (imputer and imputer.can_spare(dead)):
+        """Of one window alone. All are 0 if a channel is dead and cannot be spared."""
+        measures = self._measure(window, removed)
+        if measures is None:
             return np.zeros(len(self.labels))
-        measures = measure(x, self.calibration.sfreq, self.calibration.settings)[None]
-        if imputer and dead.any():
-            measures = imputed(imputer.usual, measures, dead)
         return self.calibration.pipeline.predict_proba(measures)[0]
+
+    def decide(self, window: np.ndarray, removed: np.ndarray | None = None, learn: bool = True) -> Verdict:
+        calibration = self.calibration
+        measures = self._measure(window[-self.size :], None if removed is None else removed[-self.size :])
+        if measures is None:
+            return Verdict(np.zeros(len(self.labels)), None)
+        scores = calibration.pipeline.predict_proba(measures)[0]
+        if self._tracker:
+            responses = calibration.pipeline.classifier_.responses_
+            return Verdict(scores, self._tracker.log_odds(window[:, self.columns], learn, responses))
+        if calibration.rest_pipeline:
+            return Verdict(scores, log_odds_of(calibration.rest_pipeline.predict_proba(measures)[0, :-1]))
+        return Verdict(scores, log_odds_of(scores))
 
     def trouble(self, window: np.ndarray, removed: np.ndarray | None = None) -> str:
         _, dead = self._prepare(window, removed)
@@ -242,12 +263,32 @@ class CalibratedDecoder:
             outcome = "Every decision is none until that is fixed, or you calibrate again with --channels."
         return describe_dead(self.channels, dead, outcome)
 
+    def _measure(self, window: np.ndarray, removed: np.ndarray | None) -> np.ndarray | None:
+        """What the pipeline takes, for this one window. None if too much of it is dead."""
+        x, dead = self._prepare(window, removed)
+        imputer = self.calibration.imputer
+        if dead.any() and not (imputer and imputer.can_spare(dead)):
+            return None
+        measures = measure(x, self._sfreq, self.calibration.settings)[None]
+        return imputed(imputer.usual, measures, dead) if imputer and dead.any() else measures
+
     def _prepare(self, window: np.ndarray, removed: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The calibration's channels of a window, and which of them are dead."""
-        x = interpolate_nans(window.take(self._columns, axis=1))
+        x = interpolate_nans(window.take(self.columns, axis=1))
         if not self.calibration.imputer:  # any dead channel stops its decisions, so only a flat one counts
             return x, ~is_live_channel(x)
-        return x, find_dead(x, None if removed is None else removed[:, self._columns])
+        return x, find_dead(x, None if removed is None else removed[:, self.columns])
+
+
+def _fitted_arrays(pipeline: DecoderPipeline) -> dict[str, Arrays]:
+    return {"transforms": pipeline.transform_arrays(), "classifier": pipeline.classifier_.to_arrays()}
+
+
+def _restored(settings: PipelineSettings, stored: dict[str, Any], n_classes: int) -> DecoderPipeline:
+    from rtclean.decoding.pipeline import DecoderPipeline
+
+    transforms, classifier = _arrays(stored["transforms"]), _arrays(stored["classifier"])
+    return DecoderPipeline(settings).restore(transforms, classifier, n_classes)
 
 
 def _arrays(lists: dict[str, Any]) -> Arrays:

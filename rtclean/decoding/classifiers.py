@@ -12,7 +12,8 @@ from typing import Self
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
 
-from rtclean.decoding.base import TINY, Arrays, Storable, softmax
+from rtclean.decoding import flicker
+from rtclean.decoding.base import TINY, Arrays, Storable, shrunk, softmax
 
 # Overlapping windows repeat each other, so Ledoit and Wolf's estimate alone shrinks too little.
 MIN_SHRINKAGE = 0.1
@@ -61,6 +62,42 @@ class LDA(Classifier):
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
         return softmax(x @ self.weights_ + self.bias_)
+
+
+class TunedFlicker(Classifier):
+    """SSVEP, weighed by how one person responds. Class k is `freqs[k]`, and `x` has the response features.
+
+    `noise_` is the usual covariance at each tone, and `responses_` what watching its target adds to that.
+    Both are (targets, harmonics, channels, channels).
+    """
+
+    stored = ("noise", "responses")
+
+    def __init__(self, freqs: tuple[float, ...]) -> None:
+        self.freqs = freqs
+
+    def _fit(self, x: np.ndarray, y: np.ndarray, trials: np.ndarray) -> None:
+        bins = flicker.as_bins(x)
+        noise = flicker.covariance(bins[..., 1:, :])
+        power = flicker.power_of(noise)
+        weights = np.minimum(1, 2 * np.median(power, axis=0) / power)  # so that no artifact decides
+        self.noise_ = (weights * noise).mean(axis=0)
+        at_tones = weights * flicker.covariance(bins[..., :1, :])
+        watched = np.stack([at_tones[y == k, k].mean(axis=0) for k in range(len(self.freqs))])
+        # Only the directions in which watching raises the power belong to the response.
+        root = np.linalg.cholesky(shrunk(self.noise_, flicker.MIN_SHRINKAGE))
+        whitener = np.linalg.inv(root)
+        gains, axes = np.linalg.eigh(whitener @ (watched - self.noise_) @ whitener.swapaxes(-1, -2))
+        patterns = root @ axes
+        self.responses_ = patterns * np.maximum(gains, 0)[..., None, :] @ patterns.swapaxes(-1, -2)
+
+    def predict_proba(self, x: np.ndarray) -> np.ndarray:
+        bins = flicker.as_bins(x)
+        # Another day brings another amplitude, which all tones together show.
+        ratios = flicker.power_of(flicker.covariance(bins[..., 1:, :])) / flicker.power_of(self.noise_)
+        scale = np.median(ratios[:, :, :1], axis=1, keepdims=True)
+        evidence = flicker.evidence(bins, self.freqs, scale * self.noise_, scale * self.responses_)
+        return softmax(flicker.SHARPNESS * evidence)
 
 
 class QDA(Classifier):

@@ -10,6 +10,7 @@ import numpy as np
 
 from rtclean.decoding.base import UNSURE, columns_of, find_dead, interpolate_nans
 from rtclean.decoding.features import measure
+from rtclean.decoding.flicker import check_flickers
 from rtclean.decoding.settings import LEAD_S, TAIL_S, PipelineSettings
 from rtclean.decoding.speller import LABELS, SYMBOL, Flash, Grid, find_flashes, flash_classes
 from rtclean.decoding.ssvep import visual_channels
@@ -41,6 +42,7 @@ class Dataset:
     sfreq: float
     channels: tuple[str, ...]
     labels: tuple[str, ...]
+    markers: Mapping[str, str]  # the text of each marker that starts a trial, and its label
     measures: np.ndarray  # what `features.measure` gave
     classes: np.ndarray  # indices into labels
     trials: np.ndarray
@@ -71,7 +73,7 @@ def collect(
     For `to_rest`, see `find_trials`.
     """
     sfreq, ch_names = signals[0].sfreq, signals[0].ch_names
-    highest = max(settings.freqs) if settings.features == "snr" else settings.band[1]
+    highest = max(settings.freqs) if settings.features in ("snr", "response") else settings.band[1]
     if highest >= sfreq / 2:
         raise UserError(
             f"{highest:g} Hz cannot be seen at a rate of {sfreq:g} Hz; it must be below half of it."
@@ -88,6 +90,8 @@ def collect(
     names = sorted(counts)
     if settings.freqs:
         names.sort(key=len)  # 9 comes before 13
+    if settings.features == "response":
+        settings = _with_freqs_of(names, settings, sfreq)
 
     size = settings.size(sfreq)
     trials = []
@@ -131,6 +135,7 @@ def collect(
         sfreq=sfreq,
         channels=tuple(ch_names[column] for column in columns),
         labels=tuple(names),
+        markers={text: label for text, label in labels.items() if label in names},
         measures=np.stack([measure(cut(row, columns), sfreq, settings) for row in rows.tolist()]),
         classes=classes[rows],
         trials=numbers[rows],
@@ -166,8 +171,17 @@ def _choose_labels(
         return frequency_labels(markers, settings.freqs), []
     labels = default_classes(markers)
     if any(text not in labels for _, text in cues(markers)):
-        return labels, [f"{REST!r} only ends a trial. To make it a class, name it in --classes."]
+        return labels, [f"{REST!r} gives no command. To give it a score of its own, name it in --classes."]
     return labels, []
+
+
+def _with_freqs_of(labels: Sequence[str], settings: PipelineSettings, sfreq: float) -> PipelineSettings:
+    """With the frequencies in the order of the labels that name them."""
+    by_label = {f"{freq:g}": freq for freq in settings.freqs}
+    if set(labels) != set(by_label):
+        raise UserError("The response features need one class for each frequency. Give --features snr.")
+    check_flickers(settings.freqs, sfreq)
+    return settings.model_copy(update={"freqs": tuple(by_label[label] for label in labels)})
 
 
 def _choose_columns(ch_names: Sequence[str], chosen: Sequence[str], settings: PipelineSettings) -> list[int]:

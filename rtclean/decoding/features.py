@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft, signal
 
 from rtclean.decoding.base import TINY, spectrum, taper
+from rtclean.decoding.flicker import N_TUNED_HARMONICS, as_values, tone_bins
 from rtclean.decoding.settings import LEAD_S, TAIL_S, PipelineSettings
 from rtclean.decoding.ssvep import snr_ssvep
 
@@ -50,6 +51,8 @@ def measure(window: np.ndarray, sfreq: float, settings: PipelineSettings) -> np.
     """
     if settings.features == "snr":
         return _snr(window, sfreq, settings)[None]
+    if settings.features == "response":
+        return as_values(tone_bins(window, sfreq, settings.freqs, N_TUNED_HARMONICS))[None]
     if settings.features == "xdawn":
         return _response(window, sfreq, settings.band)[None]
     steps = np.split(window[len(window) % settings.steps :], settings.steps)

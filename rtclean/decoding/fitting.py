@@ -13,8 +13,10 @@ import numpy as np
 from rtclean.channels.names import listing
 from rtclean.decoding import validation
 from rtclean.decoding.calibration import Calibration, Imputer, imputed, usual_measures
+from rtclean.decoding.command_scores import describe
 from rtclean.decoding.dataset import Dataset, collect
 from rtclean.decoding.recordings import refuse_copies
+from rtclean.decoding.rest import learn_rest
 from rtclean.decoding.scores import Accuracy, FlashAccuracy, choice_scores
 from rtclean.decoding.settings import pipeline_settings
 from rtclean.decoding.speller import Grid
@@ -69,6 +71,8 @@ def calibrate(
                 f"No marker names a flicker frequency. {describe_markers(markers)} "
                 "Say what each stands for, such as --classes left=13,right=17."
             )
+    if kind == "ssvep" and classes and set(classes.values()) != set(_frequency_labels(choices["freqs"])):
+        choices.setdefault("features", "snr")  # the tuned decoder knows no other classes than its targets
     data = collect(signals, pipeline_settings(kind, **choices), classes, channels)
     refuse_copies(signals, data)
     counts = [f"{label} ({len(set(data.trials[data.classes == k]))})" for k, label in enumerate(data.labels)]
@@ -92,6 +96,11 @@ def calibrate(
         imputer=fit_imputer(data, folds, pipelines),
         odds_scale=accuracy.odds_scale if isinstance(accuracy, FlashAccuracy) else 1.0,
     )
+    report["commands"] = None
+    if kind != "p300":
+        calibration, report["commands"] = learn_rest(calibration, signals, data)
+    for line in _command_lines(kind, report["commands"]):
+        say(line)
     by_count = validation.fewer_electrodes(data, folds, pipelines) if electrodes else {}
     by_count[len(data.channels)] = accuracy
     ranking = validation.rank_electrodes(calibration.pipeline, data.measures, data.classes)
@@ -104,6 +113,25 @@ def calibrate(
     report["enough_channels"] = enough if accuracy.beats_guessing else None
     say("\n".join([*_electrode_lines(report), *(f"Warning: {text}" for text in report["warnings"])]))
     return calibration, report
+
+
+def _frequency_labels(freqs: Any) -> list[str]:
+    return [f"{freq:g}" for freq in pipeline_settings("ssvep", freqs=freqs).freqs]
+
+
+def _command_lines(kind: str, commands: Report | None) -> list[str]:
+    if commands:
+        return [
+            "Commands, on held-out signal:",
+            *describe(commands),
+            f"Threshold: {commands['threshold']:g}.",
+        ]
+    if kind in ("p300", "state"):  # a speller waits for its flashes, and a person is always in some state
+        return []
+    return [
+        "There was no rest to learn from, so false commands could not be counted. Record 10 s or more of "
+        "rest, in pauses of 3 s or longer, and mark each with `rest`."
+    ]
 
 
 def fit_imputer(

@@ -65,6 +65,8 @@ class DecoderPipeline(ClassifierMixin, BaseEstimator):
 
 def make_steps(settings: PipelineSettings) -> list[Any]:
     """The estimators that the settings name, not yet fitted. The last is the classifier."""
+    if settings.classifier == "tuned":
+        return [classifiers.TunedFlicker(settings.freqs)]
     spatial = {"csp": CSP, "fbcsp": CSP, "riemann": TangentSpace, "xdawn": XdawnTangentSpace}
     tangent = settings.features in ("riemann", "xdawn")
     steps: list[Any] = [spatial.get(settings.features, Flatten)(), Scaler(common_scale=tangent)]

@@ -11,6 +11,8 @@ from rtclean.errors import UserError, refuse_flags, validated
 from rtclean.text import split_list
 
 THRESHOLD = 0.6  # the default score below which a decoder is unsure
+DWELL_S = {"ssvep": 0.75, "imagery": 1.0, "state": 1.0}  # the defaults
+INTERVAL_S = 0.125  # between two windows
 # The P300's filter settles on this much signal before a flash, and after its response.
 LEAD_S = 1.0
 TAIL_S = 0.3
@@ -18,21 +20,24 @@ GRID = ("ABCDEF", "GHIJKL", "MNOPQR", "STUVWX", "YZ1234", "56789_")
 
 Kind = Literal["ssvep", "imagery", "state", "p300"]
 Features = Literal[
-    "csp", "fbcsp", "riemann", "xdawn",
+    "csp", "fbcsp", "riemann", "xdawn", "response",
     "fft", "variance", "bandpower", "wavelet", "dwt", "ar", "moments", "snr",
 ]  # fmt: skip
 Selector = Literal["none", "t", "fisher", "forward", "genetic"]
 Classifier = Literal[
-    "lda", "qda", "logistic", "svm", "knn", "mlp", "dense", "cnn", "deep-cnn", "rnn", "lstm", "gru"
-]
+    "lda", "qda", "logistic", "svm", "knn", "tuned",
+    "mlp", "dense", "cnn", "deep-cnn", "rnn", "lstm", "gru",
+]  # fmt: skip
 SEQUENCE_NETWORKS = ("cnn", "deep-cnn", "rnn", "lstm", "gru")
 
 KIND_DEFAULTS: dict[str, dict[str, Any]] = {
-    "ssvep": {"features": "snr", "classifier": "svm", "start": 1.0, "end": 5.0},
+    "ssvep": {"features": "response", "classifier": "tuned", "start": 1.0, "end": 5.0},
     "imagery": {"features": "csp", "classifier": "lda", "start": 0.5, "end": 4.0},
     "state": {"features": "moments", "classifier": "lda", "start": 1.0, "band": (4.0, 40.0)},
     "p300": {"features": "xdawn", "classifier": "lda", "start": 0.0, "window": 0.8, "band": (1.0, 20.0)},
 }
+# The tuned decoder is one whole, so any other choice of a step starts from Jurczak's.
+SNR_SVM = {"features": "snr", "classifier": "svm"}
 
 
 def marker_classes(text: str | None) -> dict[str, str]:
@@ -58,6 +63,30 @@ def grid_rows(value: Any) -> tuple[str, ...]:
 Numbers = Annotated[tuple[float, ...], BeforeValidator(split_list)]
 Rows = Annotated[tuple[str, ...], BeforeValidator(grid_rows)]
 Window = Annotated[float, Field(ge=0.5, le=30, description="Seconds of signal behind each decision")]
+
+
+class CommandSettings(BaseModel):
+    """How scores become commands."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    threshold: float | None = Field(
+        default=None,
+        ge=0,
+        le=1,
+        description="How sure the decoder must be, from 0 to 1; 0 always decides. "
+        f"By default the calibration's, or {THRESHOLD}",
+    )
+    dwell: float | None = Field(
+        default=None,
+        ge=0,
+        le=60,
+        description="The seconds that a choice must last, at least. With 0, each window decides alone. "
+        f"By default {DWELL_S['ssvep']:g} for ssvep, and otherwise {DWELL_S['imagery']:g}",
+    )
+    max_artifact: float = Field(
+        default=0.5, ge=0, le=1, description="Give no command while more of the window than this is artifact"
+    )
 
 
 class SsvepSettings(BaseModel):
@@ -111,6 +140,10 @@ class PipelineSettings(BaseModel):
             raise ValueError(f"the band, {low:g} to {high:g} Hz, must start above 0 and be 4 Hz wide or more")
         if (self.kind == "p300") != (self.features == "xdawn"):
             raise ValueError("p300 takes the xdawn features, and no other kind does")
+        if (self.features == "response") != (self.classifier == "tuned"):
+            raise ValueError("the response features and the tuned classifier go only with each other")
+        if self.features == "response" and (self.kind != "ssvep" or self.selector != "none" or self.project):
+            raise ValueError("the response features are for ssvep, with no selector and no projection")
         if self.kind == "p300" and (self.end is not None or self.steps > 1):
             raise ValueError("p300 reads one --window for each flash, so it takes no --end and no sequence")
         if self.end is not None and self.end - self.start < self.window:
@@ -118,8 +151,8 @@ class PipelineSettings(BaseModel):
                 f"a window of {self.window:g} s does not fit between --start {self.start:g} "
                 f"and --end {self.end:g}"
             )
-        if self.features == "snr" and (not self.freqs or min(self.freqs) <= 0):
-            raise ValueError("the snr features need flicker frequencies; give --freqs")
+        if self.features in ("snr", "response") and (not self.freqs or min(self.freqs) <= 0):
+            raise ValueError(f"the {self.features} features need flicker frequencies; give --freqs")
         if self.features == "snr" and self.window / self.steps < 1:
             raise ValueError("the snr features need windows of 1 s or more, and cannot feed a sequence")
         return self
@@ -137,7 +170,11 @@ class PipelineSettings(BaseModel):
 
 def pipeline_settings(kind: str, **choices: Any) -> PipelineSettings:
     """The defaults of `kind`, changed by `choices`. A choice that would have no effect is refused."""
-    settings = validated(PipelineSettings, {"kind": kind, **KIND_DEFAULTS.get(kind, {}), **choices})
+    defaults = KIND_DEFAULTS.get(kind, {})
+    steps = ("features", "classifier", "selector", "project", "kernel", "detrend")
+    if kind == "ssvep" and any(choices[key] != defaults.get(key) for key in steps if key in choices):
+        defaults = defaults | SNR_SVM
+    settings = validated(PipelineSettings, {"kind": kind, **defaults, **choices})
     features, selector, classifier = settings.features, settings.selector, settings.classifier
     if kind != "p300":
         refuse_flags(choices, ["grid"], f"is for the kind p300, not {kind}.")
@@ -145,7 +182,7 @@ def pipeline_settings(kind: str, **choices: Any) -> PipelineSettings:
         refuse_flags(choices, ["detrend"], f"is for the features snr, not {features}.")
     if features != "snr" and kind != "ssvep":
         refuse_flags(choices, ["freqs"], f"is for ssvep or the features snr, not {kind} with {features}.")
-    if features in ("snr", "dwt"):
+    if features in ("snr", "dwt", "response"):
         refuse_flags(choices, ["band"], f"is not used by the features {features}.")
     if selector == "none":
         refuse_flags(choices, ["keep"], "needs a --selector.")

@@ -13,6 +13,7 @@ from scipy import fft, ndimage
 from rtclean.channels.names import name_key
 from rtclean.decoding.base import (
     TINY,
+    Verdict,
     columns_of,
     describe_dead,
     interpolate_nans,
@@ -21,10 +22,11 @@ from rtclean.decoding.base import (
     spectrum,
     taper,
 )
-from rtclean.decoding.settings import SsvepSettings
+from rtclean.decoding.commands import log_odds_of
+from rtclean.decoding.flicker import LONGER, NoiseTracker, check_flickers, clear_of_mains, highest_tone
+from rtclean.decoding.settings import INTERVAL_S, SsvepSettings
 from rtclean.errors import UserError
 
-MAINS = np.array([50.0, 60.0])
 MIN_KEPT = 0.05  # a window of which a cleaner kept a smaller share is not decided
 NO_FLICKER = 2.5  # the evidence at which a target and rest are equally likely
 SHARPNESS = 2.0  # log odds for each unit of evidence
@@ -57,24 +59,27 @@ def snr_ssvep(data: np.ndarray, sfreq: float, freq: float | Sequence[float]) -> 
 
 
 class SsvepDecoder:
-    """A `Decoder` that says which flicker is being watched, with no training."""
+    """A `Decoder` that says which flicker is being watched, with no training.
 
-    def __init__(self, sfreq: float, ch_names: Sequence[str], settings: SsvepSettings) -> None:
+    With `discount`, `decide` gives less weight to the moments from which a cleaner removed something.
+    """
+
+    def __init__(
+        self, sfreq: float, ch_names: Sequence[str], settings: SsvepSettings, discount: bool = False
+    ) -> None:
         freqs = np.array(settings.freqs)
         low = min(8.0, 0.9 * freqs.min())
-        high = min(90.0, 0.45 * sfreq)
-        for freq in freqs:
-            if freq > high or not _clear_of_mains(freq):
-                raise UserError(
-                    f"Cannot decode a flicker of {freq:g} Hz: at a rate of {sfreq:g} Hz it must be below "
-                    f"{high:g} Hz, and more than 1.5 Hz from the mains frequencies, 50 and 60 Hz."
-                )
+        high = highest_tone(sfreq)
+        check_flickers(settings.freqs, sfreq)
         self.labels = tuple(f"{freq:g}" for freq in freqs)
         self.algorithm = settings.algorithm
         self.size = round(settings.window * sfreq)
+        self.history = round(LONGER * self.size)
         self._sfreq = sfreq
-        self._columns = columns_of(settings.channels or visual_channels(ch_names), ch_names)
-        self.channels = tuple(ch_names[column] for column in self._columns)
+        self._discount = discount
+        self._tracker = NoiseTracker(sfreq, settings.freqs, settings.harmonics, INTERVAL_S)
+        self.columns = columns_of(settings.channels or visual_channels(ch_names), ch_names)
+        self.channels = tuple(ch_names[column] for column in self.columns)
 
         self._detector: Cca | LocalNoise
         if settings.algorithm == "local":
@@ -84,17 +89,26 @@ class SsvepDecoder:
         else:
             higher_edges = [edge for edge in (2 * low, 3 * low) if edge < high / 2]
             self._detector = Cca(sfreq, settings, [low, *higher_edges], high)
-        if len(self._columns) > len(self._detector.tones.bins) / 2:
+        if len(self.columns) > len(self._detector.tones.bins) / 2:
             raise UserError(
-                f"{len(self._columns)} channels are too many for a window of {settings.window:g} s. "
+                f"{len(self.columns)} channels are too many for a window of {settings.window:g} s. "
                 "Choose a few over the back of the head with --channels, or a longer --window."
             )
         self._references = self._detector.references(taper(self.size))
 
+    def decide(self, window: np.ndarray, removed: np.ndarray | None = None, learn: bool = True) -> Verdict:
+        discounted = removed[-self.size :] if self._discount and removed is not None else None
+        scores = self.scores(window[-self.size :], discounted)
+        if not scores.any():
+            return Verdict(scores, None)
+        if self.algorithm != "local":  # the textbook algorithms stay as they are published
+            return Verdict(scores, log_odds_of(scores))
+        return Verdict(scores, self._tracker.log_odds(window[:, self.columns], learn))
+
     def scores(self, window: np.ndarray, removed: np.ndarray | None = None) -> np.ndarray:
         """The scores and the chance that no target is being watched add up to 1."""
         undecided = np.zeros(len(self.labels))
-        x = interpolate_nans(window[:, self._columns])
+        x = interpolate_nans(window[:, self.columns])
         # Unlike a fitted decoder, this one still gains from a channel that is flat for a part of the window.
         live = is_live_channel(x)
         if not live.any():
@@ -103,7 +117,7 @@ class SsvepDecoder:
         weights = taper(self.size)
         references = self._references
         if removed is not None:
-            kept = 1 - np.nan_to_num(removed[:, self._columns][:, live]).clip(0, 1).mean(axis=1)
+            kept = 1 - np.nan_to_num(removed[:, self.columns][:, live]).clip(0, 1).mean(axis=1)
             if kept.mean() < MIN_KEPT:
                 return undecided
             if kept.min() < 0.98:
@@ -117,7 +131,7 @@ class SsvepDecoder:
         return softmax(SHARPNESS * np.append(evidence, NO_FLICKER))[:-1]
 
     def trouble(self, window: np.ndarray, removed: np.ndarray | None = None) -> str:
-        dead = ~is_live_channel(interpolate_nans(window[:, self._columns]))
+        dead = ~is_live_channel(interpolate_nans(window[:, self.columns]))
         outcome = "Every decision is none." if dead.all() else "Decisions go on from the other channels."
         return describe_dead(self.channels, dead, outcome)
 
@@ -127,10 +141,10 @@ class Tones:
 
     def __init__(self, sfreq: float, size: int, freqs: np.ndarray, low: float, high: float) -> None:
         all_freqs = fft.rfftfreq(size, 1 / sfreq)
-        self.bins = np.flatnonzero((all_freqs >= low) & (all_freqs <= high) & _clear_of_mains(all_freqs))
+        self.bins = np.flatnonzero((all_freqs >= low) & (all_freqs <= high) & clear_of_mains(all_freqs))
         self.bin_freqs = all_freqs[self.bins]
         self.freqs = freqs
-        self.usable = (freqs <= high) & _clear_of_mains(freqs)
+        self.usable = (freqs <= high) & clear_of_mains(freqs)
         phase = 2 * np.pi / sfreq * freqs[..., None] * np.arange(size)
         self._waves = np.stack((np.sin(phase), np.cos(phase)), axis=2) * self.usable[..., None, None]
         self._log_freqs = np.log(self.bin_freqs)
@@ -221,10 +235,6 @@ class LocalNoise:
         # By chance the total is chi-squared, whose cube root is close to normal.
         freedom = 2 * rank * self.tones.usable.sum(axis=1)
         return (np.cbrt(total / freedom) - 1) / np.sqrt(2 / (9 * freedom))
-
-
-def _clear_of_mains(freqs: np.ndarray) -> np.ndarray:
-    return np.abs(np.asarray(freqs)[..., None] - MAINS).min(axis=-1) > 1.5
 
 
 def _trust(x: np.ndarray, kept: np.ndarray, span: int) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 Markers = Sequence[tuple[int, str]]  # (sample, text)
 OWN_MARKERS = "rtclean:"  # how the service's notes in a recording begin; they are no cues
 REST = "rest"  # ends a trial
+IDLE = (REST, "idle", "t0")
 TRIAL = "rtclean:trial"  # begins a trial of an experiment
 SPOILT = "rtclean:spoilt"  # voids every marker since the last TRIAL
 
@@ -40,6 +41,16 @@ def unspoilt(markers: Markers) -> Markers:
 
 def cues(markers: Markers) -> Markers:
     return [(int(at), text.strip()) for at, text in unspoilt(markers) if not text.startswith(OWN_MARKERS)]
+
+
+def is_rest(text: str) -> bool:
+    """Whether a marker that starts no trial says that the person rests. PhysioNet's says T0."""
+    return text == "0" or text.casefold() in IDLE
+
+
+def idle_labels(kind: str, labels: Iterable[str]) -> list[str]:
+    """The classes that mean doing nothing, and so give no command. For `state`, rest is a state like any."""
+    return [label for label in labels if label.casefold() in IDLE and kind != "state"]
 
 
 def default_classes(markers: Markers) -> dict[str, str]:

@@ -11,6 +11,7 @@ from scipy.stats import chi2
 from rtclean.decoding.base import TINY, Split
 from rtclean.decoding.dataset import Dataset
 from rtclean.decoding.features import COVARIANCES, feature_scores
+from rtclean.decoding.flicker import as_bins
 from rtclean.decoding.scores import Accuracy, FlashAccuracy, standard_error
 from rtclean.decoding.ssvep import SsvepDecoder
 from rtclean.decoding.trials import LabelledSpan, trial_folds
@@ -153,6 +154,8 @@ def rank_electrodes(pipeline: DecoderPipeline, measures: np.ndarray, y: np.ndarr
     ranking = []
     if pipeline.settings.features in COVARIANCES:
         x = np.log(np.diagonal(x, axis1=-2, axis2=-1) + TINY)
+    elif pipeline.settings.features == "response":
+        x = np.log(np.abs(as_bins(measures)[..., 0, :]) + TINY).reshape(len(x), -1, x.shape[-1])
     elif pipeline.settings.features != "xdawn" and pipeline.settings.selector != "none":
         ranking += (pipeline.transform_arrays()["kept"] % x.shape[-1]).tolist()
     ranking += np.argsort(-(feature_scores(x, y, "fisher") ** 2).sum(axis=0), kind="stable").tolist()

@@ -57,7 +57,7 @@ def spelt(chosen: Iterable[str | None]) -> str:
 
 
 def _between(decisions: Sequence[Decision], start: float, stop: float) -> Sequence[Decision]:
-    first, last = (bisect_right(decisions, at, key=lambda decision: decision.stamp) for at in (start, stop))
+    first, last = (bisect_right(decisions, at, key=lambda decision: decision.time) for at in (start, stop))
     return decisions[first:last]
 
 
@@ -68,5 +68,5 @@ def _flashes(trial: Trial) -> list[tuple[float, str]]:
 def _scores_at(decisions: Sequence[Decision], at: float) -> np.ndarray:
     """Those of the flash at this time; 0 if it has none."""
     near = _between(decisions, at - FLASH_TOLERANCE_S, at + FLASH_TOLERANCE_S)
-    scores = min(near, key=lambda decision: abs(decision.stamp - at)).scores if near else None
+    scores = min(near, key=lambda decision: abs(decision.time - at)).scores if near else None
     return np.zeros(2) if scores is None else scores

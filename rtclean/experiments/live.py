@@ -5,16 +5,20 @@ from collections.abc import Callable
 
 from rtclean.decoding.base import Decision
 from rtclean.decoding.calibration import Calibration
-from rtclean.decoding.live import DecisionOutlets, make_reader, run_decoder
-from rtclean.decoding.settings import THRESHOLD, SsvepSettings
+from rtclean.decoding.live import DecisionOutlets, decisions, reader_for, with_warnings
+from rtclean.decoding.settings import CommandSettings, SsvepSettings
 from rtclean.sources.settings import SourceSettings
 from rtclean.sources.stream import InputStream
 
 WAIT_S = 30.0
 
 
-def threshold_of(kind: str | None) -> float:
-    return 0.0 if kind == "p300" else THRESHOLD  # a speller must write something
+def rule_for(kind: str | None) -> CommandSettings:
+    if kind == "p300":
+        return CommandSettings(threshold=0, max_artifact=1)  # a speller must write something
+    if kind == "imagery":
+        return CommandSettings(dwell=0, max_artifact=1)  # the cursor is steered by every window
+    return CommandSettings()
 
 
 class LiveDecoder:
@@ -34,10 +38,9 @@ class LiveDecoder:
         self._stopping = threading.Event()
         self._stream = InputStream(f"lsl:{uid}", SourceSettings(wait=WAIT_S))
         self._info = info = self._stream.open(lambda _: None)
-        threshold = threshold_of(kind)
         try:
-            self._reader = make_reader(info, fitted, threshold)
-            self._outlets = DecisionOutlets(f"{info.name}-{kind}", info.source_id, self._reader, threshold)
+            self._reader = reader_for(info, fitted, rule_for(kind), self._say)
+            self._outlets = DecisionOutlets(f"{info.name}-{kind}", info.source_id, self._reader)
         except BaseException:
             self._stream.close()
             raise
@@ -48,19 +51,15 @@ class LiveDecoder:
 
     def _run(self) -> None:
         try:
-            stop = self._stopping.is_set
-            run_decoder(
-                self._stream, self._info, self._reader, publish=self._publish, say=self._say, should_stop=stop
-            )
+            found = decisions(self._stream, self._info, self._reader, self._say, self._stopping.is_set)
+            for decision in with_warnings(found, self._say):
+                self._outlets.publish(decision)
+                if decision.scores is not None:
+                    self.decisions.append(decision)
         except Exception as error:
             self.failure = error
         finally:
             self._stream.close()
-
-    def _publish(self, decision: Decision) -> None:
-        self._outlets.publish(decision)
-        if decision.scores is not None:
-            self.decisions.append(decision)
 
     def _say(self, line: str) -> None:
         # The service reports the source's events, and a session may go a long time before its next flash.

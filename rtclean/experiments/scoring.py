@@ -13,18 +13,17 @@ from rtclean.decoding.base import Decision
 from rtclean.decoding.calibration import Calibration
 from rtclean.decoding.dataset import collect
 from rtclean.decoding.fitting import Report, calibrate
-from rtclean.decoding.live import make_reader
+from rtclean.decoding.readers import make_reader
 from rtclean.decoding.scores import choice_scores
 from rtclean.decoding.settings import PipelineSettings, SsvepSettings, pipeline_settings
 from rtclean.decoding.validation import cross_validate
 from rtclean.errors import UserError
 from rtclean.experiments.choices import choose, spelt
-from rtclean.experiments.live import threshold_of
+from rtclean.experiments.live import rule_for
 from rtclean.experiments.protocol import Cursor, Prompt, Protocol, Speller, is_class
 from rtclean.experiments.recording import MARGIN_S, crop_to_trials, stamps_of
 from rtclean.experiments.schedule import Trial, sound_name
 from rtclean.signal import Signal
-from rtclean.sources.stream import InputInfo
 
 Scores = dict[str, Any]
 Fit = tuple[Calibration, Report]
@@ -122,8 +121,6 @@ def replay(
     protocol: Protocol, fitted: Calibration | SsvepSettings, trials: Sequence[Trial], signal: Signal
 ) -> list[Decision]:
     """What the live decoder would have decided from `signal` in the live trials."""
-    kinds = ("EEG",) * len(signal.ch_names)
-    info = InputInfo("replay", "", signal.sfreq, signal.ch_names, refs=(), kinds=kinds, notes=())
     stamps = stamps_of(signal)
     margin = protocol.settings.window + MARGIN_S
     decisions = []
@@ -132,9 +129,9 @@ def replay(
             continue
         start, stop = trial.span
         rows = slice(*np.searchsorted(stamps, (start - margin, stop + margin)))
-        reader = make_reader(info, fitted, threshold_of(protocol.kind))
+        reader = make_reader(signal.sfreq, signal.ch_names, fitted, rule_for(protocol.kind))
         for decision in [*reader.push(signal.data[rows], stamps[rows], trial.markers()), *reader.finish()]:
-            if decision.scores is not None and trial.onsets[0] <= decision.stamp <= stop:
+            if decision.scores is not None and trial.onsets[0] <= decision.time <= stop:
                 decisions.append(decision)
     return decisions
 

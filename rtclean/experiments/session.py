@@ -217,7 +217,7 @@ class Session:
         decisions = self.decisions
         if not decisions or not self.protocol.is_live(self.protocol.blocks[trial.block - 1]):
             return
-        if decisions[-1].stamp >= choices.last_needed(self.protocol, trial):
+        if decisions[-1].time >= choices.last_needed(self.protocol, trial):
             trial.choice = choices.choose(self.protocol, trial, decisions)
             self._log("note", f"Cue {trial.cue or 'none'}: decided {trial.choice}.")
             if trial.cue:

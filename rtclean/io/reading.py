@@ -53,13 +53,18 @@ def load_signal(
 
 def from_raw(raw: BaseRaw, settings: ChannelSettings | None = None) -> Signal:
     """What `load_signal` gives for this Raw saved as FIF. Markers count from the Raw's first sample."""
+    return read_signal(*open_raw(raw, settings))
+
+
+def open_raw(raw: BaseRaw, settings: ChannelSettings | None = None) -> tuple[Recording, ChannelMap]:
+    """`open_mapped` for a Raw."""
     from rtclean.io.through_mne import recording_of
 
     recording = recording_of(raw)
     check_size(recording.sfreq, len(recording.channels))
     recording = _with_markers_checked(recording)
     layout = map_channels(recording.channels, settings, recording.opening(), recording.sfreq)
-    return read_signal(_with_layout(recording, layout), layout)
+    return _with_layout(recording, layout), layout
 
 
 def read_signal(recording: Recording, layout: ChannelMap) -> Signal:

@@ -21,7 +21,9 @@ FORMS = {  # each role's stream type and value format
     "quality": ("Quality", "float32"),
     "markers": ("Markers", "string"),
     "decisions": ("Markers", "string"),
+    "commands": ("Markers", "string"),
     "scores": ("Scores", "float32"),
+    "artifact": ("Quality", "float32"),
 }
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 

@@ -71,6 +71,16 @@ def _open(path: Path) -> InferenceSession:
 @lru_cache(maxsize=8)
 def _session(path: Path, modified: int) -> InferenceSession:
     """A session holds no state, so stages can share it. `modified` makes a retrained file load afresh."""
+    session = onnx_session(path)
+    metadata = session.get_modelmeta().custom_metadata_map
+    if METHOD_KEY not in metadata:
+        raise UserError(f"{path} was not made by `rtclean train`: it does not name its method.")
+    network_metadata(metadata)  # refuses a file from a newer rtclean
+    return session
+
+
+def onnx_session(path: Path) -> InferenceSession:
+    """For any ONNX file, on one thread."""
     import onnxruntime
 
     onnxruntime.disable_telemetry_events()
@@ -78,11 +88,6 @@ def _session(path: Path, modified: int) -> InferenceSession:
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.log_severity_level = 3
     try:
-        session = onnxruntime.InferenceSession(path.read_bytes(), options, ["CPUExecutionProvider"])
+        return onnxruntime.InferenceSession(path.read_bytes(), options, ["CPUExecutionProvider"])
     except Exception as error:  # onnxruntime's errors share no narrower base
         raise UserError(f"{path} cannot be read as an ONNX model: {error}") from None
-    metadata = session.get_modelmeta().custom_metadata_map
-    if METHOD_KEY not in metadata:
-        raise UserError(f"{path} was not made by `rtclean train`: it does not name its method.")
-    network_metadata(metadata)  # refuses a file from a newer rtclean
-    return session

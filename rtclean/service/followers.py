@@ -32,8 +32,8 @@ PAGE_PAUSE_S = 1.0
 
 
 def role_of(stream: lsl.Stream) -> str:
-    """What a stream is in a recording: "markers", "decisions" or "scores". Empty for a signal."""
-    if stream.kind in ("decisions", "scores"):
+    """What a stream is in a recording: "markers", or the kind of a decoder's stream. Empty for a signal."""
+    if stream.kind in ("decisions", "commands", "scores", "artifact"):
         return stream.kind
     lsl_type = stream.type.lower()
     if lsl_type.startswith(MARKER_TYPES) or not stream.numeric:

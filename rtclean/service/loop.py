@@ -24,7 +24,6 @@ MIN_JUDGED_STEP_S = 0.05  # of signal; a shorter step's time is mostly overhead
 MIN_BYPASS_S, MAX_BYPASS_S = 1.0, 16.0  # of signal; each failure doubles the length of a bypass
 BACKOFF_RESET_S = 30.0  # of good cleaning, after which the next bypass is short again
 NO_REFS_S = 0.25  # how long every reference must be faulty before the state is "degraded"
-DOUBT_QUALITY = 0.5  # the lowest value on the quality stream while a stage is in doubt
 HUNG_AFTER_CHECKS = 13  # checks are counted, not seconds, so that a pause of the whole computer is no hang
 
 
@@ -235,7 +234,7 @@ class Loop:
             if (state, message) != monitor.output:
                 self._mark_state(state, chunk.timestamps.item(0))
                 monitor.set_output(state, message)
-            quality = np.maximum(cleaned.removed, DOUBT_QUALITY) if cleaner.doubt else cleaned.removed
+            quality = cleaned.quality(bool(cleaner.doubt))
             try:
                 self._outlets.push(chunk, quality)
                 monitor.add_output(n_samples)

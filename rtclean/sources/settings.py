@@ -42,6 +42,11 @@ def parse_source(text: str, plain_path: bool = False) -> Source:
     return Source(kind, name)
 
 
+def is_plain_path(text: str) -> bool:
+    """Without a suffix, text is more likely a mistyped kind of source than a file."""
+    return parse_source(text).kind not in KINDS and bool(Path(text).suffix)
+
+
 class SourceSettings(ChannelSettings):
     sfreq: float | None = Field(
         default=None, gt=0, description="Sampling rate in Hz, where the source states none or a wrong one"

@@ -16,7 +16,6 @@ import numpy as np
 from scipy import signal
 
 from rtclean import Cleaner
-from rtclean.decoding.base import UNSURE, label_of
 from rtclean.decoding.calibration import CalibratedDecoder, Calibration
 from rtclean.decoding.dataset import collect
 from rtclean.decoding.fitting import fit_imputer
@@ -85,7 +84,7 @@ def ssvep_recordings(split):
     for path in sorted(SHARED.glob(f"data/ssvep/{split}/*.npz")):
         f = np.load(path)
         x, onsets, lit = cases.band_limit(f["data"], 256, 50), f["onsets"] + 256, f["labels"] > 0
-        yield cases.host(x, 256, f["ch_names"].tolist(), "ssvep", onsets[lit], f["labels"][lit]), onsets[~lit]
+        yield cases.host(x, 256, f["ch_names"].tolist(), "ssvep", onsets[lit], f["labels"][lit])
 
 
 def imagery_recordings(split):
@@ -114,31 +113,18 @@ def fitted(rec, settings, repeats):
 
 
 def ssvep(split):
-    recordings, rests = zip(*ssvep_recordings(split), strict=True)
+    recordings = list(ssvep_recordings(split))
     table("SSVEP, 2 s windows", "Decoder", "Accuracy, %", "Chance, %")
     for algorithm in ("local", "fbcca", "cca"):
         row(f"`{algorithm}`", *means([cca(rec, rec.data, algorithm=algorithm) for rec in recordings]))
-    settings = pipeline_settings("ssvep", freqs=FREQS, start=0, end=4)
+    settings = pipeline_settings("ssvep", freqs=FREQS, features="snr", start=0, end=4)
     row("SNR_SSVEP + SVM", *means([fitted(rec, settings, 3) for rec in recordings]))
     row("the scorecard's CCA", np.mean([scorecard()[1].ssvep_accuracy(r.data, r) for r in recordings]), "")
-
-    watching, resting = [], []
-    for rec, rest in zip(recordings, rests, strict=True):
-        decoder = SsvepDecoder(256, rec.ch_names, SsvepSettings(freqs=FREQS))
-        for offset in range(0, 513, 128):
-            watching += [(decoder.scores(rec.data[at + offset :][:512]), text) for at, text in markers(rec)]
-            resting += [decoder.scores(rec.data[at + offset :][:512]) for at in rest]
-    table("`local` when unsure", "Threshold", "Answers, %", "Of those right, %", "Answers at rest, %")
-    for threshold in (0.3, 0.6, 0.9):
-        said = [(label_of(scores, decoder.labels, threshold), truth) for scores, truth in watching]
-        right = [label == truth for label, truth in said if label != UNSURE]
-        alarms = [label_of(scores, decoder.labels, threshold) != UNSURE for scores in resting]
-        row(threshold, 100 * len(right) / len(said), 100 * np.mean(right), 100 * np.mean(alarms))
 
 
 def discount(split):
     cases, _ = scorecard()
-    clean = [rec for rec, _ in ssvep_recordings(split)]
+    clean = list(ssvep_recordings(split))
     f = np.load(SHARED / f"data/artifacts/face-{split}.npz")
     faces = cases.recorded([cases.band_limit(x, 256, 60) for x in f["data"]], 256, cases.FACE_INNER)
     table(

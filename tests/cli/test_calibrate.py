@@ -65,7 +65,7 @@ def test_ssvep_takes_its_frequencies_from_the_markers(calibrate):
     run = flicker_run()
     save("s.npz", marked(run.data, [(0, "0"), *run.markers]), VISUAL)
     status, output = calibrate("ssvep s.npz -o c.json")
-    assert status == 0 and "snr + svm" in output and percent(output) > 95
+    assert status == 0 and "response + tuned" in output and percent(output) > 95
     assert Calibration.load("c.json").labels == ("13", "17", "21")
 
 
@@ -204,7 +204,7 @@ def test_nothing_is_overwritten_unasked(calibrate, tmp_path):
     status, output = calibrate("imagery a.npz -o c.json")
     assert status == 2 and "--overwrite" in output and (tmp_path / "c.json").read_text() == "mine"
     assert calibrate("imagery a.npz -o c.json --overwrite")[0] == 0
-    assert json.loads((tmp_path / "c.json").read_text())["version"] == 2
+    assert json.loads((tmp_path / "c.json").read_text())["version"] == 3
     assert "one of the recordings" in calibrate("imagery a.npz -o a.npz --overwrite")[1]
 
 
@@ -239,7 +239,7 @@ def test_nothing_is_overwritten_unasked(calibrate, tmp_path):
         ("imagery a.npz --selector t --generations 3", "--generations is for the selector genetic, not t"),
         ("imagery a.npz --grid AB,CD", "--grid is for the kind p300"),
         ("imagery a.npz --freqs 13,17", "--freqs is for ssvep or the features snr"),
-        ("ssvep a.npz --freqs 13,17 --band 8,20", "--band is not used by the features snr"),
+        ("ssvep a.npz --freqs 13,17 --band 8,20", "--band is not used by the features response"),
         ("imagery a.npz --features dwt --band 8,20", "--band is not used by the features dwt"),
         ("imagery a.npz --set prefilter.low=2", "--set prefilter.low needs --method"),
         ("imagery a.npz --mains 50", "--mains needs --method"),

@@ -68,7 +68,8 @@ def test_every_125_ms_a_label_and_scores_carry_the_stamp_of_the_windows_last_sam
     )
     with rtclean("decode", "ssvep", f"lsl:{name}", *flags) as decoder:
         markers, scores = inlet_for(f"{name}-out"), inlet_for(f"{name}-out-scores")
-        data = np.vstack((flicker(17, 3, size=7), flicker(13, 3, size=0), flicker(21, 3, size=7)))
+        commands, artifact = inlet_for(f"{name}-out-commands"), inlet_for(f"{name}-out-artifact")
+        data = np.vstack((flicker(17, 4, size=7), flicker(13, 4, size=0), flicker(21, 4, size=7)))
         stamps = lsl.local_clock() + (np.arange(len(data)) - len(data)) / SFREQ
         outlet.push_chunk(data, stamps.tolist())
         ends = stamps[2 * SFREQ - 1 :: SFREQ // 8]
@@ -77,8 +78,13 @@ def test_every_125_ms_a_label_and_scores_carry_the_stamp_of_the_windows_last_sam
         )
         assert markers.info().type() == "Markers" and scores.info().get_channel_labels() == ["13", "17", "21"]
         assert label_stamps == pytest.approx(ends, abs=1e-6) and (score_stamps == label_stamps).all()
-        assert [label for label, _ in groupby(labels[:, 0])] == ["17", "none", "21"]
-        assert ((values.max(axis=1) < 0.6) == (labels[:, 0] == "none")).all()
+        assert [label for label, _ in groupby(labels[:, 0])] == ["none", "17", "none", "21"]
+        assert values[0].argmax() == 1 and values[-1].argmax() == 2
+        selected, selected_at = pull(commands, 2)
+        changes = np.flatnonzero((labels[1:, 0] != labels[:-1, 0]) & (labels[1:, 0] != "none")) + 1
+        assert selected[:, 0].tolist() == ["17", "21"] and (selected_at == label_stamps[changes]).all()
+        shares, share_stamps = pull(artifact, len(ends))
+        assert not shares.any() and (share_stamps == label_stamps).all()
         if os.name == "posix":
             decoder.send_signal(signal.SIGINT)
             said(decoder, r"Decisions: 13 × 0, 17 × \d+, 21 × \d+, none × \d+")
@@ -91,7 +97,7 @@ def test_a_calibration_drives_a_serial_port_and_leaves_it_at_zero(folder, capsys
     source = "file:" + save(folder / "use.npz", marked(data, []), MOTOR)
     device, line = os.openpty()
     flags = ["--calibration", str(folder / "c.json"), "--serial", os.ttyname(line), "--name", unique("out")]
-    assert run_command(["decode", "imagery", source, *flags, "--serial-max-age", "30"]) == 0
+    assert run_command(["decode", "imagery", source, *flags, "--serial-max-age", "30", "--dwell", "0"]) == 0
     sent = os.read(device, 999)
     os.close(device), os.close(line)
     assert len(sent) <= 13 + 1 and sent.startswith(b"\2") and sent.endswith(b"\1\0")  # fewer if it is late
@@ -215,7 +221,11 @@ def test_ssvep_with_no_calibration_does_not_wait_for_scikit_learn():
         ("imagery sim --calibration c.json --discount", "--discount is for ssvep with no calibration"),
         ("p300 sim --calibration c.json --rounds 0", "1 or more"),
         ("ssvep --freqs 13,17", "Name a source"),
-        ("ssvep sim --freqs 13,17 --threshold 2", "from 0 to 1"),
+        ("ssvep sim --freqs 13,17 --threshold 2", "less than or equal to 1"),
+        ("ssvep sim --freqs 13,17 --osc 9000", "HOST:PORT"),
+        ("ssvep sim --freqs 13,17 --method rls", "`rtclean run` cleans live"),
+        ("ssvep sim --freqs 13,17 -o d.csv", "is for recordings"),
+        ("ssvep sim a.edf --freqs 13,17", "one live source"),
         ("ssvep sim --freqs 13,17 --duration 0", "above 0"),
         ("ssvep sim --freqs 13,17 --serial no-such-port", "Cannot open the serial port"),
         ("state sim --calibration c.json", "for imagery, not state"),

@@ -75,7 +75,7 @@ def test_a_dead_channel_whose_cost_is_unknown_is_named_and_gives_no_decision(cal
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "version 3, and this rtclean reads up to version 2"),
+        ({"version": 4}, "version 4, and this rtclean reads up to version 3"),
         ({"format": "rtclean-ica"}, "not a decoder's calibration"),
         ({"labels": ["a", "b", "c"]}, "damaged .*one score for each label"),
         ({"dead_channels": {"usual": {}, "chance": 50, "intact": 90, "without": [9, 9]}}, "damaged"),

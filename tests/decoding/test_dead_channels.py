@@ -6,7 +6,7 @@ import pytest
 from rtclean.decoding.calibration import CalibratedDecoder, Calibration
 from rtclean.decoding.fitting import calibrate
 from rtclean.decoding.readers import WindowReader
-from rtclean.decoding.settings import SsvepSettings
+from rtclean.decoding.settings import CommandSettings, SsvepSettings
 from rtclean.decoding.ssvep import SsvepDecoder
 from tests.decoding.signals import (
     FREQS,
@@ -56,11 +56,11 @@ def test_there_is_no_decision_without_the_channel_that_matters_or_without_many(t
 
 
 def test_a_channel_is_named_within_a_second_of_dying_and_a_gap_names_none(tmp_path):
-    reader = WindowReader(decoder_for(imagery_run(), tmp_path), SFREQ, 5)
+    reader = WindowReader(decoder_for(imagery_run(), tmp_path), SFREQ, 5, "imagery", CommandSettings(dwell=0))
     x, stamps = imagery("left", 12), np.arange(12 * SFREQ) / SFREQ
     x[3 * SFREQ : 6 * SFREQ, 0] = 0
     found = [*reader.push(x[: 9 * SFREQ], stamps[: 9 * SFREQ])]
-    named = [decision.stamp for decision in found if decision.trouble]
+    named = [decision.time for decision in found if decision.trouble]
     assert 3 < named[0] < 4 and 6 < named[-1] < 8 and {decision.label for decision in found} == {"left"}
     reader.skip(SFREQ)
     assert not any(decision.trouble for decision in reader.push(x[10 * SFREQ :], stamps[10 * SFREQ :]))

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtclean.channels.names import Channel
-from rtclean.decoding import live
+from rtclean.decoding import quality
 from rtclean.decoding.readers import Windows
 from rtclean.errors import UserError
 from rtclean.sources import lsl
@@ -41,7 +41,7 @@ def test_missing_samples_keep_their_place(missed):
 def test_quality_is_matched_by_channel_name_and_stamp():
     name = unique("cleaned")
     outlet = lsl.signal_outlet(f"{name}-quality", "quality", 100, [Channel("O2"), Channel("O1")])
-    follower = live.Quality(name, ["O1", "O2"])
+    follower = quality.LiveQuality(name, ["O1", "O2"])
     stamps = lsl.local_clock() + np.arange(100) / 100
     outlet.push_chunk(np.column_stack((np.arange(100) >= 50, np.full(100, 0.25))), stamps.tolist())
     until(lambda: follower.at(stamps)[-1, 1] == 1 and follower.at(stamps + 0.2)[-1, 1] == 1)
@@ -50,6 +50,6 @@ def test_quality_is_matched_by_channel_name_and_stamp():
 
 
 def test_discounting_needs_the_quality_stream(monkeypatch):
-    monkeypatch.setattr(live, "QUALITY_WAIT_S", 0.1)
+    monkeypatch.setattr(quality, "WAIT_S", 0.1)
     with pytest.raises(UserError, match=r"-quality', and found none"):
-        live.Quality(unique("absent"), ["O1"])
+        quality.LiveQuality(unique("absent"), ["O1"])

@@ -5,13 +5,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rtclean.decoding.calibration import CalibratedDecoder, Calibration
+from rtclean.decoding.calibration import Calibration
 from rtclean.decoding.dataset import collect
 from rtclean.decoding.fitting import calibrate
 from rtclean.decoding.pipeline import XdawnTangentSpace
-from rtclean.decoding.readers import FlashReader
+from rtclean.decoding.readers import make_reader
 from rtclean.decoding.scores import itr
-from rtclean.decoding.settings import GRID, pipeline_settings
+from rtclean.decoding.settings import GRID, CommandSettings, pipeline_settings
 from rtclean.decoding.speller import Grid, find_flashes, flash_classes
 from rtclean.decoding.validation import cross_validate, make_folds
 from rtclean.errors import UserError
@@ -27,9 +27,10 @@ def speller(tmp_path_factory):
     return Calibration.load(path), report
 
 
-def live(calibration, run, size=16, late=0, lost=range(0), **options):
+def live(calibration, run, size=16, late=0, lost=range(0), threshold=None, **options):
     """The decisions on a run in chunks of `size`, with markers `late` samples behind, less `lost` ones."""
-    reader, found = FlashReader(CalibratedDecoder(SFREQ, MOTOR, calibration), SFREQ, **options), []
+    reader = make_reader(SFREQ, MOTOR, calibration, CommandSettings(threshold=threshold), **options)
+    found = []
     data, stamps = run.data, 500 + np.arange(len(run.data)) / SFREQ
     for at in range(min(0, late), len(data) + max(0, late), size):
         markers = [(stamps[i], text) for i, text in run.markers if at <= i + late < at + size]
@@ -91,7 +92,7 @@ def test_live_scores_are_the_offline_ones_however_signal_and_markers_arrive(spel
     expected = speller[0].pipeline.predict_proba(collect([run], P300).measures[:8])
     found = live(speller[0], marked(run.data[:1500], run.markers[:8]), size, late)
     assert np.array([decision.scores for decision in found]) == pytest.approx(expected)
-    assert [decision.stamp for decision in found] == [500 + at / SFREQ for at, _ in run.markers[:8]]
+    assert [decision.time for decision in found] == [500 + at / SFREQ for at, _ in run.markers[:8]]
 
 
 @pytest.mark.parametrize(("cued", "rounds"), [(True, None), (False, None), (False, 4), (True, 99)])
@@ -109,7 +110,7 @@ def test_flashes_in_a_gap_are_left_out_and_a_dead_channel_is_named(speller):
     run = speller_run("K", 6, size=10, seed=2)
     run.data[:, 0] = 0
     found = live(speller[0], run, lost=range(640, 800))
-    blind = [(d.stamp - 500) * SFREQ for d in found if d.scores is not None and not d.scores.any()]
+    blind = [(d.time - 500) * SFREQ for d in found if d.scores is not None and not d.scores.any()]
     assert spelt(found) == ["K"] and 540 < min(blind) < 640 and 750 < max(blind) < 900
     assert found[0].trouble.startswith("F3 is flat or missing. Decisions go on")
 

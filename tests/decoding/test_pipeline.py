@@ -28,8 +28,8 @@ from tests.decoding.signals import FREQS, MOTOR, SFREQ, flicker_run, imagery, im
 
 LIMBS = ("feet", "left", "right")
 CHOICES = [
-    *({"features": name} for name in get_args(Features) if name not in ("snr", "xdawn")),
-    *({"classifier": name} for name in get_args(Classifier)),
+    *({"features": name} for name in get_args(Features) if name not in ("snr", "xdawn", "response")),
+    *({"classifier": name} for name in get_args(Classifier) if name != "tuned"),
     *({"features": "fft", "selector": name} for name in ("t", "fisher", "forward", "genetic")),
     *({"classifier": "svm", "kernel": name} for name in ("linear", "poly2", "poly3")),
     {"features": "fft", "project": True, "classifier": "knn", "window": 1},
@@ -89,7 +89,7 @@ def test_a_spatial_step_feeds_scikit_learns_own_classifier():
 
 
 def test_snr_features_and_the_svm_decode_flicker():
-    data = collect([flicker_run()], pipeline_settings("ssvep", freqs=FREQS))
+    data = collect([flicker_run()], pipeline_settings("ssvep", freqs=FREQS, features="snr"))
     assert data.channels == ("O1", "Oz", "O2") and data.labels == ("13", "17", "21")
     assert cross_validate(data).percent > 95
 

@@ -19,7 +19,7 @@ IMAGERY = pipeline_settings("imagery")
 
 CHOICES = [
     *({"features": name} for name in ("csp", "riemann")),
-    *({"features": "variance", "classifier": name} for name in get_args(Classifier)),
+    *({"features": "variance", "classifier": name} for name in get_args(Classifier) if name != "tuned"),
     *({"features": "variance", "classifier": "svm", "kernel": name} for name in ("linear", "poly2", "poly3")),
     *({"features": "fft", "selector": name} for name in ("t", "fisher", "forward")),
     {"features": "fft", "selector": "genetic", "population": 20, "generations": 8},
