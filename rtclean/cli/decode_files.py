@@ -1,6 +1,5 @@
 """`rtclean decode` on recordings: their decisions, and the scores by their markers."""
 
-import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from rtclean.decoding.readers import Fitted, WindowReader, make_reader
 from rtclean.decoding.replay import Replay, write_decisions
 from rtclean.decoding.settings import INTERVAL_S, KIND_DEFAULTS, CommandSettings
 from rtclean.decoding.speller import Flash, Grid, find_flashes, flash_classes
-from rtclean.decoding.trials import cues, describe_markers, frequency_of, is_rest
+from rtclean.decoding.trials import cues, describe_markers, frequency_labels, is_rest, named_frequencies
 from rtclean.errors import UserError
 from rtclean.output import write_json
 from rtclean.provenance import cleaned_how, is_offline
@@ -63,18 +62,21 @@ def decode_files(
             known = classes or (calibration.markers if calibration else {})
             tallies.append(_tally(path, replay, reader, decisions, known, end))
             n_choices = len(reader.labels) - len(reader.idle)
-            scores, total = command_scores(tallies[-1:], n_choices), command_scores(tallies, n_choices)
+            scores = command_scores(tallies[-1:], n_choices)
         else:
             assert calibration is not None
             grid = Grid(options["grid"] or calibration.settings.grid)
             flashes.append((decisions, _known_flashes(replay, classes or calibration.markers, grid)))
             scores = flash_scores(flashes[-1:], replay.sfreq, len(grid.symbols))
-            total = flash_scores(flashes, replay.sfreq, len(grid.symbols))
         n_commands = sum(decision.command is not None for decision in decisions)
         print(f"Commands: {n_commands}.", *describe(scores))
         cleaning = replay.provenance.description() if replay.provenance else None
         files.append({"file": path, "cleaning": cleaning, "commands": n_commands, **scores})
 
+    if flashes:
+        total = flash_scores(flashes, replay.sfreq, len(grid.symbols))
+    else:
+        total = command_scores(tallies, n_choices)
     if len(paths) > 1:
         print(f"All {len(paths)} recordings:", *describe(total))
     if output:
@@ -113,8 +115,8 @@ def _tally(
 ) -> Tally:
     """A marker starts a trial if it is `known`, or if it names a label."""
     texts = {text for _, text in cues(replay.markers)}
-    named = {text: text if text in reader.labels else f"{frequency_of(text) or math.nan:g}" for text in texts}
-    named |= known
+    named = frequency_labels(replay.markers, named_frequencies(reader.labels))
+    named |= {label: label for label in reader.labels} | dict(known)
     labels = {text: label for text, label in named.items() if label in set(reader.labels) - set(reader.idle)}
     trials = find_cues(replay.markers, replay.sfreq, replay.duration, labels, end)
     found = tally(decisions, reader.labels, trials, reader.decoder.size / replay.sfreq, INTERVAL_S)

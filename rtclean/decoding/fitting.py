@@ -98,7 +98,7 @@ def calibrate(
     )
     report["commands"] = None
     if kind != "p300":
-        calibration, report["commands"] = learn_rest(calibration, signals, data)
+        calibration, report["commands"] = learn_rest(calibration, signals, data, folds, pipelines)
     for line in _command_lines(kind, report["commands"]):
         say(line)
     by_count = validation.fewer_electrodes(data, folds, pipelines) if electrodes else {}

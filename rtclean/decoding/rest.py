@@ -1,8 +1,10 @@
 """What a calibration learns from the person at rest, so that it gives few commands then."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -17,6 +19,9 @@ from rtclean.decoding.settings import DWELL_S, THRESHOLD
 from rtclean.decoding.trials import REST, cues, idle_labels, is_rest
 from rtclean.errors import UserError
 from rtclean.signal import Signal
+
+if TYPE_CHECKING:
+    from rtclean.decoding.pipeline import DecoderPipeline
 
 INTERVAL_S = 0.25  # twice the live one, to save time
 MAX_REPLAYED_S = 1200.0
@@ -37,10 +42,15 @@ class _Replayed(NamedTuple):
 
 
 def learn_rest(
-    calibration: Calibration, signals: Sequence[Signal], data: Dataset
+    calibration: Calibration,
+    signals: Sequence[Signal],
+    data: Dataset,
+    folds: validation.Folds,
+    pipelines: Sequence[DecoderPipeline],
 ) -> tuple[Calibration, dict[str, Any] | None]:
     """The calibration with a model of rest and a threshold, and the held-out scores of its commands.
 
+    `pipelines` are those fitted to `folds`.
     If the markers show too little rest, the calibration is unchanged and there are no scores.
     """
     settings = data.settings
@@ -51,19 +61,16 @@ def learn_rest(
         return calibration, None
 
     # The tuned SSVEP decoder weighs each target against noise, and an idle class is a model of rest already.
-    needs_model = settings.features != "response" and not idle
-    try:
-        if needs_model:
-            data = _with_rest(data, signals, spans)
-        folds = validation.make_folds(data)
-    except UserError:  # each pause is shorter than a window
-        return calibration, None
-    fitted = validation.fit_folds(data, folds)
-    if needs_model:
-        calibration = replace(calibration, rest_pipeline=Calibration.fit(data).pipeline)
-        by_fold = [replace(calibration, rest_pipeline=pipeline) for pipeline in fitted]
+    if settings.features == "response" or idle:
+        by_fold = [replace(calibration, pipeline=pipeline) for pipeline in pipelines]
     else:
-        by_fold = [replace(calibration, pipeline=pipeline) for pipeline in fitted]
+        try:
+            data = _with_rest(data, signals, spans)
+            folds = validation.make_folds(data)
+        except UserError:  # each pause is shorter than a window
+            return calibration, None
+        calibration = replace(calibration, rest_pipeline=Calibration.fit(data).pipeline)
+        by_fold = [replace(calibration, rest_pipeline=fitted) for fitted in validation.fit_folds(data, folds)]
     runs = [
         _replay(signal, by_fold, data, folds, run, spans[run], MAX_REPLAYED_S / len(signals))
         for run, signal in enumerate(signals)
@@ -81,7 +88,7 @@ def learn_rest(
         return _lowest_safe({t: command_scores(scores_of(t, among), len(active)) for t in THRESHOLDS})
 
     # Each fold is scored with the threshold that the other folds ask for.
-    numbers = range(len(fitted))
+    numbers = range(len(by_fold))
     tallies = [t for fold in numbers for t in scores_of(choose([n for n in numbers if n != fold]), [fold])]
     scores = command_scores(tallies, len(set(active.values())))
     del scores["window_accuracy"], scores["itr_bits_per_min"]  # the report has its own

@@ -122,7 +122,10 @@ def _follow_brain(space: Subspace, base: Baseline, first: int) -> None:
     for c in range(len(usual)):
         usual[c, c] += floor[c]
         for i in range(len(filters)):
-            filters[i, c] = filters[i, c] * (1.0 if c < space.n_eeg else 0.0) + floor[c] * before[i, c]
+            if c < space.n_eeg:
+                filters[i, c] += floor[c] * before[i, c]
+            else:
+                filters[i, c] = floor[c] * before[i, c]
     multiply(filters, usual, patterns)
 
 
