@@ -1,6 +1,5 @@
 """Writes a file so that it appears whole or not at all."""
 
-import glob
 import json
 import os
 import secrets
@@ -37,10 +36,13 @@ def written_whole(path: Path) -> Iterator[Path]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def remove_unfinished(path: Path) -> None:
-    """Delete what a process left behind when it was killed while writing `path`."""
-    for scratch in path.parent.glob(f".{glob.escape(path.name)}.*.part"):
-        shutil.rmtree(scratch, ignore_errors=True)
+def remove_unfinished(*paths: Path) -> None:
+    """Delete what processes left behind when they were killed while writing these files."""
+    wanted = set(paths)
+    for folder in {path.parent for path in paths}:
+        for scratch in folder.glob(".*.*.part"):
+            if folder / scratch.name[1:].rsplit(".", 2)[0] in wanted:
+                shutil.rmtree(scratch, ignore_errors=True)
 
 
 def write_text(path: Path, text: str) -> None:

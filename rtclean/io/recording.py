@@ -65,6 +65,8 @@ class Recording:
         history: How the EEG was filtered and cleaned.
         timestamps: Starts a pass through each sample's own time in seconds, if the file has them.
         timing: What those times and the sample counter show, once they have been checked.
+        mains: 50 or 60 Hz, if the file states it and its hum does not say otherwise.
+        markers_final: Whether a table lists the events, so that the trigger channels must add none.
     """
 
     sfreq: float
@@ -82,6 +84,8 @@ class Recording:
     history: History = field(default_factory=History)
     timestamps: Callable[[], Iterable[np.ndarray]] | None = None
     timing: Timing | None = None
+    mains: int | None = None
+    markers_final: bool = False
 
     @property
     def gaps(self) -> tuple[int, ...]:
@@ -197,13 +201,15 @@ def as_ascii(text: str) -> str:
 def numbered(names: Iterable[str], max_length: int = 1000) -> list[str]:
     """`names` cut to `max_length` characters, with -2, -3... on those that repeat."""
     wanted = [name[:max_length].rstrip() for name in names]
+    reserved = set(wanted)
+    counts = dict.fromkeys(wanted, 1)  # the last number that was tried for each name
     taken: dict[str, None] = {}
     for name in wanted:
         choice = name
-        count = 1
-        while choice in taken or (count > 1 and choice in wanted):
-            count += 1
-            choice = f"{name[: max_length - len(str(count)) - 1]}-{count}"
+        while choice in taken or (choice != name and choice in reserved):
+            counts[name] += 1
+            ending = f"-{counts[name]}"
+            choice = name[: max_length - len(ending)] + ending
         taken[choice] = None
     return list(taken)
 

@@ -2,11 +2,14 @@
 
 import glob
 import re
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from rtclean.errors import UserError
 from rtclean.io.reading import TABLE_SUFFIXES, locate
@@ -18,10 +21,13 @@ from rtclean.settings import Settings
 
 CONNECT_TIMEOUT_S = 10.0
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
 
 def plan(patterns: Sequence[str], out: str, kind: str | None) -> list[Job]:
     """`out` is a file, for one input, or a folder; `kind` is the format of the files in a folder."""
-    sources = _expand(patterns)
+    sources = expand(patterns)
     target = Path(out).expanduser()
     suffix = target.suffix[1:].lower()
     looks_like_folder = target.is_dir() or out.endswith(("/", "\\")) or not suffix
@@ -37,7 +43,7 @@ def plan(patterns: Sequence[str], out: str, kind: str | None) -> list[Job]:
     return [Job(sources[0], target)]
 
 
-def _expand(patterns: Sequence[str]) -> list[str]:
+def expand(patterns: Sequence[str]) -> list[str]:
     """Each recording once. The shells of Windows leave wildcards to the program."""
     found: dict[tuple[Path, str | None], str] = {}
     for pattern in patterns:
@@ -58,13 +64,14 @@ def _names(sources: Sequence[str], kind: str | None) -> list[str]:
         file = Path(str(file).removesuffix(".gz"))
         files.append(file)
         stems.append(file.stem + "-" + re.sub(r"[^\w.-]+", "_", stream) if stream else file.stem)
-    # Windows and macOS do not tell names apart by case.
     namesakes = defaultdict(list)
-    for file, stem in zip(files, stems, strict=True):
-        namesakes[stem.casefold()].append(file.parent.resolve().parts[1:])
-    names = [
-        _told_apart(file, stem, namesakes[stem.casefold()]) for file, stem in zip(files, stems, strict=True)
-    ]
+    for index, stem in enumerate(stems):
+        namesakes[stem.casefold()].append(index)  # Windows and macOS do not tell names apart by case
+    names = list(stems)
+    for group in namesakes.values():
+        told_apart = _told_apart([files[i] for i in group], [stems[i] for i in group])
+        for index, name in zip(group, told_apart, strict=True):
+            names[index] = name
     folded = [name.casefold() for name in names]
     numbers = [unique[len(name) :] for name, unique in zip(folded, numbered(folded), strict=True)]
     return [
@@ -73,14 +80,17 @@ def _names(sources: Sequence[str], kind: str | None) -> list[str]:
     ]
 
 
-def _told_apart(file: Path, stem: str, folders: Sequence[tuple[str, ...]]) -> str:
-    """`folders` hold the files that have this stem, each as the parts of its path."""
-    own = file.parent.resolve().parts[1:]
-    words = [part for n, part in enumerate(own) if any(other[n : n + 1] != (part,) for other in folders)]
-    words.append(stem)
-    if folders.count(own) > 1:
-        words.append(file.suffix[1:])
-    return "-".join(words)
+def _told_apart(files: Sequence[Path], stems: Sequence[str]) -> Iterator[str]:
+    """For files of one stem: each stem, behind those of its folders that the others do not all share."""
+    folders = [file.parent.resolve().parts[1:] for file in files]
+    files_in = Counter(folders)
+    sharing = Counter(place for folder in folders for place in enumerate(folder))
+    for file, stem, folder in zip(files, stems, folders, strict=True):
+        words = [part for depth, part in enumerate(folder) if sharing[depth, part] < len(files)]
+        words.append(stem)
+        if files_in[folder] > 1:
+            words.append(file.suffix[1:])
+        yield "-".join(words)
 
 
 def _ending(file: Path, kind: str | None) -> str:
@@ -97,33 +107,57 @@ def clean_here(
     jobs: Sequence[Job], settings: Settings, overwrite: bool, workers: int | None, progress: Progress
 ) -> Iterator[Outcome]:
     """Outcomes as they come. `progress` is called only when the files are cleaned one at a time."""
+    from joblib import cpu_count
+
+    def killed(job: Job) -> Outcome:
+        return Outcome(job, error="The process that cleaned it was killed, perhaps for lack of memory.")
+
+    one_at_a_time = min(workers or cpu_count(), len(jobs)) == 1
+    work = partial(
+        clean_file, settings=settings, overwrite=overwrite, progress=progress if one_at_a_time else None
+    )
+    unfinished = {job.target for job in jobs}
+    try:
+        for outcome in in_parallel(work, jobs, workers, killed):
+            if not outcome.error:
+                unfinished.remove(outcome.job.target)
+            yield outcome
+    finally:
+        remove_unfinished(*unfinished)
+
+
+def in_parallel(
+    work: Callable[[Item], Result],
+    items: Sequence[Item],
+    workers: int | None,
+    killed: Callable[[Item], Result],
+) -> Iterator[Result]:
+    """`work` for each item, as the results come. `killed` gives the result of one whose process is killed.
+
+    By default there is one worker for each core. A single worker is this process itself.
+    """
     from joblib import Parallel, cpu_count, delayed
 
-    workers = min(workers or cpu_count(), len(jobs))
-    if workers == 1:
-        yield from (clean_file(job, settings, overwrite, progress) for job in jobs)
+    workers = min(workers or cpu_count(), len(items))
+    if workers <= 1:
+        yield from map(work, items)
         return
-    left = dict.fromkeys(jobs)
+
+    def numbered_work(number: int, item: Item) -> tuple[int, Result]:
+        return number, work(item)
+
+    left = dict(enumerate(items))
     pool = Parallel(workers, return_as="generator_unordered", batch_size=1)
-    try:
-        for outcome in pool(delayed(clean_file)(job, settings, overwrite) for job in jobs):
-            del left[outcome.job]
-            yield outcome
-    except BrokenExecutor:
-        # One worker's death ends them all. Alone, each file has all the memory and harms no other.
-        yield from (_alone(job, settings, overwrite) for job in left)
-    finally:
-        for job in left:
-            remove_unfinished(job.target)
-
-
-def _alone(job: Job, settings: Settings, overwrite: bool) -> Outcome:
-    from joblib import Parallel, delayed
-
-    try:
-        return Parallel(2)([delayed(clean_file)(job, settings, overwrite)])[0]
-    except BrokenExecutor:
-        return Outcome(job, error="The process that cleaned it was killed, perhaps for lack of memory.")
+    with suppress(BrokenExecutor):
+        for number, result in pool(delayed(numbered_work)(*pair) for pair in enumerate(items)):
+            del left[number]
+            yield result
+    # One worker's death ends them all. Alone, each item has all the memory and harms no other.
+    for item in left.values():
+        try:
+            yield Parallel(2)([delayed(work)(item)])[0]
+        except BrokenExecutor:
+            yield killed(item)
 
 
 def clean_on_cluster(

@@ -53,33 +53,52 @@ def clean_file(job: Job, settings: Settings, overwrite: bool, progress: Progress
     try:
         check_output(job.target, overwrite)
         recording, layout = settings.recording(job.source)
-        if job.as_live and not settings.input.decimate:  # the service lowers a high rate unasked
-            recording = decimated(recording, layout.signal, default_factor(recording.sfreq))
-        kind = Cleaner if job.as_live else OfflineCleaner
-        cleaner = settings.cleaner(recording.sfreq, layout.ch_names, layout.refs, kind=kind)
-        findings = Findings(cleaner, recording.sfreq)
-        if cleaner.prefilter:
-            recording = replace(recording, history=recording.history.filtered(*cleaner.prefilter.band))
-        provenance = cleaner.provenance.after(Provenance.stated_in(recording.description))
-        mode = "offline" if provenance.offline else "as-live"
-        cleaned = replace(
-            recording,
-            channels=_channels(layout),
-            chunks=lambda: _cleaned(recording, layout, cleaner, findings, job.target.parent, progress),
-            description={"kind": "clean", "version": __version__, "mode": mode, **provenance.description()},
+        cleaned, findings = cleaned_recording(
+            recording, layout, settings, job.as_live, job.target.parent, progress
         )
         losses = write_recording(job.target, cleaned, overwrite)
     except UserError as error:
         return Outcome(job, error=str(error))
     except Exception as error:
         return Outcome(job, error=f"Cleaning failed with {type(error).__name__}: {error}")
+    cleaner = findings.cleaner
     mains = f", {cleaner.mains} Hz mains" if cleaner.mains else ""
     summary = (
-        f"{recording.n_samples / recording.sfreq:.1f} s at {recording.sfreq:g} Hz, "
-        f"{len(recording.markers)} marker(s), method {cleaner.method}{mains}"
+        f"{cleaned.n_samples / cleaned.sfreq:.1f} s at {cleaned.sfreq:g} Hz, "
+        f"{len(cleaned.markers)} marker(s), method {cleaner.method}{mains}"
     )
     warnings = [*(f"Warning: {warning}" for warning in layout.warnings), *findings.warnings()]
-    return Outcome(job, summary, (*recording.notes, *layout.notes, *_applied(cleaner), *losses, *warnings))
+    return Outcome(job, summary, (*cleaned.notes, *layout.notes, *_applied(cleaner), *losses, *warnings))
+
+
+def cleaned_recording(
+    recording: Recording,
+    layout: ChannelMap,
+    settings: Settings,
+    as_live: bool,
+    folder: Path | None = None,
+    progress: Progress | None = None,
+) -> tuple[Recording, Findings]:
+    """A recording that is cleaned as its samples are read, once. The findings are complete after that.
+
+    Temporary files go in `folder`, or else in the system's.
+    """
+    if as_live and not settings.input.decimate:  # the service lowers a high rate unasked
+        recording = decimated(recording, layout.signal, default_factor(recording.sfreq))
+    kind = Cleaner if as_live else OfflineCleaner
+    cleaner = settings.cleaner(recording.sfreq, layout.ch_names, layout.refs, kind=kind)
+    findings = Findings(cleaner, recording.sfreq)
+    if cleaner.prefilter:
+        recording = replace(recording, history=recording.history.filtered(*cleaner.prefilter.band))
+    provenance = cleaner.provenance.after(Provenance.stated_in(recording.description))
+    mode = "offline" if provenance.offline else "as-live"
+    cleaned = replace(
+        recording,
+        channels=output_channels(layout),
+        chunks=lambda: _cleaned(recording, layout, cleaner, findings, folder, progress),
+        description={"kind": "clean", "version": __version__, "mode": mode, **provenance.description()},
+    )
+    return cleaned, findings
 
 
 def _applied(cleaner: Cleaner) -> list[str]:
@@ -93,18 +112,18 @@ def _applied(cleaner: Cleaner) -> list[str]:
     if not cleaner.prefilter:
         return ["No band-pass or notch was applied.", way]
     low, high = cleaner.prefilter.band
-    notches = ", ".join(f"{freq} Hz" for freq in _notches(cleaner)) or "none"
+    notches = ", ".join(f"{freq} Hz" for freq in notches_of(cleaner)) or "none"
     return [f"Band-passed from {low:g} to {high:g} Hz, {phase}. Notches: {notches}.", way]
 
 
-def _notches(cleaner: Cleaner) -> list[int]:
+def notches_of(cleaner: Cleaner) -> list[int]:
     """As live, only those that were on at the end count, since a stream starts with both 50 and 60 Hz."""
     if isinstance(cleaner, OfflineCleaner):
         return cleaner.notches
     return cleaner.prefilter.notches if cleaner.prefilter else []
 
 
-def _factors(layout: ChannelMap) -> np.ndarray:
+def output_factors(layout: ChannelMap) -> np.ndarray:
     """To the output's units. A bad channel is not cleaned, but it gets the same unit as the others."""
     factors = np.array(layout.factors)
     for i in layout.bads:
@@ -112,7 +131,7 @@ def _factors(layout: ChannelMap) -> np.ndarray:
     return factors
 
 
-def _channels(layout: ChannelMap) -> tuple[Channel, ...]:
+def output_channels(layout: ChannelMap) -> tuple[Channel, ...]:
     """EEG, references and bad electrodes are in µV now; the rest are as they were."""
     channels = list(layout.channels)
     for i, kind in zip(layout.signal, layout.kinds, strict=True):
@@ -132,11 +151,11 @@ def _cleaned(
     layout: ChannelMap,
     cleaner: Cleaner,
     findings: Findings,
-    folder: Path,
+    folder: Path | None,
     progress: Progress | None,
 ) -> Iterator[np.ndarray]:
     """Every column, with the EEG replaced. At the end, adds what was done to the recording's history."""
-    factors = _factors(layout)
+    factors = output_factors(layout)
     eeg_columns = layout.columns("eeg")
     other_columns = layout.columns("ref", "trigger", "other")
 
@@ -173,14 +192,14 @@ def _cleaned(
     history.spans.extend(findings.cleaned)
     for doubt, spans in findings.doubts.items():
         history.doubts.extend((start, stop, doubt) for start, stop in spans)
-    history.notches.extend(_notches(cleaner))
+    history.notches.extend(notches_of(cleaner))
 
 
 class Findings:
     """What a Cleaner did to a recording, and when. Call `add` after each of its steps."""
 
     def __init__(self, cleaner: Cleaner, sfreq: float) -> None:
-        self._cleaner = cleaner
+        self.cleaner = cleaner
         self._sfreq = sfreq
         self._faults = np.zeros(len(cleaner.out_names), int)
         self._unready: Spans = []
@@ -199,9 +218,9 @@ class Findings:
             edges = first + np.flatnonzero(np.diff(active, prepend=False, append=False))
             for start, stop in edges.reshape(-1, 2).tolist():
                 self._extend(self.cleaned, start, stop)
-        if self._cleaner.doubt:
-            self._extend(self.doubts.setdefault(self._cleaner.doubt, []), first, self.n_samples)
-        if not self._cleaner.ready:
+        if self.cleaner.doubt:
+            self._extend(self.doubts.setdefault(self.cleaner.doubt, []), first, self.n_samples)
+        if not self.cleaner.ready:
             self._extend(self._unready, first, self.n_samples)
 
     def warnings(self) -> list[str]:
@@ -209,7 +228,7 @@ class Findings:
         if self._unready:
             found.append(f"Warning: Not cleaned {_times(self._unready)}: the method had not yet learnt rest.")
         if self._faults.any():
-            names = self._cleaner.out_names
+            names = self.cleaner.out_names
             faults = [f"{names[i]} ({self._faults[i] / self._sfreq:g} s)" for i in self._faults.nonzero()[0]]
             found.append(
                 f"Warning: Missing, railed or flat, and so not EEG in the output: {listing(faults)}."

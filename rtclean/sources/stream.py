@@ -48,6 +48,7 @@ class InputInfo:
     notes: tuple[str, ...] = ()  # what was decided, to be shown to the user
     provenance: Provenance | None = None  # how rtclean has cleaned it already
     cleaned_streams: tuple[str, ...] = ()  # the names of the cleaned streams in the same file
+    mains: int | None = None  # Hz, if a file states it
 
     @property
     def channels(self) -> list[Channel]:
@@ -124,6 +125,7 @@ class InputStream:
             notes=(*device.notes, *layout.notes, *notes, *unused_settings(self._source, settings)),
             provenance=device.provenance,
             cleaned_streams=device.cleaned_streams,
+            mains=device.mains,
         )
 
     def read(self, timeout: float) -> Chunk:

@@ -29,7 +29,7 @@ def test_every_input_gets_an_output_of_its_own(tmp_path, monkeypatch, sources, n
 
 
 def test_a_killed_worker_costs_only_its_own_file(tmp_path, monkeypatch):
-    def clean_file(job, *_):
+    def clean_file(job, **_):
         if job.source == "huge":
             job.target.with_name(".huge.csv.1234.part").mkdir(exist_ok=True)
             os._exit(9)

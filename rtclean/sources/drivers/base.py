@@ -26,6 +26,7 @@ class DeviceInfo:
     layout: ChannelMap | None = None  # a file's columns are judged before it is played
     provenance: Provenance | None = None  # how rtclean has cleaned it already
     cleaned_streams: tuple[str, ...] = ()  # the names of the cleaned streams in the same file
+    mains: int | None = None  # Hz, if a file states it
 
     def difference(self, new: DeviceInfo) -> str:
         """Why `new` cannot carry on from this; empty if it can."""

@@ -195,6 +195,7 @@ class FileDriver(Replay):
             layout=layout,
             provenance=Provenance.stated_in(recording.description),
             cleaned_streams=recording.cleaned_streams,
+            mains=recording.mains,
         )
 
     def _play(self, recording: Recording) -> Iterator[np.ndarray]:
