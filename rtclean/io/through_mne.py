@@ -21,7 +21,9 @@ from rtclean.channels.names import Channel
 from rtclean.channels.units import unit_factor
 from rtclean.errors import UserError, check_size
 from rtclean.io.cnt import open_neuroscan
-from rtclean.io.recording import DOUBT, SPAN, STATEMENT, History, Recording, chunk_rows, stated_in
+from rtclean.io.edf_pauses import read_pauses
+from rtclean.io.marker_types import JOINS, plain_marker
+from rtclean.io.recording import DOUBT, SPAN, STATEMENT, History, Recording, Timing, chunk_rows, stated_in
 from rtclean.io.write_edf import BAD_MARK, PADDING, ZERO_PHASE
 from rtclean.provenance import Provenance
 
@@ -60,6 +62,13 @@ def read_with_mne(path: Path, suffix: str) -> Recording:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         raw = open_neuroscan(path, notes) if suffix == ".cnt" else _open(path, suffix)
+        pauses: dict[int, int] = {}
+        if header is not None and header.reserved.startswith(("EDF+D", "BDF+D")):
+            pauses, annotations = read_pauses(raw)
+            if pauses:
+                # MNE has left out those that it took to lie beyond the end.
+                caught[:] = [warning for warning in caught if "annotation(s)" not in str(warning.message)]
+                raw.set_annotations(annotations, verbose="warning")
     messages = " ".join(str(warning.message) for warning in caught)
     notes += [note for phrase, note in _NOTES.items() if phrase in messages]
     if suffix == ".fif":  # MNE writes a letter beyond Latin-1 as &#24038; and does not turn it back
@@ -69,6 +78,8 @@ def read_with_mne(path: Path, suffix: str) -> Recording:
     recording.notes[:0] = notes
     if header is not None:
         _apply_edf_header(recording, header)
+    if pauses:
+        recording.timing = Timing(pauses, [])
     return recording
 
 
@@ -107,9 +118,14 @@ def recording_of(raw: mne.io.BaseRaw, suffix: str = ".fif") -> Recording:
     durations = {}
     annotations = raw.annotations
     texts = [str(text) for text in annotations.description]
+    if suffix in _BRAINVISION:
+        texts = [plain_marker(text) for text in texts]
+    joins = []
     onsets = annotations.onset - raw.first_time
     for onset, duration, text in zip(onsets, annotations.duration, texts, strict=True):
         sample = round(onset * sfreq)
+        if text in JOINS:
+            joins.append(round(onset * sfreq + 0.01))  # EEGLAB puts it halfway between two samples
         if text == SPAN:
             history.spans.append([onset, onset + duration])
         elif text.startswith(DOUBT):
@@ -125,6 +141,7 @@ def recording_of(raw: mne.io.BaseRaw, suffix: str = ".fif") -> Recording:
             markers.append((sample, text))
             if duration:
                 durations[sample, text] = float(duration)
+    gaps = {row: 0 for row in joins if 0 < row < n_samples}  # how much is missing there is not known
     return Recording(
         sfreq=sfreq,
         channels=channels,
@@ -137,6 +154,7 @@ def recording_of(raw: mne.io.BaseRaw, suffix: str = ".fif") -> Recording:
         mne_raw=raw,
         description=stated_in([*(raw.info["description"] or "").splitlines(), *texts]),
         history=history,
+        timing=Timing(gaps, []) if gaps else None,
     )
 
 
@@ -249,9 +267,6 @@ def _apply_edf_header(recording: Recording, header: Any) -> None:
             channel = replace(channel, kind=kind if kind in _EDF_KINDS else channel.kind, unit=unit)
         channels.append(replace(channel, bad=transducer.endswith(BAD_MARK)))
     recording.channels = tuple(channels)
-    if header.reserved.startswith(("EDF+D", "BDF+D")):
-        note = "The file may have pauses (EDF+D); its parts were joined, which shifts later markers."
-        recording.notes.insert(0, note)
     # With the method `none`, rtclean states what it did in the header, and not in an annotation.
     only_filtered = " method=none" in header.local_recording_identification and not recording.description
     if only_filtered and any(ZERO_PHASE in signal.prefiltering for signal in signals):
