@@ -1,6 +1,6 @@
 """Reads and writes recordings."""
 
-from rtclean.io.reading import from_raw, load_signal, open_mapped, open_recording, read_signal
+from rtclean.io.reading import load_signal, open_mapped, open_recording, read_signal
 from rtclean.io.recording import Recording
 
-__all__ = ["Recording", "from_raw", "load_signal", "open_mapped", "open_recording", "read_signal"]
+__all__ = ["Recording", "load_signal", "open_mapped", "open_recording", "read_signal"]

@@ -18,6 +18,7 @@ from rtclean.channels.triggers import TriggerLine
 from rtclean.errors import UserError, check_size
 from rtclean.io.bci2000 import read_bci2000
 from rtclean.io.decimate import decimated
+from rtclean.io.matlab import read_matlab
 from rtclean.io.neuroelectrics import read_easy
 from rtclean.io.npz import read_npz
 from rtclean.io.openbci_sd import is_sd_card, read_sd_card
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 
 MNE_SUFFIXES = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".ahdr", ".set", ".cnt", ".nedf")
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
-SUFFIXES = (*MNE_SUFFIXES, ".xdf", ".npz", ".dat", ".easy", *TABLE_SUFFIXES)
+SUFFIXES = (*MNE_SUFFIXES, ".xdf", ".npz", ".mat", ".dat", ".easy", *TABLE_SUFFIXES)
 # The files that lie beside a recording's main file, under its name. Any of them opens the recording.
 _PARTS = {
     ".vhdr": (".eeg", ".dat", ".vmrk"),
@@ -51,13 +52,8 @@ def load_signal(
     return read_signal(*open_mapped(path, settings, sfreq))
 
 
-def from_raw(raw: BaseRaw, settings: ChannelSettings | None = None) -> Signal:
-    """What `load_signal` gives for this Raw saved as FIF. Markers count from the Raw's first sample."""
-    return read_signal(*open_raw(raw, settings))
-
-
 def open_raw(raw: BaseRaw, settings: ChannelSettings | None = None) -> tuple[Recording, ChannelMap]:
-    """`open_mapped` for a Raw."""
+    """`open_mapped` for a Raw. Markers count from the Raw's first sample."""
     from rtclean.io.through_mne import recording_of
 
     recording = recording_of(raw)
@@ -101,7 +97,7 @@ def open_recording(path: str | Path, sfreq: float | None = None, labels: Sequenc
     """Open a recording without loading its samples, where the format allows.
 
     Args:
-        path: The file. `FILE.xdf#NAME` chooses one of an XDF file's streams.
+        path: The file. `FILE.xdf#NAME` chooses a stream, and `FILE.mat#NAME` a variable.
         sfreq: The sampling rate in Hz, for a file that does not state one or states a wrong one.
         labels: Names in place of the file's own: for its electrodes, or for every column.
     """
@@ -127,8 +123,8 @@ def open_recording(path: str | Path, sfreq: float | None = None, labels: Sequenc
 
 
 def locate(path: str | Path) -> tuple[Path, str | None]:
-    """The file to open, and the XDF stream that `path` names after a #."""
-    named = re.fullmatch(r"(.*?\.xdf)#(.*)", str(path), re.I | re.S)
+    """The file to open, and the XDF stream or MATLAB variable that `path` names after a #."""
+    named = re.fullmatch(r"(.*?\.(?:xdf|mat))#(.*)", str(path), re.I | re.S)
     if named and not Path(path).exists():
         return Path(named[1]).expanduser(), named[2]
     file = Path(path).expanduser()
@@ -187,6 +183,8 @@ def _read(file: Path, stream: str | None, sfreq: float | None) -> Recording:
         return read_with_mne(file, suffix)
     if suffix == ".npz":
         return read_npz(file, sfreq)
+    if suffix == ".mat":
+        return read_matlab(file, stream, sfreq)
     if suffix == ".xdf":
         return read_xdf(file, stream, sfreq)
     if suffix == ".dat":

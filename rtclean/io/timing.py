@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ from rtclean.channels.names import listing
 from rtclean.errors import MAX_SFREQ, MIN_SFREQ, UserError
 from rtclean.io.recording import Recording, Timing, regrouped
 from rtclean.text import counted
-from rtclean.timestamps.corrector import INTERVAL_S, TimestampCorrector
+from rtclean.timestamps.corrector import INTERVAL_S, LONG_HOLE_S, TimestampCorrector
 from rtclean.timestamps.counter import SampleCounter
 from rtclean.timestamps.origin import Arrival
 
@@ -22,7 +23,15 @@ USUAL_RATES = np.r_[
     [32, 50, 64, 100, 125, 128, 160, 200, 220, 250, 256, 300, 400, 500, 512, 600, 1000, 1024, 1200, 1600],
     [2000, 2048, 2400, 2500, 4000, 4096, 4800, 5000, 8000, 8192, 9600, 10000, 16000, 16384, 19200, 38400],
 ]
-_SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9}
+# How a header spells each unit of time, as a regular expression.
+TIME_UNITS = {
+    1.0: "s|secs?|seconds",
+    1e-3: "ms|msecs?|millis|milliseconds",
+    1e-6: "[uµμ]s|[uµμ]secs?|micros|microseconds",
+    1e-9: "ns|nsecs?|nanos|nanoseconds",
+}
+_UNIT_NAMES = {1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
+_MIN_PART_S = 0.2  # rows that are stamped within less than this came in a burst, and are no epoch
 _MIN_INTERVALS = 16  # the rate is known after about half as many, so a short file gets shorter ones
 _MAX_WARNINGS = 3
 
@@ -34,13 +43,17 @@ def with_timing(recording: Recording, counter: int | None) -> Recording:
         # Rounding undoes the error of a format that stores counts as scaled integers.
         counts = None if counter is None else (chunk[:, counter].round() for chunk in recording.chunks())
         stamps = recording.timestamps() if recording.timestamps else None
+        # Gaps that the format itself marks stand. Those that came from the times are found again.
+        marked = timing.gaps if timing and stamps is None else {}
         timing = check_timing(stamps, counts, recording.sfreq, recording.n_samples)
+        timing = Timing(dict(sorted((timing.gaps | marked).items())), timing.warnings)
     notes = [f"Warning: {warning}" for warning in timing.warnings]
     if gaps := timing.gaps:
         times = listing([f"{row / recording.sfreq:.2f} s" for row in gaps], 5)
+        lost = f" with {counted(sum(gaps.values()), 'lost sample')}" if all(gaps.values()) else ""
         notes.append(
-            f"Warning: {counted(len(gaps), 'gap')} with {counted(sum(gaps.values()), 'lost sample')}, at "
-            f"{times}. The parts were joined, and markers keep their samples."
+            f"Warning: {counted(len(gaps), 'gap')}{lost}, at {times}. The parts were joined, and markers "
+            "keep their samples."
         )
     return replace(recording, timing=timing, notes=[*recording.notes, *notes])
 
@@ -103,18 +116,26 @@ def unix_unit(stamp: float) -> float | None:
     return next((unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if 1e9 < stamp * unit < 4e9), None)
 
 
-def read_time_column(stamps: np.ndarray, unit: str) -> TimeColumn:
+def read_time_column(stamps: np.ndarray, unit: str, known_sfreq: float | None = None) -> TimeColumn:
     """`stamps` has one time for each row, NaN where there is none; `unit` is the header's, or empty."""
     rows = np.flatnonzero(np.isfinite(stamps))
     if len(rows) < 2 or not 0 < np.ptp(stamps[rows] / 2) < 1e30:
         return TimeColumn(None, "the time column does not advance")
     first = stamps[rows[0]]
-    unix = unix_unit(first)
-    start = datetime.fromtimestamp(first * unix, UTC) if unix else None
     times = np.interp(np.arange(rows[0], rows[-1] + 1), rows, stamps[rows] - first)
     if len(times) > 10 and np.mean(np.diff(times) < 0) > 0.9:
         raise UserError("The time column runs backwards. Sort the rows from the oldest to the newest.")
-    step, n_pauses, scatter = _fit_step(times)
+    stated = next((size for size, names in TIME_UNITS.items() if re.fullmatch(names, unit, re.I)), None)
+    lag = min(500, max(1, len(times) // 10))  # more than a packet of rows that share a stamp
+    pace = np.median(times[lag:] - times[:-lag]) / lag
+    unix = unix_unit(first)
+    # A device's own clock passes through such numbers too, but in a smaller unit, so it seems far too slow.
+    if unix and pace * unix > (0.1 if stated else 1.5):
+        unix = None
+    start = datetime.fromtimestamp(first * unix, UTC) if unix else None
+    seconds = unix or stated
+    # Pauses may have lengthened the pace several times.
+    step, n_pauses, scatter = _fit_step(times, seconds or _likely_unit(pace / 5))
     if not step > 0:
         return TimeColumn(None, "the time column does not advance", start=start)
     error = 1.5 * scatter / (step * len(times))  # of the rate, as a share of it
@@ -123,13 +144,15 @@ def read_time_column(stamps: np.ndarray, unit: str) -> TimeColumn:
 
     is_even = not n_pauses and scatter < 0.9 * step
     column = TimeColumn(None, step=step, is_even=is_even, start=start)
-    seconds = unix or _SECONDS.get(unit.lower())
     if seconds is None and 1 / step < 0.98 * MIN_SFREQ:
         # Too slow for seconds. Steps of 1 are as likely to count samples as milliseconds.
-        if abs(step - 1) < 1e-6 or step < 0.15 or _rounded(1000 / step, error, is_even) not in USUAL_RATES:
+        seconds = _likely_unit(step)
+        rate = _rounded(1 / (step * seconds), error, is_even)
+        is_usual = rate in USUAL_RATES and abs(step - 1) >= 1e-6
+        is_known = known_sfreq is not None and abs(rate / known_sfreq - 1) < 0.03
+        if seconds == 1 or not (is_usual or is_known):
             return replace(column, doubt=f"the time column rises by {step:.6g} a row, in an unknown unit")
-        seconds = 1e-3
-        column = replace(column, doubt="its times were taken as milliseconds")
+        column = replace(column, doubt=f"its times were taken as {_UNIT_NAMES[seconds]}")
     seconds = seconds or 1.0
     sfreq = _rounded(1 / (step * seconds), error, is_even)
     if not MIN_SFREQ <= sfreq <= MAX_SFREQ:
@@ -137,14 +160,27 @@ def read_time_column(stamps: np.ndarray, unit: str) -> TimeColumn:
     return replace(column, sfreq=sfreq, unit=seconds)
 
 
-def _fit_step(times: np.ndarray) -> tuple[float, int, float]:
+def _likely_unit(step: float) -> float:
+    """Seconds in the unit in which rows that are `step` apart have a rate from 7 to 7000 Hz."""
+    return next((unit for unit in TIME_UNITS if step * unit < 0.15), 1e-9)
+
+
+def _fit_step(times: np.ndarray, unit: float) -> tuple[float, int, float]:
     """The step fitted outside pauses, the number of pauses, and how far the times stray from a line.
 
     No single step will do: 256 Hz written to the millisecond mostly steps by 4, which is 250 Hz.
+    `unit` is the seconds in one unit of the times, as far as that is known.
     """
     steps = np.diff(times)
-    lag = max(1, len(steps) // 10)
-    rough = max(np.median(times[lag:] - times[:-lag]) / lag, 0.0)
+    # In a file of epochs, any long stretch holds a pause, so a rough step is taken with those left out.
+    typical = np.median(steps)
+    is_long = np.abs(steps) > 10 * typical
+    has_epochs = is_long.mean() < 0.1 and typical * len(steps) * unit > _MIN_PART_S * is_long.sum()
+    if not has_epochs:
+        is_long = np.abs(steps) > max(LONG_HOLE_S / unit, 3 * np.median(np.abs(steps[steps != 0])))
+    unpaused = np.concatenate(([0], np.cumsum(steps[~is_long])))
+    lag = max(1, len(unpaused) // 10)
+    rough = max(np.median(unpaused[lag:] - unpaused[:-lag]) / lag, 0.0)
     steady = np.mean(np.abs(steps - rough) < 0.6 * rough) > 0.9
     # Where samples arrive in bursts or times are coarse, long steps are normal.
     max_step = 10 * rough if steady else max(300 * rough, 3 * np.median(np.abs(steps[steps != 0])))

@@ -9,7 +9,8 @@ import pytest
 from rtclean import UserError
 from rtclean.channels.roles import ChannelSettings
 from rtclean.cli import run_command
-from rtclean.io import from_raw, load_signal, open_recording
+from rtclean.io import load_signal, open_recording, read_signal
+from rtclean.io.reading import open_raw
 from rtclean.signal import Signal
 from tests.io import samples
 from tests.io.samples import DATA, MARKERS, NAMES, SFREQ
@@ -151,7 +152,7 @@ def test_a_named_trigger_column_gives_markers(tmp_path):
 
 def test_a_signal_comes_back_from_its_raw():
     signal = Signal(DATA, SFREQ, ("C3", "Cz", "Jaw"), refs=("Jaw",), markers=[(0, "a &#24038;"), (999, "左")])
-    back = from_raw(signal.to_raw())
+    back = read_signal(*open_raw(signal.to_raw()))
     assert (back.sfreq, back.ch_names, back.refs) == (SFREQ, signal.ch_names, signal.refs)
     assert back.markers == signal.markers
     np.testing.assert_allclose(back.data, DATA, atol=1e-9)
@@ -167,12 +168,12 @@ def test_a_raw_gives_what_its_fif_file_gives_and_is_not_changed(tmp_path, meas_d
     raw.info["bads"] = ["Cz"]
     raw.save(tmp_path / "a_raw.fif", fmt="double", verbose="error")
     before = raw.copy()
-    signal = from_raw(raw)
+    signal = read_signal(*open_raw(raw))
     assert (signal.ch_names, signal.refs) == (("C3", "HEOG"), ("HEOG",))
     assert signal.markers == [(100, "1"), (300, "7"), (600, "2")]
     np.testing.assert_allclose(signal.data, DATA[:, [0, 2]], atol=1e-9)
     assert signal.notes == load_signal(tmp_path / "a_raw.fif").notes
-    assert from_raw(raw, ChannelSettings(refs=["Cz"])).refs == ("Cz", "HEOG")
+    assert open_raw(raw, ChannelSettings(refs=["Cz"]))[1].refs == ("Cz", "HEOG")
     np.testing.assert_array_equal(raw.get_data(), before.get_data())
     assert raw.annotations == before.annotations
 

@@ -1,11 +1,11 @@
 """Delimited text: plain CSV, and the exports of EmotivPRO, OpenBCI GUI, muse-lsl, BrainFlow and OpenViBE.
 
 `shape` finds the table in the file, `columns` says what each column is, `scan` goes through the rows, and
-`cells` reads one cell. This module puts them together as a Recording.
+`cells` reads one cell. `header` checks that the names fit. This module puts them together as a Recording.
 """
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -16,16 +16,22 @@ import numpy as np
 from rtclean.channels.names import Channel
 from rtclean.errors import UserError
 from rtclean.io.encoding import CODE_PAGES
-from rtclean.io.recording import MAX_MARKERS, Recording, numbered
+from rtclean.io.recording import MAX_MARKERS, Recording, chunks_of, numbered
 from rtclean.io.table.cells import marker_texts, number
-from rtclean.io.table.columns import brainflow_layout, describe, find_column, stated_rate
+from rtclean.io.table.columns import (
+    DETAILS,
+    brainflow_layout,
+    by_values,
+    describe,
+    find_column,
+    named_column,
+    stated_rate,
+)
+from rtclean.io.table.header import check_header
 from rtclean.io.table.scan import MarkerColumn, Rows, Survey, survey
 from rtclean.io.table.shape import Shape, find_shape
 from rtclean.io.timing import TimeColumn, read_time_column, unix_unit
 from rtclean.signal import Marker
-
-# Columns that say more about another column, and are no channels themselves.
-_DETAILS = ("event date", "event duration", "sampling rate", "markerindex", "markertype")
 
 
 class _Event(NamedTuple):
@@ -38,7 +44,7 @@ class _Event(NamedTuple):
 def read_table(path: Path, given_sfreq: float | None) -> Recording:
     shape = find_shape(path)
     columns = describe(shape)
-    details = [i for i, column in enumerate(columns) if column.name.lower() in _DETAILS]
+    details = [i for i, column in enumerate(columns) if column.name.lower() in DETAILS]
     numeric = [i for i in shape.numeric if columns[i].kind != "trigger" and i not in details]
     if not numeric:
         raise UserError("Found no column of samples.")
@@ -48,12 +54,13 @@ def read_table(path: Path, given_sfreq: float | None) -> Recording:
     always_filled = [i for i in numeric if all(row[i] for row in shape.sample[:-1])]
     rows = Rows(path, shape, min_cells=1 + max(always_filled, default=0))
     found = survey(rows, numeric, others, time_column)
+    check_header(shape, rows.max_cells, found)
 
-    notes: list[str] = []
+    notes = [f"Left out line {shape.zero_line}, which holds only zeros."] if shape.zero_line else []
+    stated = stated_rate(shape)
     times = TimeColumn(None, "there is no time column")
     if time_column is not None:
-        times = read_time_column(found.stamps, columns[time_column].unit)
-    stated = stated_rate(shape)
+        times = read_time_column(found.stamps, columns[time_column].unit, given_sfreq or stated)
     has_names = any(shape.names) or columns[0].name
     if time_column and not has_names and unix_unit(found.last_stamp) == 1:
         # An empty last column is either the markers' or what a trailing delimiter leaves.
@@ -84,7 +91,7 @@ def read_table(path: Path, given_sfreq: float | None) -> Recording:
     kept.sort()
     if time_column in kept:
         kept.remove(time_column)
-        if not _only_give_the_rate(times, found):
+        if not _only_give_the_rate(times, found.stamps[0], found.last_stamp, found.n_samples):
             kept.append(time_column)
     elif time_column is not None and not times.is_even:
         name = columns[time_column].name or str(time_column + 1)
@@ -114,6 +121,50 @@ def read_table(path: Path, given_sfreq: float | None) -> Recording:
     return recording
 
 
+def read_matrix(
+    data: np.ndarray,
+    names: Sequence[str],
+    unit: str,
+    beside: Mapping[str, np.ndarray],
+    stated_sfreq: float | None,
+    given_sfreq: float | None,
+) -> tuple[Recording, list[str]]:
+    """A table that is already numbers, (samples, columns). A name or the unit is empty if it is unknown.
+
+    `beside` has other columns, each (samples,). Those named as times or markers are added, and are returned.
+    """
+    columns = [named_column(name, "") for name in names]
+    for i, column in enumerate(columns):
+        if not column.kind:
+            columns[i] = by_values(column, data[:300, i].astype(float), is_first=i == 0)
+    columns = [column if column.kind else replace(column, unit=column.unit or unit) for column in columns]
+    added = {key: named_column(key.rpartition(".")[2], "") for key in beside}
+    added = {key: column for key, column in added.items() if column.kind}
+    if added:
+        columns += added.values()
+        data = np.column_stack([data, *(beside[key] for key in added)])
+
+    notes: list[str] = []
+    kept = list(range(len(columns)))
+    times = TimeColumn(None, "the file states none and has no time column")
+    time_column = next((i for i, column in enumerate(columns) if column.kind == "time"), None)
+    if time_column is not None:
+        stamps = data[:, time_column].astype(float)
+        times = read_time_column(stamps, columns[time_column].unit, given_sfreq or stated_sfreq)
+        kept.remove(time_column)
+        if not _only_give_the_rate(times, stamps[0], stamps[-1], len(stamps)):
+            kept.append(time_column)
+    sfreq = stated_sfreq or given_sfreq or _rate_from(times, notes)
+    channels = _channels([columns[i] for i in kept])
+    chunks = chunks_of(data)
+    recording = Recording(sfreq, channels, len(data), lambda: (x[:, kept].astype(float) for x in chunks()))
+    recording.notes = notes
+    recording.start = times.start
+    if seconds := times.unit:
+        recording.timestamps = lambda: [seconds * stamps]
+    return recording, list(added)
+
+
 def _rate_from(times: TimeColumn, notes: list[str]) -> float:
     if times.sfreq is None:
         raise UserError(f"The sampling rate is unknown: {times.doubt}. Give it with --sfreq.")
@@ -122,12 +173,12 @@ def _rate_from(times: TimeColumn, notes: list[str]) -> float:
     return times.sfreq
 
 
-def _only_give_the_rate(times: TimeColumn, found: Survey) -> bool:
+def _only_give_the_rate(times: TimeColumn, first: float, last: float, n_samples: int) -> bool:
     """Times do if they rise from 0 in even steps. Any others are worth keeping as a channel."""
     if not times.is_even:
         return False
-    length = times.step * (found.n_samples - 1)
-    return abs(found.stamps[0]) + abs(found.last_stamp - length) < 0.5 * times.step + 1e-5 * length
+    length = times.step * (n_samples - 1)
+    return abs(first) + abs(last - length) < 0.5 * times.step + 1e-5 * length
 
 
 def _markers(cells: MarkerColumn, name: str, is_trigger: bool, notes: list[str]) -> list[Marker]:

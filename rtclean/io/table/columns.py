@@ -11,14 +11,18 @@ import numpy as np
 from rtclean.channels.names import Channel
 from rtclean.io.table.cells import is_missing, is_number, number, time_of_day
 from rtclean.io.table.shape import UNIT, Shape, padded
-from rtclean.io.timing import USUAL_RATES, unix_unit
+from rtclean.io.timing import TIME_UNITS, USUAL_RATES, unix_unit
 
+# Columns that say more about another column, and are no channels themselves.
+DETAILS = ("event date", "event duration", "sampling rate", "markerindex", "markertype")
+_TIME_UNIT = "|".join(TIME_UNITS.values())
 _TIME = re.compile(
-    r"(?:(?:unix|lsl|original|elapsed|date)[ _]?)?(?:t|times?|time[ _]?stamps?|seconds|zeit|temps|tiempo)"
-    r"(?:[ _/]+(s|sec|seconds|ms|us|ns)|:\s*[\d.]+\s*hz)?",
+    r"(?:(?:unix|lsl|original|elapsed|date|device|board)[ _]?)?"
+    r"(?:t\b|t(?=_)|time[ _]?stamps?|times?|seconds|zeit|temps|tiempo|(?=milli|micro|nano))"
+    rf"(?:[ _/]*({_TIME_UNIT})|:\s*[\d.]+\s*hz)?",
     re.I,
 )
-_MARKERS = re.compile(
+MARKERS = re.compile(
     r"(?:marker|event|trigger|stim|stimulus|stimulation|annotation|label|class|condition)s?"
     r"[ _-]?(?:\d*|channel|id|code|name|valueint)",
     re.I,
@@ -41,14 +45,16 @@ def describe(shape: Shape) -> list[Channel]:
     names = shape.names
     if not any(names):
         names = _openbci_names(shape) or _names_in_title(shape) or names
-    columns = [_named(name, unit) for name, unit in zip(names, shape.units, strict=True)]
+    columns = [named_column(name, unit) for name, unit in zip(names, shape.units, strict=True)]
     if {column.name.lower() for column in columns} >= _MUSE and columns[0].name.lower() == "timestamps":
         columns = [replace(c, kind="EEG", unit="µV") if c.name.lower() in _MUSE else c for c in columns]
     for i, column in enumerate(columns):
         cells = [row[i] for row in shape.sample if not is_missing(row[i])]
         if i in shape.numeric:
             if not column.kind:
-                columns[i] = _by_values(column, cells, shape.decimal, is_first=i == 0)
+                with suppress(ValueError):  # a bad cell is reported when the rows are read
+                    values = np.array([number(cell, shape.decimal) for cell in cells])
+                    columns[i] = by_values(column, values, is_first=i == 0)
         elif cells and column.kind != "trigger":
             is_time = np.isfinite([time_of_day(cell) for cell in cells])
             if is_time.mean() > 0.9:
@@ -123,28 +129,24 @@ def _boards() -> list[dict[str, Any]]:
     return [board for board in found if all(key in board for key in needed)]
 
 
-def _named(name: str, unit: str) -> Channel:
+def named_column(name: str, unit: str) -> Channel:
     name = " ".join(name.split())
-    with_unit = re.fullmatch(r"(.+?) ?[(\[](\w{1,10})[)\]]", name)
+    with_unit = re.fullmatch(r"(.+?) ?[(\[](\w{1,12})[)\]]", name)
     if with_unit and UNIT.fullmatch(with_unit[2]):
         name, unit = with_unit.groups()
     if time := _TIME.fullmatch(name):
         if ":" in name:  # OpenViBE's Time:256Hz
             unit = "s"
         return Channel(name, "time", time[1] or unit)
-    if _MARKERS.fullmatch(name):
+    if MARKERS.fullmatch(name):
         return Channel(name, "trigger")
     if not unit and _IN_MICROVOLTS.fullmatch(name):
         unit = "µV"
     return Channel(name, "", unit)
 
 
-def _by_values(column: Channel, cells: list[str], decimal: str, is_first: bool) -> Channel:
+def by_values(column: Channel, values: np.ndarray, is_first: bool) -> Channel:
     """No EEG looks like Unix time, and none in the first column rises at every sample."""
-    try:
-        values = np.array([number(cell, decimal) for cell in cells])
-    except ValueError:
-        return column
     if len(values) < 3 or not np.isfinite(values).all() or np.abs(values).max() > 1e30:
         return column
     steps = np.diff(values)

@@ -32,6 +32,7 @@ class Rows:
         self._shape = shape
         self._min_cells = min_cells
         self.cut_line: int | None = None  # a last line that was cut short, and so left out
+        self.max_cells = 0  # in any row so far
 
     def batches(self) -> Iterator[tuple[tuple[int, ...], list[tuple[str, ...]]]]:
         """Line numbers, and the cells of each column."""
@@ -63,6 +64,8 @@ class Rows:
                 short_row = error
                 self.cut_line = line_number
                 continue
+            if len(row) > self.max_cells:
+                self.max_cells = len(row)
             if len(row) != width:
                 row = padded(row, width)
             # Mind Monitor gives an event a row of its own, with no values. It belongs to the next sample.

@@ -20,9 +20,10 @@ from rtclean.io.table.cells import (
     time_of_day,
     unprotect,
 )
+from rtclean.io.timing import TIME_UNITS
 
 _COMMENT = ("#", "%", "//")
-UNIT = re.compile(r"[uµμmn]?V|(?:micro|milli)?volts?|[uµμmn]?s|sec|seconds", re.I)
+UNIT = re.compile("|".join(["[uµμmn]?V|(?:micro|milli)?volts?", *TIME_UNITS.values()]), re.I)
 _NO_DELIMITER = "\n"
 # The comma comes late because it may be the decimal mark.
 _DELIMITERS = ("\t", ";", "|", ",", " ", _NO_DELIMITER)
@@ -41,7 +42,9 @@ class Shape:
     decimal: str
     title: str  # every line above the header
     names: Row  # one for each column; empty where there is none
+    n_header_cells: int  # counting the empty ones that delimiters at its end make
     units: Row  # from a row under the header
+    zero_line: int | None  # a line of zeros above the samples, which is left out
     first_line: int  # of the samples, counted from 1
     sample: list[Row]  # the first rows, padded to the full width
     numeric: list[int]  # the columns that hold numbers in those rows
@@ -93,6 +96,10 @@ def find_shape(path: Path) -> Shape:
     delimiter, width, numeric = _find_columns(lines)
     rows = [_cells(line, delimiter) for line in lines]
     header, units, first = _find_header(lines, rows, numeric, width)
+    zero_line = None
+    if header is None and _is_zero_header(rows[first : first + 3], numeric, width):
+        zero_line = list(head)[first]
+        first += 1
     sample = [rows[i] for i in range(first, len(rows)) if not is_comment(lines[i])]
     if not sample:
         raise UserError("Found no rows of samples.")
@@ -102,7 +109,9 @@ def find_shape(path: Path) -> Shape:
     else:
         names = [unprotect(name) for name in rows[header]]
         title = lines[:header]
-    if len(names) == width - 1 and [row[0] for row in sample[:3]] == ["1", "2", "3"]:
+    has_row_numbers = [row[0] for row in sample[:3]] == ["1", "2", "3"]
+    ends_in_delimiter = all(line.rstrip(" ").endswith(delimiter) for line in lines[first:])
+    if len(names) == width - 1 and has_row_numbers and not ends_in_delimiter:
         names.insert(0, "")  # R leaves its column of row numbers unnamed
     _check_header(names, title, sample, numeric, delimiter)
     width = max(width, len(names))
@@ -114,6 +123,8 @@ def find_shape(path: Path) -> Shape:
         decimal=_decimal([row[i] for row in sample for i in numeric], delimiter),
         title="\n".join(title),
         names=padded(names, width),
+        n_header_cells=len(names),
+        zero_line=zero_line,
         units=padded([cell.strip("()[]-") for cell in units], width),
         first_line=list(head)[first],
         sample=sample,
@@ -172,8 +183,6 @@ def _find_header(
         return last, [], last + 1
     if _is_numbered_header(rows[first : first + 20]):
         return first, [], first + 1
-    if _is_zero_header(rows[first : first + 3], numeric, width):
-        return None, [], first + 1
     return None, [], first
 
 
@@ -246,7 +255,7 @@ def _is_numbered_header(rows: list[Row]) -> bool:
 
 
 def _is_zero_header(rows: list[Row], numeric: list[int], width: int) -> bool:
-    """Some versions of OpenBCI's GUI write zeros for the header, even above the times of day."""
+    """OpenBCI's GUI and BrainFlow may begin with a row of zeros, even above the times of day."""
     if len(rows) < 2 or np.mean([not cell.strip("0.,eE+") for cell in rows[0]]) < 0.9:
         return False
     times = [i for i, cell in enumerate(rows[1]) if i not in numeric and np.isfinite(time_of_day(cell))]
@@ -262,11 +271,10 @@ def _check_header(
         all_integers = all(cell.lstrip("-").isdigit() for row in sample for cell in row if cell)
         if not (delimiter == "," and all_integers and len(sample[0]) == 2 * len(names)):
             return
-    if names and len(names) <= numeric[-1]:
+    n_names = max((i + 1 for i, name in enumerate(names) if name), default=0)
+    if 0 < n_names <= numeric[-1]:
         hint = " If commas are also decimal marks, save it with semicolons." if delimiter == "," else ""
-        raise UserError(
-            f"The header has {len(names)} name(s) but the rows have {numeric[-1] + 1} values.{hint}"
-        )
+        raise UserError(f"The header has {n_names} name(s) but the rows have {numeric[-1] + 1} values.{hint}")
 
 
 def _decimal(cells: Row, delimiter: str) -> str:
