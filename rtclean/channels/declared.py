@@ -30,8 +30,22 @@ _OTHER_UNITS = re.compile(
 # give them away; the words of book-keeping matter where the values cannot be seen or are still at rest.
 _SENSORS = re.compile(
     r"(acc|accel\w*|gyr|gyro\w*|mag|magnetometer)[xyz]?|motion|(left|right)?aux\w*|misc|e[ck]g\w?|ppg\w*|gsr|eda"
-    r"|resp|respiration|spo|temperature"
+    r"|temperature|bip"  # ANT's bipolar inputs may hold anything
+    r"|heart\w*|cardiac|hr|ibi|pulse\w*|pleth\w*|bvp|s[ap]o|osat|oxygen|oxi?meter"
+    r"|resp|respir\w*|breath\w*|(air)?flow|nasal\w*|cannula|therm(istor|ocouple)?|snor\w*|etco|effort"
+    r"|thor?|thora\w+|chest|abdo?|abdom\w+|[lr]?legs?|tibialis"
+    r"|phot|photic\w*|photo\w*|diode|light|stimtra[ck]+|audio|sound|mic|microphone|erg"
 )
+# These are matched against the first electrode in a name, which is LOC in "EEG LOC-A2".
+_EYES = re.compile(
+    r"[hv]eo[lrudb]?\d?|[lr]eo|[lr]oc|[lr][hv]e|[lis]o[12lr]|io"
+    r"|(l|r|h|v|left|right)?eye(l|r|h|v|left|right|up|down|upper|lower)?\d?"
+)
+_MUSCLES = re.compile(
+    r"(l|r|left|right)?(chin|submental|(sub)?mentalis|masseter|temporalis|frontalis|corrugator|zygomaticus)"
+    r"(l|r|z|a|c|left|right)?\d?"
+)
+_NOT_ON_THE_SCALP = re.compile(r"cm[fs]?|drl|gnd|ground|dc\d+")  # common mode, ground and DC inputs
 _BOOKKEEPING = re.compile(
     r"timestamps?|counter|interpolated?|battery\w*|validation\w*|quality|(raw)?cq|impedances?"
 )
@@ -82,7 +96,16 @@ def is_counter(channel: Channel) -> bool:
 
 def ref_kind(channel: Channel) -> str | None:
     text = f"{channel.kind} {channel.name}".upper()
-    return next((kind for kind in ("EMG", "EOG") if kind in text), None)
+    if stated := next((kind for kind in ("EMG", "EOG") if kind in text), None):
+        return stated
+    is_voltage = not channel.unit or unit_factor(channel.unit)  # an eye tracker has columns such as EyeL
+    for electrode in (_plain(channel.name), _first_electrode(channel.name)):
+        # Sleep labs call the eye electrodes E1 and E2, and measure them against a mastoid.
+        if _EYES.fullmatch(electrode) or re.fullmatch(r"e[12][am][12]", electrode):
+            return "EOG" if is_voltage else None
+        if _MUSCLES.fullmatch(electrode):
+            return "EMG" if is_voltage else None
+    return None
 
 
 def known_layout(channels: Sequence[Channel]) -> str | None:
@@ -102,6 +125,8 @@ def _claim(channel: Channel, family: str, some_in_volts: bool) -> Claim:
     if ref_kind(channel):
         return Claim("ref", "name", firm=True)
     if _has_word(_SENSORS, channel.name) or ("@" in family and _BANDS.search(family)):
+        return Claim("other", "name", firm=True)
+    if _NOT_ON_THE_SCALP.fullmatch(_first_electrode(channel.name)):
         return Claim("other", "name", firm=True)
     if (
         _OTHER_KINDS.fullmatch(kind)
@@ -146,6 +171,11 @@ def _site_family(name: str) -> str:
     parts = re.findall(r"[^\W_]+", name_key(name))
     marked = "".join("@" if position(part) is not None else part for part in parts)
     return re.sub("@+", "@", marked) if "@" in marked else ""
+
+
+def _first_electrode(name: str) -> str:
+    """Without the reference that follows it, or the POL that Nihon Kohden puts before it."""
+    return _plain(re.split("[-:]", name_key(name).removeprefix("pol "))[0])
 
 
 def _plain(text: str) -> str:

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, field_validator
 
 from rtclean.channels.behaviour import MAX_VALUE
 from rtclean.channels.declared import Role, claims, is_counter, known_layout, ref_kind
 from rtclean.channels.evidence import STEPS, Verdict, judge
-from rtclean.channels.names import Channel, find_channel, listing
+from rtclean.channels.names import Channel, find_channel, listing, name_key
 from rtclean.channels.units import guess_factor, guess_note, size_warning, unit_factor, unit_name
 from rtclean.errors import UserError
 from rtclean.text import split_list
@@ -39,6 +39,14 @@ class ChannelSettings(BaseModel):
         default=None,
         description="Unit of the EEG and references: V, mV, uV or nV, or one count's size, such as 0.5uV",
     )
+
+    _fitted: frozenset[str] = PrivateAttr(frozenset())  # see `fitted_to`
+
+    def fitted_to(self, ch_names: Sequence[str]) -> Self:
+        """A copy under which a calibration's channels are EEG, even those with a name such as VEO."""
+        settings = self.model_copy()
+        settings._fitted = self._fitted | {name_key(name) for name in ch_names}
+        return settings
 
     @field_validator("unit")
     @classmethod
@@ -255,6 +263,10 @@ def _chosen_roles(channels: Sequence[Channel], settings: ChannelSettings) -> dic
     for i, channel in enumerate(channels):
         if channel.bad and channel.kind != "trigger":
             chosen.setdefault(i, "other")
+    if settings._fitted and not settings.eeg:
+        for i, claim in enumerate(claims(channels)):
+            if claim.firm and claim.role != "eeg" and name_key(names[i]) in settings._fitted:
+                chosen.setdefault(i, "eeg")
     return chosen
 
 

@@ -142,11 +142,8 @@ def read_ant(path: Path) -> Recording:
     check_size(256, len(header["channels"]))
     row = np.dtype(("<f4", (len(header["channels"]),)))
     n_samples = min(header["count"], (spool.seek(0, os.SEEK_END) - len(line)) // row.itemsize)
-    # The bipolar inputs may hold anything, so they are left alone unless a flag names them.
-    channels = [
-        Channel(name, "misc" if name.startswith("BIP") else "", unit) for name, unit in header["channels"]
-    ]
-    recording = Recording(header["sfreq"], tuple(channels), n_samples, chunks)
+    channels = tuple(Channel(name, unit=unit) for name, unit in header["channels"])
+    recording = Recording(header["sfreq"], channels, n_samples, chunks)
     for sample, length, text in header["events"]:
         recording.markers.append((sample, text))
         if length > 1:

@@ -22,6 +22,11 @@ def roles(channels, **settings):
     ("role", "names"),
     [
         ("eeg", "Fp1|C3..|EEG.AF3|EEG Fpz-Cz|T3|A1|M2|Iz|E12|Ch3|7|EXG Channel 0|TP9|FT10|EEG 001|Temporal"),
+        ("eeg", "CB1|Nz|EEG T1-REF|E1|FCz-M1|PO9|Left|OL|I1|AFp1|HL1"),
+        ("ref", "VEO|HEO|VEOU|HEOL|LOC|EEG ROC-REF|LOC-A2|E1-M2|IO1|LO2|SO1|Left eye|EyeR|POL LOC"),
+        ("ref", "Chin|Chin1|chin1-chin2|ChinL|Submental|Masseter_R"),
+        ("other", "SaO2|SpO2|Pulse|Pleth|HR|Heart|EEG EKG1-REF|Airflow|Thor|ABDO|Chest|Breathing|Snore|LLeg"),
+        ("other", "PHOTIC|PHOTIC-REF|Photodiode|StimTrak|Audio|Erg1|DC01|CM|EEG CM-Pz|DRL|BIP1|BIP24"),
         ("ref", "EMG|emg_jaw|HEOG|vEOG|EOG-left|EOG horizontal|LeftEMG2"),
         (
             "trigger",
@@ -37,6 +42,19 @@ def roles(channels, **settings):
 def test_a_name_decides_even_when_typed_as_eeg(role, names):
     for name in names.split("|"):
         assert roles(["Oz", (name, "EEG")]) == roles(["Oz", name]) == f"eeg {role}", name
+
+
+def test_a_reference_has_the_kind_that_its_name_means_and_an_eye_tracker_is_none():
+    layout = map_channels(
+        [Channel("Oz", unit="uV"), Channel("VEO"), Channel("Chin1"), Channel("EyeL", unit="px")]
+    )
+    assert layout.kinds == ("EEG", "EOG", "EMG")
+
+
+def test_the_channels_of_a_calibration_are_eeg_unless_a_flag_says_otherwise():
+    settings = ChannelSettings(ignore=["HEO"]).fitted_to(["Oz", "veo", "HEO", "CM"])
+    layout = map_channels([Channel(name) for name in ("Oz", "VEO", "HEO", "CM", "Chin")], settings)
+    assert layout.roles == ("eeg", "eeg", "other", "eeg", "ref")
 
 
 @pytest.mark.parametrize(
