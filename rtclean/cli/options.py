@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping
-from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, get_type_hints
@@ -37,11 +36,9 @@ class Flags(NamedTuple):
 
 _INPUT = Group("Input", sort_key=1)
 _FIELDS = SourceSettings.model_fields
-_DECIMATE = copy(_FIELDS["decimate"])
-_DECIMATE.description = "Divide the sampling rate by this. By default a file keeps its rate"
 
 FILE = Flags(_INPUT, {key: _FIELDS[key] for key in (*ChannelSettings.model_fields, "sfreq")})
-RECORDING = Flags(_INPUT, {**FILE.fields, "labels": _FIELDS["labels"], "decimate": _DECIMATE})
+RECORDING = Flags(_INPUT, {**FILE.fields, "labels": _FIELDS["labels"], "decimate": _FIELDS["decimate"]})
 SOURCE = Flags(_INPUT, _FIELDS)
 CLEANING = Flags(Group("Cleaning", sort_key=2), CleaningSettings.model_fields)
 SERVICE = Flags(Group("Service", sort_key=3), ServiceSettings.model_fields)

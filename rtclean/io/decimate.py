@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from rtclean.errors import check_size
 from rtclean.io.recording import Recording, Timing, chunk_rows
-from rtclean.methods.dsp.resample import CUTOFF, Decimator
+from rtclean.methods.base import MAX_NETWORK_SFREQ, NETWORKS
+from rtclean.methods.dsp.resample import CUTOFF, Decimator, default_factor
 from rtclean.signal import Marker
+
+
+def file_factor(sfreq: float, stages: Iterable[str], as_live: bool) -> int:
+    """What a file's rate is divided by unasked: as a live source's is, or else only if a stage needs it."""
+    is_too_fast = sfreq > MAX_NETWORK_SFREQ and any(stage in NETWORKS for stage in stages)
+    return default_factor(sfreq) if as_live or is_too_fast else 1
 
 
 def decimated(recording: Recording, signal: Sequence[int], factor: int) -> Recording:

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict
 
 from rtclean.errors import UserError
 
+NETWORKS = ("wiener-net", "cnn-lstm")
 MAX_NETWORK_SFREQ = 4800  # the networks' filter matrices grow with the square of the rate
 
 
@@ -72,5 +73,5 @@ class Stage:
 def check_network_rate(method: str, sfreq: float) -> None:
     if sfreq > MAX_NETWORK_SFREQ:
         raise UserError(
-            f"{method} takes up to {MAX_NETWORK_SFREQ} Hz, not {sfreq:g}. `run` and `clean` take --decimate."
+            f"{method} takes up to {MAX_NETWORK_SFREQ} Hz, not {sfreq:g}. Lower the rate with --decimate."
         )

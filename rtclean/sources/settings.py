@@ -67,7 +67,8 @@ class SourceSettings(ChannelSettings):
         default=None,
         ge=1,
         le=1000,
-        description="Divide the rate by this; by default a rate above 2400 Hz is brought to 1200 or less",
+        description="Divide the rate by this. By default a rate above 2400 Hz is brought to 1200 or less, "
+        "but offline cleaning keeps any rate that its method can take",
     )
     keep_stamps: bool = Field(default=False, description="Warn of wrong timestamps, but do not correct them")
     markers: str | None = Field(
