@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,9 +15,12 @@ from rtclean.methods.dsp.resample import CUTOFF, Decimator, default_factor
 from rtclean.signal import Marker
 
 
-def file_factor(sfreq: float, stages: Iterable[str], as_live: bool) -> int:
-    """What a file's rate is divided by unasked: as a live source's is, or else only if a stage needs it."""
-    is_too_fast = sfreq > MAX_NETWORK_SFREQ and any(stage in NETWORKS for stage in stages)
+def file_factor(sfreq: float, stages: Callable[[], list[str]], as_live: bool) -> int:
+    """What a file's rate is divided by unasked: as a live source's is, or else only if a stage needs it.
+
+    `stages` gives those in use. It is called only for a high rate, since it may have to open a model.
+    """
+    is_too_fast = sfreq > MAX_NETWORK_SFREQ and any(stage in NETWORKS for stage in stages())
     return default_factor(sfreq) if as_live or is_too_fast else 1
 
 
