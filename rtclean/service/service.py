@@ -57,15 +57,15 @@ class Service:
         # The search for other programs' streams goes on meanwhile, so that it delays no sample.
         self._followers = Followers(self._stream, self.monitor, self._settings.service, self._drained)
         warm_up(self._settings, log)
-        self._info = info = self._stream.open(partial(log, "waiting"), self._stopping)
+        self.info = info = self._stream.open(partial(log, "waiting"), self._stopping)
         log("note", f"Reading {info.name}: {len(info.ch_names)} channels at {info.sfreq:g} Hz.")
         for note in info.notes:
             log("note", note)
-        self._cleaner = self._settings.cleaner(info.sfreq, info.ch_names, info.refs)
+        self.cleaner = self._settings.cleaner(info.sfreq, info.ch_names, info.refs)
 
     def start(self) -> None:
         """Open the outlets and start cleaning."""
-        info, cleaner, monitor = self._info, self._cleaner, self.monitor
+        info, cleaner, monitor = self.info, self.cleaner, self.monitor
         options = self._settings.service
         name = options.name or f"{info.name}-clean"
         monitor.about |= {"name": name, "source": info.name, "method": cleaner.method}
@@ -172,7 +172,7 @@ class Service:
             if stuck:
                 message = f"{STUCK[stuck[0]]}, so no samples go out. Restart rtclean."
             elif watchdog.hung:
-                message = f"NOT CLEANING: {self._cleaner.method} has hung. Restart rtclean to clean again."
+                message = f"NOT CLEANING: {self.cleaner.method} has hung. Restart rtclean to clean again."
             if message and message != monitor.stalled:
                 monitor.log("stalled", message)
             monitor.stalled = message
@@ -201,7 +201,7 @@ class Service:
         monitor.recording_error = trouble
 
     def _log_start(self, name: str) -> None:
-        cleaner = self._cleaner
+        cleaner = self.cleaner
         note = partial(self.monitor.log, "note")
         if not self._settings.cleaning.prefilter:
             note("The prefilter is off: no band-pass and no notch.")
