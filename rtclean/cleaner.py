@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import logging
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
@@ -13,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtclean.channels.names import find_channel
+from rtclean.channels.declared import claims
+from rtclean.channels.names import Channel, find_channel, listing
 from rtclean.errors import UserError, check_size, unknown, validated
 from rtclean.methods import DEFAULT_METHOD, METHODS, stage_class
 from rtclean.methods.base import SignalInfo, Stage, StageSettings
@@ -27,6 +29,7 @@ Options = Mapping[str, Mapping[str, Any]]
 Plan = list[tuple[str, StageSettings]]  # each stage's name and checked settings, in order
 
 DOUBT_QUALITY = 0.5  # the lowest value on the quality stream while a stage is in doubt
+FOR_MNE = "Use rtclean.clean_raw for a Raw, and rtclean.EpochCleaner for epochs."
 
 
 class Cleaned(NamedTuple):
@@ -55,6 +58,8 @@ class Cleaner:
         model: A file to use in place of the packaged model.
         mains: 50 or 60 Hz; detected by default.
         options: Settings by stage, such as {"rls": {"taps": 4}, "prefilter": {"low": 0.5}}.
+        eeg: Columns to clean whatever their names. Otherwise, one whose name says that it is no EEG, such
+            as "EOG" or "STI 014", is returned unchanged.
 
     Attributes:
         out_names: `ch_names` without `refs`, in order.
@@ -77,18 +82,21 @@ class Cleaner:
         *,
         mains: int | None = None,
         options: Options | None = None,
+        eeg: Sequence[str] = (),
     ) -> None:
         names = [str(name) for name in ch_names]
         check_size(sfreq, len(names))
-        eeg_columns, ref_columns = _columns(names, refs)
-        self.out_names = [names[i] for i in eeg_columns]
-        self._order = np.array(eeg_columns + ref_columns)
+        eeg_columns, ref_columns, other_columns = _columns(names, refs, eeg)
+        self.out_names = [names[i] for i in sorted(eeg_columns + other_columns)]
+        self._order = np.array(eeg_columns + ref_columns + other_columns)
+        self._out_order = np.argsort(eeg_columns + other_columns)
 
         options = options or {}
         self._band = validated(PrefilterSettings, options.get("prefilter", {}), "prefilter setting")
         ref_names = tuple(names[i] for i in ref_columns)
         highpass = self._band.low if prefilter else 0.0
-        info = self._info = SignalInfo(float(sfreq), tuple(self.out_names), ref_names, highpass)
+        eeg_names = tuple(names[i] for i in eeg_columns)
+        info = self._info = SignalInfo(float(sfreq), eeg_names, ref_names, highpass)
 
         self._plan = _plan(info, method, model, options)
         self._stages: list[Stage] | None = self._build()
@@ -103,6 +111,7 @@ class Cleaner:
         # Prefiltered samples that the stages have not yet returned, and their faults.
         self._waiting = np.empty((0, info.width))
         self._faulty = np.empty((0, info.width), bool)
+        self._others = np.empty((0, len(other_columns)))  # the same samples of the columns that are no EEG
         self.timings: dict[str, float] = {}  # seconds that each stage took in the last step
         self.ready = False
         self.doubt = ""
@@ -140,6 +149,9 @@ class Cleaner:
     def _guarded(self, chunk: ArrayLike, after_gap: bool) -> tuple[np.ndarray, np.ndarray]:
         """The chunk with its references last and its broken samples held, and a mask of those."""
         x = self._ordered(chunk)
+        if self._others.shape[1]:
+            self._others = np.concatenate((self._others, x[:, self._info.width :]))
+            x = x[:, : self._info.width].copy()
         if after_gap:
             self._guard.mark_gap()
         return self._guard.process(x)
@@ -190,12 +202,16 @@ class Cleaner:
 
     def _ordered(self, chunk: ArrayLike) -> np.ndarray:
         width = len(self._order)
+        if hasattr(chunk, "get_data"):  # NumPy would read all of it before it failed
+            raise UserError(f"A chunk must be an array, not MNE's {type(chunk).__name__}. {FOR_MNE}")
         try:
             x = np.asarray(chunk, dtype=float)
         except (TypeError, ValueError) as error:
             raise UserError(f"A chunk must be an array of numbers: {error}") from None
         if x.shape == (0,):  # what pylsl returns when nothing arrived
             x = x.reshape(0, width)
+        if x.ndim == 3:
+            raise UserError(f"A chunk must have shape (samples, {width}), not {x.shape}. {FOR_MNE}")
         if x.ndim != 2 or x.shape[1] != width:
             hint = " Transpose it." if x.ndim == 2 and x.shape[0] == width else ""
             raise UserError(f"A chunk must have shape (samples, {width}), not {x.shape}.{hint}")
@@ -203,25 +219,47 @@ class Cleaner:
 
     def _release(self, y: np.ndarray) -> Cleaned:
         """Pairs the stages' output `y` with as many waiting samples."""
-        m, n = len(y), len(self.out_names)
+        m, n = len(y), self._info.n_eeg
         data, removed = self._meter(self._waiting, y, self._faulty)
         cleaned = Cleaned(data, self._waiting[:m, :n], removed, self._faulty[:m, :n])
         self.faulty_refs = self._faulty[:m, n:]
         self._waiting, self._faulty = self._waiting[m:], self._faulty[m:]
-        return cleaned
+        return self._with_others(cleaned) if self._others.shape[1] else cleaned
+
+    def _with_others(self, eeg: Cleaned) -> Cleaned:
+        """Puts the columns that are no EEG back in their places."""
+        others, self._others = np.split(self._others, [len(eeg.data)])
+        added = Cleaned(others, others, np.zeros(others.shape), np.zeros(others.shape, bool))
+        return Cleaned(*(np.hstack(pair)[:, self._out_order] for pair in zip(eeg, added, strict=True)))
 
 
-def _columns(ch_names: Sequence[str], refs: Sequence[str] | None) -> tuple[list[int], list[int]]:
-    """The columns of the EEG, and those of the references."""
-    if refs is None:
-        refs = []
-    elif isinstance(refs, str):
-        refs = [refs]
-    ref_columns = list(dict.fromkeys(find_channel(str(name), ch_names) for name in refs))
-    eeg_columns = [i for i in range(len(ch_names)) if i not in ref_columns]
-    if not eeg_columns:
+def _columns(
+    ch_names: Sequence[str], refs: Sequence[str] | None, eeg: Sequence[str]
+) -> tuple[list[int], list[int], list[int]]:
+    """The columns of the EEG, those of the references, and the others."""
+    ref_columns = _named(refs, ch_names)
+    returned = [i for i in range(len(ch_names)) if i not in ref_columns]
+    if not returned:
         raise UserError("Every channel is a reference, so there is no EEG left to clean.")
-    return eeg_columns, ref_columns
+    chosen = _named(eeg, ch_names)
+    claimed = claims([Channel(name) for name in ch_names])
+    others = [i for i in returned if claimed[i].role != "eeg" and i not in chosen]
+    if others:
+        found = f"By their names, these columns are not EEG: {listing([ch_names[i] for i in others])}."
+        if others == returned:
+            raise UserError(f"{found} To clean them anyway, name them in eeg=.")
+        logging.getLogger("rtclean").warning(
+            f"{found} They are returned unchanged, unless you name them in refs= or eeg=."
+        )
+    return [i for i in returned if i not in others], ref_columns, others
+
+
+def _named(names: Sequence[str] | None, ch_names: Sequence[str]) -> list[int]:
+    if names is None:
+        return []
+    if isinstance(names, str):
+        names = [names]
+    return list(dict.fromkeys(find_channel(str(name), ch_names) for name in names))
 
 
 def _provenance(plan: Plan, band: StageSettings | None, refs: Sequence[str]) -> Provenance:

@@ -16,7 +16,8 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 from rtclean.errors import Model, UserError, as_flag, unknown, validated
 from rtclean.hints import command_line
 from rtclean.methods import DEFAULT_METHOD, METHODS, stage_class
-from rtclean.methods.model_file import default_method, packaged_models
+from rtclean.methods.dsp.resample import MAX_KEPT_HZ
+from rtclean.methods.model_file import default_method, method_of, packaged_models
 from rtclean.migrations import check_version
 from rtclean.provenance import Provenance
 from rtclean.sources.settings import SourceSettings
@@ -115,6 +116,7 @@ class Settings:
             model=chosen.model,
             mains=chosen.mains,
             options=self.stages,
+            eeg=ch_names,  # their roles have been decided
         )
 
     def changed(self, **values: Any) -> Settings:
@@ -126,6 +128,10 @@ class Settings:
             input=self.input.model_copy(update=of_input),
             cleaning=self.cleaning.model_copy(update=of_cleaning),
         )
+
+    def with_mains(self, stated: int | None) -> Settings:
+        """A copy with the mains frequency that a recording states, unless the user gave one."""
+        return self.changed(mains=self.cleaning.mains or stated)
 
     def following(self, provenance: Provenance) -> Settings:
         """A copy that cleans a raw signal in the way that `provenance` states."""
@@ -195,11 +201,34 @@ class Settings:
         """The command, as it is typed, that cleans a live SOURCE with these settings."""
         return command_line("run", "SOURCE", *self.cleaning_flags(), *self.input_flags(), *more)
 
-    def recording(self, path: str | Path) -> tuple[Recording, ChannelMap]:
-        """A file and the roles of its columns, with the rate, labels and decimation of these settings."""
+    def recording(self, path: str | Path, as_live: bool = False) -> tuple[Recording, ChannelMap]:
+        """A file and the roles of its columns. With `as_live`, it has the rate that the service would use."""
         from rtclean.io import open_mapped
 
-        return open_mapped(path, self.input, self.input.sfreq, self.input.labels, self.input.decimate or 1)
+        settings = self.fitted_to_ica()
+        recording, layout = open_mapped(path, settings.input, self.input.sfreq, self.input.labels)
+        return settings.lowered(recording, layout, as_live), layout
+
+    def lowered(self, recording: Recording, layout: ChannelMap, as_live: bool) -> Recording:
+        """At the rate that --decimate asks for, or else at the default one."""
+        from rtclean.io.decimate import decimated, file_factor
+
+        factor = self.input.decimate or file_factor(recording.sfreq, self.stages_in_use, as_live)
+        return decimated(recording, layout.signal, factor)
+
+    def fitted_to(self, ch_names: Sequence[str], sfreq: float) -> Settings:
+        """A copy that gives a calibration the EEG channels and the high rate that it was made with."""
+        decimate = self.input.decimate or (1 if sfreq > MAX_KEPT_HZ else None)
+        return replace(self, input=self.input.fitted_to(ch_names)).changed(decimate=decimate)
+
+    def fitted_to_ica(self) -> Settings:
+        model = self.stages.get("ica", {}).get("model") or self.cleaning.model
+        if not model or not Path(model).is_file() or method_of(model) != "ica":
+            return self
+        from rtclean.methods.ica.calibration import read_ica
+
+        calibration = read_ica(Path(model))
+        return self.fitted_to(calibration.eeg, calibration.sfreq)
 
     def feed(self, source: str | None = None) -> InputStream:
         """An unopened InputStream for `source`, or else for the one that the file names."""
@@ -211,7 +240,7 @@ class Settings:
                 "Name a source: lsl:NAME, brainflow:BOARD, serial:PORT, cortex:, file:PATH or sim. "
                 "`rtclean list` shows what is there."
             )
-        return InputStream(source, self.input)
+        return InputStream(source, self.fitted_to_ica().input)
 
 
 def load_settings(
@@ -243,6 +272,12 @@ def load_settings(
             if name.strip().lower() not in METHODS:  # said now, and not after a wait for the source
                 raise unknown("method", name.strip(), METHODS)
     return Settings(source, part(SourceSettings), cleaning, part(ServiceSettings), stages, path, given)
+
+
+def settings_of(options: Mapping[str, Mapping[str, Any]] | None = None, **arguments: Any) -> Settings:
+    """From the arguments of a Python function: flags by name, None for a default, and settings by stage."""
+    flags = {key: value for key, value in arguments.items() if value is not None}
+    return replace(load_settings(flags=flags), stages={k: dict(v) for k, v in (options or {}).items()})
 
 
 def stage_settings(name: str) -> type[BaseModel]:

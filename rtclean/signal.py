@@ -21,7 +21,7 @@ Marker = tuple[int, str]  # its sample and its text
 class Signal:
     """What MNE calls a Raw, but in µV and with time first, as on LSL.
 
-    `io.from_raw` makes one from a Raw. A file that may not fit in memory is an `io.Recording`.
+    A file that may not fit in memory is an `io.Recording`.
 
     Attributes:
         data: (samples, len(ch_names)) in µV.
@@ -34,6 +34,7 @@ class Signal:
         provenance: How it was cleaned; None for a raw signal.
         timestamps: (samples,) in seconds on the LSL clock, where they are needed.
         name: What a message calls it, such as its file's name.
+        mains: 50 or 60 Hz, if its file states it.
     """
 
     data: np.ndarray
@@ -46,6 +47,7 @@ class Signal:
     provenance: Provenance | None = None
     timestamps: np.ndarray | None = None
     name: str = "the signal"
+    mains: int | None = None
 
     @property
     def eeg_names(self) -> tuple[str, ...]:

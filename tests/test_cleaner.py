@@ -8,6 +8,7 @@ import pytest
 from rtclean import Cleaner, UserError
 from rtclean.methods.base import Stage
 from rtclean.methods.model_file import packaged_models
+from rtclean.signal import Signal
 from tests.helpers import EEG, REFS, clenching, rms, stream
 
 DATA, TRUTH, DURING = clenching(seconds=9, first=3)
@@ -143,3 +144,27 @@ def test_a_gap_with_a_new_offset_does_not_ring():
     cleaner = Cleaner(256, EEG, method="none")
     cleaner.process(TRUTH[:1000])
     assert np.abs(cleaner.step(TRUTH[1500:] + 3000, after_gap=True).data).max() < 3 * np.abs(TRUTH).max()
+
+
+def test_columns_that_are_named_as_no_eeg_come_back_unchanged(caplog):
+    codes = 3.0 * (np.arange(len(DATA)) % 200 == 0)
+    data = np.column_stack([codes, DATA[:, :4], DATA[:, 8], DATA[:, 4:8], DATA[:, 9]])
+    names = ["STI 014", *EEG[:4], "EOG", *EEG[4:], "Neck"]
+    cleaner = Cleaner(256, names, ["Neck"])
+    out = stream(cleaner, data, (1, 50, 0, 7))
+    assert cleaner.out_names == names[:-1]
+    assert "STI 014, EOG" in caplog.text
+    np.testing.assert_array_equal(out[:, [0, 5]], data[:, [0, 5]])
+    without = stream(Cleaner(256, [*EEG, "Neck"], ["Neck"]), np.delete(data, [0, 5], axis=1))
+    np.testing.assert_allclose(np.delete(out, [0, 5], axis=1), without, atol=1e-6)
+
+    with pytest.raises(UserError, match=r"not EEG: EOG.*eeg="):
+        Cleaner(256, ["EOG"])
+    assert rms(stream(Cleaner(256, ["EOG"], method="none", eeg=["EOG"]), DATA[:, :1] + 1000)) < 100
+
+
+def test_a_raw_or_epochs_are_sent_to_the_right_function():
+    raw = Signal(DATA[:, :8], 256, tuple(EEG)).to_raw()
+    for chunk in (raw, np.zeros((5, 8, 256))):
+        with pytest.raises(UserError, match=r"clean_raw.*EpochCleaner"):
+            Cleaner(256, EEG, method="none").process(chunk)
