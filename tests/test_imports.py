@@ -65,3 +65,10 @@ def test_cleaning_loads_nothing_heavy_that_it_does_not_use():
     code = "import sys, rtclean; rtclean.Cleaner(256, ['Oz'], method='none'); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not set(loaded.split()) & {"torch", "mne", "sklearn", "pylsl", "matplotlib", "onnxruntime"}
+
+
+def test_importing_the_package_loads_neither_mne_nor_scikit_learn_nor_numpy():
+    code = "import sys, rtclean; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert "rtclean" in loaded.split()
+    assert not set(loaded.split()) & {"mne", "sklearn", "numpy"}

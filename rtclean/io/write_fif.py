@@ -1,6 +1,7 @@
-"""Writes FIF through MNE, from samples that wait in a file that is mapped into memory."""
+"""Makes an MNE Raw of a recording. To write FIF, its samples wait in a file that is mapped into memory."""
 
 import mmap
+from collections import defaultdict
 from pathlib import Path
 from typing import IO, Any
 
@@ -46,18 +47,18 @@ class _MappedRaw(mne.io.RawArray):
         return super().__getitem__(item)
 
 
+def as_raw(recording: Recording) -> mne.io.RawArray:
+    """In memory, as `write_fif` would store it."""
+    data = recording.read()
+    data *= _to_volts(recording)
+    with mne.use_log_level("error"):
+        raw = mne.io.RawArray(data.T, _info(recording), _first_samp(recording))
+        return raw.set_annotations(_annotations(recording))
+
+
 def write_fif(path: Path, recording: Recording, spool: IO[bytes]) -> list[str]:
     """`spool` is an empty temporary file."""
-    source = recording.mne_raw
-    if source is not None and source.info["sfreq"] != recording.sfreq:
-        source = None
-    first = int(source.first_samp) if source is not None else 0  # event files count from it
-    # MNE wants volts. A miscellaneous channel, such as a counter, keeps its numbers unless MNE read it.
-    factors = [
-        unit_factor(channel.unit) if source is not None or channel.kind.lower() in _TYPES else None
-        for channel in recording.channels
-    ]
-    to_volts = np.array([factor / 1e6 if factor else 1.0 for factor in factors])
+    to_volts = _to_volts(recording)
     for chunk in recording.chunks():
         spool.write((chunk * to_volts).tobytes())
     spool.flush()
@@ -65,11 +66,14 @@ def write_fif(path: Path, recording: Recording, spool: IO[bytes]) -> list[str]:
     names = [channel.name for channel in recording.channels]
     labels = numbered(map(as_ascii, names))
     renamed = {name: label for name, label in zip(names, labels, strict=True) if name != label}
+    first = _first_samp(recording)
     with mne.use_log_level("error"):
-        raw = _MappedRaw(spool, _info(recording, source, factors), first)
+        info = _info(recording)
+        if info["meas_date"] and abs(info["meas_date"].timestamp()) >= 2**31:  # FIF's dates end in 2038
+            info.set_meas_date(None)
+        raw = _MappedRaw(spool, info, first)
+        raw.set_annotations(_annotations(recording))
         raw.rename_channels(renamed)
-        if annotations := recording.annotations():
-            raw.set_annotations(mne.Annotations(*zip(*annotations, strict=True)))
         # Single precision would round a Unix time to two minutes.
         has_times = any(channel.kind == "time" for channel in recording.channels)
         lower_case = path.with_suffix(".fif")  # MNE refuses .FIF
@@ -85,17 +89,66 @@ def write_fif(path: Path, recording: Recording, spool: IO[bytes]) -> list[str]:
     return notes
 
 
-def _info(recording: Recording, source: mne.io.BaseRaw | None, factors: list[float | None]) -> mne.Info:
-    """The source's own description where there is one, with the electrodes' positions."""
+def add_statement(info: mne.Info, description: dict[str, str]) -> None:
+    """Says in `info` how the signal was cleaned, in place of any earlier statement."""
+    lines = [line for line in (info["description"] or "").splitlines() if not line.startswith(STATEMENT)]
+    info["description"] = "\n".join([*lines, statement(description)])
+
+
+def _factors(recording: Recording) -> list[float | None]:
+    """To µV. A miscellaneous channel, such as a counter, keeps its numbers unless MNE read it."""
+    return [
+        unit_factor(channel.unit) if recording.mne_raw is not None or channel.kind.lower() in _TYPES else None
+        for channel in recording.channels
+    ]
+
+
+def _to_volts(recording: Recording) -> np.ndarray:
+    return np.array([factor / 1e6 if factor else 1.0 for factor in _factors(recording)])
+
+
+def _first_samp(recording: Recording) -> int:
+    """The source's, since event files count from it. Decimation divides it."""
+    source = recording.mne_raw
+    if source is None:
+        return 0
+    return round(source.first_samp / max(1, round(source.n_times / recording.n_samples)))
+
+
+def _same_channels(recording: Recording) -> mne.io.BaseRaw | None:
+    """The Raw that it was read from, unless the channels have been renamed."""
+    source = recording.mne_raw
     names = [channel.name for channel in recording.channels]
-    if source is not None and source.ch_names == names:
+    return source if source is not None and source.ch_names == names else None
+
+
+def _annotations(recording: Recording) -> mne.Annotations:
+    """One that was about some channels only, such as a flat stretch of one, stays so."""
+    about = defaultdict(list)  # by sample and text: the duration and channels of each such annotation
+    if (source := _same_channels(recording)) is not None:
+        old = source.annotations
+        for i in np.flatnonzero([len(names) for names in old.ch_names]):
+            sample = round((old.onset[i] - source.first_time) * recording.sfreq)
+            about[sample, old.description[i]].append((old.duration[i], old.ch_names[i]))
+    onsets, durations, texts, ch_names = [], [], [], []
+    for onset, duration, text in recording.annotations():
+        found = about.get((round(onset * recording.sfreq), text))
+        seconds, names = found.pop(0) if found else (duration, ())
+        onsets.append(onset)
+        durations.append(seconds)
+        texts.append(text)
+        ch_names.append(names)
+    return mne.Annotations(onsets, durations, texts, ch_names=ch_names)
+
+
+def _info(recording: Recording) -> mne.Info:
+    """The source's own description where there is one, with the electrodes' positions."""
+    if (source := _same_channels(recording)) is not None:
         info = source.info.copy()
     else:
-        info = mne.create_info(names, recording.sfreq, "misc")
+        info = mne.create_info([channel.name for channel in recording.channels], recording.sfreq, "misc")
         info.set_meas_date(recording.start)
     info["bads"] = [channel.name for channel in recording.channels if channel.bad]
-    if info["meas_date"] and abs(info["meas_date"].timestamp()) >= 2**31:  # FIF's dates end in 2038
-        info.set_meas_date(None)
     changed = {}
     for channel, old in zip(recording.channels, info.get_channel_types(), strict=True):
         new = _type(channel, old)
@@ -105,19 +158,19 @@ def _info(recording: Recording, source: mne.io.BaseRaw | None, factors: list[flo
     info["projs"].clear()  # MNE will not retype a channel that a projector names
     info.set_channel_types(changed, on_unit_change="ignore")
     info["projs"][:] = projectors
-    for factor, ch in zip(factors, info["chs"], strict=True):
+    for factor, ch in zip(_factors(recording), info["chs"], strict=True):
         ch["cal"] = ch["range"] = 1.0
         if factor:
             ch["unit"] = FIFF.FIFF_UNIT_V
     history = recording.history
     with info._unlock():  # as MNE's own filters do
+        info["sfreq"] = recording.sfreq
         info["highpass"] = history.band[0]
         info["lowpass"] = min(history.band[1], recording.sfreq / 2)
     if history.notches and all(notch % history.notches[0] == 0 for notch in history.notches):
         info["line_freq"] = history.notches[0]
     if "version" in recording.description:
-        lines = [line for line in (info["description"] or "").splitlines() if not line.startswith(STATEMENT)]
-        info["description"] = "\n".join([*lines, statement(recording.description)])
+        add_statement(info, recording.description)
     return info
 
 

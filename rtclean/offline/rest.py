@@ -30,24 +30,24 @@ def calm_pieces(signal: Spool, faulty: Spool, sfreq: float, centre: bool) -> lis
         return piece - piece.mean(axis=0) if centre else piece
 
     starts, powers, broken = [], [], []
-    for start in _spread(np.arange(len(signal) // size), MAX_CANDIDATES) * size:
+    for start in spread(np.arange(len(signal) // size), MAX_CANDIDATES) * size:
         piece = read(start)
         dead = faulty.read(start, size).any(axis=0) | (piece.std(axis=0) < MIN_RMS_UV)
         if not dead.all():
             starts.append(start)
-            powers.append(_band_powers(piece, sfreq))
+            powers.append(band_powers(piece, sfreq))
             broken.append(dead)
     if len(starts) < MIN_PIECES:
         return []
-    chosen = np.array(starts)[_calm(np.array(powers), np.array(broken))]
+    chosen = np.array(starts)[calm(np.array(powers), np.array(broken))]
     if len(chosen) < MIN_PIECES:
         return []
-    return [read(start) for start in _spread(chosen, MAX_PIECES)]
+    return [read(start) for start in spread(chosen, MAX_PIECES)]
 
 
-def joined(pieces: Sequence[np.ndarray], sfreq: float) -> np.ndarray:
+def joined(pieces: Sequence[np.ndarray], sfreq: float, fade_s: float = FADE_S) -> np.ndarray:
     """One after another. Each fades into the next, with no step and no dip in power."""
-    size = round(FADE_S * sfreq)
+    size = round(fade_s * sfreq)
     angle = np.linspace(0, np.pi / 2, size)[:, None]
     parts = [pieces[0]]
     for piece in pieces[1:]:
@@ -56,14 +56,14 @@ def joined(pieces: Sequence[np.ndarray], sfreq: float) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def _band_powers(piece: np.ndarray, sfreq: float) -> np.ndarray:
+def band_powers(piece: np.ndarray, sfreq: float) -> np.ndarray:
     """(samples, channels) -> (bands, channels) in µV²."""
     power = fft.dct(piece, axis=0, norm="ortho") ** 2 / len(piece)
     freqs = np.arange(len(piece)) * sfreq / 2 / len(piece)
     return np.array([power[(low <= freqs) & (freqs < high)].sum(axis=0) for low, high in BANDS_HZ]) + 1e-12
 
 
-def _calm(powers: np.ndarray, broken: np.ndarray) -> np.ndarray:
+def calm(powers: np.ndarray, broken: np.ndarray) -> np.ndarray:
     """(pieces, bands, channels) and (pieces, channels) -> the numbers of the calm pieces."""
     # A channel that is broken most of the time must not rule out every piece.
     working = broken.mean(axis=0) < 0.5
@@ -82,6 +82,6 @@ def _low(values: np.ndarray) -> np.ndarray:
     return np.quantile(values, CALM_SHARE, axis=0, method="lower")
 
 
-def _spread(items: np.ndarray, most: int) -> np.ndarray:
+def spread(items: np.ndarray, most: int) -> np.ndarray:
     """At most `most` of them, evenly spaced."""
     return items[np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
