@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 from collections import Counter, deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from itertools import repeat
+from itertools import chain, pairwise, repeat
 
 import numpy as np
 
@@ -34,6 +34,7 @@ _UNIT_NAMES = {1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
 _MIN_PART_S = 0.2  # rows that are stamped within less than this came in a burst, and are no epoch
 _MIN_INTERVALS = 16  # the rate is known after about half as many, so a short file gets shorter ones
 _MAX_WARNINGS = 3
+_MIN_LEAP_S = 0.05
 
 
 def with_timing(recording: Recording, counter: int | None) -> Recording:
@@ -65,28 +66,46 @@ def check_timing(
     if timestamps is None and counts is None:
         return Timing({}, [])
     size = max(8, min(round(INTERVAL_S * sfreq), n_samples // _MIN_INTERVALS))
-    stamp_blocks = repeat(None) if timestamps is None else regrouped(timestamps, size)
+    stamp_blocks = repeat(None) if timestamps is None else _with_leaps(regrouped(timestamps, size), sfreq)
     count_blocks = repeat(None) if counts is None else regrouped(counts, size)
     corrector = TimestampCorrector(sfreq, "recorded")
     counter = SampleCounter()
     recent: deque[np.ndarray] = deque(maxlen=5)
     gaps: Counter[int] = Counter()
     warnings: list[str] = []
-    for index, (stamps, numbers) in enumerate(zip(stamp_blocks, count_blocks, strict=False)):
+    for index, (block, numbers) in enumerate(zip(stamp_blocks, count_blocks, strict=False)):
         by_counter = {} if numbers is None else counter.missed(numbers.tolist())
-        if stamps is None:
+        if block is None:
             gaps.update({index * size + row: lost for row, lost in by_counter.items()})
             continue
+        stamps, leaps = block
+        known = leaps if numbers is None else by_counter
         recent.append(stamps)
-        _, events = corrector.place(stamps, Arrival(index * INTERVAL_S), by_counter, counter.cycle)
+        _, events = corrector.place(stamps, Arrival(index * INTERVAL_S), known, counter.cycle)
         for row, event in events:
             if event.kind == "gap":
-                if row not in by_counter:
+                if row not in known:
                     row = _locate_gap(list(recent), row, event.missed / sfreq)
                 gaps[index * size + row] += event.missed
             elif event.message not in warnings and len(warnings) < _MAX_WARNINGS:
                 warnings.append(event.message)
     return Timing(dict(sorted(gaps.items())), warnings)
+
+
+def _with_leaps(blocks: Iterable[np.ndarray], sfreq: float) -> Iterator[tuple[np.ndarray, dict[int, int]]]:
+    """Each block, with how many samples are missing before those rows at which steady times leap.
+
+    A live check needs some seconds to be sure of a gap, so it misses those that follow each other closely.
+    Here the next block shows that the samples were not merely late, since none catches up.
+    """
+    last = np.nan
+    for stamps, following in pairwise(chain(blocks, [np.empty(0)])):
+        steps = np.diff(np.r_[last, stamps, following].clip(-1e14, 1e14)) * sfreq  # in samples
+        last = stamps[-1]
+        is_leap = steps > max(10, _MIN_LEAP_S * sfreq)
+        is_steady = len(following) > 0 and not (np.abs(steps[~is_leap] - 1) > 0.6).any()
+        rows = np.flatnonzero(is_leap[: len(stamps)]).tolist() if is_steady and is_leap.mean() < 0.1 else []
+        yield stamps, {row: round(steps[row]) - 1 for row in rows}
 
 
 def _locate_gap(blocks: list[np.ndarray], row: int, seconds: float) -> int:
@@ -134,8 +153,11 @@ def read_time_column(stamps: np.ndarray, unit: str, known_sfreq: float | None = 
         unix = None
     start = datetime.fromtimestamp(first * unix, UTC) if unix else None
     seconds = unix or stated
+    packet = _packet_size(times)
     # Pauses may have lengthened the pace several times.
-    step, n_pauses, scatter = _fit_step(times, seconds or _likely_unit(pace / 5))
+    step, n_pauses, scatter = _fit_step(times[::packet], seconds or _likely_unit(pace / 5))
+    step /= packet
+    scatter += (packet - 1) * step
     if not step > 0:
         return TimeColumn(None, "the time column does not advance", start=start)
     error = 1.5 * scatter / (step * len(times))  # of the rate, as a share of it
@@ -163,6 +185,16 @@ def read_time_column(stamps: np.ndarray, unit: str, known_sfreq: float | None = 
 def _likely_unit(step: float) -> float:
     """Seconds in the unit in which rows that are `step` apart have a rate from 7 to 7000 Hz."""
     return next((unit for unit in TIME_UNITS if step * unit < 0.15), 1e-9)
+
+
+def _packet_size(times: np.ndarray) -> int:
+    """How many rows share each time, if that is always the same and no packet catches up; otherwise 1."""
+    steps = np.diff(times)
+    ends = np.flatnonzero(steps)
+    sizes = np.diff(ends)
+    if len(sizes) < 20 or np.ptp(sizes) or steps[ends].min() < 0.4 * np.median(steps[ends]):
+        return 1
+    return int(sizes[0])
 
 
 def _fit_step(times: np.ndarray, unit: float) -> tuple[float, int, float]:

@@ -99,6 +99,13 @@ def test_brainflow_after_a_spreadsheet(tmp_path, title, end):
     check(save(tmp_path, title, rows), 250, ["Fp1", "Fp2", "C3", "C4", "P7", "P8", "O1", "O2"], [(99, "7")])
 
 
+def test_a_first_row_of_zeros_is_left_out_with_a_note(tmp_path):
+    rows = [(i % 256, *x[:8], *[0] * 13, UNIX + i / 250, 0) for i, x in enumerate(X)]
+    eeg = load_signal(save(tmp_path, "", [["0.000000"] * 24, *rows], "\t"))
+    np.testing.assert_array_equal(eeg.data, X[:, :8])
+    assert "Left out line 1, which holds only zeros." in eeg.notes
+
+
 @pytest.mark.parametrize("first", [0.0, "", "inf"])
 def test_openvibe(tmp_path, first):
     events = {64: ("769:32779", "0.5:0.515625", "2:0"), 65: ("769:32779", "0.53125:0.546875", "2:0")}

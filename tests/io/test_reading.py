@@ -35,7 +35,7 @@ def test_every_format_gives_the_same_eeg(tmp_path, name):
     eeg = load_signal(tmp_path / name)
     assert (eeg.sfreq, eeg.ch_names, eeg.refs) == (SFREQ, tuple(NAMES), ("HEOG",))
     np.testing.assert_allclose(eeg.data, DATA, atol=0.002)
-    assert [(sample, text.removeprefix("Stimulus/")) for sample, text in eeg.markers] == MARKERS
+    assert eeg.markers == MARKERS
     assert not any("No unit" in note for note in eeg.notes)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from rtclean.io import load_signal, open_mapped
+from rtclean.io.timing import check_timing, read_time_column
 from tests.io import devices, samples
 from tests.io.xdf_files import Track, labelled, xdf
 
@@ -101,3 +102,50 @@ def test_a_clock_that_is_set_back_is_no_loss(tmp_path):
 @pytest.mark.parametrize("name", ["muse-lsl.csv", "openbci-v4-first-20s.txt", "openbci-v6-jaw-blink.txt"])
 def test_real_files_with_rounded_and_bunched_stamps_raise_no_alarm(shared_data, name):
     assert timing(shared_data / "files" / name) == ({}, [])
+
+
+@pytest.mark.parametrize("sfreq", [128, 250, 2048])
+@pytest.mark.parametrize(("length", "pause"), [(1, 0.5), (2, 8), (0.5, 3)])
+@pytest.mark.parametrize(("scale", "digits"), [(1, 8), (1, 4), (1000, 1)])
+def test_the_gaps_between_many_short_parts_are_found(sfreq, length, pause, scale, digits):
+    size = round(length * sfreq)
+    rows = np.arange(20 * size)
+    stamps = (scale * (4 + rows / sfreq + rows // size * pause)).round(digits)
+    column = read_time_column(stamps, "")
+    assert column.sfreq == sfreq
+    gaps = check_timing([stamps * column.unit], None, sfreq, len(rows)).gaps
+    assert list(gaps) == list(range(size, len(rows), size))
+
+
+def test_pauses_do_not_lower_the_rate_of_packets_that_share_a_time():
+    rows = np.arange(20 * 256)
+    assert read_time_column(rows // 8 * 8 / 256 + rows // 256 * 0.5, "").sfreq == 256
+
+
+def test_samples_that_are_late_and_catch_up_are_no_gap():
+    stamps = np.arange(4000) / 250
+    stamps[1999:2100] = stamps[2099] - 1e-4 * np.arange(101)[::-1]
+    assert not check_timing([stamps], None, 250, len(stamps)).gaps
+
+
+@pytest.mark.parametrize("first", [0, 7.7e6, 1.5e9, 1.5e12])
+@pytest.mark.parametrize("unit", [1e-3, 1e-6, 1e-9])
+@pytest.mark.parametrize(("sfreq", "packet"), [(256, 8), (250, 1), (500, 20)])
+def test_a_devices_own_clock_gives_the_rate_in_any_unit(first, unit, sfreq, packet):
+    stamps = np.round(first + np.arange(4000) // packet * packet / sfreq / unit)
+    column = read_time_column(stamps, "")
+    assert (column.sfreq, column.unit) == (sfreq, unit)
+    is_unix_time = 1e9 < first * unit < 4e9
+    assert (column.start is not None) == is_unix_time
+
+
+@pytest.mark.parametrize("name", ["time_us", "Timestamp (µs)", "micros", "TimeUs", "device_time [usec]"])
+def test_a_stated_unit_counts_even_if_the_clock_looks_like_unix_time(tmp_path, name):
+    rows = "".join(f"{1_500_000_000 + 3000 * i},{x}\n" for i, x in enumerate(EEG[:400, 0]))
+    (tmp_path / "a.csv").write_text(f"{name},C3\n{rows}", "utf-8")
+    assert load_signal(tmp_path / "a.csv").sfreq == pytest.approx(1000 / 3)
+
+
+def test_a_known_rate_tells_the_unit_of_steps_of_one(tmp_path):
+    (tmp_path / "a.csv").write_text("time,C3\n" + "".join(f"{i},{EEG[i, 0]}\n" for i in KEPT))
+    assert timing(tmp_path / "a.csv", 1000)[0] == GAPS
