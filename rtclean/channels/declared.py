@@ -80,9 +80,17 @@ class Claim:
 def claims(channels: Sequence[Channel]) -> list[Claim]:
     some_in_volts = any(unit_factor(channel.unit) for channel in channels)
     names = {_plain(channel.name) for channel in channels}
+    families = _families(channels)
+    is_dsi = any(_first_electrode(channel.name) == "cm" for channel in channels)
+    # In EGI's caps E1 and E2 begin a long row. Alone among places on the head, they are a sleep lab's EOG.
+    has_sleep_eog = families.count("e#") == 2 and names >= {"e1", "e2"} and "@" in families
     found = []
-    for channel, family in zip(channels, _families(channels), strict=True):
+    for channel, family in zip(channels, families, strict=True):
         claim = _claim(channel, family, some_in_volts)
+        if is_dsi and claim.role == "eeg" and re.fullmatch(r"x\d", _first_electrode(channel.name)):
+            claim = Claim("other", "name", firm=True)  # a DSI headset's inputs for other sensors
+        if has_sleep_eog and claim.role == "eeg" and family == "e#":
+            claim = Claim("ref", "name", firm=True)
         if not claim.firm and _is_axis(_plain(channel.name), names):
             claim = Claim("other", "name", firm=True)
         mistyped = claim.role == "other" and _plain(channel.kind) in _EEG_KINDS
@@ -98,13 +106,16 @@ def ref_kind(channel: Channel) -> str | None:
     text = f"{channel.kind} {channel.name}".upper()
     if stated := next((kind for kind in ("EMG", "EOG") if kind in text), None):
         return stated
-    is_voltage = not channel.unit or unit_factor(channel.unit)  # an eye tracker has columns such as EyeL
+    # Names such as EyeL and IO1 are also those of an eye tracker's columns and of digital inputs.
+    is_voltage = _plain(channel.unit) in _VAGUE or unit_factor(channel.unit)
+    if not is_voltage or _plain(channel.kind) not in _EEG_KINDS | _VAGUE:
+        return None
     for electrode in (_plain(channel.name), _first_electrode(channel.name)):
         # Sleep labs call the eye electrodes E1 and E2, and measure them against a mastoid.
         if _EYES.fullmatch(electrode) or re.fullmatch(r"e[12][am][12]", electrode):
-            return "EOG" if is_voltage else None
+            return "EOG"
         if _MUSCLES.fullmatch(electrode):
-            return "EMG" if is_voltage else None
+            return "EMG"
     return None
 
 

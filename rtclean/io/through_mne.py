@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from importlib.util import find_spec
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -170,10 +169,6 @@ def named_files(path: Path, suffix: str) -> list[Path]:
 
 
 def _open(path: Path, suffix: str) -> mne.io.BaseRaw:
-    if suffix == ".set" and not find_spec("pymatreader"):
-        with path.open("rb") as file:
-            if file.read(10) == b"MATLAB 7.3":
-                raise UserError("MNE needs one more package for MATLAB 7.3 files: pip install pymatreader")
     read = getattr(mne.io, _READERS[suffix])
     try:
         return read(path, verbose="warning")

@@ -51,6 +51,12 @@ def test_a_reference_has_the_kind_that_its_name_means_and_an_eye_tracker_is_none
     assert layout.kinds == ("EEG", "EOG", "EMG")
 
 
+def test_some_names_mean_what_their_neighbours_show():
+    assert roles(["C3", "E1", "E2"]) == "eeg ref ref"
+    assert roles(["Cz", "E1", "E2", "E3", "X1"]) == "eeg eeg eeg eeg eeg"
+    assert roles(["P3", "CM", "X1", "X2:EOG"]) == "eeg other other ref"
+
+
 def test_the_channels_of_a_calibration_are_eeg_unless_a_flag_says_otherwise():
     settings = ChannelSettings(ignore=["HEO"]).fitted_to(["Oz", "veo", "HEO", "CM"])
     layout = map_channels([Channel(name) for name in ("Oz", "VEO", "HEO", "CM", "Chin")], settings)
