@@ -59,8 +59,11 @@ def read_matlab(path: Path, chosen: str | None, given_sfreq: float | None) -> Re
     sfreq = next((float(rate) for rate in rates.values()), None)
 
     # Times and triggers are often kept beside the matrix, with a value for each sample.
-    beside = {key: value for key, value in variables.items() if _is_numeric(value)}
-    beside = {key: value for key, value in beside.items() if value.shape == (len(data),)}
+    beside = {
+        key: value
+        for key, value in variables.items()
+        if _is_numeric(value) and value.shape == (len(data),) and _is_of_same_run(key, name)
+    }
     recording, used = read_matrix(data, names, unit, beside, sfreq, given_sfreq)
     if unread := [key for key in variables if key not in {*rates, *lists, *units, *used}]:
         recording.notes.insert(0, f"The signal is the variable {name}. Not read: {listing(unread)}.")
@@ -108,6 +111,13 @@ def _nearest(name: str, variables: Variables) -> Variables:
     shared = {other: sum(map(other.startswith, structures)) for other in variables}
     most = max(shared.values(), default=0)
     return {other: value for other, value in variables.items() if shared[other] == most}
+
+
+def _is_of_same_run(other: str, name: str) -> bool:
+    """False for b.trigger beside a.data, and for trigger2 beside data1."""
+    numbers = [re.findall(r"\d+", text) for text in (other, name)]
+    structure = other[: other.rfind(".") + 1]
+    return name.startswith(structure) and (numbers[0] == numbers[1] or not all(numbers))
 
 
 def _texts(value: Any) -> list[str]:

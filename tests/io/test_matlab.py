@@ -98,6 +98,14 @@ def test_one_of_several_runs_is_chosen_by_name_and_has_its_own_rate(saved):
     assert (second.sfreq, second.n_samples) == (128, 300)
 
 
+def test_a_run_gets_only_its_own_triggers(saved):
+    first, second = (1.0 * (np.arange(len(DATA)) // 10 == n) for n in (30, 40))
+    path = saved(fs=250, data1=DATA, trigger1=first, data2=DATA, trigger2=second)
+    assert open_recording(f"{path}#data2").markers == [(400, "1")]
+    path = saved(fs=250, a={"x": DATA, "trigger": first}, b={"x": DATA, "trigger": second})
+    assert open_recording(f"{path}#a.x").markers == [(300, "1")]
+
+
 @pytest.mark.parametrize(
     ("variables", "message"),
     [

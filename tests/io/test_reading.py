@@ -39,7 +39,7 @@ def test_every_format_gives_the_same_eeg(tmp_path, name):
     assert not any("No unit" in note for note in eeg.notes)
 
 
-@pytest.mark.parametrize("name", [*FORMATS, "a.xdf", "a.csv"])
+@pytest.mark.parametrize("name", [*FORMATS, "a.xdf", "a.csv", "a.mat"])
 @pytest.mark.parametrize("content", [b"", b"hello\n" * 100, bytes(range(256)) * 8])
 def test_what_is_no_recording_is_refused_by_name(tmp_path, name, content):
     (tmp_path / name).write_bytes(content)
