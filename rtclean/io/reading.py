@@ -17,7 +17,6 @@ from rtclean.channels.roles import ChannelMap, ChannelSettings, map_channels, re
 from rtclean.channels.triggers import TriggerLine
 from rtclean.errors import UserError, check_size
 from rtclean.io.bci2000 import read_bci2000
-from rtclean.io.decimate import decimated
 from rtclean.io.matlab import read_matlab
 from rtclean.io.neuroelectrics import read_easy
 from rtclean.io.npz import read_npz
@@ -78,19 +77,15 @@ def read_signal(recording: Recording, layout: ChannelMap) -> Signal:
 
 
 def open_mapped(
-    path: str | Path,
-    settings: ChannelSettings | None,
-    sfreq: float | None,
-    labels: Sequence[str] = (),
-    decimate: int = 1,
+    path: str | Path, settings: ChannelSettings | None, sfreq: float | None, labels: Sequence[str] = ()
 ) -> tuple[Recording, ChannelMap]:
-    """A recording, and what its columns are under these settings. `sfreq` is the rate before `decimate`."""
+    """A recording, and what its columns are under these settings."""
     recording = open_recording(path, sfreq, labels)
     try:
         layout = map_channels(recording.channels, settings, recording.opening(), recording.sfreq)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
-    return decimated(_with_layout(recording, layout), layout.signal, decimate), layout
+    return _with_layout(recording, layout), layout
 
 
 def open_recording(path: str | Path, sfreq: float | None = None, labels: Sequence[str] = ()) -> Recording:

@@ -21,6 +21,7 @@ from rtclean.channels.units import unit_factor
 from rtclean.errors import UserError, check_size
 from rtclean.io.cnt import open_neuroscan
 from rtclean.io.edf_pauses import read_pauses
+from rtclean.io.epochs import holds_epochs
 from rtclean.io.marker_types import JOINS, plain_marker
 from rtclean.io.recording import DOUBT, SPAN, STATEMENT, History, Recording, Timing, chunk_rows, stated_in
 from rtclean.io.write_edf import BAD_MARK, PADDING, ZERO_PHASE
@@ -173,6 +174,11 @@ def _open(path: Path, suffix: str) -> mne.io.BaseRaw:
     try:
         return read(path, verbose="warning")
     except Exception as error:
+        if holds_epochs(path):
+            raise UserError(
+                "This file holds epochs, and a continuous recording is needed. `rtclean clean` cleans a file "
+                "of epochs."
+            ) from None
         if "latin1" not in str(error):  # older EDF writers do not use UTF-8 for annotations
             raise
         return read(path, encoding="latin1", verbose="warning")

@@ -62,6 +62,13 @@ def test_any_part_opens_a_brainvision_recording_and_a_lost_part_is_named(tmp_pat
         open_recording(tmp_path / "a.vhdr")
 
 
+def test_a_file_of_epochs_is_not_called_damaged(tmp_path):
+    epochs = mne.EpochsArray(DATA.T[None], mne.create_info(NAMES, SFREQ, "eeg"), verbose="error")
+    epochs.save(tmp_path / "a-epo.fif", verbose="error")
+    with pytest.raises(UserError, match="holds epochs"):
+        open_recording(tmp_path / "a-epo.fif")
+
+
 def test_a_bdf_named_edf_is_not_read_as_noise(tmp_path):
     samples.bdf(tmp_path / "a.edf")
     with pytest.raises(UserError, match=r"Rename it to a\.bdf"):
