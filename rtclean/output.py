@@ -17,7 +17,7 @@ def written_whole(path: Path) -> Iterator[Path]:
     """Gives the path to write to. If the block ends well, what it wrote there is moved to `path`.
 
     That path is in a hidden folder and has the final name, because the parts of a long FIF file
-    name each other. Such parts are moved too.
+    name each other. Any other file that is written beside it is moved too, before the main one.
     """
     # Not a folder from tempfile: on Windows its files stay private to their owner when they are moved out.
     scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
@@ -28,6 +28,8 @@ def written_whole(path: Path) -> Iterator[Path]:
         for file in files:
             with file.open("r+b") as opened:
                 os.fsync(opened.fileno())
+        if len(files) > 1:
+            path.unlink(missing_ok=True)  # so that an old header never describes new samples
         for file in files:
             file.replace(path.with_name(file.name))
     except OSError as error:

@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 
 from rtclean.errors import UserError
@@ -54,6 +55,7 @@ def check_outputs(outputs: Iterable[Path | None], overwrite: bool, inputs: Itera
 
 def protect_inputs(outputs: Iterable[Path], inputs: Iterable[Input]) -> None:
     """Refuse an output that is an input or another output, whatever links and spellings lead to it."""
+    from rtclean.io.bids import sidecars_of
     from rtclean.io.reading import locate, parts
 
     targets: dict[object, Path] = {}
@@ -67,7 +69,9 @@ def protect_inputs(outputs: Iterable[Path], inputs: Iterable[Input]) -> None:
     for role, given in inputs:
         if not given:
             continue
-        files = parts(given) if any_exists else [locate(given)[0]]
+        files = [locate(given)[0]]
+        if any_exists:
+            files = [*parts(given), *chain.from_iterable(sidecars_of(files[0]).values())]
         for file in [Path(given), *files]:
             if target := targets.get(_identity(file)):
                 raise UserError(f"{target} is {role}, and an input is never replaced. Choose another name.")

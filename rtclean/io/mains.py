@@ -21,7 +21,7 @@ def with_mains(recording: Recording, layout: ChannelMap) -> Recording:
     heard = _heard(layout.microvolts(recording.opening()), recording.sfreq)
     if heard not in (None, stated):
         note = f"Warning: The mains is stated as {stated:g} Hz, but the hum is at {heard} Hz, which is used."
-        return replace(recording, notes=[*recording.notes, note])
+        return replace(recording, mains=heard, notes=[*recording.notes, note])
     return replace(recording, mains=int(stated))
 
 

@@ -25,6 +25,8 @@ STATEMENT = "rtclean:settings "
 
 MAX_MARKERS = 500_000  # from one column; any more and it is a signal
 _VALUES_PER_CHUNK = 250_000
+# MNE's Epochs refuses two annotations on one sample, so ours step aside, by fewer samples than this.
+_MAX_SHIFT = 16
 
 
 class Timing(NamedTuple):
@@ -65,8 +67,8 @@ class Recording:
         history: How the EEG was filtered and cleaned.
         timestamps: Starts a pass through each sample's own time in seconds, if the file has them.
         timing: What those times and the sample counter show, once they have been checked.
-        mains: 50 or 60 Hz, if the file states it and its hum does not say otherwise.
-        markers_final: Whether a table lists the events, so that the trigger channels must add none.
+        mains: 50 or 60 Hz, if the file states it. Hum at the other frequency overrules the file.
+        event_table: The rows of its BIDS events table, if it has one. Trigger channels then add no markers.
     """
 
     sfreq: float
@@ -85,7 +87,7 @@ class Recording:
     timestamps: Callable[[], Iterable[np.ndarray]] | None = None
     timing: Timing | None = None
     mains: int | None = None
-    markers_final: bool = False
+    event_table: list[dict[str, str]] = field(default_factory=list)
 
     @property
     def gaps(self) -> tuple[int, ...]:
@@ -104,9 +106,9 @@ class Recording:
         own += [(start, stop, SPAN) for start, stop in self.history.spans]
         own += [(start, stop, DOUBT + why) for start, stop, why in self.history.doubts]
         for start, stop, text in own:
-            sample = round(start * self.sfreq)
-            while sample in taken and sample < self.n_samples - 1:  # MNE's Epochs refuses two on one sample
-                sample += 1
+            first = round(start * self.sfreq)
+            nearby = range(first, min(first + _MAX_SHIFT, self.n_samples))
+            sample = next((at for at in nearby if at not in taken), first)
             taken.add(sample)
             found.append((sample / self.sfreq, max(0.0, stop - sample / self.sfreq), text))
         return sorted(found, key=lambda annotation: annotation[0])

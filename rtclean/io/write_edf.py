@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
@@ -133,24 +134,26 @@ def _annotations(recording: Recording, n_records: int, padding: int) -> dict[int
         timed = recording.annotations()
     if padding:
         timed.append((recording.n_samples / recording.sfreq, padding / recording.sfreq, PADDING))
-    by_record: dict[int, bytes] = {}
+    by_record = defaultdict(list)
     for index, (onset, seconds, text) in enumerate(timed):
         duration = f"\x15{_decimal(seconds)}" if seconds > 0 else ""
         text = re.sub(r"[\0-\x1f]", " ", text) or " "
         entry = f"+{_decimal(onset)}{duration}\x14{text}\x14\0".encode(errors="replace")
-        record = index * n_records // len(timed)
-        by_record[record] = by_record.get(record, b"") + entry
-    return by_record
+        by_record[index * n_records // len(timed)].append(entry)
+    return {record: b"".join(entries) for record, entries in by_record.items()}
+
+
+def edf_labels(channels: Sequence[Channel]) -> list[str]:
+    return numbered((as_ascii(channel.name) for channel in channels), _FIELD_WIDTHS[0])
 
 
 def _signal_headers(
     recording: Recording, channels: Sequence[Channel], ranges: Sequence[tuple[str, str]], record_size: int
 ) -> list[_SignalHeader]:
-    labels = numbered((as_ascii(channel.name) for channel in channels), 16)
     refs = recording.description.get("refs", "").split(",")
     prefiltering = _prefiltering(recording)
     headers = []
-    for label, channel, (bottom, top) in zip(labels, channels, ranges, strict=True):
+    for label, channel, (bottom, top) in zip(edf_labels(channels), channels, ranges, strict=True):
         is_filtered = channel.kind == "EEG" and channel.name not in refs and not channel.bad
         header = _SignalHeader(
             label=label,

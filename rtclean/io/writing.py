@@ -11,10 +11,11 @@ from rtclean.errors import UserError
 from rtclean.io import reading
 from rtclean.io.recording import Recording, chunk_rows, numbered
 from rtclean.io.table.cells import marker_cell, protect
+from rtclean.io.write_brainvision import write_brainvision
 from rtclean.io.write_edf import write_edf
 from rtclean.output import written_whole
 
-FORMATS = ("csv", "edf", "fif")
+FORMATS = ("csv", "edf", "fif", "vhdr")
 
 
 def write_recording(path: Path, recording: Recording, overwrite: bool = False) -> list[str]:
@@ -24,25 +25,44 @@ def write_recording(path: Path, recording: Recording, overwrite: bool = False) -
     """
     check_output(path, overwrite)
     with written_whole(path) as scratch:
-        notes = _write(scratch, recording, path.parent)
+        notes = write_format(scratch, recording, path.parent)
         parts = list(scratch.parent.iterdir())
         # --overwrite may replace the parts of the old FIF file, but no other file that is named like one.
         own = {file.name for file in reading.parts(path)} if len(parts) > 1 else {path.name}
         for part in parts:
-            check_output(path.with_name(part.name), overwrite and part.name in own)
+            _check_free(path.with_name(part.name), overwrite and part.name in own)
     return notes
 
 
 def check_output(path: Path, overwrite: bool) -> None:
     if path.suffix[1:].lower() not in FORMATS:
         raise UserError(f"Cannot write {path}. Its name must end in one of .{', .'.join(FORMATS)}.")
-    if path.is_dir():
-        raise UserError(f"Cannot write {path}: a folder has that name.")
-    if os.path.lexists(path) and not overwrite:
-        raise UserError(f"{path} exists. Choose another name or pass --overwrite.")
+    if path.suffix.lower() == ".vhdr" and path.suffix != ".vhdr":
+        raise UserError(
+            f"Cannot write {path}. MNE reads it only if its name ends in .vhdr, in small letters."
+        )
+    for file in files_of(path):
+        _check_free(file, overwrite)
 
 
-def _write(path: Path, recording: Recording, spool_folder: Path) -> list[str]:
+def _check_free(file: Path, overwrite: bool) -> None:
+    if file.is_dir():
+        raise UserError(f"Cannot write {file}: a folder has that name.")
+    if os.path.lexists(file) and not overwrite:
+        raise UserError(f"{file} exists. Choose another name or pass --overwrite.")
+
+
+def files_of(path: Path) -> list[Path]:
+    """Those that writing a recording to `path` makes. The parts of a long FIF are known only afterwards."""
+    if path.suffix.lower() == ".vhdr":
+        return [path, path.with_suffix(".vmrk"), path.with_suffix(".eeg")]
+    return [path]
+
+
+def write_format(path: Path, recording: Recording, spool_folder: Path) -> list[str]:
+    """`write_recording` with no checks, for a path that `written_whole` gave."""
+    if path.suffix.lower() == ".vhdr":
+        return write_brainvision(path, recording)
     if path.suffix.lower() == ".csv":
         return _write_csv(path, recording)
     # These begin with what is known only at the end, such as ranges and spans, so the samples wait on disk.
@@ -81,7 +101,7 @@ def _write_csv(path: Path, recording: Recording) -> list[str]:
             f"Warning: CSV cannot mark a channel as bad. Read it with --ignore {bads}, or write FIF."
         )
     if recording.history.doubts:
-        notes.append("CSV cannot hold the doubts. EDF and FIF keep them as annotations.")
+        notes.append("CSV cannot hold the doubts. The other formats keep them as annotations.")
     return notes
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from rtclean.errors import UserError
+from rtclean.io.epochs import holds_epochs
 from rtclean.io.reading import TABLE_SUFFIXES, locate
 from rtclean.io.recording import numbered
 from rtclean.io.writing import FORMATS
@@ -75,8 +76,8 @@ def _names(sources: Sequence[str], kind: str | None) -> list[str]:
     folded = [name.casefold() for name in names]
     numbers = [unique[len(name) :] for name, unique in zip(folded, numbered(folded), strict=True)]
     return [
-        f"{name}{number}-clean{_ending(file, kind)}"
-        for name, number, file in zip(names, numbers, files, strict=True)
+        f"{name}{number}-clean{_ending(source, file, kind)}"
+        for name, number, source, file in zip(names, numbers, sources, files, strict=True)
     ]
 
 
@@ -93,14 +94,16 @@ def _told_apart(files: Sequence[Path], stems: Sequence[str]) -> Iterator[str]:
         yield "-".join(words)
 
 
-def _ending(file: Path, kind: str | None) -> str:
+def _ending(source: str, file: Path, kind: str | None) -> str:
     """Without a `kind`, tables stay CSV and EDF stays EDF. The rest become FIF, which loses nothing."""
     suffix = file.suffix.lower()
+    if kind == "vhdr":
+        return ".vhdr"
     if kind == "csv" or (not kind and suffix in (*TABLE_SUFFIXES, ".easy")):
         return ".csv"
     if kind == "edf" or (not kind and suffix == ".edf"):
         return ".edf"
-    return "_raw.fif"  # MNE warns of any other name
+    return "-epo.fif" if holds_epochs(source) else "_raw.fif"  # MNE warns of any other name
 
 
 def clean_here(

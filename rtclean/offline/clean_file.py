@@ -16,12 +16,13 @@ from rtclean.channels.roles import ChannelMap
 from rtclean.channels.units import unit_factor
 from rtclean.cleaner import Cleaned, Cleaner
 from rtclean.errors import UserError
-from rtclean.io.decimate import decimated
+from rtclean.io.epochs import holds_epochs
 from rtclean.io.recording import Recording
 from rtclean.io.writing import check_output, write_recording
-from rtclean.methods.dsp.resample import default_factor
 from rtclean.offline.as_live import STEP_S, clean_as_live
 from rtclean.offline.cleaner import BLOCK, OfflineCleaner
+from rtclean.offline.derivative import write_derived
+from rtclean.offline.epochs_file import clean_epochs_file
 from rtclean.offline.spool import Spool
 from rtclean.provenance import Provenance
 from rtclean.settings import Settings
@@ -38,6 +39,7 @@ class Job(NamedTuple):
     source: str  # as `open_recording` takes it
     target: Path
     as_live: bool = False
+    recipe: str = ""  # for a recording of a BIDS derivative: `Derivative.recipe`
 
 
 @dataclass(frozen=True)
@@ -52,11 +54,16 @@ def clean_file(job: Job, settings: Settings, overwrite: bool, progress: Progress
     """A failure is an outcome and not an exception, so that it costs no other file."""
     try:
         check_output(job.target, overwrite)
-        recording, layout = settings.recording(job.source)
+        if holds_epochs(job.source):
+            return Outcome(job, *clean_epochs_file(job.source, job.target, settings, job.as_live))
+        recording, layout = settings.recording(job.source, job.as_live)
         cleaned, findings = cleaned_recording(
             recording, layout, settings, job.as_live, job.target.parent, progress
         )
-        losses = write_recording(job.target, cleaned, overwrite)
+        if job.recipe:
+            losses = write_derived(Path(job.source), job.target, cleaned, job.recipe)
+        else:
+            losses = write_recording(job.target, cleaned, overwrite)
     except UserError as error:
         return Outcome(job, error=str(error))
     except Exception as error:
@@ -83,8 +90,7 @@ def cleaned_recording(
 
     Temporary files go in `folder`, or else in the system's.
     """
-    if as_live and not settings.input.decimate:  # the service lowers a high rate unasked
-        recording = decimated(recording, layout.signal, default_factor(recording.sfreq))
+    settings = settings.with_mains(recording.mains)
     kind = Cleaner if as_live else OfflineCleaner
     cleaner = settings.cleaner(recording.sfreq, layout.ch_names, layout.refs, kind=kind)
     findings = Findings(cleaner, recording.sfreq)
@@ -95,6 +101,7 @@ def cleaned_recording(
     cleaned = replace(
         recording,
         channels=output_channels(layout),
+        mains=settings.cleaning.mains,
         chunks=lambda: _cleaned(recording, layout, cleaner, findings, folder, progress),
         description={"kind": "clean", "version": __version__, "mode": mode, **provenance.description()},
     )

@@ -61,7 +61,7 @@ class Service:
         log("note", f"Reading {info.name}: {len(info.ch_names)} channels at {info.sfreq:g} Hz.")
         for note in info.notes:
             log("note", note)
-        self.cleaner = self._settings.cleaner(info.sfreq, info.ch_names, info.refs)
+        self.cleaner = self._settings.with_mains(info.mains).cleaner(info.sfreq, info.ch_names, info.refs)
 
     def start(self) -> None:
         """Open the outlets and start cleaning."""
