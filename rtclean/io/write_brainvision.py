@@ -57,6 +57,8 @@ def with_comment(recording: Recording, path: Path) -> Recording:
             )
             history = recording.history.filtered(float(about["highpass"]), float(about["lowpass"] or "inf"))
             recording.mne_raw.info["line_freq"] = about["line_freq"]
+            if math.isclose(about["sfreq"], recording.sfreq):  # 240 Hz has no exact interval
+                recording.sfreq = float(about["sfreq"])
             return replace(recording, channels=channels, history=history)
     return recording
 
@@ -93,6 +95,7 @@ def _header(path: Path, recording: Recording) -> Iterator[str]:
     about = {
         "types": {stored_name(channel.name).strip(): channel.kind for channel in channels},
         "bads": [stored_name(channel.name).strip() for channel in channels if channel.bad],
+        "sfreq": recording.sfreq,
         "highpass": low,
         "lowpass": high if high < math.inf else None,
         "line_freq": recording.mains,
