@@ -17,6 +17,9 @@ from rtclean.channels.roles import ChannelMap, ChannelSettings, map_channels, re
 from rtclean.channels.triggers import TriggerLine
 from rtclean.errors import UserError, check_size
 from rtclean.io.bci2000 import read_bci2000
+from rtclean.io.bids import check_fetched
+from rtclean.io.bids_reading import with_tables
+from rtclean.io.mains import with_mains
 from rtclean.io.matlab import read_matlab
 from rtclean.io.neuroelectrics import read_easy
 from rtclean.io.npz import read_npz
@@ -24,6 +27,7 @@ from rtclean.io.openbci_sd import is_sd_card, read_sd_card
 from rtclean.io.recording import MAX_MARKERS, Recording, joined
 from rtclean.io.table import read_table
 from rtclean.io.timing import with_timing
+from rtclean.io.write_brainvision import with_comment
 from rtclean.io.xdf import read_xdf
 from rtclean.provenance import Provenance
 from rtclean.signal import Marker, Signal
@@ -73,6 +77,7 @@ def read_signal(recording: Recording, layout: ChannelMap) -> Signal:
         notes=(*recording.notes, *layout.notes, *layout.warnings),
         gaps=recording.gaps,
         provenance=Provenance.stated_in(recording.description),
+        mains=recording.mains,
     )
 
 
@@ -100,7 +105,8 @@ def open_recording(path: str | Path, sfreq: float | None = None, labels: Sequenc
     with _explained(file):
         if sfreq is not None:
             check_size(sfreq, 1)
-        recording = _read(file, stream, sfreq)
+        check_fetched(file, *(file.with_suffix(part) for part in _PARTS.get(_suffix(file), ())))
+        recording = with_tables(_read(file, stream, sfreq), file)
         if sfreq is not None and abs(sfreq / recording.sfreq - 1) > 1e-9:
             recording.notes.append(f"The file says {recording.sfreq:g} Hz; using {sfreq:g} Hz as asked.")
             recording.sfreq = float(sfreq)
@@ -175,7 +181,8 @@ def _read(file: Path, stream: str | None, sfreq: float | None) -> Recording:
     if suffix in MNE_SUFFIXES:
         from rtclean.io.through_mne import read_with_mne  # MNE takes a second to import
 
-        return read_with_mne(file, suffix)
+        recording = read_with_mne(file, suffix)
+        return with_comment(recording, file) if suffix == ".vhdr" else recording
     if suffix == ".npz":
         return read_npz(file, sfreq)
     if suffix == ".mat":
@@ -214,11 +221,13 @@ def _with_markers_checked(recording: Recording) -> Recording:
     inside = [(sample, text) for sample, text in recording.markers if 0 <= sample < recording.n_samples]
     if n_outside := len(recording.markers) - len(inside):
         recording.notes.append(f"Left out {n_outside} marker(s) outside the recording.")
-    return _with_triggers(replace(recording, markers=inside), _trigger_columns(recording.channels))
+    columns = [] if recording.event_table else _trigger_columns(recording.channels)
+    return _with_triggers(replace(recording, markers=inside), columns)
 
 
 def _with_layout(recording: Recording, layout: ChannelMap) -> Recording:
-    """With the gaps that its counter and times show, and the markers of the other trigger channels."""
+    """With its mains, the gaps that its counter and times show, and the other trigger channels' markers."""
+    recording = with_mains(recording, layout)
     others = set(layout.columns("trigger")) - set(_trigger_columns(recording.channels))
     return _with_triggers(with_timing(recording, layout.counter), sorted(others))
 
