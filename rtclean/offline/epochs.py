@@ -22,6 +22,8 @@ MIN_REST_S, MAX_REST_S, SHOWN_S = 6.0, 25.0, 12.0
 MAX_WAIT_S = 120.0  # of more rest, for a method that is slow to get ready
 MIRROR_S = 1.0
 MAX_HUM_HZ = 400
+# An epoch's level is DC above so many times its spread, and otherwise a slow wave, which may be an artifact.
+DC_RATIO, DC_RATIO_IF_FILTERED = 1.0, 10.0
 
 
 class Lesson(NamedTuple):
@@ -30,6 +32,7 @@ class Lesson(NamedTuple):
     calm: np.ndarray
     shown: np.ndarray  # calm or not
     hum_freqs: list[int]
+    dc_ratio: float
 
 
 class OneByOne:
@@ -54,7 +57,7 @@ class OneByOne:
         lesson: Lesson,
     ) -> None:
         self._arguments = settings, sfreq, ch_names, refs, lesson
-        calm, shown, self._hum_freqs = lesson
+        calm, shown, self._hum_freqs, self._dc_ratio = lesson
         self._sfreq = sfreq
         self._eeg = [i for i, name in enumerate(ch_names) if name not in refs]
         self.cleaner: Cleaner = settings.changed(prefilter=False).cleaner(sfreq, ch_names, refs)
@@ -82,7 +85,11 @@ class OneByOne:
 
     def clean(self, epoch: np.ndarray) -> np.ndarray:
         """(samples, len(ch_names)) in µV -> (samples, EEG channels). What is not a number stays so."""
-        x, steady = _split(epoch, self._sfreq, self._hum_freqs)
+        x = _finite(epoch)
+        # Hum and DC levels would jump at the join with rest, so they are set aside.
+        steady = _hum(x, self._sfreq, self._hum_freqs)
+        steady += _level(x - steady, self._dc_ratio)
+        x = x - steady
         # A method is late for an artifact's start, and lingers after its end. The two directions even out.
         with self._lock:
             both = self._after_rest(x) + self._after_rest(x[::-1])[::-1]
@@ -119,12 +126,15 @@ def lesson_of(epochs: np.ndarray, sfreq: float) -> Lesson:
         found.append(_finite(epochs[epoch, place * size : (place + 1) * size]))
     flat = np.ptp(found, axis=1) == 0
     hum_freqs = _hum_freqs(np.array(found), sfreq)
-    pieces = np.array([_split(piece, sfreq, hum_freqs)[0] for piece in found])
+    pieces = np.array([piece - _hum(piece, sfreq, hum_freqs) for piece in found])
+    levels = np.array([_level(piece, DC_RATIO) for piece in pieces])
+    pieces -= levels[:, None]
     calm = rest.calm(np.array([rest.band_powers(piece, sfreq) for piece in pieces]), flat)
     if not len(calm):
         raise UserError("The epochs are flat or not numbers, so there is no rest to learn from.")
     shown = rest.spread(pieces[~flat.all(axis=1)], round(SHOWN_S * sfreq / size))
-    return Lesson(rest.spread(pieces[calm], round(MAX_REST_S * sfreq / size)), shown, hum_freqs)
+    dc_ratio = DC_RATIO if levels[calm].any(axis=1).mean() > 0.25 else DC_RATIO_IF_FILTERED
+    return Lesson(rest.spread(pieces[calm], round(MAX_REST_S * sfreq / size)), shown, hum_freqs, dc_ratio)
 
 
 def _hum_freqs(pieces: np.ndarray, sfreq: float) -> list[int]:
@@ -138,30 +148,26 @@ def _hum_freqs(pieces: np.ndarray, sfreq: float) -> list[int]:
     return [line for line in sorted(lines) if line_power(freqs, spectrum, line)[1].max() > HUM_RATIO]
 
 
-def _split(x: np.ndarray, sfreq: float, hum_freqs: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """(samples, channels) -> what is to be cleaned, and the DC levels and hum, which would jump at a join."""
-    x = _finite(x)
-    hum = np.zeros_like(x)
-    if hum_freqs:
-        times = np.arange(len(x))[:, None] / sfreq
-        angles = 2 * np.pi * times * hum_freqs
-        waves = np.hstack([np.ones_like(times), np.cos(angles), np.sin(angles)])
-        # The terms with `times` in them follow drift, and hum that is a little off its frequency.
-        terms = np.hstack([waves, times * waves])
-        weights = np.linalg.lstsq(terms, x, rcond=None)[0]
-        weights[:: waves.shape[1]] = 0  # the level and the drift
-        hum = terms @ weights
-    steady = hum + _level(x - hum)
-    return x - steady, steady
+def _hum(x: np.ndarray, sfreq: float, freqs: Sequence[int]) -> np.ndarray:
+    """(samples, channels) -> the hum in it at these frequencies, by least squares."""
+    if not freqs:
+        return np.zeros_like(x)
+    times = np.arange(len(x))[:, None] / sfreq
+    angles = 2 * np.pi * times * freqs
+    waves = np.hstack([np.ones_like(times), np.cos(angles), np.sin(angles)])
+    # The terms with `times` in them follow drift, and hum that is a little off its frequency.
+    terms = np.hstack([waves, times * waves])
+    weights = np.linalg.lstsq(terms, x, rcond=None)[0]
+    weights[:: waves.shape[1]] = 0  # the level and the drift
+    return terms @ weights
 
 
-def _level(x: np.ndarray) -> np.ndarray:
+def _level(x: np.ndarray, dc_ratio: float) -> np.ndarray:
     """(samples, channels) -> (channels,). The same samples count for all, so that the rank is kept."""
     distance = np.linalg.norm(x - np.median(x, axis=0), axis=1)
     usual = np.median(distance)
     level = x[distance <= usual].mean(axis=0)
-    # A small level is no DC but part of a slow wave, which may be an artifact.
-    return level if np.linalg.norm(level) > usual else np.zeros_like(level)
+    return level if np.linalg.norm(level) > dc_ratio * usual else np.zeros_like(level)
 
 
 def _finite(x: np.ndarray) -> np.ndarray:

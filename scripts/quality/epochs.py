@@ -2,17 +2,16 @@
 
     python -m scripts.quality.epochs [--people train] [--cases NAME...]
 
-The artifacts and the decoder (CSP and LDA at 8-30 Hz) are the scorecard's. Each fold's EpochCleaner is fitted
-on that fold's training epochs. Make choices on `--people train`, and keep the default for the result.
+The artifacts and the decoder (CSP and LDA at 8-30 Hz) are the scorecard's. Each epoch is cleaned by an
+EpochCleaner that was fitted on other epochs. Choose on `--people train`, and keep the default for the result.
 Exits with 1 if EpochCleaner is more than 3 points behind in any case.
 """
 
 import argparse
 import sys
-from collections.abc import Iterator
-from itertools import islice
 
 import numpy as np
+from sklearn.model_selection import KFold
 
 from rtclean import Cleaner, EpochCleaner
 from scripts.peers import table, use_scorecard
@@ -23,7 +22,7 @@ import measures  # noqa: E402
 
 SFREQ = 160
 EPOCH = np.arange(round(0.5 * SFREQ), round(3.5 * SFREQ))  # samples after the cue
-N_FOLDS = 15  # three shuffles of five
+MEASURES = ["Accuracy, fitted on the same signal", "Accuracy, fitted on calm signal", "Error"]
 MAX_BEHIND = 3.0
 CASES = ["mi-face", "mi-clench-refs", "mi-held-face", "mi-clean"]
 NAMES = ["FC3", "FCz", "FC4", "C5", "C3", "C1", "Cz", "C2", "C4", "C6", "CP3", "CPz", "CP4", "Pz"]
@@ -54,27 +53,27 @@ def cut(x: np.ndarray, rec: cases.Recording) -> np.ndarray:
 
 
 def covariances(epochs: np.ndarray) -> np.ndarray:
+    """(epochs, 1, channels, channels) at 8-30 Hz."""
     filtered = measures.band(epochs.T, SFREQ, 8, 30).T
-    return filtered @ filtered.transpose(0, 2, 1) / len(EPOCH)
+    return (filtered @ filtered.transpose(0, 2, 1) / len(EPOCH))[:, None]
 
 
-def folds(rec: cases.Recording) -> Iterator[list[float]]:
-    """For each fold: the accuracies of two decoders, and the error, on each of the three signals."""
-    n_eeg = rec.eeg.shape[1]
-    first = np.array(rec.labels) == rec.labels[0]
+def score(rec: cases.Recording) -> list[list[float]]:
+    """MEASURES, with no cleaning, with continuous cleaning and with EpochCleaner."""
     cleaner = Cleaner(SFREQ, rec.ch_names, rec.refs, prefilter=False)
     continuous = cut(np.vstack([cleaner.process(rec.data), cleaner.flush()]), rec)
     dirty, truth = cut(rec.data, rec), cut(rec.truth, rec)
-    calm = covariances(truth)
-    for train, test in islice(measures.folds(len(first)), N_FOLDS):
+    one_by_one = np.empty_like(dirty)
+    for train, test in KFold(5).split(dirty):
         fitted = EpochCleaner(SFREQ, rec.ch_names, "uV", refs=rec.refs).fit(dirty[train])
-        signals = [dirty[:, :n_eeg], continuous, fitted.transform(dirty)[:, :n_eeg]]
-        covs = [covariances(x) for x in signals]
-        pairs = [*((c, c) for c in covs), *((calm, c) for c in covs)]
-        said = [measures.csp_lda(a[train & first], a[train & ~first], b[test]) for a, b in pairs]
-        sizes = np.linalg.norm(truth[test], axis=(1, 2))
-        errors = [np.mean(np.linalg.norm((x - truth)[test], axis=(1, 2)) / sizes) for x in signals]
-        yield [100 * np.mean(answers == first[test]) for answers in said] + errors
+        one_by_one[test] = fitted.transform(dirty[test])
+    rows = []
+    for epochs in (dirty, continuous, one_by_one):
+        eeg = epochs[:, : truth.shape[1]]
+        hits = [measures.mi_hits(covariances(fit_on), covariances(eeg), rec) for fit_on in (eeg, truth)]
+        errors = np.linalg.norm(eeg - truth, axis=(1, 2)) / np.linalg.norm(truth, axis=(1, 2))
+        rows.append([*hits, 100 * errors.mean()])
+    return rows
 
 
 def main() -> None:
@@ -86,11 +85,10 @@ def main() -> None:
         use_training_people()
     rows, behind = [], 0.0
     for name in args.cases:
-        same, calm, errors = np.mean([f for rec in cases.CASES[name]() for f in folds(rec)], 0).reshape(3, 3)
-        rows.append([name, "Accuracy, decoder fitted on the same signal", *(f"{x:.1f}%" for x in same)])
-        rows.append([name, "Accuracy, decoder fitted on calm signal", *(f"{x:.1f}%" for x in calm)])
-        rows.append([name, "Error", *(f"{x:.2f}" for x in errors)])
-        behind = max(behind, same[1] - same[2], calm[1] - calm[2])
+        figures = np.mean([score(rec) for rec in cases.CASES[name]()], axis=0).T
+        for measure, values in zip(MEASURES, figures, strict=True):
+            rows.append([name, measure, *(f"{value:.1f}%" for value in values)])
+        behind = max(behind, *(figures[:2, 1] - figures[:2, 2]))
     print(table(["Case", "Measure", "Uncleaned", "Continuous", "EpochCleaner"], rows))
     sys.exit(int(behind > MAX_BEHIND))
 

@@ -96,6 +96,13 @@ def test_epochs_as_people_have_them(seconds, change):
     assert rms(cleaner.transform(calm[:12]) - calm[:12]) < 0.05 * rms(TRUTH)
 
 
+def test_a_slow_artifact_that_fills_a_short_epoch_is_not_taken_for_its_dc_level():
+    calm = cut(TRUTH, 0.5)
+    dirty = calm[:4] + np.outer([300, 280, 90, 80, 90, 10, 10, 10], np.hanning(96)[16:-16])
+    cleaned = EpochCleaner(SFREQ, EEG, "uV").fit(calm).transform(dirty)
+    assert left(cleaned, dirty, calm[:4]) < 0.2
+
+
 def test_units_and_mne_epochs_give_the_same_result(fitted, caplog):
     wanted = fitted.transform(DIRTY[:2])
     for train, test in [(1e-6 * DIRTY, as_mne(DIRTY[:2])), (as_mne(DIRTY), 1e-6 * DIRTY[:2])]:
