@@ -25,6 +25,7 @@ def calibrate_ica(
 ) -> None:
     """`files` are a recording to fit, or else a calibration to review and perhaps its recording."""
     from rtclean.evaluation import components
+    from rtclean.evaluation.paragraph import run_as_live
     from rtclean.methods.ica.calibration import fit, read_ica
     from rtclean.methods.ica.fit import IcaSettings
 
@@ -46,7 +47,8 @@ def calibrate_ica(
     if saved:
         calibration = read_ica(saved[0]).reviewed(*verdicts)
     if recordings:
-        signal = _prefiltered(recordings[0], settings)
+        raw = _read(recordings[0], settings)
+        signal = _prefiltered(raw, settings)
         if saved:
             info = SignalInfo(signal.sfreq, signal.eeg_names, signal.refs)
             calibration = calibration.ordered(info, saved[0])
@@ -59,13 +61,15 @@ def calibrate_ica(
     if settings.input.refs and not recordings:  # there was nothing to check them against
         refs = settings.input.refs
     later = _for_later_use(settings, refs, calibration.sfreq)
+    with_model = later.changed(method="ica", model=output)
     if page:
         flags = ["--remove", "N,N", "--keep", "N", "-o", "reviewed.json"]
         flags += later.cleaning_flags() + later.input_flags()
         review = command_line("calibrate", "ica", output, *flags)
-        write_text(page, components.render(calibration, signal.data, recordings[0].name, review))
+        run = run_as_live(raw, with_model)
+        write_text(page, components.render(calibration, signal.data, recordings[0].name, review, run))
         print(f"Wrote {page}, which shows every component. To change a verdict: {review}")
-    print(f"Wrote {output}. Use it with: {later.changed(method='ica', model=output).run_command()}")
+    print(f"Wrote {output}. Use it with: {with_model.run_command()}")
 
 
 def _refuse_unused_flags(settings: Settings, fits: bool, reads: bool) -> None:
@@ -83,17 +87,22 @@ def _refuse_unused_flags(settings: Settings, fits: bool, reads: bool) -> None:
     refuse_flags(given, others, f"has no effect here. Of ica's settings, only these do: {', '.join(useful)}.")
 
 
-def _prefiltered(path: Path, settings: Settings) -> Signal:
-    """The recording as the stage would get it: prefiltered, references too, and with those last."""
-    from rtclean.offline.as_live import clean_signal
-
-    raw = read_signal(*settings.recording(path))
+def _read(path: Path, settings: Settings) -> Signal:
+    """With the references last."""
+    raw = read_signal(*settings.changed(method="ica", model=None).recording(path))
     print(f"{path}: {raw.duration:.0f} s at {raw.sfreq:g} Hz.", *raw.notes, sep="\n  ", flush=True)
     if raw.duration < MIN_SECONDS:
         raise UserError(
             f"ICA needs {MIN_SECONDS} s of signal or more, and the recording has {raw.duration:.1f}."
         )
-    raw = raw.pick(raw.eeg_names + raw.refs)
+    return raw.pick(raw.eeg_names + raw.refs)
+
+
+def _prefiltered(raw: Signal, settings: Settings) -> Signal:
+    """The recording as the stage would get it: prefiltered, references too."""
+    from rtclean.offline.as_live import clean_signal
+
+    settings = settings.with_mains(raw.mains)
     cleaner = settings.changed(method="none", model=None).cleaner(raw.sfreq, raw.ch_names, refs=())
     return replace(clean_signal(raw, cleaner)[0], refs=raw.refs)
 

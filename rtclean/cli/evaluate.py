@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from math import isfinite
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -13,22 +15,25 @@ from rich.table import Column, Table
 
 from rtclean.cli.options import CLEANING, RECORDING, Switch, with_settings
 from rtclean.cli.outputs import check_outputs, inputs_of
-from rtclean.decoding.settings import marker_classes
-from rtclean.errors import UserError
+from rtclean.decoding.settings import SsvepSettings, marker_classes
+from rtclean.errors import UserError, validated
+from rtclean.methods import stage_class
 from rtclean.output import write_json, write_text
 from rtclean.settings import Settings
 from rtclean.text import split_list
 
 if TYPE_CHECKING:
     from rtclean.evaluation.comparison import Comparison
+    from rtclean.evaluation.study import FileResult, StudyFile
 
 # The columns of the table that the terminal has no room for.
 PAGE_ONLY = ("power_during_uv2", "power_between_uv2", "rmse_uv", "mape_percent", "r2")
+MAX_JOBS = 4  # by default, since a job with many channels takes gigabytes
 
 
 @with_settings(RECORDING, CLEANING)
 def command(
-    file: str,
+    files: list[str],
     /,
     *,
     output: Annotated[Path, Parameter(alias="-o")] = Path("report.html"),
@@ -39,26 +44,28 @@ def command(
     classes: str | None = None,
     skip: Annotated[float, Parameter(validator=validators.Number(gte=0))] = 0.0,
     duration: Annotated[float | None, Parameter(validator=validators.Number(gt=0))] = None,
+    jobs: Annotated[int | None, Parameter(validator=validators.Number(gte=1))] = None,
     overwrite: Switch = False,
     settings: Settings,
 ) -> None:
-    """Compare the methods on your own recording, and write a page that says which to use.
+    """Compare the methods on your own recordings, and write a page that says which to use.
 
     Args:
-        file: A recording, in any format that `rtclean clean` reads.
-        output: The page. The same numbers go beside it, in a .json file of the same name.
+        files: A recording, in any format that `rtclean clean` reads. Several, or a BIDS folder, are a study.
+        output: The page. Its numbers go beside it: in a .json file of the same name, or a .csv for a study.
         compare: Methods or chains, with spaces between them. By default, the usual methods that can run.
         add_artifacts: Add artifacts to a clean recording, so that the true EEG is known.
         seed: With --add-artifacts, each seed gives different artifacts (default: 0).
         freqs: SSVEP flicker frequencies, such as 7,9,11,13. By default, those that the markers name.
         classes: The markers that start a trial, with optional new names: T1=left,T2=right. By default, all.
         skip: Seconds to leave out at the start.
-        duration: Seconds to use (default: up to 600).
-        overwrite: Replace the page and the .json file if they exist.
+        duration: Seconds to use of each file (default: up to 600).
+        jobs: How many of a study's files to evaluate at once. By default, one for each core, up to 4.
+        overwrite: Replace the page and the file beside it if they exist.
     """
     if output.suffix.lower() not in (".html", ".htm"):
         raise UserError(
-            f"Cannot write {output}. Its name must end in .html; the JSON file is named after it."
+            f"Cannot write {output}. Its name must end in .html; the file of numbers is named after it."
         )
     if not isfinite(skip + (duration or 0)):
         raise UserError("--skip and --duration take a number of seconds.")
@@ -70,6 +77,36 @@ def command(
     methods = compare or []
     if settings.cleaning.method:
         methods = [settings.cleaning.method, *methods]
+    flickers = split_list(freqs or "")
+    # These mistakes are the same for every file, so they are not left for each to find.
+    if flickers:
+        validated(SsvepSettings, {"freqs": flickers})
+    for stage in split_list(",".join(methods).lower()):
+        stage_class(stage)
+
+    from rtclean.evaluation import study
+    from rtclean.io.bids import is_bids_root
+
+    found = study.study_files(files, seed)
+    if len(found) > 1 or any(is_bids_root(path) for path in files):
+        check_outputs(
+            (output, output.with_suffix(".csv")),
+            overwrite,
+            inputs_of(settings, [file.source for file in found]),
+        )
+        work = partial(
+            study.evaluate_file,
+            settings=settings,
+            methods=methods,
+            freqs=flickers,
+            classes=labels,
+            skip=skip,
+            duration=duration,
+        )
+        _evaluate_study(found, work, jobs, output)
+        return
+
+    file = found[0].source
     json_path = output.with_suffix(".json")
     check_outputs((output, json_path), overwrite, inputs_of(settings, [file]))
 
@@ -83,7 +120,7 @@ def command(
         result = comparison.compare(
             scene.set_scene(eeg, settings, start=skip, seed=seed),
             methods,
-            freqs=split_list(freqs or ""),
+            freqs=flickers,
             classes=labels,
             progress=lambda method, share: bar.update(task, description=f"Running {method}", completed=share),
         )
@@ -93,6 +130,35 @@ def command(
     write_text(output, html)
     _summarise(result, console)
     console.print(f"Wrote {output} and {json_path}.")
+
+
+def _evaluate_study(
+    files: Sequence[StudyFile], work: Callable[[StudyFile], FileResult], jobs: int | None, output: Path
+) -> None:
+    from joblib import cpu_count
+
+    from rtclean.evaluation import study
+    from rtclean.evaluation.study_page import StudyPage
+    from rtclean.offline.batch import in_parallel
+
+    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+    done = {}
+    for result in in_parallel(work, files, jobs or min(cpu_count(), MAX_JOBS), study.killed):
+        done[result.file] = result
+        console.print(f"[{len(done)}/{len(files)}] {result.file.name}{' failed' if result.error else ''}")
+    results = [done[file] for file in files]
+    failures = [f"{result.file.name}: {result.error}" for result in results if result.error]
+    if len(failures) < len(files):
+        table = output.with_suffix(".csv")
+        write_text(table, study.as_csv(results))
+        page = StudyPage(results)
+        write_text(output, page.render(table.name))
+        console.print(f"\n{page.size}. {page.headline()}. {page.advice.reason}", *page.cautions(), sep="\n")
+        console.print(f"Wrote {output} and {table}.")
+    if failures:
+        raise UserError(
+            "\n  ".join([f"{len(failures)} of {len(files)} files were not evaluated:", *failures])
+        )
 
 
 def _summarise(result: Comparison, console: Console) -> None:

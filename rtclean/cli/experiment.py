@@ -182,9 +182,12 @@ def _folder(folder: Path, overwrite: bool) -> Iterator[None]:
 
 def _conclude(session: Session, service: Service, folder: Path, settings: Settings) -> None:
     """A short report is written first, so that a second Ctrl-C or a failure still leaves one."""
+    from rtclean.evaluation.paragraph import Run
     from rtclean.experiments import report, results
 
-    result = results.summary(session, service.monitor.snapshot(), service.outlets.source_id.endswith(":sim"))
+    run = Run.of(service.cleaner, service.info.sfreq, service.info.provenance, settings)
+    simulated = service.outlets.source_id.endswith(":sim")
+    result = results.summary(session, service.monitor.snapshot(), run, simulated)
     comparison = None
 
     def write() -> None:
@@ -205,6 +208,7 @@ def _conclude(session: Session, service: Service, folder: Path, settings: Settin
         print(f"{session.ended} Scoring it, raw and cleaned.", flush=True)
         with attempt("The recording cannot be scored"):
             analysis = results.SessionAnalysis(result, session, folder / RECORDING, settings)
+            analysis.time_cleaned()
             with attempt("No calibration"):
                 analysis.decoders()
             with attempt("The signals were not compared"):

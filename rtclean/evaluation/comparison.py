@@ -12,6 +12,7 @@ from rtclean.cleaner import Cleaner
 from rtclean.decoding.scores import standard_error
 from rtclean.errors import UserError
 from rtclean.evaluation.advice import UNCLEANED, Advice, advise
+from rtclean.evaluation.paragraph import Run
 from rtclean.evaluation.results import Excerpt, Result, Scorer
 from rtclean.evaluation.scene import Scene
 from rtclean.evaluation.spans import spans_of
@@ -19,7 +20,7 @@ from rtclean.evaluation.task import Task
 from rtclean.methods import stage_class
 from rtclean.methods.model_file import method_of
 from rtclean.offline.as_live import split_at_gaps
-from rtclean.signal import Signal
+from rtclean.offline.clean_file import Findings
 from rtclean.text import split_list
 
 FORMAT = "rtclean-evaluation"
@@ -37,6 +38,7 @@ class Output(NamedTuple):
     data: np.ndarray  # (samples, EEG channels) in µV, sample for sample as a `Cleaner` returns it
     delay: float = 0.0  # seconds
     cpu_percent: float | None = None
+    run: Run | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Comparison:
     accuracy_margin: float | None  # the standard error, in points; None unless a decoder beats guessing
     advice: Advice
     notes: list[str]
+    runs: dict[str, Run]  # by method, the uncleaned signal first
     models: dict[str, str] = field(default_factory=dict)  # the user's model, for each method that took it
     skipped: dict[str, str] = field(default_factory=dict)  # method -> why it did not run
 
@@ -116,13 +119,26 @@ def compare(
     freqs: Sequence[str] = (),
     classes: Mapping[str, str] | None = None,
     progress: Progress = lambda method, share: None,
+    strict: bool = True,
 ) -> Comparison:
     """Run and score `methods`, or else the default ones.
 
     A method or a decoder that cannot run is an error if it was asked for, and otherwise gets a note.
+    A study's files differ, so a study is not `strict`: then it always gets a note.
     """
-    cleaners, models, skipped = _make_cleaners(scene, methods)
-    comparison = compare_outputs(scene, _stream(scene.eeg, cleaners, progress), freqs, classes)
+    cleaners, models, skipped = _make_cleaners(scene, methods, strict)
+
+    def outputs() -> Iterator[Output]:
+        """One at a time, so that they are not all in memory at once."""
+        for n_done, (method, cleaner) in enumerate(cleaners.items()):
+            try:
+                yield _stream(scene, cleaner, progress, n_done, len(cleaners))
+            except Exception as error:
+                if strict:
+                    raise
+                skipped[method] = f"It failed with {type(error).__name__}: {error}"
+
+    comparison = compare_outputs(scene, outputs(), freqs, classes, strict)
     unused = scene.settings.unused_flags(list(cleaners) or [UNCLEANED])
     notes = comparison.notes + [f"Warning: {sentence}" for sentence in unused]
     return replace(comparison, notes=notes, models=models, skipped=skipped)
@@ -133,19 +149,24 @@ def compare_outputs(
     outputs: Iterable[Output],
     freqs: Sequence[str] = (),
     classes: Mapping[str, str] | None = None,
+    strict: bool = True,
 ) -> Comparison:
     """Score signals that are cleaned already, such as what the service published."""
     notes = list(scene.notes)
     try:
         task = Task(scene, freqs, classes or {})
     except UserError as error:
-        if freqs or classes:
+        asked = bool(freqs or classes)
+        if asked and strict:
             raise
         task = None
-        notes.append(f"No decoder was run. {error}")
+        notes.append(f"{'Warning: ' if asked else ''}No decoder was run. {error}")
     scorer = Scorer(scene, task)
     results = {UNCLEANED: scorer.score_uncleaned()}
+    runs = {UNCLEANED: scene.filtering}
     for output in outputs:
+        if output.run:
+            runs[output.method] = output.run
         results[output.method] = scorer.score(output.method, scene.judged(output.data), output.delay)
         results[output.method].scores.cpu_percent = output.cpu_percent
 
@@ -162,6 +183,7 @@ def compare_outputs(
         accuracy_margin=margin,
         advice=advise(evidence, scene.share, scene.baseline.quiet_seconds),
         notes=notes,
+        runs=runs,
     )
 
 
@@ -178,17 +200,21 @@ def _accuracy_margin(results: Iterable[Result], task: Task) -> float | None:
 
 
 def _make_cleaners(
-    scene: Scene, methods: Sequence[str]
+    scene: Scene, methods: Sequence[str], strict: bool
 ) -> tuple[dict[str, Cleaner], dict[str, str], dict[str, str]]:
     """By method: the cleaners, the user's model where one takes it, and why the others cannot run."""
     eeg = scene.eeg
     model = scene.settings.cleaning.model
     owner = method_of(model) if model else None
     cleaners, models, skipped = {}, {}, {}
-    for method in methods or DEFAULT_METHODS:
-        takes_model = owner in split_list(method.lower())
-        required = bool(methods) or takes_model
-        if not required and not eeg.refs and stage_class(method).needs_refs:
+    for typed in methods or DEFAULT_METHODS:
+        method = ",".join(stage.strip() for stage in typed.lower().split(","))  # as a Cleaner names it
+        takes_model = owner in split_list(method)
+        if takes_model:
+            models[method] = str(model)
+        required = strict and (bool(methods) or takes_model)
+        needs_refs = any(stage_class(stage).needs_refs for stage in split_list(method))
+        if needs_refs and not eeg.refs and not required:
             skipped[method] = "Reference channels are needed; name them with --refs."
             continue
         settings = scene.settings if takes_model else scene.settings.changed(model=None)
@@ -201,24 +227,29 @@ def _make_cleaners(
             continue
         if cleaner.method != UNCLEANED:
             cleaners[cleaner.method] = cleaner
-        if takes_model:
-            models[cleaner.method] = str(model)
     if model and not models:
         raise UserError(f"{model} is a model for the method {owner}, which is not among those compared.")
     return cleaners, models, skipped
 
 
-def _stream(eeg: Signal, cleaners: Mapping[str, Cleaner], progress: Progress) -> Iterator[Output]:
-    """Each method's output in turn, so that they are not all in memory at once."""
+def _stream(scene: Scene, cleaner: Cleaner, progress: Progress, n_done: int, n_methods: int) -> Output:
+    eeg = scene.eeg
     size = max(1, round(eeg.sfreq / CHUNKS_PER_S))
     chunks = list(split_at_gaps((eeg.data[at : at + size] for at in range(0, len(eeg.data), size)), eeg.gaps))
-    for n_done, (method, cleaner) in enumerate(cleaners.items()):
-        parts = []
-        with threadpool_limits(1):
+    findings = Findings(cleaner, eeg.sfreq)
+    parts = []
+    cpu_s = 0.0
+    with threadpool_limits(1):
+        for k, (chunk, after_gap) in enumerate(chunks):
             began = process_time()
-            for k, (chunk, after_gap) in enumerate(chunks):
-                parts.append(cleaner.step(chunk, after_gap=after_gap).data)
-                if k % (5 * CHUNKS_PER_S) == 0:
-                    progress(method, (n_done + k / len(chunks)) / len(cleaners))
-            cpu_percent = 100 * (process_time() - began) / eeg.duration
-        yield Output(method, np.vstack([*parts, cleaner.flush()]), cleaner.delay, cpu_percent)
+            step = cleaner.step(chunk, after_gap=after_gap)
+            cpu_s += process_time() - began
+            findings.add(step)
+            parts.append(step.data)
+            if k % (5 * CHUNKS_PER_S) == 0:
+                progress(cleaner.method, (n_done + k / len(chunks)) / n_methods)
+    last = cleaner.finish()
+    findings.add(last)
+    run = Run.of(cleaner, eeg.sfreq, eeg.provenance, scene.settings).measured(findings)
+    data = np.vstack([*parts, last.data])
+    return Output(cleaner.method, data, cleaner.delay, 100 * cpu_s / eeg.duration, run)

@@ -10,16 +10,34 @@ from scipy import ndimage, signal
 
 from rtclean.evaluation.drawing import COLOURS, INK, ORANGE, draw_head, placed, short_name
 from rtclean.evaluation.markup import templates
+from rtclean.evaluation.paragraph import Run, methods_paragraph
 from rtclean.methods.ica.calibration import IcaCalibration, StoredComponent
 
 KICKER = "rtclean ICA review"
 SHOWN_S = 20.0
 
 
-def render(calibration: IcaCalibration, x: np.ndarray, file: str, command: str) -> str:
-    """`x` is the recording as the fit saw it: (samples, channels) in µV, with the references last."""
+def render(calibration: IcaCalibration, x: np.ndarray, file: str, command: str, run: Run) -> str:
+    """`x` is the recording as the fit saw it: (samples, channels) in µV, with the references last.
+
+    `run` is the calibration's own pass over that recording.
+    """
+    components = calibration.components()
+    closing = (
+        f"The model is an independent component analysis by {calibration.algorithm}, and removes "
+        f"{len(calibration.artifacts)} of its {len(components)} components."
+    )
+    if n_reviewed := sum(component.decided_by == "operator" for component in components):
+        closing += f" An operator decided on {n_reviewed} of them, and rtclean's rule on any others."
     return templates.get_template("components.html").render(
-        kicker=KICKER, calibration=calibration, x=x, file=file, command=command, draw=_draw, shown_s=SHOWN_S
+        kicker=KICKER,
+        calibration=calibration,
+        x=x,
+        file=file,
+        command=command,
+        draw=_draw,
+        shown_s=SHOWN_S,
+        paragraph=methods_paragraph([[run]], closing),
     )
 
 

@@ -8,11 +8,18 @@ from rtclean.evaluation import advice, drawing, figures, measures, spans
 from rtclean.evaluation.advice import MAX_HARM, MIN_QUIET_S, UNCLEANED
 from rtclean.evaluation.comparison import Comparison
 from rtclean.evaluation.markup import formatted, templates
+from rtclean.evaluation.paragraph import methods_paragraph
 
 MIN_ARTIFACT_S = 10
 MAX_ERROR = 2  # times the EEG's RMS
 MAX_MARGIN = 5  # points of accuracy
 MAX_CPU_PERCENT = 70
+ADDED_CAUTION = (
+    "wiener-net and cnn-lstm were trained on artifacts like the added ones, which flatters those two "
+    "networks. The added artifacts also have random scalp maps, which makes ica look worse. Before "
+    "you decide, evaluate a recording that has real artifacts, without --add-artifacts."
+)
+ADDED_SENTENCE = "Generated muscle and eye artifacts were added to the input before it was processed."
 
 
 class Column(NamedTuple):
@@ -52,6 +59,7 @@ def render(c: Comparison, file: str) -> str:
         scores=score_table(c, COLUMNS),
         not_chosen=by_reason(c.advice.passed_over),
         not_run=by_reason(c.skipped),
+        paragraph=paragraph(c),
         sections=sections,
         figures=figures,
         # The page explains the measures and the rule with the constants of these modules.
@@ -59,6 +67,15 @@ def render(c: Comparison, file: str) -> str:
         measures=measures,
         spans=spans,
     )
+
+
+def paragraph(c: Comparison) -> str:
+    closing = [ADDED_SENTENCE] if c.truth else []
+    if c.advice.method not in (None, UNCLEANED):
+        closing.append(f"On this same recording, {c.advice.method} was chosen.")
+    elif len(c.results) > 1:
+        closing.append("No method was shown to be better than the uncleaned signal.")
+    return methods_paragraph([list(c.runs.values())], *closing)
 
 
 def score_table(c: Comparison, keys: Iterable[str]) -> tuple[list[Column], dict[str, list[str]]]:
@@ -107,11 +124,7 @@ def cautions(c: Comparison) -> list[str]:
     advised = c.advice.method
     lines = []
     if c.truth:
-        lines.append(
-            "wiener-net and cnn-lstm were trained on artifacts like the added ones, which flatters those two "
-            "networks. The added artifacts also have random scalp maps, which makes ica look worse. Before "
-            "you decide, evaluate a recording that has real artifacts, without --add-artifacts."
-        )
+        lines.append(ADDED_CAUTION)
     elif not advised:
         lines.append(
             "Record a minute or two of rest with a blink or a clench every few seconds, or add artificial "

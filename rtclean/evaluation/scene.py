@@ -6,9 +6,11 @@ import numpy as np
 from scipy import signal
 
 from rtclean.channels.names import listing
+from rtclean.cleaner import Cleaner
 from rtclean.errors import UserError
 from rtclean.evaluation.advice import MIN_QUIET_S
 from rtclean.evaluation.measures import CalmSignal
+from rtclean.evaluation.paragraph import Run
 from rtclean.evaluation.spans import clear_of, find_artifacts, pieces_of, spans_of
 from rtclean.methods.prefilter import PrefilterSettings
 from rtclean.offline.as_live import clean_signal
@@ -31,6 +33,7 @@ class Scene:
     eeg: Signal  # what a cleaner is fed, added artifacts included
     start: float  # seconds into the file
     settings: Settings  # with the mains frequency decided, so that every method has the same prefilter
+    filtering: Run  # what gave `before`
     channels: list[str]  # the EEG channels that are judged
     offsets: np.ndarray | float  # their DC levels, where no prefilter removes those
     before: np.ndarray  # uncleaned, but prefiltered
@@ -64,7 +67,7 @@ class Scene:
 
 def load_stretch(path: str, settings: Settings, skip: float = 0.0, duration: float | None = None) -> Signal:
     """Part of a recording, read without holding the rest in memory."""
-    recording, layout = settings.recording(path)
+    recording, layout = settings.recording(path, as_live=True)
     sfreq = recording.sfreq
     total_s = recording.n_samples / sfreq
     if not duration:
@@ -84,7 +87,8 @@ def load_stretch(path: str, settings: Settings, skip: float = 0.0, duration: flo
         if position >= stop:
             break
     notes = [*recording.notes, *layout.notes, *(f"Warning: {warning}" for warning in layout.warnings)]
-    if is_offline(Provenance.stated_in(recording.description)):
+    provenance = Provenance.stated_in(recording.description)
+    if is_offline(provenance):
         notes.append(
             f"Warning: {path} was cleaned offline, which does not match any live signal. To judge live "
             "cleaning, evaluate the raw recording."
@@ -102,17 +106,20 @@ def load_stretch(path: str, settings: Settings, skip: float = 0.0, duration: flo
         markers=[(at - start, text) for at, text in recording.markers if start <= at < stop],
         notes=tuple(notes),
         gaps=tuple(at - start for at in recording.gaps if start < at < stop),
+        provenance=provenance,
+        mains=recording.mains,
     )
 
 
 def set_scene(eeg: Signal, settings: Settings, start: float = 0.0, seed: int | None = None) -> Scene:
     """With a `seed`, artifacts are added to the recording, which then serves as the true EEG."""
     sfreq = eeg.sfreq
-    filtered, faulty, mains = _prefiltered(eeg, settings)
-    if mains and not settings.cleaning.mains:
+    settings = settings.with_mains(eeg.mains)
+    filtered, faulty, cleaner = _prefiltered(eeg, settings)
+    if cleaner.mains and not settings.cleaning.mains:
         # That pass began with notches at both 50 and 60 Hz. The methods start with the right one.
-        settings = settings.changed(mains=mains)
-        filtered, faulty, _ = _prefiltered(eeg, settings)
+        settings = settings.changed(mains=cleaner.mains)
+        filtered, faulty, cleaner = _prefiltered(eeg, settings)
     channels, usable, fault_notes = _usable_part(eeg, faulty)
     notes = [*eeg.notes, *fault_notes]
 
@@ -168,6 +175,7 @@ def set_scene(eeg: Signal, settings: Settings, start: float = 0.0, seed: int | N
         eeg=eeg,
         start=start,
         settings=settings,
+        filtering=Run.of(cleaner, sfreq, eeg.provenance, settings),
         channels=channels,
         offsets=offsets,
         before=before,
@@ -201,11 +209,11 @@ def _low_edge(settings: Settings) -> float:
     return PrefilterSettings(**settings.stages.get("prefilter", {})).low
 
 
-def _prefiltered(eeg: Signal, settings: Settings) -> tuple[Signal, np.ndarray, int | None]:
-    """The EEG channels after the prefilter, the mask of their faulty samples, and the mains frequency."""
+def _prefiltered(eeg: Signal, settings: Settings) -> tuple[Signal, np.ndarray, Cleaner]:
+    """The EEG channels after the prefilter, the mask of their faulty samples, and the cleaner that ran."""
     cleaner = settings.changed(model=None).cleaner(eeg.sfreq, eeg.ch_names, eeg.refs, "none")
     filtered, faulty = clean_signal(eeg, cleaner)
-    return filtered, faulty, cleaner.mains
+    return filtered, faulty, cleaner
 
 
 def _references(eeg: Signal, settings: Settings) -> np.ndarray:

@@ -25,6 +25,7 @@ from rtclean.decoding.validation import cross_validate, ssvep_accuracy
 from rtclean.errors import UserError, validated
 from rtclean.evaluation.kinds import ARTIFACT_MARKER
 from rtclean.evaluation.scene import Scene
+from rtclean.io.marker_types import plain_marker
 from rtclean.signal import Signal
 
 ARTIFACT_SHARE = 0.25  # a second with this share of artifact counts as one during an artifact
@@ -49,7 +50,7 @@ class Task:
     def __init__(self, scene: Scene, freqs: Sequence[str], classes: Mapping[str, str]) -> None:
         # A block of artifacts is no class: the better the cleaning, the worse it would be decoded.
         markers = [
-            (at, REST if text.startswith(ARTIFACT_MARKER) and text not in classes else text)
+            (at, REST if plain_marker(text).startswith(ARTIFACT_MARKER) and text not in classes else text)
             for at, text in scene.eeg.markers
         ]
         if not markers:

@@ -5,6 +5,7 @@ from typing import Any
 from rtclean.evaluation.comparison import Comparison
 from rtclean.evaluation.markup import templates
 from rtclean.evaluation.page import sections
+from rtclean.evaluation.paragraph import Run, methods_paragraph
 from rtclean.experiments.results import Result
 from rtclean.service.monitoring.terminal import electrodes, percentiles, samples
 
@@ -39,6 +40,7 @@ def headline(result: Result) -> str:
 def render(result: Result, comparison: Comparison | None) -> str:
     verdicts = {name: electrode["verdict"] for name, electrode in result["electrodes"].items()}
     raw_choices = iter(result["raw"].get("choices", ()))  # one for each trial that was decoded live
+    simulated = "The EEG was simulated." if result["simulated"] else ""
     return templates.get_template("experiment.html").render(
         result=result,
         headline=headline(result),
@@ -50,6 +52,7 @@ def render(result: Result, comparison: Comparison | None) -> str:
         electrodes=electrodes(verdicts) if verdicts else None,
         samples=samples(result["service"]),
         latency=percentiles(result["service"]["latency_ms"]),
+        paragraph=methods_paragraph([[Run(**result["cleaning"])]], simulated),
     )
 
 

@@ -8,16 +8,21 @@ from typing import Any
 import numpy as np
 
 from rtclean import __version__
+from rtclean.cleaner import Cleaned
 from rtclean.decoding.calibration import Calibration
 from rtclean.decoding.settings import SsvepSettings
 from rtclean.decoding.trials import OWN_MARKERS, REST
 from rtclean.evaluation.comparison import Comparison, Output, compare_outputs
+from rtclean.evaluation.paragraph import Run
 from rtclean.evaluation.scene import set_scene
 from rtclean.experiments import scoring
 from rtclean.experiments.protocol import CUED
 from rtclean.experiments.recording import aligned, read_stream, stamps_of, trial_markers
 from rtclean.experiments.session import Session
+from rtclean.methods.base import SignalInfo
+from rtclean.methods.meter import RemovalMeter
 from rtclean.offline.as_live import clean_signal
+from rtclean.offline.clean_file import Findings
 from rtclean.service.recorder import CLEAN, RAW
 from rtclean.settings import Settings
 from rtclean.signal import Signal
@@ -33,7 +38,7 @@ SETTLING_S = 5.0  # of signal before the first trial, for the prefilter
 Result = dict[str, Any]
 
 
-def summary(session: Session, service: dict[str, Any], simulated: bool) -> Result:
+def summary(session: Session, service: dict[str, Any], run: Run, simulated: bool) -> Result:
     """All that is known without the recording. `service` is the service's report."""
     protocol, kept = session.protocol, session.kept
     cleaned = scoring.live_scores(protocol, kept, session.decisions)
@@ -70,6 +75,7 @@ def summary(session: Session, service: dict[str, Any], simulated: bool) -> Resul
         },
         "electrodes": session.electrodes,
         "service": service,
+        "cleaning": run.model_dump(),
         "warnings": [*session.warnings, *_warnings(session, service)],
     }
 
@@ -96,11 +102,25 @@ class SessionAnalysis:
     def __init__(self, result: Result, session: Session, recording: Path, settings: Settings) -> None:
         self._result = result
         self._session = session
+        self._given_mains = settings.cleaning.mains
         self._settings = settings.changed(model=None, mains=result["service"]["mains"])
         raw = replace(read_stream(recording, RAW), refs=tuple(result["service"]["refs"]))
         if session.protocol.photodiode:
             self._measure_lag(raw)
         self._raw, self._cleaned = aligned(raw, read_stream(recording, CLEAN))
+
+    def time_cleaned(self) -> None:
+        """Measured on what was published, so that a warm-up or a bypass does not count."""
+        raw = self._raw
+        # The service had to find the mains, unless it was given. Any other filter would look like cleaning.
+        settings = self._settings.changed(mains=self._given_mains)
+        cleaner = settings.cleaner(raw.sfreq, raw.ch_names, raw.refs, "none")
+        filtered, faulty = clean_signal(raw, cleaner)
+        meter = RemovalMeter(SignalInfo(raw.sfreq, filtered.ch_names))
+        data, removed = meter(filtered.data, np.ascontiguousarray(self._cleaned.data, float), faulty)
+        findings = Findings(cleaner, raw.sfreq)
+        findings.add(Cleaned(data, filtered.data, removed, faulty))
+        self._result["cleaning"] = Run(**self._result["cleaning"]).measured(findings).model_dump()
 
     def decoders(self) -> None:
         """The raw signal gets the prefilter that the cleaned one had, and a calibration of its own."""

@@ -80,6 +80,9 @@ def test_a_review_with_the_recording_draws_the_page_and_does_not_refit(folder, t
         calibrate(tmp_path / "in.json", folder / "a.npz", "--remove", "4", "-o", tmp_path / "out.json") == 0
     )
     assert ("4", "removed, by the operator") in cards(tmp_path / "out.html")
+    page = (tmp_path / "out.html").read_text(encoding="utf-8")
+    assert re.search(r"ica \(model out.json, .*\) cleaned [\d.]+% of the time", page)
+    assert "removes 3 of its 4 components. An operator decided on 1" in page
     assert json.loads((tmp_path / "out.json").read_text())["artifacts"][-1]["mixing"] == [1, 2, 3, 4]
 
 

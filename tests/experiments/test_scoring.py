@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from rtclean.cleaner import Cleaner
 from rtclean.cli import experiment
 from rtclean.decoding.settings import SsvepSettings
 from rtclean.experiments import report, results, scoring
@@ -71,7 +72,12 @@ def test_a_session_that_is_cut_short_still_gets_its_report(name, count, tmp_path
     monitor.about["delay_ms"] = 0
     monkeypatch.setattr(results, "read_stream", lambda *_: signal)
     monkeypatch.setattr(report, "FIGURES", ())
-    service = SimpleNamespace(monitor=monitor, outlets=SimpleNamespace(source_id=""))
+    service = SimpleNamespace(
+        monitor=monitor,
+        outlets=SimpleNamespace(source_id=""),
+        info=signal,
+        cleaner=Cleaner(128, signal.ch_names, method="median"),
+    )
     experiment._conclude(session, service, tmp_path, load_settings())
     result = json.loads((tmp_path / "result.json").read_text("utf-8"), parse_constant=pytest.fail)
     assert len(result["trials"]) == count and not result["complete"]
@@ -79,6 +85,7 @@ def test_a_session_that_is_cut_short_still_gets_its_report(name, count, tmp_path
         assert result["accuracy"] is None and "No calibration" in result["warnings"][0]
     page = (tmp_path / "report.html").read_text("utf-8")
     assert f"{count} of " in page and "<b>" not in page
+    assert ("share of time cleaned was not measured" in page) == (count == 0)
 
 
 def test_the_screens_lag_is_that_of_the_triggers_after_the_patch():

@@ -86,6 +86,8 @@ def test_artifacts_gives_the_table_of_sources(page, tmp_path):
     assert max(raw, key=lambda kind: raw[kind]["Jaw"]) == "clench"
     assert max(raw, key=lambda kind: raw[kind]["HEOG"] - raw[kind]["Jaw"]) == "eyes-sideways"
     assert cleaned["clench"]["Oz"] < raw["clench"]["Oz"] and "by kind and electrode" in lab.report
+    share = result["cleaning"]["cleaned_s"] / result["cleaning"]["seconds"]
+    assert 0.02 < share < 0.5 and f"cleaned {share:.1%} of the time" in lab.report
     recorded = lab.recorded("sim")
     trials = recorded.trials(*(f"artifact:{kind}" for kind in raw))
     assert max(trials, key=lambda t: recorded.power("Jaw", *t[1:], 30, 90))[0] == "artifact:clench"
