@@ -49,7 +49,7 @@ def with_tables(recording: Recording, file: Path) -> Recording:
         _set_channels(recording, tables[-1])
         used.append("channels")
     if (tables := sidecars.get("events.tsv")) and _set_events(recording, tables[-1]):
-        used.append("events")
+        used.append("events (in place of its own markers and triggers)")
     if (tables := sidecars.get("electrodes.tsv")) and _set_positions(recording, tables, sidecars):
         used.append("positions")
     about = read_json(sidecars.get("eeg.json", []))
@@ -138,26 +138,30 @@ def _set_events(recording: Recording, file: Path) -> bool:
     markers = [marker for marker in recording.markers if marker[1] in (PADDING, *JOINS)]
     durations = {marker: recording.durations[marker] for marker in markers if marker in recording.durations}
     kept = set(markers)
-    n_timeless = 0
-    for number, (row, text) in enumerate(zip(table, _event_names(table), strict=True), 1):
+    names = _event_names(table)
+    any_named = set(names) != {MISSING}
+    n_left_out = 0
+    for number, (row, text) in enumerate(zip(table, names, strict=True), 1):
         onset, duration = (_seconds(row, column, number, file) for column in ("onset", "duration"))
         # From here on the row is as it must be written beside these samples.
         first = {"onset": _tidy(onset), "duration": _tidy(duration)}
         table[number - 1] = row = first | row | first
         if math.isnan(onset):
-            n_timeless += 1
+            n_left_out += 1
             continue
         sample = row_at(round(onset * recording.sfreq))
         if sample != round(onset * recording.sfreq):
             row["onset"] = _tidy(sample / recording.sfreq)
             if "sample" in row:
                 row["sample"] = str(sample)
-        if (sample, text) not in kept:
+        if any_named and text == MISSING:
+            n_left_out += 1
+        elif (sample, text) not in kept:
             markers.append((sample, text))
         if duration > 0:
             durations[sample, text] = duration
-    if n_timeless:
-        recording.notes.append(f"Left out {n_timeless} event(s) that have no onset.")
+    if n_left_out:
+        recording.notes.append(f"Left out {n_left_out} event(s) that have no onset or no name.")
     if joins := {at: 0 for at, text in markers if text in JOINS and 0 < at < recording.n_samples}:
         recording.timing = Timing(dict(sorted((joins | pauses).items())), [])
     recording.markers, recording.durations, recording.event_table = markers, durations, table

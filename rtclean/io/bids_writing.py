@@ -106,7 +106,6 @@ def _about(
         about["PowerLineFrequency"] = recording.mains
     about.pop("MiscChannelCount", None)  # an older spelling
     counts = Counter(row["type"] for row in channels)
-    counts["EOG"] += counts["VEOG"] + counts["HEOG"]
     counts["Trigger"] = counts["TRIG"]
     about |= {f"{name}ChannelCount": counts[name] for name in ("EEG", "EOG", "ECG", "EMG", "MISC", "Trigger")}
     if recording.description.get("prefilter") == "true":

@@ -5,6 +5,8 @@ from __future__ import annotations
 import hashlib
 import json
 import shlex
+import shutil
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +15,16 @@ from typing import Any
 from rtclean import __version__
 from rtclean.channels.names import listing
 from rtclean.errors import UserError
-from rtclean.io.bids import is_fetched, read_json, read_tsv, recordings_in, sidecars_of, tsv_text
+from rtclean.io.bids import (
+    Row,
+    folders_of,
+    is_fetched,
+    read_json,
+    read_tsv,
+    recordings_in,
+    sidecars_of,
+    tsv_text,
+)
 from rtclean.io.bids_writing import BIDS_VERSION, FORMATS, beside, write_run
 from rtclean.io.recording import Recording
 from rtclean.io.writing import files_of
@@ -93,7 +104,7 @@ class Derivative:
         sources = {"SourceDatasets": [{"DOI": source["DatasetDOI"]}]} if source.get("DatasetDOI") else {}
         made = {"Name": "rtclean", "Version": __version__, "Description": self.recipe}
         whole = about | sources | self._description() | {"DatasetType": "derivative", "GeneratedBy": [made]}
-        _update(self.out / DESCRIPTION, (json.dumps(whole, indent=2) + "\n").encode())
+        _update(self.out / DESCRIPTION, _json(whole))
         if not any(self.out.glob("README*")):
             _update(self.out / "README", _README.encode())
         folders = {folder for source in self.targets for folder in source.relative_to(self.root).parents}
@@ -161,7 +172,8 @@ def write_derived(source: Path, target: Path, cleaned: Recording, recipe: str) -
     tables = ["channels.tsv", "events.tsv"] if cleaned.event_table or cleaned.markers else ["channels.tsv"]
     for name, legend in legends.items():
         if name.replace(".json", ".tsv") in tables:
-            write_json(beside(target, name), legend)
+            _update(beside(target, name), _json(legend))
+    _copy_stimuli(source, target, cleaned.event_table)
     # An earlier run may have left another format, or events that the source has since lost.
     earlier = {file for kind in FORMATS for file in files_of(target.with_suffix(f".{kind}"))}
     earlier.add(beside(target, "events.tsv"))
@@ -179,6 +191,17 @@ def write_derived(source: Path, target: Path, cleaned: Recording, recipe: str) -
     sidecar = beside(target, "eeg.json")
     write_json(sidecar, read_json([sidecar]) | {RECORD: record})
     return notes
+
+
+def _copy_stimuli(source: Path, target: Path, events: Sequence[Row]) -> None:
+    """Those that the events name, since BIDS requires them to be in the same data set."""
+    for name in {Path(row["stim_file"]) for row in events if "stim_file" in row}:
+        if name.anchor or ".." in name.parts:
+            continue
+        file, copy = (folders_of(recording)[0] / "stimuli" / name for recording in (source, target))
+        if file.is_file() and is_fetched(file) and not copy.exists():
+            with written_whole(copy) as scratch:
+                shutil.copyfile(file, scratch)
 
 
 def _finished(sidecar: Path) -> dict[str, Any] | None:
@@ -232,6 +255,10 @@ def _recipe(settings: Settings, kind: str, as_live: bool) -> str:
     if as_live:
         flags.append("--as-live")
     return f"rtclean {__version__} {shlex.join(flags)}"
+
+
+def _json(document: dict[str, Any]) -> bytes:
+    return (json.dumps(document, indent=2) + "\n").encode()
 
 
 def _update(path: Path, content: bytes) -> None:

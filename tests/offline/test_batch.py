@@ -1,9 +1,12 @@
 """Many files: their names, and a worker that dies."""
 
 import os
+import sys
+from functools import partial
 
 import pytest
 
+from rtclean.io.recording import SPAN, History, Recording, numbered
 from rtclean.offline.batch import clean_here, plan
 from rtclean.offline.clean_file import Job, Outcome
 
@@ -41,3 +44,44 @@ def test_a_killed_worker_costs_only_its_own_file(tmp_path, monkeypatch):
     assert "killed" in errors.pop("huge")
     assert errors == {"a": None, "b": None}
     assert list(tmp_path.iterdir()) == []
+
+
+def lines_run(work):
+    """How many lines of Python `work` runs: a measure of its time that does not depend on the computer."""
+    count = 0
+
+    def trace(*_):
+        nonlocal count
+        count += 1
+        return trace
+
+    before = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        work()
+    finally:
+        sys.settrace(before)
+    return count
+
+
+@pytest.mark.parametrize("pattern", ["study/s{}/eeg/rest.edf", "study/rest.e{}"])
+def test_planning_grows_as_the_number_of_files(pattern):
+    few, many = (
+        lines_run(partial(plan, [pattern.format(n) for n in range(count)], "out", None))
+        for count in (50, 500)
+    )
+    assert many < 11 * few
+
+
+def test_numbering_grows_as_the_number_of_names():
+    few, many = (lines_run(partial(numbered, ["a"] * count)) for count in (50, 500))
+    assert many < 11 * few
+
+
+def test_spans_among_dense_markers_stay_in_place_and_take_linear_time():
+    def recording(count):
+        history = History(spans=[[at / 100, at / 100 + 0.2] for at in range(0, count, 50)])
+        return Recording(100.0, (), count, list, [(at, "x") for at in range(count)], history=history)
+
+    assert lines_run(recording(5000).annotations) < 11 * lines_run(recording(500).annotations)
+    assert [onset for onset, _, text in recording(150).annotations() if text == SPAN] == [0, 0.5, 1]
