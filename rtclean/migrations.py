@@ -42,7 +42,7 @@ def read_decoder_calibration(path: Path) -> dict[str, Any]:
     check_version("decoder calibration", fields.get("version"))
     # Version 1 has none of these.
     added: dict[str, Any] = {"cleaning": None, "dead_channels": None, "flash_markers": [], "odds_scale": 1.0}
-    added |= {"markers": {}, "threshold": 0.6, "rest": None}  # nor has version 2 these
+    added |= {"markers": {}, "threshold": 0.6, "rest": None, "class_means": None}  # nor has version 2 these
     if isinstance(fields.get("settings"), dict):
         fields["settings"].setdefault("detrend", False)  # a file without it was fitted without it
     return added | fields | {"cleaning_known": "cleaning" in fields}

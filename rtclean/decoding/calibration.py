@@ -3,14 +3,14 @@
 The file is versioned JSON that holds names and numbers, and no code. `transforms` has the fitted arrays of
 the steps in pipeline.py, and `classifier` those of one in classifiers.py or theses/networks.py. Each class
 there names its arrays and gives their shapes. `dead_channels` has the fields of `Imputer`. `rest` has the
-`transforms` and `classifier` of a second pipeline.
+`transforms` and `classifier` of a second pipeline. `class_means` is for recentring.py.
 """
 
 from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -31,9 +31,10 @@ from rtclean.decoding.base import (
 )
 from rtclean.decoding.commands import log_odds_of
 from rtclean.decoding.dataset import Dataset
-from rtclean.decoding.features import COVARIANCES, measure
+from rtclean.decoding.features import measure
 from rtclean.decoding.flicker import LONGER, N_TUNED_HARMONICS, NoiseTracker
-from rtclean.decoding.settings import INTERVAL_S, THRESHOLD, PipelineSettings
+from rtclean.decoding.recentring import Recentrer, calm_class_means
+from rtclean.decoding.settings import COVARIANCES, INTERVAL_S, THRESHOLD, PipelineSettings
 from rtclean.decoding.speller import LABELS
 from rtclean.errors import UserError, check_size
 from rtclean.migrations import DECODER_FORMAT, VERSIONS, read_decoder_calibration
@@ -99,6 +100,15 @@ def imputed(usual: Arrays, measures: np.ndarray, dead: np.ndarray) -> np.ndarray
     return predictor.swapaxes(1, 2) @ measures @ predictor + missed.swapaxes(1, 2) @ covariance @ missed
 
 
+def class_means_of(data: Dataset, rows: np.ndarray | slice = slice(None)) -> np.ndarray | None:
+    """What a decoder needs to follow drift, from these rows. None if its settings do not let it."""
+    settings = data.settings
+    # A state lasts for minutes, and may change the signal as a whole, so it cannot be told from drift.
+    if settings.recentre and settings.kind == "imagery" and settings.features in COVARIANCES:
+        return calm_class_means(data.measures[rows], data.classes[rows])
+    return None
+
+
 @dataclass(frozen=True)
 class Calibration:
     sfreq: float
@@ -113,6 +123,7 @@ class Calibration:
     markers: Mapping[str, str] = field(default_factory=dict)  # see `Dataset`
     threshold: float = THRESHOLD
     rest_pipeline: DecoderPipeline | None = None  # for commands: it has rest as one more class, the last
+    class_means: np.ndarray | None = None  # covariances, with rest's if it is known; None follows no drift
 
     @property
     def settings(self) -> PipelineSettings:
@@ -124,7 +135,8 @@ class Calibration:
         from rtclean.decoding.pipeline import DecoderPipeline
 
         pipeline = DecoderPipeline(data.settings).fit(data.measures, data.classes, data.trials)
-        return cls(data.sfreq, data.channels, data.labels, pipeline, data.flash_markers, markers=data.markers)
+        fitted = cls(data.sfreq, data.channels, data.labels, pipeline, data.flash_markers)
+        return replace(fitted, markers=data.markers, class_means=class_means_of(data))
 
     def to_json(self) -> str:
         fields = {
@@ -141,6 +153,7 @@ class Calibration:
             "threshold": self.threshold,
             **_fitted_arrays(self.pipeline),
             "rest": _fitted_arrays(self.rest_pipeline) if self.rest_pipeline else None,
+            "class_means": self.class_means,
             "dead_channels": vars(self.imputer) if self.imputer else None,
         }
         if not self.states_provenance:
@@ -179,6 +192,7 @@ class Calibration:
             markers={str(text): str(label) for text, label in stored["markers"].items()},
             threshold=float(stored["threshold"]),
             rest_pipeline=_restored(settings, stored["rest"], len(labels) + 1) if stored["rest"] else None,
+            class_means=np.array(stored["class_means"], float) if stored["class_means"] else None,
         )
 
     def _check(self) -> None:
@@ -196,6 +210,9 @@ class Calibration:
         window = np.random.default_rng(0).normal(0, 10, (self.settings.size(self.sfreq), n_channels))
         with np.errstate(all="ignore"):
             tries = [measure(window, self.sfreq, self.settings)[None]]
+            means = self.class_means
+            if means is not None and (means.shape[1:] != tries[0].shape[2:] or not np.isfinite(means).all()):
+                raise ValueError("its class means do not fit its features")
             if self.imputer:
                 dead = np.arange(n_channels) == 0
                 self.imputer.expected(dead)
@@ -222,6 +239,7 @@ class CalibratedDecoder:
         self.columns = columns_of(calibration.channels, ch_names)
         self.size = self.history = settings.size(calibration.sfreq)
         self._sfreq = calibration.sfreq
+        self._recentrer = Recentrer(interval)
         self._tracker = None
         if settings.features == "response":
             self._sfreq = sfreq  # a flicker's bin is so narrow that even a small difference matters
@@ -230,16 +248,21 @@ class CalibratedDecoder:
 
     def scores(self, window: np.ndarray, removed: np.ndarray | None = None) -> np.ndarray:
         """Of one window alone. All are 0 if a channel is dead and cannot be spared."""
-        measures = self._measure(window, removed)
+        measures, _ = self._measure(window, removed)
         if measures is None:
             return np.zeros(len(self.labels))
         return self.calibration.pipeline.predict_proba(measures)[0]
 
     def decide(self, window: np.ndarray, removed: np.ndarray | None = None, learn: bool = True) -> Verdict:
         calibration = self.calibration
-        measures = self._measure(window[-self.size :], None if removed is None else removed[-self.size :])
+        last = slice(-self.size, None)
+        measures, dead = self._measure(window[last], None if removed is None else removed[last])
         if measures is None:
             return Verdict(np.zeros(len(self.labels)), None)
+        if calibration.class_means is not None:
+            if learn and not dead.any():
+                self._recentrer.learn(measures[0].mean(axis=0), calibration.class_means)
+            measures = self._recentrer.corrected(measures)
         scores = calibration.pipeline.predict_proba(measures)[0]
         if self._tracker:
             responses = calibration.pipeline.classifier_.responses_
@@ -263,14 +286,16 @@ class CalibratedDecoder:
             outcome = "Every decision is none until that is fixed, or you calibrate again with --channels."
         return describe_dead(self.channels, dead, outcome)
 
-    def _measure(self, window: np.ndarray, removed: np.ndarray | None) -> np.ndarray | None:
-        """What the pipeline takes, for this one window. None if too much of it is dead."""
+    def _measure(self, window: np.ndarray, removed: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray]:
+        """What the pipeline takes for this one window, or None if too much is dead; and the dead channels."""
         x, dead = self._prepare(window, removed)
         imputer = self.calibration.imputer
         if dead.any() and not (imputer and imputer.can_spare(dead)):
-            return None
+            return None, dead
         measures = measure(x, self._sfreq, self.calibration.settings)[None]
-        return imputed(imputer.usual, measures, dead) if imputer and dead.any() else measures
+        if imputer and dead.any():
+            measures = imputed(imputer.usual, measures, dead)
+        return measures, dead
 
     def _prepare(self, window: np.ndarray, removed: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The calibration's channels of a window, and which of them are dead."""

@@ -11,8 +11,6 @@ from rtclean.decoding.flicker import N_TUNED_HARMONICS, as_values, tone_bins
 from rtclean.decoding.settings import LEAD_S, TAIL_S, PipelineSettings
 from rtclean.decoding.ssvep import snr_ssvep
 
-COVARIANCES = ("csp", "fbcsp", "riemann")
-
 
 class Spectrum:
     """A stretch of signal as its spectrum, from which any band is cut at a cost that ignores the rate."""

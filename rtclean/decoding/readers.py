@@ -181,7 +181,7 @@ class FlashReader:
         self._marker_lag = 0.0  # behind the signal, so that late markers are not taken for a pause
         self._last_flash = -math.inf
         self._flashes: list[tuple[int | None, np.ndarray]] = []  # of this symbol; no line if off the grid
-        self._artifacts: deque[tuple[float, float]] = deque(maxlen=10_000)  # of each flash that was scored
+        self._artifacts: list[tuple[float, float]] = []  # of this symbol's flashes; see `artifact_shares`
         self._warned_of_grid = False
 
     def skip(self, missed: int) -> None:
@@ -226,32 +226,33 @@ class FlashReader:
                 self._warn_at = math.inf
                 if stamp > horizon:
                     return
-                flash, trusted = self._score(stamp)
+                flash, on_working = self._score(stamp)
                 assert flash.scores is not None
                 if not plain:
-                    yield from self._add_to_symbol(flash, text, flash.scores)
+                    yield from self._add_to_symbol(flash, text, on_working)
                 else:
+                    trusted = on_working <= self._max_artifact
                     label = label_of(flash.scores, self.scored, self.threshold) if trusted else UNSURE
                     yield flash._replace(label=label, command=label if label == TARGET else None)
             elif text == SPOILT:
-                self._flashes = []
+                self._flashes, self._artifacts = [], []
             elif ends_symbol(text):
                 yield from self._end_symbol(stamp)
             del self._markers[0]
         yield from self._end_symbol_if_paused(self._now - self._marker_lag)
 
-    def _score(self, stamp: float) -> tuple[Decision, bool]:
-        """A flash's decision, and whether to trust it. Its scores are 0 if its response did not arrive."""
+    def _score(self, stamp: float) -> tuple[Decision, float]:
+        """A flash's decision, and the artifact on its working channels. With no response, its scores are 0."""
         unscored = Decision(stamp, stamp + self._delay, scores=np.zeros(len(self.scored)), artifact=1.0)
         if not self._parts:
-            return unscored, False
+            return unscored, 1.0
         rows = np.concatenate(self._parts)
         at = int(np.abs(rows[:, 0] - stamp).argmin())
         start, stop = flash_window(at, self._sfreq, self._settings)
         response_end = stop - round(TAIL_S * self._sfreq)
         lost = np.isnan(rows[at:response_end, 1:]).all(axis=1).mean()
         if abs(rows[at, 0] - stamp) > 2 / self._sfreq or response_end > len(rows) or lost > MAX_LOST:
-            return unscored, False
+            return unscored, 1.0
         # At the source's ends the nearest sample is repeated, as in calibration.
         window = rows.take(np.arange(start, stop), axis=0, mode="clip")
         removed = self._removed(window[:, 0]) if self._removed else None
@@ -260,16 +261,17 @@ class FlashReader:
         artifact, on_working = artifact_shares(x, removed, self.decoder.columns)
         trouble = None if has_gap else self.decoder.trouble(x, removed)
         flash = unscored._replace(scores=self.decoder.scores(x, removed), artifact=artifact, trouble=trouble)
-        self._artifacts.append((artifact, on_working))
-        return flash, on_working <= self._max_artifact
+        return flash, on_working
 
-    def _add_to_symbol(self, flash: Decision, marker: str, scores: np.ndarray) -> Iterator[Decision]:
+    def _add_to_symbol(self, flash: Decision, marker: str, on_working: float) -> Iterator[Decision]:
+        assert flash.scores is not None
         yield from self._end_symbol_if_paused(flash.time)
         self._last_flash = flash.time
+        self._artifacts.append((flash.artifact, on_working))
         try:
-            self._flashes.append((self._grid.line(marker), scores))
+            self._flashes.append((self._grid.line(marker), flash.scores))
         except UserError as error:
-            self._flashes.append((None, scores))
+            self._flashes.append((None, flash.scores))
             if not self._warned_of_grid:
                 self._warned_of_grid = True
                 flash = flash._replace(notice=f"{error} Such symbols are {UNSURE}.")
@@ -286,12 +288,12 @@ class FlashReader:
         if not self._flashes:
             return
         on_grid = [(line, scores) for line, scores in self._flashes if line is not None]
-        artifact, on_working = np.mean(list(self._artifacts)[-len(self._flashes) :] or [(1, 1)], axis=0)
+        artifact, on_working = np.mean(self._artifacts, axis=0)
         label = UNSURE
         is_whole = len(on_grid) == len(self._flashes) and len(on_grid) >= self._grid.n_lines
         if is_whole and on_working <= self._max_artifact:
             label = self._grid.choose(on_grid, self.threshold, self.decoder.calibration.odds_scale)
-        self._flashes = []
+        self._flashes, self._artifacts = [], []
         due = max(stamp, self._last_flash + self._delay)
         yield Decision(
             stamp, due, label, command=None if label == UNSURE else label, artifact=float(artifact)

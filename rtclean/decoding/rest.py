@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from rtclean.decoding import validation
 from rtclean.decoding.base import Decision
-from rtclean.decoding.calibration import CalibratedDecoder, Calibration
+from rtclean.decoding.calibration import CalibratedDecoder, Calibration, class_means_of
 from rtclean.decoding.command_scores import LAG_S, Tally, command_scores, find_cues, tally
 from rtclean.decoding.commands import Selector
 from rtclean.decoding.dataset import Dataset, collect
@@ -69,8 +69,11 @@ def learn_rest(
             folds = validation.make_folds(data)
         except UserError:  # each pause is shorter than a window
             return calibration, None
-        calibration = replace(calibration, rest_pipeline=Calibration.fit(data).pipeline)
+        with_rest = Calibration.fit(data)
+        calibration = replace(calibration, rest_pipeline=with_rest.pipeline, class_means=with_rest.class_means)
         by_fold = [replace(calibration, rest_pipeline=fitted) for fitted in validation.fit_folds(data, folds)]
+    for fold, (train, _) in enumerate(folds.splits):
+        by_fold[fold] = replace(by_fold[fold], class_means=class_means_of(data, train))
     runs = [
         _replay(signal, by_fold, data, folds, run, spans[run], MAX_REPLAYED_S / len(signals))
         for run, signal in enumerate(signals)

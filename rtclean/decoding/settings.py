@@ -28,6 +28,7 @@ Classifier = Literal[
     "lda", "qda", "logistic", "svm", "knn", "tuned",
     "mlp", "dense", "cnn", "deep-cnn", "rnn", "lstm", "gru",
 ]  # fmt: skip
+COVARIANCES = ("csp", "fbcsp", "riemann")
 SEQUENCE_NETWORKS = ("cnn", "deep-cnn", "rnn", "lstm", "gru")
 
 KIND_DEFAULTS: dict[str, dict[str, Any]] = {
@@ -123,6 +124,7 @@ class PipelineSettings(BaseModel):
     band: Numbers = Field((8.0, 30.0), min_length=2, max_length=2, description="The features' band in Hz")
     features: Features = Field(description="What is measured on each window")
     detrend: bool = Field(True, description="For the snr features: take each second's slope out first")
+    recentre: bool = Field(True, description="For imagery with covariances: follow a session's drift")
     selector: Selector = Field("none", description="How to choose among the features")
     keep: int = Field(10, ge=1, le=200, description="How many features the selector keeps")
     population: int = Field(100, ge=4, le=5000, description="Individuals in the genetic search")
@@ -180,6 +182,8 @@ def pipeline_settings(kind: str, **choices: Any) -> PipelineSettings:
         refuse_flags(choices, ["grid"], f"is for the kind p300, not {kind}.")
     if features != "snr":
         refuse_flags(choices, ["detrend"], f"is for the features snr, not {features}.")
+    if kind != "imagery" or features not in COVARIANCES:
+        refuse_flags(choices, ["recentre"], f"is for imagery with the features {', '.join(COVARIANCES)}.")
     if features != "snr" and kind != "ssvep":
         refuse_flags(choices, ["freqs"], f"is for ssvep or the features snr, not {kind} with {features}.")
     if features in ("snr", "dwt", "response"):
