@@ -13,7 +13,14 @@ from rtclean.decoding.readers import Fitted, WindowReader, make_reader
 from rtclean.decoding.replay import Replay, write_decisions
 from rtclean.decoding.settings import INTERVAL_S, KIND_DEFAULTS, CommandSettings
 from rtclean.decoding.speller import Flash, Grid, find_flashes, flash_classes
-from rtclean.decoding.trials import cues, describe_markers, frequency_labels, is_rest, named_frequencies
+from rtclean.decoding.trials import (
+    cues,
+    describe_markers,
+    frequency_labels,
+    is_rest,
+    matched_classes,
+    named_frequencies,
+)
 from rtclean.errors import UserError
 from rtclean.output import write_json
 from rtclean.provenance import cleaned_how, is_offline
@@ -58,15 +65,15 @@ def decode_files(
         ]
         if not decisions:
             print(f"Warning: {path} gave no decision. It is shorter than a window, or marks no flash.")
+        known = matched_classes(classes or (calibration.markers if calibration else {}), replay.markers)
         if isinstance(reader, WindowReader):
-            known = classes or (calibration.markers if calibration else {})
             tallies.append(_tally(path, replay, reader, decisions, known, end))
             n_choices = len(reader.labels) - len(reader.idle)
             scores = command_scores(tallies[-1:], n_choices)
         else:
             assert calibration is not None
             grid = Grid(options["grid"] or calibration.settings.grid)
-            flashes.append((decisions, _known_flashes(replay, classes or calibration.markers, grid)))
+            flashes.append((decisions, _known_flashes(replay, known, grid)))
             scores = flash_scores(flashes[-1:], replay.sfreq, len(grid.symbols))
         n_commands = sum(decision.command is not None for decision in decisions)
         print(f"Commands: {n_commands}.", *describe(scores))

@@ -286,7 +286,9 @@ class CalibratedDecoder:
             outcome = "Every decision is none until that is fixed, or you calibrate again with --channels."
         return describe_dead(self.channels, dead, outcome)
 
-    def _measure(self, window: np.ndarray, removed: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray]:
+    def _measure(
+        self, window: np.ndarray, removed: np.ndarray | None
+    ) -> tuple[np.ndarray | None, np.ndarray]:
         """What the pipeline takes for this one window, or None if too much is dead; and the dead channels."""
         x, dead = self._prepare(window, removed)
         imputer = self.calibration.imputer

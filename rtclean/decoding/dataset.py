@@ -23,6 +23,7 @@ from rtclean.decoding.trials import (
     describe_markers,
     find_trials,
     frequency_labels,
+    matched_classes,
 )
 from rtclean.errors import UserError
 from rtclean.signal import Signal
@@ -42,7 +43,7 @@ class Dataset:
     sfreq: float
     channels: tuple[str, ...]
     labels: tuple[str, ...]
-    markers: Mapping[str, str]  # the text of each marker that starts a trial, and its label
+    markers: Mapping[str, str]  # the text or pattern of each marker that starts a trial, and its label
     measures: np.ndarray  # what `features.measure` gave
     classes: np.ndarray  # indices into labels
     trials: np.ndarray
@@ -80,7 +81,7 @@ def collect(
         )
     markers = [marker for signal in signals for marker in signal.markers]
     chosen = labels or {}
-    labels, notes = _choose_labels(markers, settings, chosen)
+    labels, notes = _choose_labels(markers, settings, matched_classes(chosen, markers))
     if settings.kind == "p300":
         found = _flashes(signals, settings, labels)
     else:
@@ -130,6 +131,8 @@ def collect(
     if n_lost := len(trials) - len(set(numbers[rows])):
         notes.append(f"Left out {n_lost} of {len(trials)} trials, in which a channel is flat or missing.")
     flashes = [trials[number].flash for number in numbers[rows]]
+    if any(text not in labels for text in chosen):  # patterns are kept, to find the trials of another run
+        labels = {text: labels[next(iter(matched_classes({text: ""}, markers)))] for text in chosen}
     return Dataset(
         settings=settings,
         sfreq=sfreq,

@@ -25,7 +25,7 @@ from rtclean.decoding.own import OwnDecoder, OwnModel
 from rtclean.decoding.settings import DWELL_S, INTERVAL_S, TAIL_S, THRESHOLD, CommandSettings, SsvepSettings
 from rtclean.decoding.speller import FLASH, SPELLINGS, TARGET, Grid, ends_symbol, marker_order
 from rtclean.decoding.ssvep import SsvepDecoder
-from rtclean.decoding.trials import SPOILT, idle_labels
+from rtclean.decoding.trials import SPOILT, idle_labels, matches
 from rtclean.errors import UserError
 
 HISTORY_S = 15.0  # a flash's marker may come this long after its samples
@@ -221,7 +221,8 @@ class FlashReader:
         while self._markers:
             stamp, text = self._markers[0]
             text = text.strip()
-            plain = text in (FLASH, *self.decoder.calibration.flash_markers) or text.casefold() in SPELLINGS
+            patterns = (FLASH, *self.decoder.calibration.flash_markers)
+            plain = text.casefold() in SPELLINGS or any(matches(text, pattern) for pattern in patterns)
             if plain or text.startswith(FLASH):
                 self._warn_at = math.inf
                 if stamp > horizon:

@@ -21,9 +21,11 @@ RECENT = 16  # windows that show what the person is doing
 UPDATE_EVERY = 2  # windows
 NO_DRIFT = 3  # the belief that nothing has drifted counts as this many windows
 LOUD = 2.5  # a window with this many times the usual power is taken for an artifact
-DRIFT_WEIGHT = 5.0  # the more, the sooner a shift towards one class is taken for drift
-OVERSHOOT = 0.5  # a class may be this much stronger than it was in calibration
-SHRINKAGE = 1e-4  # an average reference leaves a covariance singular
+# Along the class axes, noise and drift are taken to be this many times what the other directions show.
+NOISE = 1.5
+DRIFT = 2.5
+MARGIN = 2.5  # in units of that noise
+SHRINKAGE = 1e-5  # an average reference leaves a covariance singular
 
 
 def calm_class_means(covariances: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -53,18 +55,20 @@ class Recentrer:
         if self._n_offered % self._stride:
             return
         self._seen.append(covariance)
+        self._expected.append(class_means.mean(axis=0))
         if self._n_offered % (UPDATE_EVERY * self._stride):
             return
         seen = np.stack(self._seen)
         calm = _is_calm(seen)
-        recent = self.corrected(seen[calm][-RECENT:].mean(axis=0))
-        self._expected.extend([_nearest_mixture(recent, class_means)] * UPDATE_EVERY)
+        recent = np.flatnonzero(calm)[-RECENT:]
+        mixtures = _without_drift(self.corrected(seen[recent]), class_means)
+        for index, mixture in zip(recent, mixtures, strict=True):
+            self._expected[index] = mixture
 
         target = shrunk(np.stack(self._expected)[calm].mean(axis=0), SHRINKAGE)
         mean = shrunk(seen[calm].mean(axis=0), SHRINKAGE)
-        gain = _trace(mean) / _trace(target)
         share = calm.sum() / (calm.sum() + NO_DRIFT)
-        self._correction = _transport(share * mean + (1 - share) * gain * target, target)
+        self._correction = _of_eigenvalues(_transport(mean, target), lambda gain: gain**share)
 
 
 def _is_calm(covariances: np.ndarray) -> np.ndarray:
@@ -74,28 +78,48 @@ def _is_calm(covariances: np.ndarray) -> np.ndarray:
     return power <= LOUD * np.quantile(power, 0.25)
 
 
-def _nearest_mixture(covariance: np.ndarray, class_means: np.ndarray) -> np.ndarray:
-    """The mixture of the classes that is most like `covariance`, whatever its size.
-
-    Drift has no favourite direction. So where much is left that no mixture explains, drift has probably
-    moved the covariance towards a class as well, and the mixture is drawn towards an even one.
-    """
+def _without_drift(recent: np.ndarray, class_means: np.ndarray) -> np.ndarray:
+    """What each of the `recent` windows would be with no drift: a mixture of the class means."""
     n_classes, _, n_channels, _ = class_means.shape
     root = _of_eigenvalues(shrunk(class_means.mean(axis=0), SHRINKAGE), np.sqrt)
     whitener = np.linalg.inv(root)
-    whitened = whitener @ shrunk(np.stack([*class_means, covariance]), SHRINKAGE) @ whitener
-    logs = _of_eigenvalues(whitened, np.log)
-    logs[:-1] += OVERSHOOT * (logs[:-1] - logs[:-1].mean(axis=0))
-    shapes = logs - _trace(logs) / n_channels * np.eye(n_channels)
-    classes, seen = shapes[:-1].reshape(n_classes, -1).T, shapes[-1].ravel()
+    matrices = np.stack([*class_means, recent.mean(axis=0), *recent])
+    logs = _of_eigenvalues(whitener @ shrunk(matrices, SHRINKAGE) @ whitener, np.log)
+    # A change of size alone says nothing of the class.
+    vectors = (logs - _trace(logs) / n_channels * np.eye(n_channels)).reshape(len(logs), -1)
+    shares = _shares(vectors[:n_classes], vectors[n_classes], vectors[n_classes + 1 :])
+    return root @ expm(np.tensordot(shares, logs[:n_classes], axes=1)) @ root
 
-    unexplained = seen - classes @ np.linalg.lstsq(classes, seen)[0]
-    drift = DRIFT_WEIGHT * np.sqrt(np.mean(unexplained**2))
-    # Least squares with three kinds of row: fit the covariance, stay near even, and add up to 1.
-    rows = np.vstack((classes, drift * np.eye(n_classes), np.full(n_classes, 100)))
-    wanted = np.concatenate((seen, np.full(n_classes, drift / n_classes), [100]))
-    weights = nnls(rows, wanted)[0]
-    return root @ expm(np.tensordot(weights, logs[:-1], axes=1)) @ root
+
+def _shares(classes: np.ndarray, mean: np.ndarray, windows: np.ndarray) -> np.ndarray:
+    """(windows, classes): each class's share of each window. All three arguments are tangent vectors.
+
+    Two things tell drift towards a class from a class that is held. Windows that swing between two classes
+    cannot all be of one, wherever they lie. And drift has no favourite direction, so where the mean has moved
+    far in other directions, it has probably drifted towards a class as well.
+    """
+    n_classes, n_windows = len(classes), len(windows)
+    centre = classes.mean(axis=0)
+    classes, mean, swings = classes - centre, mean - centre, windows - windows.mean(axis=0)
+    axes = np.linalg.svd(classes, full_matrices=False)[2][: n_classes - 1]
+    noise = NOISE * np.std(swings - swings @ axes.T @ axes) + TINY
+    drift = DRIFT * np.std(mean - mean @ axes.T @ axes) + TINY
+    # Noise takes a window beyond its class's mean, so the classes are moved that much further apart.
+    stretch = 1 + MARGIN * noise / (np.linalg.norm(classes, axis=1).mean() + TINY)
+    corners = stretch * axes @ classes.T
+
+    # Least squares for each window's shares. Each block of rows is a wish, divided by its tolerance.
+    average = np.full((1, n_windows), 1 / n_windows)
+    wishes = [
+        (np.kron(np.eye(n_windows) - average, corners), (swings @ axes.T).ravel(), noise),
+        (np.kron(average, corners), axes @ mean, drift),
+        (np.kron(average, np.eye(n_classes)), np.full(n_classes, 1 / n_classes), 1 / stretch),
+        (np.kron(np.eye(n_windows), np.ones(n_classes)), np.ones(n_windows), 1e-3),
+    ]
+    rows = np.vstack([block / tolerance for block, _, tolerance in wishes])
+    wanted = np.concatenate([values / tolerance for _, values, tolerance in wishes])
+    shares = nnls(rows, wanted)[0].reshape(n_windows, n_classes)
+    return stretch * shares + (1 - stretch) / n_classes
 
 
 def _transport(source: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from rtclean.channels.roles import ChannelMap
 from rtclean.decoding.base import Decision
 from rtclean.decoding.quality import Quality
-from rtclean.decoding.readers import Reader
+from rtclean.decoding.readers import MOSTLY, Reader
 from rtclean.errors import UserError
 from rtclean.io import Recording, open_recording
 from rtclean.io.decimate import decimated
@@ -121,8 +121,12 @@ class Replay:
             for block, removed in zip(blocks, quality.blocks(size), strict=True):
                 yield np.hstack((block[:, eeg], removed[:, columns]))
         else:
-            for block in blocks:
-                yield np.hstack((block[:, eeg], np.zeros((len(block), len(eeg)))))
+            for number, block in enumerate(blocks):
+                times = (number * size + np.arange(len(block))) / self.sfreq
+                doubted = np.zeros((len(block), len(eeg)))
+                for start, stop, _ in self._recording.history.doubts:
+                    doubted[(times >= start) & (times < stop)] = MOSTLY
+                yield np.hstack((block[:, eeg], doubted))
 
 
 def write_decisions(path: Path, scored: Sequence[str], by_file: dict[str, list[Decision]]) -> None:

@@ -16,7 +16,7 @@ from rtclean.decoding.command_scores import LAG_S, Tally, command_scores, find_c
 from rtclean.decoding.commands import Selector
 from rtclean.decoding.dataset import Dataset, collect
 from rtclean.decoding.settings import DWELL_S, THRESHOLD
-from rtclean.decoding.trials import REST, cues, idle_labels, is_rest
+from rtclean.decoding.trials import REST, cues, idle_labels, is_rest, matched_classes
 from rtclean.errors import UserError
 from rtclean.signal import Signal
 
@@ -55,7 +55,8 @@ def learn_rest(
     """
     settings = data.settings
     idle = idle_labels(settings.kind, data.labels)
-    active = {text: label for text, label in data.markers.items() if label not in idle}
+    classes = matched_classes(data.markers, [marker for signal in signals for marker in signal.markers])
+    active = {text: label for text, label in classes.items() if label not in idle}
     spans = [list(_rest_spans(signal, active)) for signal in signals]
     if sum(stop - start for own in spans for start, stop in own) < MIN_REST_S * data.sfreq:
         return calibration, None
@@ -65,12 +66,14 @@ def learn_rest(
         by_fold = [replace(calibration, pipeline=pipeline) for pipeline in pipelines]
     else:
         try:
-            data = _with_rest(data, signals, spans)
+            data = _with_rest(replace(data, markers=classes), signals, spans)
             folds = validation.make_folds(data)
         except UserError:  # each pause is shorter than a window
             return calibration, None
         with_rest = Calibration.fit(data)
-        calibration = replace(calibration, rest_pipeline=with_rest.pipeline, class_means=with_rest.class_means)
+        calibration = replace(
+            calibration, rest_pipeline=with_rest.pipeline, class_means=with_rest.class_means
+        )
         by_fold = [replace(calibration, rest_pipeline=fitted) for fitted in validation.fit_folds(data, folds)]
     for fold, (train, _) in enumerate(folds.splits):
         by_fold[fold] = replace(by_fold[fold], class_means=class_means_of(data, train))

@@ -1,12 +1,16 @@
 """From markers to labelled stretches of signal."""
 
+import glob
 import re
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 import numpy as np
+
+from rtclean.errors import UserError
 
 Markers = Sequence[tuple[int, str]]  # (sample, text)
 OWN_MARKERS = "rtclean:"  # how the service's notes in a recording begin; they are no cues
@@ -61,6 +65,33 @@ def default_classes(markers: Markers) -> dict[str, str]:
     return classes
 
 
+def matches(text: str, pattern: str) -> bool:
+    """Whether a marker reads `pattern`, in which * stands for any text. No other character is special."""
+    if "*" not in pattern:
+        return text == pattern
+    return fnmatchcase(text, "*".join(map(glob.escape, pattern.split("*"))))
+
+
+def matched_classes(classes: Mapping[str, str], markers: Markers) -> dict[str, str]:
+    """Marker text -> label, with each pattern replaced by the texts that it matches, if there are any.
+
+    A marker that is named in full keeps its own label.
+    """
+    texts = dict.fromkeys(text for _, text in cues(markers))
+    found: dict[str, str] = {}
+    for pattern, label in classes.items():
+        matched = [text for text in texts if text not in classes and matches(text, pattern)]
+        if pattern in texts or not matched:
+            matched = [pattern]
+        for text in matched:
+            if found.setdefault(text, label) != label:
+                raise UserError(
+                    f"The marker {text!r} fits both {found[text]!r} and {label!r}. "
+                    "Make the patterns in --classes longer."
+                )
+    return found
+
+
 def frequency_of(text: str) -> float | None:
     """The flicker frequency that a marker such as `13`, `13.0` or `8.57 Hz` names. 0 is rest, so None."""
     match = re.fullmatch(r"(\d{1,2}(?:\.\d*)?)\s*(?:hz)?", text.strip().casefold())
@@ -84,7 +115,10 @@ def describe_markers(markers: Markers) -> str:
     listed = [f"{text!r} ({count})" for text, count in counts.most_common(20)]
     if len(counts) > 20:
         listed.append("...")
-    return f"Markers found: {', '.join(listed) or 'none'}."
+    sentence = f"Markers found: {', '.join(listed) or 'none'}."
+    if len(counts) > 5 and max(counts.values()) == 1:
+        sentence += " No two are alike, so name each class by a pattern, such as --classes '*left*=left'."
+    return sentence
 
 
 def find_trials(

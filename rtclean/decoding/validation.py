@@ -11,9 +11,9 @@ from scipy.stats import chi2
 from rtclean.decoding.base import TINY, Split
 from rtclean.decoding.dataset import Dataset
 from rtclean.decoding.features import feature_scores
-from rtclean.decoding.settings import COVARIANCES
 from rtclean.decoding.flicker import as_bins
 from rtclean.decoding.scores import Accuracy, FlashAccuracy, standard_error
+from rtclean.decoding.settings import COVARIANCES
 from rtclean.decoding.ssvep import SsvepDecoder
 from rtclean.decoding.trials import LabelledSpan, trial_folds
 from rtclean.errors import UserError

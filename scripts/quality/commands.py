@@ -1,6 +1,6 @@
 """False commands at rest, and right commands in trials, as Markdown tables.
 
-python -m scripts.quality.commands [rest ssvep calibrated imagery artifacts] [--split train]
+python -m scripts.quality.commands [rest ssvep calibrated imagery drift artifacts] [--split train]
 """
 
 import argparse
@@ -98,8 +98,8 @@ def calibrated(folder: Path, split: str) -> str:
     return table(["Decoder", *COLUMNS], [["No calibration", *cells(free)], ["Calibrated", *cells(tuned)]])
 
 
-def imagery(folder: Path, split: str) -> str:
-    """Hands against feet, or left against right. Each run is tested with a decoder from the other runs."""
+def imagery_calibrations(folder: Path, split: str, *flags):
+    """Hands against feet, or left against right. Gives each run, while c.json is fitted to the others."""
     tasks: dict[tuple, list[Path]] = {}
     for path in sorted(DATA.glob(f"mi/{split}/*.npz")):
         if (number := int(path.stem[-2:])) > 2:
@@ -110,16 +110,52 @@ def imagery(folder: Path, split: str) -> str:
             tasks.setdefault((path.stem[:4], number % 4), []).append(
                 save(folder / path.name, signal, markers)
             )
-    reports: dict[str, list[dict]] = {name: [] for name in RULES}
+    flags = (*flags, "--classes", "1,2", "-o", folder / "c.json", "--overwrite", "--no-electrodes")
     for runs in tasks.values():
         for tested in runs:
-            flags = ["--classes", "1,2", "-o", folder / "c.json", "--overwrite", "--no-electrodes"]
             rtclean("calibrate", "imagery", *(run for run in runs if run != tested), *flags)
-            for name, rule in RULES.items():
-                reports[name].append(
-                    decode(folder, "imagery", [tested], "--calibration", folder / "c.json", *rule)
-                )
+            yield tested
+
+
+def decode_imagery(folder: Path, path: Path, *flags) -> dict:
+    return decode(folder, "imagery", [path], "--calibration", folder / "c.json", *flags)
+
+
+def imagery(folder: Path, split: str) -> str:
+    reports: dict[str, list[dict]] = {name: [] for name in RULES}
+    for tested in imagery_calibrations(folder, split):
+        for name, rule in RULES.items():
+            reports[name].append(decode_imagery(folder, tested, *rule))
     return table(["Decoder", *COLUMNS], [[name, *cells(found)] for name, found in reports.items()])
+
+
+def drift(folder: Path, split: str) -> str:
+    """Each run is tested as it is, and with other gains and a little of each channel mixed into the rest."""
+    rows = []
+    for name, flags in (("Re-centred", []), ("`--no-recentre`", ["--no-recentre"])):
+        same, changed = [], []
+        for seed, tested in enumerate(imagery_calibrations(folder, split, *flags)):
+            signal, rng = load_signal(tested), np.random.default_rng(seed)
+            n = len(signal.ch_names)
+            mixing = np.diag(rng.lognormal(0, 0.1, n)) + rng.normal(0, 0.03, (n, n))
+            same.append(decode_imagery(folder, tested))
+            changed.append(decode_imagery(folder, save(folder / "d.npz", signal, data=signal.data @ mixing)))
+        rows += [[name, "as recorded", *cells(same)], [name, "changed", *cells(changed)]]
+    return table(["Decoder", "Run", *COLUMNS], rows)
+
+
+def imagery_with_artifacts(folder: Path, split: str) -> list[str]:
+    """The artifacts are added only in the pauses, which last as long as the trials."""
+    calm, noisy = [], []
+    for seed, tested in enumerate(imagery_calibrations(folder, split, "--method", "wiener-net")):
+        signal = load_signal(tested)
+        added, _ = artifacts(np.random.default_rng(seed), signal.data, signal.sfreq, 0, start=5.0)
+        for at, text in signal.markers:
+            if text != "T0":
+                added[at : at + round(4.1 * signal.sfreq)] = 0
+        calm.append(decode_imagery(folder, tested))
+        noisy.append(decode_imagery(folder, save(folder / "a.npz", signal, data=signal.data + added)))
+    return ["Imagery", *(cells(reports)[3] for reports in (calm, noisy))]
 
 
 def with_artifacts(folder: Path, split: str) -> str:
@@ -131,7 +167,8 @@ def with_artifacts(folder: Path, split: str) -> str:
         noisy.append(save(folder / path.name, signal, data=signal.data + added))
     flags = ["--freqs", "7,9,11,13", "--method", "wiener-net"]
     reports = [decode(folder, "ssvep", files, *flags) for files in (calm, noisy)]
-    return table(["Calm", "With artifacts"], [[f"{r['false_commands_per_min']:.2f}" for r in reports]])
+    row = ["SSVEP", *(f"{report['false_commands_per_min']:.1f}" for report in reports)]
+    return table(["Decoder", "Calm", "With artifacts"], [row, imagery_with_artifacts(folder, split)])
 
 
 def main() -> None:
@@ -140,6 +177,7 @@ def main() -> None:
         "ssvep": ssvep,
         "calibrated": calibrated,
         "imagery": imagery,
+        "drift": drift,
         "artifacts": with_artifacts,
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -25,6 +25,7 @@ from tests.decoding.signals import (
     flicker,
     imagery_run,
     marked,
+    oddball_run,
     recordings,
     save,
     speller_run,
@@ -179,3 +180,37 @@ def test_a_label_stays_text_in_the_table_and_no_input_is_replaced():
     assert {row["command"] for row in rows} == {"", "'=1+1", "b"} and "'=1+1" in rows[0]
     line = "decode imagery hands.npz --classifier n.onnx --report n.onnx --overwrite"
     assert run_command(line.split()) == 2
+
+
+def numbered(run, first=0):
+    return replace(
+        run, markers=[(at, f'["on_{text}", {first + n}]') for n, (at, text) in enumerate(run.markers)]
+    )
+
+
+def test_a_pattern_names_markers_that_carry_a_number_and_finds_them_in_another_run(capsys):
+    save("a.npz", numbered(imagery_run()), MOTOR)
+    save("b.npz", numbered(imagery_run(each=3, seed=5), 100), MOTOR)
+    command = ["calibrate", "imagery", "a.npz", "-o", "c.json", "--no-electrodes", "--classes"]
+    assert run_command([*command, "on_left,on_right"]) == 2 and "by a pattern" in capsys.readouterr().err
+    assert run_command([*command, "*left*=left,*on_*=right"]) == 2 and "fits both" in capsys.readouterr().err
+    assert run_command([*command, '["on_left*=left,*right*=right']) == 0
+    _, scores = decoded("imagery b.npz --calibration c.json")
+    assert scores["labels"] == ["left", "right"] and scores["trials"] == 6 and scores["accuracy"] == 100
+
+
+def test_flashes_are_found_by_their_patterns():
+    classes = {"*other*": "other", "*target*": "target"}
+    fitted, _ = calibrate("p300", recordings(numbered(oddball_run())), {}, classes, electrodes=False)
+    Path("c.json").write_text(fitted.to_json())
+    save("s.npz", numbered(oddball_run(50, seed=1), 500), MOTOR)
+    rows, scores = decoded("p300 s.npz --calibration c.json")
+    assert len(rows) == 50 and scores["auc"] > 0.9
+
+
+def test_no_command_rests_on_what_a_cleaned_file_marks_as_doubtful():
+    raw = marked(np.vstack([flicker(f, 8, size=7) for f in (13, 17)]), [], VISUAL).to_raw()
+    raw.annotations.append(0, 8, "rtclean:doubt This looks like muscle.")
+    raw.save("doubted_raw.fif")
+    rows, _ = decoded("ssvep doubted_raw.fif --freqs 13,17,21")
+    assert [row["command"] for row in rows if row["command"]] == ["17"]
