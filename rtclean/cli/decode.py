@@ -110,6 +110,10 @@ def command(
     markers = marker_classes(classes)
     fitted = _fitted(kind, calibration, classifier, list(dict.fromkeys(markers.values())), given)
 
+    from rtclean.decoding.calibration import Calibration
+
+    if isinstance(fitted, Calibration):
+        settings = settings.fitted_to(fitted.channels, fitted.sfreq)
     if are_files:
         from rtclean.cli.decode_files import decode_files
 
@@ -121,7 +125,6 @@ def command(
         return
 
     from rtclean.decoding import live
-    from rtclean.decoding.calibration import Calibration
     from rtclean.decoding.osc_out import OscOut
     from rtclean.decoding.serial_out import SerialOut
 

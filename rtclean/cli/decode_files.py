@@ -22,6 +22,7 @@ from rtclean.decoding.trials import (
     named_frequencies,
 )
 from rtclean.errors import UserError
+from rtclean.io.marker_types import plain_marker
 from rtclean.output import write_json
 from rtclean.provenance import cleaned_how, is_offline
 from rtclean.settings import Settings
@@ -123,7 +124,7 @@ def _tally(
     """A marker starts a trial if it is `known`, or if it names a label."""
     texts = {text for _, text in cues(replay.markers)}
     named = frequency_labels(replay.markers, named_frequencies(reader.labels))
-    named |= {label: label for label in reader.labels} | dict(known)
+    named |= {plain_marker(label): label for label in reader.labels} | dict(known)
     labels = {text: label for text, label in named.items() if label in set(reader.labels) - set(reader.idle)}
     trials = find_cues(replay.markers, replay.sfreq, replay.duration, labels, end)
     found = tally(decisions, reader.labels, trials, reader.decoder.size / replay.sfreq, INTERVAL_S)

@@ -16,8 +16,7 @@ from rtclean.decoding.readers import Fitted, make_reader
 from rtclean.decoding.replay import Replay
 from rtclean.decoding.settings import CommandSettings
 from rtclean.errors import UserError, validated
-from rtclean.io.reading import open_raw
-from rtclean.settings import load_settings
+from rtclean.settings import settings_of
 from rtclean.sources.settings import is_plain_path
 
 log = logging.getLogger("rtclean")
@@ -50,8 +49,11 @@ def decode(
     """
     rule = validated(CommandSettings, {"threshold": threshold, "dwell": dwell, "max_artifact": max_artifact})
     fitted = _fitted(model, window, channels)
-    settings = load_settings(flags={"method": method} if method else {})
-    wanted = fitted.provenance if isinstance(fitted, Calibration) else None
+    settings = settings_of(method=method)
+    wanted = None
+    if isinstance(fitted, Calibration):
+        settings = settings.fitted_to(fitted.channels, fitted.sfreq)
+        wanted = fitted.provenance
     with ExitStack() as stack:
         if isinstance(source, str) and not is_plain_path(source):
             if method:
@@ -65,7 +67,7 @@ def decode(
             if isinstance(source, str | os.PathLike):
                 replay = Replay.of_file(os.fspath(source), settings, wanted)
             elif hasattr(source, "get_data"):
-                replay = Replay(lambda chosen: open_raw(source, chosen.input), settings, wanted)
+                replay = Replay.of_raw(source, settings, wanted)
             else:
                 raise UserError(f"The source must be a text, a path or a Raw, not {type(source).__name__}.")
             provenance, name = replay.provenance, "The recording"

@@ -91,7 +91,8 @@ def check_source(
     if missing := [name for name in channels if name_key(name) not in present]:
         raise UserError(
             f"{what} needs channels that the source lacks: {', '.join(missing)}. The source has "
-            f"{', '.join(ch_names)}. Fit it again with this montage, or with channels that both share."
+            f"{', '.join(ch_names)}. Fit it again with this montage, or with channels that both share. "
+            "If they were taken for references or other columns, name all EEG channels in --eeg."
         )
     if abs(sfreq / fitted_sfreq - 1) > 0.01:
         raise UserError(

@@ -289,7 +289,7 @@ class CalibratedDecoder:
     def _measure(
         self, window: np.ndarray, removed: np.ndarray | None
     ) -> tuple[np.ndarray | None, np.ndarray]:
-        """What the pipeline takes for this one window, or None if too much is dead; and the dead channels."""
+        """What the pipeline takes for one window, or None if too much is dead; and the dead channels."""
         x, dead = self._prepare(window, removed)
         imputer = self.calibration.imputer
         if dead.any() and not (imputer and imputer.can_spare(dead)):

@@ -26,6 +26,7 @@ from rtclean.decoding.trials import (
     matched_classes,
 )
 from rtclean.errors import UserError
+from rtclean.io.marker_types import plain_marker
 from rtclean.signal import Signal
 
 HOP_S = 0.25
@@ -161,7 +162,7 @@ def _choose_labels(
     markers: Markers, settings: PipelineSettings, chosen: Mapping[str, str]
 ) -> tuple[Mapping[str, str], list[str]]:
     """Marker text -> label, and notes for the user on what was assumed."""
-    absent = sorted(set(chosen) - {text.strip() for _, text in markers})
+    absent = sorted(set(chosen) - {plain_marker(text.strip()) for _, text in markers})
     if absent:
         raise UserError(f"No marker reads {absent[0]!r}. {describe_markers(markers)}")
     if settings.kind == "p300":

@@ -65,7 +65,9 @@ def calibrate(
         signals = [replace(signal, markers=[(0, Path(signal.name).stem)]) for signal in signals]
         classes = classes or {text: text for signal in signals for _, text in signal.markers}
     if kind == "ssvep" and "freqs" not in choices:
-        choices["freqs"] = named_frequencies(classes.values() if classes else [text for _, text in markers])
+        choices["freqs"] = named_frequencies(
+            classes.values() if classes else [text for _, text in cues(markers)]
+        )
         if not choices["freqs"]:
             raise UserError(
                 f"No marker names a flicker frequency. {describe_markers(markers)} "

@@ -27,6 +27,7 @@ from rtclean.decoding.speller import FLASH, SPELLINGS, TARGET, Grid, ends_symbol
 from rtclean.decoding.ssvep import SsvepDecoder
 from rtclean.decoding.trials import SPOILT, idle_labels, matches
 from rtclean.errors import UserError
+from rtclean.io.marker_types import plain_marker
 
 HISTORY_S = 15.0  # a flash's marker may come this long after its samples
 PAUSE_S = 1.5  # this long with no flash ends a symbol
@@ -220,8 +221,8 @@ class FlashReader:
         """In order, as far as the flashes up to `horizon`, whose responses are whole."""
         while self._markers:
             stamp, text = self._markers[0]
-            text = text.strip()
-            patterns = (FLASH, *self.decoder.calibration.flash_markers)
+            text = plain_marker(text.strip())
+            patterns = (FLASH, *map(plain_marker, self.decoder.calibration.flash_markers))
             plain = text.casefold() in SPELLINGS or any(matches(text, pattern) for pattern in patterns)
             if plain or text.startswith(FLASH):
                 self._warn_at = math.inf
@@ -243,7 +244,7 @@ class FlashReader:
         yield from self._end_symbol_if_paused(self._now - self._marker_lag)
 
     def _score(self, stamp: float) -> tuple[Decision, float]:
-        """A flash's decision, and the artifact on its working channels. With no response, its scores are 0."""
+        """A flash's decision, and the artifact on its working channels. With no response it scores 0."""
         unscored = Decision(stamp, stamp + self._delay, scores=np.zeros(len(self.scored)), artifact=1.0)
         if not self._parts:
             return unscored, 1.0

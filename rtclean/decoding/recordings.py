@@ -35,7 +35,7 @@ def load_recordings(
     """
     if len({path.resolve() for path in files}) < len(files):
         raise UserError("A recording is named twice, so it would be tested against itself.")
-    opened = [settings.recording(path) for path in files]
+    opened = [settings.recording(path, as_live=True) for path in files]
     bads = list(dict.fromkeys(layout.channels[i].name for _, layout in opened for i in layout.bads))
     bad_keys = {name_key(name) for name in bads}
     signals: list[Signal] = []
@@ -88,7 +88,7 @@ def _cleaning_warnings(signal: Signal, settings: Settings, cleaned_streams: Sequ
 def _cleaned(signal: Signal, settings: Settings, say: Callable[[str], object]) -> Signal:
     from rtclean.offline.as_live import clean_signal
 
-    cleaner = settings.cleaner(signal.sfreq, signal.ch_names, signal.refs)
+    cleaner = settings.with_mains(signal.mains).cleaner(signal.sfreq, signal.ch_names, signal.refs)
     say(f"Cleaning it with {cleaner.provenance}.")
     cleaned, faulty = clean_signal(signal, cleaner)
     # A method that mixes channels fills a dead one with the others' signal, which would hide it.

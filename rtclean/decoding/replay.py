@@ -3,6 +3,7 @@
 import csv
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,14 +13,15 @@ from rtclean.decoding.quality import Quality
 from rtclean.decoding.readers import MOSTLY, Reader
 from rtclean.errors import UserError
 from rtclean.io import Recording, open_recording
-from rtclean.io.decimate import decimated
-from rtclean.io.reading import locate
+from rtclean.io.reading import locate, open_raw
 from rtclean.io.table.cells import protect
-from rtclean.methods.dsp.resample import default_factor
 from rtclean.offline.as_live import STEP_S, clean_as_live, split_at_gaps
 from rtclean.output import written_whole
 from rtclean.provenance import Provenance
 from rtclean.settings import Settings
+
+if TYPE_CHECKING:
+    from mne.io import BaseRaw
 
 Opener = Callable[[Settings], tuple[Recording, ChannelMap]]
 
@@ -45,11 +47,11 @@ class Replay:
             elif followed.input.refs:
                 recording, layout = open_with(followed)
             settings = followed
-        if not settings.input.decimate:  # a live source's high rate is lowered unasked
-            recording = decimated(recording, layout.signal, default_factor(recording.sfreq))
         cleaner = None
         if "method" in settings.given or (is_raw and (settings.cleaning.method or settings.cleaning.model)):
-            cleaner = settings.cleaner(recording.sfreq, layout.ch_names, layout.refs)
+            cleaner = settings.with_mains(recording.mains).cleaner(
+                recording.sfreq, layout.ch_names, layout.refs
+            )
 
         self._recording, self._layout, self._cleaner = recording, layout, cleaner
         self._recorded_quality: Recording | None = None
@@ -69,11 +71,19 @@ class Replay:
 
     @classmethod
     def of_file(cls, path: str | Path, settings: Settings, wanted: Provenance | None) -> "Replay":
-        replay = cls(lambda chosen: chosen.recording(path), settings, wanted)
+        replay = cls(lambda chosen: chosen.recording(path, as_live=True), settings, wanted)
         file, stream = locate(path)
         if stream in replay.cleaned_streams and not replay._cleaner:
             replay._use_recorded_quality(f"{file}#{stream}-quality")
         return replay
+
+    @classmethod
+    def of_raw(cls, raw: "BaseRaw", settings: Settings, wanted: Provenance | None) -> "Replay":
+        def open_with(chosen: Settings) -> tuple[Recording, ChannelMap]:
+            recording, layout = open_raw(raw, chosen.input)
+            return chosen.lowered(recording, layout, as_live=True), layout
+
+        return cls(open_with, settings, wanted)
 
     def decisions(self, reader: Reader) -> Iterator[Decision]:
         row = n_marked = 0

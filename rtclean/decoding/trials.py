@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtclean.errors import UserError
+from rtclean.io.marker_types import is_housekeeping, plain_marker
 
 Markers = Sequence[tuple[int, str]]  # (sample, text)
 OWN_MARKERS = "rtclean:"  # how the service's notes in a recording begin; they are no cues
@@ -44,7 +45,12 @@ def unspoilt(markers: Markers) -> Markers:
 
 
 def cues(markers: Markers) -> Markers:
-    return [(int(at), text.strip()) for at, text in unspoilt(markers) if not text.startswith(OWN_MARKERS)]
+    """The markers that may have told the person to do something."""
+    return [
+        (int(at), plain_marker(text.strip()))
+        for at, text in unspoilt(markers)
+        if not text.startswith(OWN_MARKERS) and not is_housekeeping(text)
+    ]
 
 
 def is_rest(text: str) -> bool:
@@ -78,6 +84,7 @@ def matched_classes(classes: Mapping[str, str], markers: Markers) -> dict[str, s
     A marker that is named in full keeps its own label.
     """
     texts = dict.fromkeys(text for _, text in cues(markers))
+    classes = {plain_marker(pattern): label for pattern, label in classes.items()}
     found: dict[str, str] = {}
     for pattern, label in classes.items():
         matched = [text for text in texts if text not in classes and matches(text, pattern)]
@@ -105,7 +112,7 @@ def named_frequencies(texts: Iterable[str]) -> list[float]:
 def frequency_labels(markers: Markers, freqs: Sequence[float]) -> dict[str, str]:
     """Marker text -> label, for the markers that name one of `freqs`."""
     wanted = {f"{freq:g}" for freq in freqs}
-    named = {text.strip(): f"{frequency_of(text) or 0:g}" for _, text in markers}
+    named = {text: f"{frequency_of(text) or 0:g}" for _, text in cues(markers)}
     return {text: label for text, label in named.items() if label in wanted}
 
 

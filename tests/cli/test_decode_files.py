@@ -15,8 +15,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import rtclean
+from rtclean.channels.names import Channel
 from rtclean.cli import run_command
 from rtclean.decoding.fitting import calibrate
+from rtclean.io.xdf_writer import XdfStream
+from rtclean.provenance import Provenance
 from tests.decoding.running import unique
 from tests.decoding.signals import (
     MOTOR,
@@ -28,6 +31,7 @@ from tests.decoding.signals import (
     oddball_run,
     recordings,
     save,
+    session,
     speller_run,
 )
 
@@ -214,3 +218,14 @@ def test_no_command_rests_on_what_a_cleaned_file_marks_as_doubtful():
     raw.save("doubted_raw.fif")
     rows, _ = decoded("ssvep doubted_raw.fif --freqs 13,17,21")
     assert [row["command"] for row in rows if row["command"]] == ["17"]
+
+
+def test_the_quality_stream_of_a_recording_is_used():
+    run = marked(np.vstack([flicker(f, 8, size=7) for f in (13, 17)]), [(0, "13")], VISUAL)
+    session("s.xdf", run, VISUAL, Provenance("car", "true").description())
+    stamps = np.arange(len(run.data)) / SFREQ
+    stream = XdfStream(4, "amp-clean-quality", "quality", SFREQ, [Channel(name) for name in VISUAL])
+    with Path("s.xdf").open("ab") as file:
+        file.write(stream.header() + stream.samples(stamps, np.outer(stamps < 8, [0.9] * 4)))
+    rows, _ = decoded("ssvep s.xdf#amp-clean --freqs 13,17,21")
+    assert [row["command"] for row in rows if row["command"]] == ["17"] and rows[0]["artifact"] == "1.000"

@@ -115,6 +115,13 @@ def test_flashes_in_a_gap_are_left_out_and_a_dead_channel_is_named(speller):
     assert found[0].trouble.startswith("F3 is flat or missing. Decisions go on")
 
 
+def test_a_symbol_that_fell_into_a_gap_does_not_borrow_the_last_ones_artifact_figure(speller):
+    run = speller_run("KA", size=10, seed=2)
+    lost = range(len(run.data) // 2 + SFREQ // 2, len(run.data) - SFREQ // 2)
+    first, second = (d for d in live(speller[0], run, lost=lost) if d.label)
+    assert first.artifact < 0.1 and second.artifact > 0.9
+
+
 def test_no_response_half_a_round_or_another_grid_spell_nothing(speller):
     assert spelt(live(speller[0], speller_run("ABCDEF", 2, size=0, seed=3), threshold=0.9)).count("none") >= 5
     run = speller_run("A", size=10, seed=1)
