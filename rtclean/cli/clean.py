@@ -9,6 +9,7 @@ from cyclopts import Parameter, validators
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from rtclean.channels.names import listing
 from rtclean.cli.options import CLEANING, RECORDING, Switch, with_settings
 from rtclean.cli.outputs import inputs_of, protect_inputs
 from rtclean.errors import UserError
@@ -70,11 +71,12 @@ def command(
     derivative.describe()
     try:
         if planned:
-            _clean(
-                planned, settings, True, jobs, dask, console
-            )  # what is there is half-written, or to be replaced
+            # Any output that is in the way is half-written, or is to be replaced.
+            _clean(planned, settings, True, jobs, dask, console)
     finally:
         derivative.describe()
+        if outdated := [target.stem for target in derivative.outdated()]:
+            console.print(f"Warning: These still hold the earlier settings' result: {listing(outdated)}.")
 
 
 def _protect_inputs(planned: Sequence[Job], settings: Settings) -> None:

@@ -95,6 +95,11 @@ class Derivative:
         remove_unfinished(*missing.values())
         return missing
 
+    def outdated(self) -> list[Path]:
+        """The outputs that still have other settings, because --overwrite failed on them or was stopped."""
+        records = {target: _finished(target.with_suffix(".json")) for target in self.targets.values()}
+        return [target for target, record in records.items() if record and record["Settings"] != self.recipe]
+
     def describe(self) -> None:
         """Write the files that belong to no one recording. The scans tables list the outputs that exist."""
         source = read_json(list(self.root.glob(DESCRIPTION)))

@@ -135,6 +135,8 @@ def test_a_recording_that_is_not_fetched_costs_no_other(study, capsys):
     (root / f"{SECOND}.edf").unlink()
     (root / f"{SECOND}.edf").symlink_to("../../.git/annex/objects/gone")
     assert clean(root, out) == 0  # it was cleaned before its content was dropped
+    assert clean(root, out, "--as-live", "--overwrite") == 2
+    assert "earlier settings' result: sub-02_task-a_eeg." in capsys.readouterr().out
     shutil.rmtree(out)
     assert clean(root, out) == 2
     assert "datalad get" in capsys.readouterr().err
