@@ -185,6 +185,7 @@ def _conclude(session: Session, service: Service, folder: Path, settings: Settin
     from rtclean.evaluation.paragraph import Run
     from rtclean.experiments import report, results
 
+    settings = settings.with_mains(service.info.mains)  # as the service did
     run = Run.of(service.cleaner, service.info.sfreq, service.info.provenance, settings)
     simulated = service.outlets.source_id.endswith(":sim")
     result = results.summary(session, service.monitor.snapshot(), run, simulated)

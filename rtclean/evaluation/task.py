@@ -19,6 +19,7 @@ from rtclean.decoding.trials import (
     find_trials,
     frequency_labels,
     frequency_of,
+    matched_classes,
     named_frequencies,
 )
 from rtclean.decoding.validation import cross_validate, ssvep_accuracy
@@ -44,14 +45,17 @@ class Decoded(NamedTuple):
 class Task:
     """SSVEP if flicker frequencies are given or marked, P300 if flashes are, and otherwise imagery.
 
-    `classes` maps each chosen marker's text to its label. Raises UserError if there is nothing to score.
+    `classes` maps each chosen marker's text, or a pattern, to its label.
+    Raises UserError if there is nothing to score.
     """
 
     def __init__(self, scene: Scene, freqs: Sequence[str], classes: Mapping[str, str]) -> None:
+        classes = matched_classes(classes, scene.eeg.markers)
+        plain = [(at, plain_marker(text)) for at, text in scene.eeg.markers]
         # A block of artifacts is no class: the better the cleaning, the worse it would be decoded.
         markers = [
-            (at, REST if plain_marker(text).startswith(ARTIFACT_MARKER) and text not in classes else text)
-            for at, text in scene.eeg.markers
+            (at, REST if text.startswith(ARTIFACT_MARKER) and text not in classes else text)
+            for at, text in plain
         ]
         if not markers:
             raise UserError("The recording has no markers.")

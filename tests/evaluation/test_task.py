@@ -44,6 +44,18 @@ def test_one_flicker_has_an_snr_over_its_whole_block(freqs):
     assert "15 Hz" in page.sections.flicker(found)
 
 
+def test_patterns_name_markers_that_all_differ_and_a_marker_type_hides_no_artifact():
+    data, markers = clenching(26, SFREQ, n_refs=0, first=1e9)[0], []
+    for n, freq in enumerate((13, 17, 13, 17)):
+        add_flicker(data, freq, 5 * n, 5 * n + 5)
+        markers.append((5 * n, f'Comment/{{"what": "on_{freq}", "n": {n}}}'))
+    found = compare_outputs(scene_of(data, markers), [], classes={"*on_13*": "13", "*on_17*": "17"})
+    assert (found.task["classes"], found.task["trials"]) == (["13 Hz", "17 Hz"], 4)
+    assert found.raw.scores.accuracy_percent > 80
+    with pytest.raises(UserError, match="No marker starts a trial"):
+        Task(scene_of(data, [(1, "Comment/artifact:blink"), (9, "Comment/artifact:jaw")]), (), {})
+
+
 def test_a_trial_runs_to_its_rest_marker():
     data, markers = clenching(82, SFREQ, n_refs=0, first=1e9)[0], []
     for start, freq in zip(range(0, 80, 20), (13, 17, 13, 17), strict=True):
