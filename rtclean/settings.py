@@ -6,6 +6,7 @@ import json
 import re
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import UnionType
@@ -222,13 +223,15 @@ class Settings:
         return replace(self, input=self.input.fitted_to(ch_names)).changed(decimate=decimate)
 
     def fitted_to_ica(self) -> Settings:
+        """`fitted_to` the ICA calibration, if one is in use."""
         model = self.stages.get("ica", {}).get("model") or self.cleaning.model
-        if not model or not Path(model).is_file() or method_of(model) != "ica":
-            return self
-        from rtclean.methods.ica.calibration import read_ica
+        with suppress(UserError):  # a bad model is reported when the Cleaner is made
+            if model and method_of(model) == "ica":
+                from rtclean.methods.ica.calibration import read_ica
 
-        calibration = read_ica(Path(model))
-        return self.fitted_to(calibration.eeg, calibration.sfreq)
+                calibration = read_ica(Path(model))
+                return self.fitted_to(calibration.eeg, calibration.sfreq)
+        return self
 
     def feed(self, source: str | None = None) -> InputStream:
         """An unopened InputStream for `source`, or else for the one that the file names."""
