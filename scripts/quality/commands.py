@@ -1,6 +1,6 @@
 """False commands at rest, and right commands in trials, as Markdown tables.
 
-python -m scripts.quality.commands [rest ssvep calibrated imagery drift artifacts] [--split train]
+python -m scripts.quality.commands [rest ssvep calibrated days imagery drift artifacts] [--split train]
 """
 
 import argparse
@@ -8,6 +8,7 @@ import io
 import json
 import tempfile
 from contextlib import redirect_stdout
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -51,9 +52,10 @@ def save(path: Path, signal, markers=None, data=None) -> Path:
 
 
 def resting(split: str) -> dict[str, list[Path]]:
+    """Either split alone has too few minutes with open and closed eyes, so those take both."""
     patterns = {
-        "Eyes open": "mi/{}/*R01.npz",
-        "Eyes closed": "mi/{}/*R02.npz",
+        "Eyes open": "mi/*/*R01.npz",
+        "Eyes closed": "mi/*/*R02.npz",
         "Resting": "rest/{}/*-rest.npz",
     }
     return {name: sorted(DATA.glob(pattern.format(split))) for name, pattern in patterns.items()}
@@ -95,6 +97,25 @@ def calibrated(folder: Path, split: str) -> str:
             rtclean("calibrate", "ssvep", fitted, "-o", folder / "c.json", "--overwrite", "--no-electrodes")
             tuned.append(decode(folder, "ssvep", [tested], "--calibration", folder / "c.json"))
             free.append(decode(folder, "ssvep", [tested], "--freqs", "13,17,21"))
+    return table(["Decoder", *COLUMNS], [["No calibration", *cells(free)], ["Calibrated", *cells(tuned)]])
+
+
+def days(folder: Path, split: str) -> str:
+    """Each session is decoded with a calibration from the one before. Only training people have several."""
+    free, tuned = [], []
+    for fitted, tested in pairwise(sorted(DATA.glob("ssvep/train/*.npz"))):
+        if fitted.stem.split("-")[0] == tested.stem.split("-")[0]:
+            rtclean("calibrate", "ssvep", fitted, "-o", folder / "c.json", "--overwrite", "--no-electrodes")
+            signal = load_signal(tested)
+            first_flicker = next(at for at, text in signal.markers if text != "0")
+            calm = save(folder / "rest.npz", signal.crop(0, first_flicker))
+            for found, flags in (
+                (free, ["--freqs", "13,17,21"]),
+                (tuned, ["--calibration", folder / "c.json"]),
+            ):
+                at_rest = decode(folder, "ssvep", [calm], *flags)
+                whole = decode(folder, "ssvep", [tested], *flags)
+                found.append(whole | {key: at_rest[key] for key in ("false_commands", "rest_s")})
     return table(["Decoder", *COLUMNS], [["No calibration", *cells(free)], ["Calibrated", *cells(tuned)]])
 
 
@@ -176,6 +197,7 @@ def main() -> None:
         "rest": rest,
         "ssvep": ssvep,
         "calibrated": calibrated,
+        "days": days,
         "imagery": imagery,
         "drift": drift,
         "artifacts": with_artifacts,
