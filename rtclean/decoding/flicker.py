@@ -149,8 +149,11 @@ class NoiseTracker:
         n_values = 8 + 4 * min(self._seconds, 2 * MEMORY_S)
         shrinkage = MIN_SHRINKAGE + (1 - MIN_SHRINKAGE) * (n_channels / (n_channels + n_values)) ** 2
         usual = self._pattern * np.exp(self._log_power) * (1 + n_channels / n_values)
+        found = evidence(bins, self._freqs, usual, None, shrinkage)
+        if responses is not None:  # on another day the response differs, so both opinions count
+            found = (found + evidence(bins, self._freqs, usual, responses, shrinkage)) / 2
         needed = NO_FLICKER + 1 / (1 + self._seconds)  # chance reaches higher while the noise is barely known
-        return SHARPNESS * (evidence(bins, self._freqs, usual, responses, shrinkage) - needed)
+        return SHARPNESS * (found - needed)
 
     def _learn(self, noise: np.ndarray) -> None:
         power = power_of(noise)
