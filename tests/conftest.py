@@ -1,6 +1,8 @@
 """Keeps LSL on this computer and the property tests repeatable, for every test and its child processes."""
 
+import compileall
 import configparser
+import gc
 import os
 import subprocess
 import sys
@@ -11,7 +13,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from scripts.browser import find_chromium, launch_chromium
-from tests.helpers import SHARED
+from tests.helpers import ROOT, SHARED
 from tests.isolation import NO_LSL, take_own_network, taking_turns
 
 WARM_UP = """
@@ -55,6 +57,7 @@ def pytest_runtest_protocol(item):
 def pytest_sessionstart(session):
     """Compiles the kernels once, where every worker and its services would otherwise do so at one time."""
     if getattr(session.config.option, "numprocesses", 0) and "PYTEST_XDIST_WORKER" not in os.environ:
+        compileall.compile_dir(ROOT / "rtclean", quiet=1)  # even where PYTHONDONTWRITEBYTECODE is set
         groups = (["wiener-net"], ["cnn-lstm", "rls", "lms", "regression", "ica"])
         for process in [subprocess.Popen([sys.executable, "-c", WARM_UP, *group]) for group in groups]:
             process.wait()
@@ -66,6 +69,10 @@ def pytest_collection_modifyitems(items):
     items[:] = [item for item in items if item not in sessions]
     for place, item in enumerate(reversed(sessions)):
         items.insert(place * len(items) // len(sessions), item)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # every library is loaded by now, and each full collection would go through them all
 
 
 @pytest.fixture(scope="session")
