@@ -24,6 +24,7 @@ FORMS = {  # each role's stream type and value format
     "commands": ("Markers", "string"),
     "scores": ("Scores", "float32"),
     "artifact": ("Quality", "float32"),
+    "journal": ("Journal", "string"),  # a session's facts; not `Markers`, which EEGLAB would load as events
 }
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
