@@ -99,6 +99,7 @@ def command(
 
 def _run(session: Session, stream: InputStream, folder: Path, settings: Settings, browser: bool) -> int:
     """Run the service with the session beside it. Returns the exit status."""
+    from rtclean.experiments.journal import Journal
     from rtclean.experiments.page import PATH
 
     started: Service | None = None
@@ -112,7 +113,7 @@ def _run(session: Session, stream: InputStream, folder: Path, settings: Settings
             (folder / name).unlink(missing_ok=True)
         write_text(folder / PROTOCOL, session.protocol.to_toml())
         dashboard.serve(service.view)
-        session.start(service)
+        session.start(service, Journal(service, settings))
         url = dashboard.url + PATH.lstrip("/")
         service.monitor.log("note", f"Open {url} on the participant's screen.")
         if browser:

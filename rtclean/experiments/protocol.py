@@ -160,16 +160,20 @@ def find_protocol(name: str) -> Path:
     return PACKAGED.get(name, Path(name))
 
 
-def load_protocol(path: Path, trials: int | None = None, **changes: Any) -> Protocol:
-    """`trials` replaces the count of each block that has several, and `changes` replace top-level keys."""
+def load_protocol(path: Path, trials: int | None = None, *, check: bool = True, **changes: Any) -> Protocol:
+    """`trials` replaces the count of each block that has several, and `changes` replace top-level keys.
+
+    A protocol that has already run needs no `check`, and its sound files may be gone.
+    """
     values = read_toml(path)
     try:
         protocol = _parse(Protocol, protocol_fields(values) | changes, "")
         protocol.blocks = [_parse_block(table, f"blocks[{n}].") for n, table in enumerate(protocol.blocks, 1)]
         if trials is not None:
             _set_trials(protocol, trials)
-        _check_decoder(protocol)
-        _check_blocks(protocol, path.parent)
+        if check:
+            _check_decoder(protocol)
+            _check_blocks(protocol, path.parent)
     except UserError as error:
         raise UserError(f"{path.name if path in PACKAGED.values() else path}: {error}") from None
     return protocol

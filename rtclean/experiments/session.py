@@ -12,6 +12,7 @@ from rtclean.decoding.settings import TAIL_S, SsvepSettings
 from rtclean.decoding.trials import REST, SPOILT
 from rtclean.errors import UserError
 from rtclean.experiments import choices, schedule, scoring
+from rtclean.experiments.journal import Journal
 from rtclean.experiments.live import LiveDecoder
 from rtclean.experiments.page import HALTS, Message, Page
 from rtclean.experiments.protocol import Cursor, Protocol, Speller
@@ -66,7 +67,10 @@ class Session:
 
         self._recording = recording
         self._planned_s = sum(trial.seconds for block in self.blocks for trial in block)
+        self._planned = [trial for block in self.blocks for trial in block]
         self._decoder: LiveDecoder | None = None
+        self._held = False  # by the operator
+        self._introduced = 0  # the block whose instruction has been shown since the last pause
         self._lock = threading.RLock()
         self._stopping = threading.Event()
         self._started = False
@@ -79,8 +83,9 @@ class Session:
         self._n_seen = self._lost_before_trial = 0  # samples
         self._last_message = self._last_marker = self._last_sample = 0.0  # times on the LSL clock
 
-    def start(self, service: Service) -> None:
+    def start(self, service: Service, journal: Journal) -> None:
         self._service = service
+        self._journal = journal
         self._log = service.monitor.log
         self._started = True
         threading.Thread(target=self._run, name="session", daemon=True).start()
@@ -93,6 +98,69 @@ class Session:
                 self._end("The signal ended before the session.")
             else:
                 self._end("It was stopped before its end.")
+
+    def status(self) -> dict[str, Any]:
+        """What the operator's console shows. Trials are numbered through the whole session."""
+        with self._lock:
+            kept = self.kept
+            number = len(kept) if kept and kept[-1] is self._trial else min(len(kept) + 1, len(self._planned))
+            scored = [trial for trial in kept if trial.cue and trial.choice is not None]
+            state = "paused" if self._used_clicks else "waiting"
+            if self._owner:
+                state = "calibrating" if self._busy_text else "running"
+            return {
+                "title": self.protocol.title,
+                "state": "ended" if self.ended else state,
+                "reason": self.ended or ("" if self._owner else self._pause_reason or self._obstacle),
+                "block": self._planned[number - 1].block,
+                "blocks": len(self.blocks),
+                "trial": number,
+                "trials": len(self._planned),
+                "seconds_left": 0 if self.ended else sum(t.seconds for t in self._planned[number - 1 :]),
+                "hits": sum(trial.choice == trial.cue for trial in scored),
+                "scored": len(scored),
+                "dropped_frames": sum(trial.dropped for trial in self.trials),
+                "complete": self.complete,
+                "actions": self._actions(),
+            }
+
+    def control(self, action: str, text: str = "") -> None:
+        """Do what the operator asks: pause, resume, repeat, end or note. Raises UserError if it cannot."""
+        with self._lock:
+            if action not in self._actions():
+                raise UserError(f"The session cannot do {action!r} at the moment.")
+            if action == "pause":
+                self._held = True
+                self._pause("The operator paused the session.")
+            elif action == "resume":
+                self._held = False
+                self._pause_reason = "The participant may click to go on."
+            elif action == "repeat":
+                self._spoil(self.trials[-1], "The operator asked to repeat it.")
+                self._trial, self._introduced = None, 0
+            elif action == "end":
+                self._end("The operator ended the session early.")
+            else:
+                text = " ".join(text.split())
+                if not 0 < len(text) <= 500:
+                    raise UserError("A note must have 1 to 500 characters.")
+                self._journal.note(text)
+                self._mark(
+                    self._last_message - 1 if self._owner else self._last_sample, f"rtclean:note {text}"
+                )
+                self._log("note", f"Note: {text}")
+
+    def _actions(self) -> list[str]:
+        if self.ended or not self._started:
+            return []
+        last = self.trials[-1] if self.trials else None
+        calibrated = self._busy_text or (self.fit and last and not self.protocol.is_live(self._block(last)))
+        allowed = {"pause": self._owner, "resume": self._held, "end": True, "note": True}
+        allowed["repeat"] = last is not None and not last.spoilt and not calibrated
+        return [action for action in allowed if allowed[action]]
+
+    def _block(self, trial: Trial) -> Any:
+        return self.protocol.blocks[trial.block - 1]
 
     @property
     def kept(self) -> list[Trial]:
@@ -107,10 +175,10 @@ class Session:
         try:
             if protocol.kind and isinstance(protocol.settings, SsvepSettings):
                 self._decode(protocol.settings)
-            for number, block in enumerate(protocol.blocks, 1):
-                if protocol.is_live(block) and not self._decoder:
+            while len(self.kept) < len(self._planned):
+                if protocol.is_live(self._block(self._planned[len(self.kept)])) and not self._decoder:
                     self._calibrate()
-                self._run_block(number)
+                self._show_next()
             self.complete = True
             self._end("The session is complete.")
         except Stopped:
@@ -133,37 +201,33 @@ class Session:
         if self.ended:
             self._decoder.close()
 
-    def _run_block(self, number: int) -> None:
-        """After a pause, the block's instruction is shown again."""
-        waiting = list(self.blocks[number - 1])
-        while waiting:
-            owner = self._owner
-            if not owner:
-                self._poll()
-                continue
-            self._log("note", f"Part {number} of {len(self.blocks)}: {len(waiting)} trial(s) to go.")
-            done = sum(trial.seconds for trial in self.kept) / self._planned_s
-            self._show(schedule.introduction(self.protocol, number, done), owner)
-            while waiting and self._owner == owner:
-                trial = replace(waiting[0], onsets=[])
-                self._show(trial, owner)
-                if trial.onsets and not trial.spoilt:
-                    del waiting[0]
-
-    def _show(self, trial: Trial, owner: Click) -> None:
-        """Returns when the trial is over or the session pauses."""
+    def _show_next(self) -> None:
+        """Returns when the trial is over or the session pauses, after which the instruction comes again."""
+        self._poll()
         with self._lock:
-            if self._owner != owner:
+            if not self._owner:
                 return
+            trial = replace(self._planned[len(self.kept)], onsets=[])
+            if trial.block != self._introduced:
+                self._introduced = trial.block
+                self._log("note", f"Part {trial.block} of {len(self.blocks)}.")
+                done = sum(kept.seconds for kept in self.kept) / self._planned_s
+                trial = schedule.introduction(self.protocol, trial.block, done)
             self._lost_before_trial = self._n_lost()
             self._trial = trial
             self._serial += 1
-        while self._owner == owner and not (len(trial.onsets) > len(trial.steps) and self._is_safe(trial)):
+        while self._trial is trial and not (len(trial.onsets) > len(trial.steps) and self._is_safe(trial)):
             self._poll()
+        self._record(trial)
+
+    def _record(self, trial: Trial) -> None:
+        if trial.block and trial.onsets and not self.ended:
+            self._journal.facts(clock_error_s=self.max_clock_error)
+        self._journal.trial(trial)
 
     def _poll(self) -> None:
         """Wait a moment, then look at the signal, the page and the decoder."""
-        if self._stopping.wait(POLL_S):
+        if self._stopping.wait(POLL_S) or self.ended:
             raise Stopped
         if self._decoder and self._decoder.failure:
             raise self._decoder.failure
@@ -220,6 +284,7 @@ class Session:
         if decisions[-1].time >= choices.last_needed(self.protocol, trial):
             trial.choice = choices.choose(self.protocol, trial, decisions)
             self._log("note", f"Cue {trial.cue or 'none'}: decided {trial.choice}.")
+            self._record(trial)
             if trial.cue:
                 self._mark(self._last_marker, "rtclean:hit" if trial.choice == trial.cue else "rtclean:miss")
 
@@ -228,19 +293,28 @@ class Session:
             return
         trial = self._trial
         if trial and trial.onsets and not self._is_safe(trial):
-            trial.spoilt = reason
-            for text in (SPOILT, REST):  # on a sample, since a reader drops markers past the signal's end
-                self._mark(min(self._last_sample, local_clock()), text)
+            self._spoil(trial, reason)
+        elif trial:
+            self._record(trial)
         self._owner = self._trial = None
+        self._introduced = 0
         self._pause_reason = reason
         if not self.ended:
             self._log("warning", f"Paused. {reason} A click on the page goes on; a spoilt trial is repeated.")
+
+    def _spoil(self, trial: Trial, reason: str) -> None:
+        trial.spoilt = reason
+        self._record(trial)
+        for text in (SPOILT, REST):  # on a sample, since a reader drops markers past the signal's end
+            self._mark(min(self._last_sample, local_clock()), text)
 
     def _end(self, reason: str) -> None:
         with self._lock:
             if not self.ended:
                 self.ended = reason
                 self._pause(reason)
+                if self._started:
+                    self._journal.end(reason, self.complete)
             if self._decoder:
                 self._decoder.close()
 
@@ -252,6 +326,7 @@ class Session:
     def _warn(self, warning: str) -> None:
         if warning not in self.warnings:
             self.warnings.append(warning)
+            self._journal.warning(warning)
             self._log("warning", warning)
 
     def _answer(self, message: Message, clock: PageClock) -> dict[str, Any]:
@@ -272,6 +347,8 @@ class Session:
                 self._used_clicks.add(click)
                 self._last_message = local_clock()
                 self.dim |= message.dim
+                contrast = protocol.contrast / 2 if self.dim else protocol.contrast
+                self._journal.facts(electrodes=self.electrodes, contrast=contrast)
                 for clash in clashes:
                     self._warn(f"On this screen, at {message.refresh:.0f} Hz, {clash} Choose other --freqs.")
             answer = {"title": protocol.title, "flashes": protocol.flashes, "ended": self.ended}
@@ -287,6 +364,8 @@ class Session:
         max_freq = max(self.protocol.freqs, default=0)
         if self._owner and self._owner[0] != message.page:
             return "The session is running in another window."
+        if self._held:
+            return "Please wait for the operator."
         if 0 < message.refresh <= 2 * max_freq:
             return f"This screen shows {message.refresh:.0f} frames a second, too few for {max_freq:g} Hz."
         if not message.refresh or clock.max_error == math.inf:
@@ -308,6 +387,8 @@ class Session:
                 for text in trial.steps[step].markers:
                     self._mark(onset, text)
                     self.max_clock_error = max(self.max_clock_error, clock.max_error)
+            if step == 0:
+                self._record(trial)
             if trial.block and not task_was_over:
                 trial.dropped = message.dropped
                 trial.refresh = message.refresh
