@@ -36,7 +36,7 @@ def command(
     overwrite: Switch = False,
     settings: Settings,
 ) -> int:
-    """Judge each electrode by its raw signal. Exits with 0 if all are ok, and otherwise with 1.
+    """Judge each electrode by its raw signal. Exits with 1 if any is faulty, and otherwise with 0.
 
     Args:
         source: A live source as for `run`, or a recording.
@@ -65,7 +65,7 @@ def command(
         with closing(settings.feed(source)) as stream:
             check = _listen(stream, console, duration or (math.inf if watch else WINDOW_S), watch)
         verdicts = checking.latest(check)
-    all_ok = all(found.verdict == "ok" for found in verdicts.values())
+    all_ok = not any(found.fault for found in verdicts.values())
     if report:
         document = {"version": REPORT_VERSION, "source": source, "seconds": check.seconds, "ok": all_ok}
         channels = {name: found.as_json() for name, found in verdicts.items()}

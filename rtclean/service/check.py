@@ -13,12 +13,14 @@ from rich.text import Text
 
 from rtclean.errors import UserError
 from rtclean.service.monitoring.electrodes import (
+    ADVICE,
     WINDOW_S,
     Electrode,
     ElectrodeCheck,
     Verdicts,
     cap_advice,
     map_places,
+    with_faults,
 )
 from rtclean.service.monitoring.terminal import electrodes, plain
 from rtclean.sources.stream import InputStream
@@ -90,7 +92,7 @@ def check_recording(
             break
     if not windows or check.seconds % WINDOW_S >= MIN_DURATION_S:
         windows.append(latest(check))
-    return {name: overall([window[name] for window in windows]) for name in check.ch_names}
+    return with_faults({name: overall([window[name] for window in windows]) for name in check.ch_names})
 
 
 def overall(history: list[Electrode]) -> Electrode:
@@ -118,6 +120,7 @@ def fitted_picture(verdicts: Verdicts, height: int) -> RenderableType:
     advice = _advice(verdicts)
     room = height - 2 * len(advice)  # a sentence may take two lines
     faults = [name for name, found in verdicts.items() if found.verdict != "ok"]
+    faults.sort(key=lambda name: list(ADVICE).index(verdicts[name].verdict))  # the gravest first
     head = _head(verdicts)
     if len(head) + min(len(faults), 3) + 1 > room:
         head = []

@@ -36,6 +36,9 @@ BRIDGE_UV = 2.0  # the difference between two bridged electrodes is under this,
 BRIDGE_SHARE = 0.2  # under this share of their size,
 BRIDGE_RATIO = 0.25  # and under this share of the usual difference between neighbours
 COPY_SHARE = 0.02  # a difference under this share of the size needs no comparison with the neighbours
+BRIDGE_HYSTERESIS = 0.5  # a bridge ends only at twice its limits: wiping it off changes far more than that
+# Gel joins a few neighbours on most dense caps, and that costs little: up to this share is only a remark.
+DENSE_CAP, FEW_BRIDGED_SHARE = 32, 0.25
 HYSTERESIS = 0.8  # a fault ends only this far under its limit, so that a verdict does not flicker
 ADVICE = {
     "ok": "",
@@ -45,6 +48,7 @@ ADVICE = {
     "noisy": "Seat it again and fix its lead. Over a muscle, ask the person to relax jaw, brow and neck.",
     "bridged": "Two electrodes carry one signal. Wipe off gel or sweat between them, and check the plugs.",
 }
+FEW_BRIDGED = "A few bridges on a dense cap are no fault. Wipe off the gel if you need these places apart."
 
 
 class Electrode(NamedTuple):
@@ -55,9 +59,12 @@ class Electrode(NamedTuple):
     drift_uv: float  # 1 to 7 Hz, in the quiet seconds
     offset_uv: float
     bridged_to: str | None = None
+    fault: bool = False  # any verdict but ok, unless it is only a remark
 
     @property
     def advice(self) -> str:
+        if self.verdict == "bridged" and not self.fault:
+            return FEW_BRIDGED
         return ADVICE[self.verdict]
 
     def as_json(self) -> dict[str, Any]:
@@ -97,6 +104,7 @@ class ElectrodeCheck:
         self.samples_per_second = n = round(sfreq)
         self.seconds = self._judged_at = 0
         self._verdicts: Verdicts = {}
+        self._partners = np.full(len(ch_names), -1)  # the channel that each one is bridged to
         self._window: deque[_Second] = deque(maxlen=WINDOW_S)
         self._buffer = np.empty((n, len(ch_names)))
         self._n_buffered = 0
@@ -162,7 +170,7 @@ class ElectrodeCheck:
             loud |= (size > BROAD_UV) & (both > BROAD_RATIO * usual).all(axis=0)
         noisy = np.where(self._is_eeg, loud, noise > REF_NOISE_UV)
         humming &= ~noisy | (hum > noise)
-        partners = _bridges(seconds.spectrum, ~dead)
+        self._partners = partners = _bridges(seconds.spectrum, ~dead, self._partners)
 
         faults = {"railed": railed, "flat": dead, "hum": humming, "noisy": noisy, "bridged": partners >= 0}
         verdicts = np.select(list(faults.values()), list(faults), "ok").tolist()  # the first that holds
@@ -170,8 +178,8 @@ class ElectrodeCheck:
         electrodes = {}
         for name, verdict, row, partner in zip(self.ch_names, verdicts, figures, partners, strict=True):
             bridged_to = self.ch_names[partner] if verdict == "bridged" else None
-            electrodes[name] = Electrode._make((verdict, *row, bridged_to))
-        return electrodes
+            electrodes[name] = Electrode._make((verdict, *row, bridged_to, False))
+        return with_faults(electrodes)
 
     def _measure(self, raw: np.ndarray) -> _Second:
         valid = np.abs(raw) < 1e12
@@ -197,6 +205,15 @@ class ElectrodeCheck:
         size, noise, drift = np.sqrt(self._bands @ power)
         spectrum = spectrum[self._bands[0]][1:]
         return _Second(size, noise, drift, level, jump, still, clipped, hum, spectrum)
+
+
+def with_faults(verdicts: Verdicts) -> Verdicts:
+    """The same verdicts with `fault` set, which for a bridge depends on the whole cap."""
+    n_bridged = sum(found.verdict == "bridged" for found in verdicts.values())
+    harmless = ["ok"]
+    if len(verdicts) >= DENSE_CAP and n_bridged <= FEW_BRIDGED_SHARE * len(verdicts):
+        harmless.append("bridged")
+    return {name: found._replace(fault=found.verdict not in harmless) for name, found in verdicts.items()}
 
 
 def _over_limit(
@@ -229,8 +246,8 @@ def _is_rail(levels: np.ndarray, live_levels: np.ndarray) -> np.ndarray:
     return (np.abs(levels) > SURE_RAIL_UV) | ((np.abs(levels - middle) > reach) & (levels != 0))
 
 
-def _bridges(spectra: np.ndarray, live: np.ndarray) -> np.ndarray:
-    """(seconds, bins, channels) -> the channel that each one is bridged to, or -1.
+def _bridges(spectra: np.ndarray, live: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """(seconds, bins, channels) -> the channel that each one is bridged to, or -1, as `before` was last time.
 
     Two bridged electrodes differ by little more than the amplifier's own noise: their electrical distance
     (Tenke and Kayser 2001) is small in µV, beside their signal, and beside that of the other neighbours.
@@ -245,15 +262,22 @@ def _bridges(spectra: np.ndarray, live: np.ndarray) -> np.ndarray:
     squares = np.where(live, products.diagonal() - 2 * products, np.inf)
     np.fill_diagonal(squares, np.inf)
     nearest = squares.argmin(axis=1)
-    distance = np.median(np.linalg.norm(spectra - spectra[:, :, nearest], axis=1), axis=0)
-    share = distance / np.median(sizes, axis=0).clip(1e-9)
+    size = np.median(sizes, axis=0)
+
+    def distance_to(others: np.ndarray) -> np.ndarray:
+        return np.median(np.linalg.norm(spectra - spectra[:, :, others], axis=1), axis=0)
+
+    distance = distance_to(nearest)
     usual = np.quantile(distance[live], 0.75)
-    close = (distance < min(BRIDGE_UV, BRIDGE_RATIO * usual)) & (share < BRIDGE_SHARE)
-    copied = (share < COPY_SHARE) & (distance < 2 * BRIDGE_UV)
-    found = np.flatnonzero(live & (close | copied))
+    close = np.minimum(min(BRIDGE_UV, BRIDGE_RATIO * usual), BRIDGE_SHARE * size)
+    copied = np.minimum(2 * BRIDGE_UV, COPY_SHARE * size)
+    limit = np.maximum(close, copied)
+    lasting = (before >= 0) & live[before] & (BRIDGE_HYSTERESIS * distance_to(before) < limit)
+    others = np.where(lasting, before, nearest)
+    found = np.flatnonzero(live & (lasting | (distance < limit)))
     partner = np.full(len(live), -1)
-    partner[nearest[found]] = found
-    partner[found] = nearest[found]
+    partner[others[found]] = found
+    partner[found] = others[found]
     return partner
 
 

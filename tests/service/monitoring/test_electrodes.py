@@ -1,8 +1,11 @@
+from itertools import groupby
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rtclean.cli import run_command
 from rtclean.io import load_signal
 from rtclean.service.check import check_recording
 from rtclean.service.monitoring.electrodes import ElectrodeCheck, cap_advice, map_places
@@ -55,6 +58,26 @@ def test_a_bridge_names_both_ends_and_two_dead_channels_are_no_bridge(apart):
     data[:, 4], data[:, 5:7] = data[:, 3] + 900 + apart * white, 0
     assert faults(data) == {"Cz": "bridged", "C4": "bridged", "O1": "flat", "Oz": "flat"}
     assert judge(data)["C4"].bridged_to == "Cz"
+
+
+def test_a_bridge_near_its_limit_is_steady_and_ends_when_it_is_wiped_off():
+    data, t, white = signal(seconds=60)
+    apart = np.where(t < 50, 3.4 + np.sin(2 * np.pi * t / 16), 12)  # a third of this is in the band
+    data[:, 4] = data[:, 3] + apart * white
+    check, verdicts = ElectrodeCheck(256, EEG), []
+    for second in np.split(data, 60):
+        check.add(second)
+        verdicts += [check.verdicts["C4"].verdict] if check.verdicts else []
+    assert [verdict for verdict, _ in groupby(verdicts)][1:] == ["bridged", "ok"]
+
+
+@pytest.mark.parametrize(("n_channels", "n_pairs", "status"), [(64, 4, 0), (64, 9, 1), (16, 1, 1)])
+def test_a_few_bridges_fail_the_check_only_on_a_small_cap(tmp_path, capsys, n_channels, n_pairs, status):
+    data = clenching(7, 128, n_channels, 0, first=9)[0]
+    data[:, :n_pairs] = data[:, -n_pairs:]
+    np.savez(tmp_path / "cap", data=data, sfreq=128, ch_names=[f"E{i}" for i in range(n_channels)])
+    assert run_command(["check", str(tmp_path / "cap.npz")]) == status
+    assert capsys.readouterr().out.count("bridged to") == 2 * n_pairs
 
 
 @pytest.mark.parametrize("names", [EEG, [f"Ch{i}" for i in range(8)]])
