@@ -25,7 +25,7 @@ from rtclean.settings import Settings
 if TYPE_CHECKING:
     from rtclean.service.service import Service
     from rtclean.service.web import Dashboard
-    from rtclean.service.web.site import Routes
+    from rtclean.service.web.site import Experiment, Routes
     from rtclean.sources.stream import InputStream
 
 CHECK_EVERY_S = 0.1
@@ -51,11 +51,14 @@ def serve(
     beside: Callable[[Service, Dashboard | None], AbstractContextManager[object]] | None = None,
     routes: Routes | None = None,
     done: Callable[[], bool] = lambda: False,
+    session: Experiment | None = None,
+    conclude: Callable[[], Path | None] = lambda: None,
 ) -> int:
     """Run the service until its source ends, its time is up, it is `done` or it is told to stop.
 
     `beside` is entered when the service is ready and left before it stops, and must feed the dashboard.
-    `routes` are served beside the dashboard from the first moment.
+    `routes` are served beside the dashboard from the first moment, and a `session` gets its console.
+    `conclude` is called once the service has stopped, however it did, and may return a report's path.
     Returns the exit status, which is 1 if part of the service hung.
     """
     options = settings.service
@@ -64,14 +67,15 @@ def serve(
     inputs = inputs_of(settings, source=settings.source)
     check_outputs((options.record, options.report), options.overwrite, inputs)
     monitor = Monitor(options.latency_budget)
-    with StopSignals() as signals, ExitStack() as stack, suppress(KeyboardInterrupt):
+    ending = _Ending(monitor, conclude)
+    with ending, StopSignals() as signals, ExitStack() as stack, suppress(KeyboardInterrupt):
         stack.callback(_close_terminal, Terminal(monitor, status), signals)
         dashboard = None
         if options.dashboard is not None:
             from rtclean.service.web import Dashboard
 
-            dashboard = Dashboard(options.dashboard_host, options.dashboard, routes)
-            stack.callback(dashboard.close)
+            dashboard = Dashboard(options.dashboard_host, options.dashboard, routes, monitor, session)
+            ending.dashboard = dashboard
         monitor.log("note", "Starting.")
         for sentence in settings.unused_flags():
             monitor.log("warning", sentence)
@@ -93,7 +97,36 @@ def serve(
             dashboard.serve(service.view)
         while service.running and not (signals.received or done()) and time.monotonic() < end:
             time.sleep(max(0.0, min(end - time.monotonic(), CHECK_EVERY_S)))
+        if not signals.received:
+            ending.reason = "Its time was up." if service.running else "The source has ended."
     return 1 if monitor.stalled else 0
+
+
+class _Ending:
+    """On leaving, it concludes the run, tells the dashboard's pages how that ended, and closes it."""
+
+    def __init__(self, monitor: Monitor, conclude: Callable[[], Path | None]) -> None:
+        self._monitor, self._conclude = monitor, conclude
+        self.dashboard: Dashboard | None = None
+        self.reason = "It was told to stop."
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, error: BaseException | None, traceback: object) -> None:
+        report = None
+        try:
+            report = self._conclude()
+        except Exception as later_error:
+            error = later_error
+            raise
+        finally:
+            failure = self._monitor.stalled or self._monitor.recording_error
+            if isinstance(error, Exception):
+                failure = str(error) if isinstance(error, UserError) else f"It failed: {error!r}."
+            if self.dashboard:
+                self.dashboard.announce_end(self.reason, failure, report)
+                self.dashboard.close()
 
 
 def open_browser(url: str) -> None:

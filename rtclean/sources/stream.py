@@ -31,6 +31,7 @@ from rtclean.timestamps.origin import Arrival
 POLL_S = 0.1  # the longest wait for the source before markers and events are passed on
 PROMPT_S = 0.005  # a read that waits this long, or begins this soon after the last, finds no backlog
 SILENT_S = 1.0  # the longest wait for a first sample to judge the columns by, and again for the rest
+SUSPENDED_S = 1.0  # a read that comes back this late was held up by our own computer
 MarkerSink = Callable[[float, str], object]
 log = logging.getLogger("rtclean")
 
@@ -283,6 +284,8 @@ class InputStream:
         now = self._now()
         if chunk is None:
             self._conditioner.release(now)
+            if now - self._last_read > timeout + SUSPENDED_S and self._lost_since is None:
+                self._last_sample += now - self._last_read  # we were not listening: no fault of the source
             if now - self._last_sample > self._settings.stall and self._device.stamp_kind != "true":
                 self._report_loss(f"no samples for {now - self._last_sample:.1f} s")
         else:

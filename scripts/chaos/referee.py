@@ -25,7 +25,7 @@ MAX_MISCOUNT = 5  # samples: a loss that is timed, across a restart or in unstea
 JOIN_S = 3.0  # LSL keeps no marker for a reader that has yet to connect
 MAX_GROWTH_MB = 5.0
 CLOCK_FAULTS = ("step", "drift", "wild stamp")  # these delay no sample
-FLOWING = ("cleaning", "warming", "degraded")
+FLOWING = ("cleaning", "uncleaned", "warming", "degraded")
 
 
 class Referee:
@@ -161,6 +161,7 @@ class Referee:
         name = self._amplifier.channels[episode.channel].name
         broken = not {"NaN", "flat"}.isdisjoint(episode.faults)
         delayed = episode.faults[0] not in CLOCK_FAULTS or "slow consumer" in episode.faults
+        well = "cleaning" if self._cleans else "uncleaned"
         for now, report in self._reports:
             if not episode.start <= now < episode.end:
                 continue
@@ -175,7 +176,7 @@ class Referee:
             mistakes = {
                 "flowing, in silence": silent and state in FLOWING,
                 "not flowing, as samples came": steady and state not in FLOWING,
-                "not cleaning, in the calm": now >= episode.end - 1 and state != "cleaning",
+                "not cleaning, in the calm": now >= episode.end - 1 and state != well,
                 "a broken channel is not named": must_be_named and name not in named,
                 "a working channel is named": not set(named) <= may_be_named,
             }

@@ -138,7 +138,7 @@ def test_when_cleaning_fails_the_prefiltered_signal_goes_out_flagged(rig, monkey
         states.append(rig.monitor.snapshot()["state"])
     texts, times = markers.take(2)
     rig.stop()
-    assert states == ["cleaning", "bypassed", "cleaning"]
+    assert states == ["uncleaned", "bypassed", "uncleaned"]
     assert texts[:, 0].tolist() == ["rtclean:bypass", "rtclean:cleaning"] and times[0] == timestamps[256]
     flagged = (timestamps >= times[0]) & (timestamps < times[1])
     cleaned = stream(Cleaner(256, NAMES, ["Jaw"], "none"), data).astype(np.float32)

@@ -37,8 +37,9 @@ COUNTERS = {
     "monitoring_errors": "Faults beside the signal's path, which it outlived",
 }
 # Each state's level, which gives its colour everywhere.
-STATES = {"cleaning": "good", "waiting": "idle", "warming": "warn", "degraded": "warn"}
-STATES |= dict.fromkeys(("bypassed", "stalled", "lost", "silent", "stopped"), "bad")
+STATES = {"cleaning": "good", "waiting": "idle", "uncleaned": "idle", "stopped": "idle"}
+STATES |= dict.fromkeys(("warming", "degraded"), "warn")
+STATES |= dict.fromkeys(("bypassed", "stalled", "lost", "silent"), "bad")
 
 
 class Entry(NamedTuple):
@@ -126,8 +127,10 @@ class Monitor:
         self._streams[kind, name] = self._streams.get((kind, name), new) | facts
 
     def count_message(self, kind: str, name: str, text: str) -> None:
-        n_before = self._streams.get((kind, name), {}).get("count", 0)
-        self.update_stream(kind, name, count=n_before + 1, last=text[:40], time=time())
+        before, now = self._streams.get((kind, name), {}), time()
+        interval = now - before["time"] if "time" in before else None
+        n_messages = before.get("count", 0) + 1
+        self.update_stream(kind, name, count=n_messages, last=text[:40], time=now, interval=interval)
 
     def set_output(self, state: str, message: str) -> None:
         """What the next samples are: "cleaning", "warming", "degraded" or "bypassed"."""
@@ -196,15 +199,17 @@ class Monitor:
 
     def set_electrodes(self, electrodes: Verdicts) -> None:
         """Keep the electrode check's latest verdicts, and log those that have changed."""
-        changes: dict[tuple[str, str], list[str]] = {}
+        changes: dict[tuple[str, str, bool], list[str]] = {}
         for name, found in electrodes.items():
             before = self._electrodes[name].verdict if self._electrodes else "ok"
             # `add_faults` has logged a flat or railed channel already.
             logged = name in self._faulty_samples and {found.verdict, before} <= {"ok", "flat", "railed"}
             if found.verdict != before and not logged:
-                changes.setdefault((found.verdict, found.advice), []).append(name)
-        for (verdict, advice), names in changes.items():
-            kind = "mended" if verdict == "ok" else "electrode"
+                changes.setdefault((found.verdict, found.advice, found.fault), []).append(name)
+        for (verdict, advice, fault), names in changes.items():
+            kind = "electrode" if fault else "note"
+            if verdict == "ok":
+                kind = "mended"
             self.log(kind, f"Electrode check, {listing(names)}: {verdict}. {advice}".strip())
         advice = cap_advice(electrodes)
         if advice and not self._cap_advice:
@@ -281,6 +286,8 @@ class Monitor:
             return "stalled", self.stalled
         if self.phase == "running" and not flowing and self.counts["samples_out"]:
             return "silent", "No samples are flowing."
+        if self.output[0] == "cleaning" and self.about.get("method") == "none":
+            return "uncleaned", ""
         return self.output
 
     def _recent_latency(self) -> dict[str, float | None]:

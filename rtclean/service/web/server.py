@@ -1,4 +1,4 @@
-"""A web server on threads of its own. The dashboard only ever reads the service's `DisplayBuffer`."""
+"""A web server on threads of its own, which decides who may read the dashboard and who may give orders."""
 
 from __future__ import annotations
 
@@ -9,20 +9,27 @@ import socket
 import socketserver
 import sys
 import threading
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
+from pathlib import Path
 from typing import Any
 
 from rtclean.errors import UserError
+from rtclean.service.monitoring.monitor import Monitor
 from rtclean.service.monitoring.stats import DisplayBuffer
-from rtclean.service.web.site import PROBES, Reply, Routes, Scores, Site, text
+from rtclean.service.web.console import Farewell, control
+from rtclean.service.web.site import PROBES, Experiment, Reply, Routes, Scores, Site, text
 
 MAX_CONNECTIONS = 64
 MAX_BODY_BYTES = 2**16
 IDLE_S = 10.0  # a browser that neither asks nor reads for this long is dropped
 HEADERS = {
-    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
-    "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+    # A report that the dashboard opens inherits this policy, and has its styles and pictures inside it.
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; "
+    "img-src 'self' data:; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
     "Cross-Origin-Resource-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
@@ -41,9 +48,17 @@ class Dashboard(socketserver.ThreadingTCPServer):
     allow_reuse_address = os.name != "nt"  # on Windows this would let two services share a port
     request_queue_size = MAX_CONNECTIONS
 
-    def __init__(self, host: str, port: int, routes: Routes | None = None) -> None:
+    def __init__(
+        self,
+        host: str,
+        port: int,
+        routes: Routes | None = None,
+        monitor: Monitor | None = None,
+        experiment: Experiment | None = None,
+    ) -> None:
         self.host = host
-        self.site = Site(routes)
+        self.site = Site(monitor or Monitor(), routes, experiment)
+        self.farewell = Farewell()
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self._connections: set[Any] = set()
         try:
@@ -63,8 +78,17 @@ class Dashboard(socketserver.ThreadingTCPServer):
         """`scores` gives the demo's running accuracy."""
         self.site.show(view, scores)
 
+    def announce_end(self, reason: str, failure: str = "", report: Path | None = None) -> None:
+        """Tell the open pages why the run is over. They keep the `report`, to open it after we have gone."""
+        end: dict[str, Any] = {"reason": reason, "failure": failure}
+        if report:
+            with suppress(OSError):  # the page then says that there is none
+                end["report"] = {"path": str(report.absolute()), "html": report.read_text("utf-8")}
+        self.farewell.say(self.site.status() | {"state": "stopped", "flowing": False, "end": end})
+
     def close(self) -> None:
         self.shutdown()
+        self.farewell.wait_until_delivered()
         self.server_close()
         for request in self._connections.copy():  # a browser keeps its own open, and would still be answered
             self.shutdown_request(request)
@@ -92,22 +116,35 @@ class _Handler(BaseHTTPRequestHandler):
         path, _, query = self.path.partition("?")
         # Prometheus and a container's health check come under names that cannot be known here.
         is_probe = path in PROBES and not _is_loopback(self.server.host.lower())
-        if is_probe or self._has_allowed_host():
-            self._send(self.server.site.get(path, query))
-        else:
+        if not (is_probe or self._has_allowed_host()):
             advice = "Open this page by the computer's address, or as localhost."
             self._send(text(HTTPStatus.FORBIDDEN, advice))
+        elif path == "/page/end":
+            self.server.farewell.wait(self._send)
+        else:
+            self._send(self.server.site.get(path, query, self._is_from_this_computer()))
 
     do_HEAD = do_GET
 
     def do_POST(self) -> None:
-        handle = self.server.site.posts.get(self.path)
+        site = self.server.site
+        if self.path in site.posts:
+            self._post(site.posts[self.path])
+        elif self.path != "/page/control" or not site.experiment:
+            self.do_PUT()
+        elif not self._is_from_this_computer():
+            self._refuse(HTTPStatus.FORBIDDEN, "Only a page on the computer that runs rtclean may do that.")
+        elif self.headers.get_content_type() != "application/json":
+            # A browser lets no other site send this type without asking first, and OPTIONS is refused.
+            self._refuse(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "An order must be sent as application/json.")
+        else:
+            self._post(partial(control, site.experiment))
+
+    def _post(self, handle: Callable[[bytes], Reply]) -> None:
         # A browser says which site a POST comes from, and no page can change that.
         origin = self.headers.get("Origin", "").partition("://")[2]
         length = self.headers.get("Content-Length", "")
-        if not handle:
-            self.do_PUT()
-        elif not (self._has_allowed_host() and origin == self.headers["Host"]):
+        if not (self._has_allowed_host() and origin == self.headers["Host"]):
             self._refuse(HTTPStatus.FORBIDDEN, "Only rtclean's own page may send this.")
         elif not (length.isdecimal() and len(length) < 9 and int(length) <= MAX_BODY_BYTES):
             self._refuse(HTTPStatus.BAD_REQUEST, "The length is missing or too great.")
@@ -115,13 +152,20 @@ class _Handler(BaseHTTPRequestHandler):
             self._send(handle(self.rfile.read(int(length))))
 
     def do_PUT(self) -> None:
-        self._refuse(HTTPStatus.METHOD_NOT_ALLOWED, "The dashboard is read-only.", Allow="GET, HEAD")
+        self._refuse(HTTPStatus.METHOD_NOT_ALLOWED, "This path can only be read.", Allow="GET, HEAD")
 
     do_PATCH = do_DELETE = do_OPTIONS = do_PUT
 
     def _has_allowed_host(self) -> bool:
         hosts = self.headers.get_all("Host", [])
         return len(hosts) == 1 and host_allowed(hosts[0], self.server.host)
+
+    def _is_from_this_computer(self) -> bool:
+        if "Forwarded" in self.headers or "X-Forwarded-For" in self.headers:  # a proxy here, for anybody
+            return False
+        return is_local(
+            self.client_address[0], self.connection.getsockname()[0], self.headers.get("Host", "")
+        )
 
     def _refuse(self, status: HTTPStatus, message: str, **headers: str) -> None:
         self.close_connection = True  # the request's body is left unread
@@ -147,16 +191,30 @@ def host_allowed(header: str, bound: str) -> bool:
     to that name. So only names that no other site controls are accepted. The port is not compared,
     since a tunnel or a container changes it.
     """
-    match = re.fullmatch(r"(?:\[([0-9a-f:.]+)\]|([\w.-]+?)\.?)(?::\d+)?", header.strip().lower())
-    if not match:
+    name = _host_name(header)
+    if not name:
         return False
-    name = match[1] or match[2]
     if _is_loopback(name) or name == bound.lower():
         return True
     if _is_loopback(bound.lower()):
         return False
     own_name = socket.gethostname().lower()
     return _address(name) is not None or name in (own_name, f"{own_name}.local")
+
+
+def is_local(client: str, server: str, host_header: str) -> bool:
+    """Whether a connection between these two addresses stays on this computer, and was meant for it.
+
+    Even the computer's own name will not do as the Host, since others on the network can answer to it.
+    """
+    name = _host_name(host_header)
+    return (_is_loopback(client) or client == server) and (_is_loopback(name) or name == server)
+
+
+def _host_name(header: str) -> str:
+    """A Host header without its port; empty if it is malformed."""
+    match = re.fullmatch(r"(?:\[([0-9a-f:.]+)\]|([\w.-]+?)\.?)(?::\d+)?", header.strip().lower())
+    return (match[1] or match[2]) if match else ""
 
 
 def _is_loopback(name: str) -> bool:

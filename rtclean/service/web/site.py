@@ -38,6 +38,10 @@ def text(status: HTTPStatus, message: str) -> Reply:
     return Reply(status, "text/plain; charset=utf-8", f"{message}\n".encode(errors="replace"))
 
 
+def as_json(value: object) -> Reply:
+    return Reply(HTTPStatus.OK, "application/json", json.dumps(value).encode())
+
+
 def static_files(folder: Path, route: str = "") -> dict[str, Reply]:
     """By URL path. They are read once, so that no request reaches the disk."""
     replies = {}
@@ -55,12 +59,21 @@ class Routes(Protocol):
     posts: dict[str, Callable[[bytes], Reply]]
 
 
+class Experiment(Protocol):
+    """What the operator's console needs of a `Session`."""
+
+    def status(self) -> dict[str, Any]: ...
+
+    def control(self, action: str, text: str = "") -> None: ...
+
+
 class Site(Collector):
     """Figures are read when they are asked for, so cleaning pays nothing for them."""
 
-    def __init__(self, routes: Routes | None = None) -> None:
+    def __init__(self, monitor: Monitor, routes: Routes | None, experiment: Experiment | None) -> None:
         self._view: DisplayBuffer | None = None
-        self._idle_monitor = Monitor()  # answers until there is a view
+        self._monitor = monitor
+        self.experiment = experiment
         self._run = time.time()  # tells an open page that the service was restarted
         self._files = static_files(STATIC) | (routes.files if routes else {})
         self._files["/"] = self._files.pop("/index.html")
@@ -72,12 +85,11 @@ class Site(Collector):
     def show(self, view: DisplayBuffer, scores: Scores | None) -> None:
         self._places = map_places(view.ch_names)
         self._scores = scores
+        self._monitor = view.monitor
         self._view = view  # last, since requests are being answered meanwhile
 
-    def get(self, path: str, query: str) -> Reply:
-        view = self._view
-        monitor = view.monitor if view else self._idle_monitor
-        reply = monitor.contain("The dashboard", self._get, path, query, view, monitor)
+    def get(self, path: str, query: str, may_control: bool) -> Reply:
+        reply = self._monitor.contain("The dashboard", self._get, path, query, may_control)
         return reply or text(HTTPStatus.INTERNAL_SERVER_ERROR, "That failed. The service's log says why.")
 
     def collect(self) -> Iterator[Metric]:
@@ -88,32 +100,46 @@ class Site(Collector):
         if view:
             yield from _metrics(view.monitor)
 
-    def _get(self, path: str, query: str, view: DisplayBuffer | None, monitor: Monitor) -> Reply:
-        since = re.fullmatch(r"since=([0-9]{1,18})", query)
-        if path == "/page/signal" and view and since:
-            return Reply(HTTPStatus.OK, "application/octet-stream", pack_signal(view, int(since[1])))
-        if path == "/page/status":
-            return Reply(HTTPStatus.OK, "application/json", json.dumps(self._status(view, monitor)).encode())
-        if path == "/metrics":
-            return Reply(HTTPStatus.OK, METRICS_TYPE, generate_latest(self._registry))
-        if path == "/healthz":
-            return _health(monitor.snapshot())
-        return self._files.get(path) or text(HTTPStatus.NOT_FOUND, "Not found.")
-
-    def _status(self, view: DisplayBuffer | None, monitor: Monitor) -> dict[str, Any]:
-        status = monitor.snapshot()
-        status["level"] = STATES[status["state"]]
-        if not view:
-            return status
-        monitor.watched_at = time.monotonic()
-        return status | {
+    def status(self) -> dict[str, Any]:
+        """The monitor's snapshot, and what else the page draws. It has `places` once there is a signal."""
+        view = self._view
+        status = self._monitor.snapshot()
+        status |= {
+            "level": STATES[status["state"]],
             "now": time.time(),
             "run": self._run,
+            "events": _without_repeats(status["events"])[-SHOWN_EVENTS:],
+            "experiment": self.experiment.status() if self.experiment else None,
+        }
+        if not view:
+            return status
+        return status | {
             "places": self._places,
-            "events": status["events"][-SHOWN_EVENTS:],
             "recent_markers": [(stamp, label[:40]) for stamp, label in view.markers()[-SHOWN_MARKERS:]],
             "scores": self._scores() if self._scores else None,
         }
+
+    def _get(self, path: str, query: str, may_control: bool) -> Reply:
+        since = re.fullmatch(r"since=([0-9]{1,18})", query)
+        if path == "/page/signal" and self._view and since:
+            return Reply(HTTPStatus.OK, "application/octet-stream", pack_signal(self._view, int(since[1])))
+        if path == "/page/status":
+            self._monitor.watched_at = time.monotonic()
+            return as_json(self.status() | {"may_control": may_control})
+        if path == "/metrics":
+            return Reply(HTTPStatus.OK, METRICS_TYPE, generate_latest(self._registry))
+        if path == "/healthz":
+            return _health(self._monitor.snapshot())
+        return self._files.get(path) or text(HTTPStatus.NOT_FOUND, "Not found.")
+
+
+def _without_repeats(events: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each message once, at its latest time and with its count, so that no one trouble fills the list."""
+    latest: dict[str, dict[str, Any]] = {}
+    for event in events:
+        before = latest.pop(event["message"], {"times": 0})
+        latest[event["message"]] = event | {"times": before["times"] + 1}
+    return list(latest.values())
 
 
 def _health(status: Mapping[str, Any]) -> Reply:
@@ -122,7 +148,7 @@ def _health(status: Mapping[str, Any]) -> Reply:
         lines.append("ok")
     if not status["flowing"]:
         lines.append("No samples are flowing.")
-    if status["state"] != "cleaning":
+    if status["state"] not in ("cleaning", "uncleaned"):
         lines.append(f"{status['state']}: {status['message']}")
     return text(HTTPStatus.OK if status["healthy"] else HTTPStatus.SERVICE_UNAVAILABLE, "\n".join(lines))
 

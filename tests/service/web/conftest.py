@@ -38,11 +38,11 @@ class Watched:
         self.monitor.add_faults(view.ch_names, batch.faulty, batch.end / view.sfreq)
         return batch
 
-    def ask(self, path, method="GET", **headers):
+    def ask(self, path, method="GET", body=None, **headers):
         """The response, with its `body` read."""
         connection = HTTPConnection("127.0.0.1", self.port, timeout=60)
         try:
-            connection.request(method, path, headers=headers)
+            connection.request(method, path, body, headers=headers)
             response = connection.getresponse()
             response.body = response.read()
             return response

@@ -2,6 +2,7 @@
 
 import math
 import re
+import time
 import urllib.error
 import urllib.request
 
@@ -10,6 +11,7 @@ import pytest
 
 from rtclean.service.monitoring import monitor
 from rtclean.service.monitoring.electrodes import ElectrodeCheck
+from rtclean.service.web import Dashboard
 from tests.decoding.running import rtclean, said, unique, until
 from tests.helpers import clenching
 
@@ -28,6 +30,7 @@ COUNT = """([plot, name]) => {
   }
   return count;
 }"""
+PICTURE = "document.querySelector('#traces canvas').toDataURL()"
 
 
 @pytest.fixture(autouse=True)
@@ -59,10 +62,17 @@ def test_traces_spectra_shading_and_figures(page, watched):
     expect(page.locator("#latency .limit")).to_be_visible()
     expect(page.locator("dd.over")).to_have_text(["1,234", "2"])
 
+    watched.view.add_marker(8.0, "left")
+    expect(page.locator("#markers")).to_contain_text("left")
     page.click("#freeze")
-    shaded = pixels(page, "traces", "shade")
+    shaded, picture = pixels(page, "traces", "shade"), page.evaluate(PICTURE)
     watched.feed(2560)
+    for _ in range(50):
+        watched.view.add_marker(12.0, "right")
+    expect(page.locator("#markers")).to_contain_text("51")
     expect(page.locator("#electrodes")).to_contain_text("Checking")
+    page.select_option("#scale", "0")  # draws it again
+    assert page.evaluate(PICTURE) == picture
     assert pixels(page, "traces", "shade") == pytest.approx(shaded, rel=0.2)
     page.click("#freeze")
     until(lambda: pixels(page, "traces", "shade") == 0)
@@ -78,7 +88,7 @@ def test_traces_spectra_shading_and_figures(page, watched):
 def test_the_banner_follows_the_service_from_before_its_start_to_after_its_end(page, watched):
     banner = page.locator("#banner")
     page.goto(watched.url)
-    expect(banner).to_have_text("Waiting for the source.")
+    expect(banner).to_have_text("Waiting for the source.", use_inner_text=True)
     watched.start()
     watched.feed(64)
     expect(banner).to_be_hidden()
@@ -92,6 +102,11 @@ def test_the_banner_follows_the_service_from_before_its_start_to_after_its_end(p
     expect(page.locator("#state")).to_have_text("Cleaning bypassed")
     watched.dashboard.close()
     expect(banner).to_contain_text("rtclean does not answer")
+    watched.dashboard = Dashboard("127.0.0.1", watched.port)
+    expect(banner).to_have_text("Waiting for the source.", use_inner_text=True)
+    assert page.locator("#route").inner_text() == page.locator("#events").inner_text() == ""
+    watched.dashboard.announce_end("", "Found no stream.")
+    expect(page.locator("#banner.bad")).to_contain_text("rtclean has stopped. Found no stream.")
 
 
 def test_names_and_messages_stay_text(page, watched):
@@ -123,6 +138,54 @@ def test_64_channels_fit_on_the_screen_and_any_can_be_drawn(page, watched):
     assert pixels(page, "traces", "shade") == 0
     last.click()
     until(lambda: pixels(page, "traces", "shade") > 3000)
+    page.reload()
+    expect(last).to_have_attribute("aria-pressed", "true")
+
+
+def test_names_keep_what_tells_them_apart(page, watched):
+    long = "RightHemisphereElectrode"
+    cases = {
+        ("EEG.AF3", "EEG.F7", "Jaw"): ["AF3", "F7", "Jaw"],
+        ("EEG Fp1-REF", "EEG Fp2-REF"): ["Fp1", "Fp2"],
+        ("EXG Channel 1", "EXG Channel 11"): ["Ch 1", "Ch 11"],
+        ("Fc5.", "C3..", "7"): ["Fc5", "C3", "7"],
+        ("EEG C3", "EEG C4", "C3"): ["EEG C3", "C4", "C3"],
+        (f"{long}1", f"{long}2"): ["Right…ectrode1", "Right…ectrode2"],
+        (f"{long}A{long}", f"{long}B{long}"): [f"{long}A{long}", f"{long}B{long}"],
+    }
+    page.goto(watched.url)
+    shorten = "async (cases) => cases.map((await import('./names.js')).shortNames)"
+    assert page.evaluate(shorten, [list(names) for names in cases]) == list(cases.values())
+
+
+def test_the_gravest_faults_come_first_and_a_phone_shows_everything(page, watched):
+    names = [f"EEG.{row}{i}" for row in ("AF", "F", "FC", "C", "CP", "P", "PO") for i in (*range(1, 7), "z")]
+    data = clenching(7, 256, len(names), 0, first=9)[0]
+    data[:, :9] += np.arange(8, 17) * 100 * np.sin(2 * np.pi * 60 / 256 * np.arange(len(data)))[:, None]
+    data[:, 20], data[:, -2], data[:, -1] = data[:, 21], 0, 187_500
+    check = ElectrodeCheck(256, names)
+    check.add(data)
+    watched.start(names)
+    watched.feed(256)
+    watched.monitor.set_electrodes(check.verdicts)
+    watched.monitor.counts["samples_missed"] = 123_456_789
+    for _ in range(50):
+        watched.monitor.log("gap", "A gap.")
+    page.goto(watched.url)
+    expect(page.locator("#electrodes")).to_contain_text("11 of 49 faultyPOz railed, PO6 flat, AF1 hum")
+    expect(page.locator("#key li")).to_contain_text(["railed: POz", "flat: PO6", "bridged: FCz, C1", "ok"])
+    expect(page.locator("#key")).to_be_in_viewport(ratio=0.99)
+    expect(page.locator("#events li")).to_contain_text(["A gap. (50 times)", "railed"])
+
+    page.set_viewport_size({"width": 390, "height": 700})
+    page.locator("#log").scroll_into_view_if_needed()
+    expect(page.locator("#state")).to_be_in_viewport(ratio=0.99)
+    sizes = page.locator("#channels button").evaluate_all(
+        "all => all.map((b) => [b.offsetWidth, b.offsetHeight])"
+    )
+    assert np.min(sizes) >= 36
+    cut_off = "all => all.filter((part) => part.scrollWidth > part.clientWidth).length"
+    until(lambda: page.locator("html, h2, #standing p, #channels button").evaluate_all(cut_off) == 0)
 
 
 def test_verdicts_stand_on_a_head_with_their_advice_and_both_sides_are_drawn(page, watched):
@@ -164,9 +227,12 @@ def test_the_recording_the_markers_and_the_decoder_always_have_a_status(page, wa
     shows("#markers.warn", "None yet")
     watched.view.add_marker(0.5, "<u>left", "cues")
     watched.monitor.count_message("decisions", "amp-ssvep", "13")
+    watched.monitor.update_stream("decisions", "amp-ssvep", interval=600)
     shows("#markers.good", "“<u>left”")
     shows("#decoder.good", "“13”")
-    watched.monitor.update_stream("decisions", "amp-ssvep", cleaned=False)
+    watched.monitor.update_stream("decisions", "amp-ssvep", time=time.time() - 6, interval=0.25)
+    shows("#decoder.warn", "Silent for")
+    watched.monitor.update_stream("decisions", "amp-ssvep", cleaned=False, interval=600)
     shows("#decoder.warn", "does not read this cleaned signal")
     watched.monitor.update_stream("decisions", "amp-ssvep", open=False)
     watched.monitor.recording_error = "Recording stopped: the disk is full."

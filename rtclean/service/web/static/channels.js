@@ -1,12 +1,13 @@
 // A button for each channel, which shows its state and chooses whether it is drawn.
 
-import { isFault, verdicts } from "./standing.js";
+import { recall, remember } from "./memory.js";
+import { GRAVEST_FIRST, byGravity, verdicts } from "./standing.js";
 import { $ } from "./status.js";
 
 const USUAL = [[0.25, 0.76], [0.4, 0], [0.8, 0], [0.25, -0.76]]; // Fp2, C4, T8 and O2
 const PAIRS = USUAL.length;
 const SMALL_CAP = 14; // up to this many channels, all are drawn at first, and in their own order
-const MAX_NAMED = 6;
+const MAX_NAMED = 4;
 const MAX_DRAWN = 16;
 const MAX_ON_HEAD = 80; // more would cover each other
 
@@ -14,10 +15,14 @@ const element = (tag, properties) => Object.assign(document.createElement(tag), 
 
 export class Channels {
   // `places` has [right, front] from -1 to 1 for each name, or null where it is not known.
-  constructor(names, places, changed) {
-    Object.assign(this, { names, places, changed, picked: firstDrawn(names, places), faults: [] });
-    this.buttons = names.map((name, channel) => {
-      const button = element("button", { type: "button", textContent: name });
+  constructor(status, changed) {
+    const { ch_names: names, places } = status;
+    const labels = verdicts(status).slice(0, names.length).map(({ label }) => label);
+    const key = `drawn of ${names.join()}`;
+    const picked = recall(key) ?? firstDrawn(names, places);
+    Object.assign(this, { labels, places, changed, key, picked, faults: [] });
+    this.buttons = labels.map((label, channel) => {
+      const button = element("button", { type: "button", textContent: label });
       button.addEventListener("click", () => this.toggle(channel));
       return button;
     });
@@ -31,6 +36,8 @@ export class Channels {
     });
     $("head").replaceChildren(...this.buttons.filter((_, channel) => onHead(channel)));
     $("others").replaceChildren(...this.buttons.filter((_, channel) => !onHead(channel)));
+    const longest = Math.max(0, ...labels.filter((_, channel) => !onHead(channel)).map(({ length }) => length));
+    $("others").style.setProperty("--label", `${longest + 1}ch`);
     $("head").hidden = !$("head").children.length;
     $("channels").classList.toggle("many", names.length > 8);
     $("channels").classList.toggle("dense", known > 21);
@@ -49,6 +56,7 @@ export class Channels {
     const others = this.picked.filter((other) => other !== channel);
     if (!others.length) return;
     this.picked = this.picked.includes(channel) ? others : [...others, channel].slice(-MAX_DRAWN);
+    remember(this.key, this.picked);
     this.outline();
     this.changed();
   }
@@ -59,32 +67,44 @@ export class Channels {
 
   // The buttons show the electrodes alone. Artifacts come and go, and belong to the traces.
   update(status) {
-    const namesByAdvice = new Map();
-    this.faults = [];
-    [...verdicts(status)].forEach(([name, found], channel) => {
-      const button = this.buttons[channel]; // a reference has none
-      if (button) label(button, name, found);
-      if (!isFault(found.verdict)) return;
-      this.faults[channel] = found.verdict;
-      let entry = name;
-      if (found.bridged_to) entry += ` (with ${found.bridged_to})`;
-      if (!button) entry += " (reference)";
-      const advice = `${found.verdict}. ${found.advice || "Not a number, railed or flat."}`;
-      namesByAdvice.set(advice, [...(namesByAdvice.get(advice) ?? []), entry]);
-    });
-    const lines = [...namesByAdvice].map(([advice, names]) => `${listing(names)}: ${advice}`);
+    const all = verdicts(status);
+    this.buttons.forEach((button, channel) => describe(button, all[channel])); // a reference has none
+    this.faults = all.map(({ verdict, fault }) => (fault ? verdict : ""));
+    const labelsByAdvice = new Map();
+    for (const found of all.filter(({ advice }) => advice).sort(byGravity)) {
+      let entry = found.label;
+      if (found.bridged_to) entry += ` (with ${all.find(({ name }) => name === found.bridged_to).label})`;
+      if (status.refs?.includes(found.name)) entry += " (reference)";
+      const advice = `${found.verdict}. ${found.advice}`;
+      labelsByAdvice.set(advice, [...(labelsByAdvice.get(advice) ?? []), entry]);
+    }
+    const lines = [...labelsByAdvice].map(([advice, labels]) => `${labels.join(", ")}: ${advice}`);
     if (status.cap_advice) lines.unshift(status.cap_advice);
     if (this.listed === lines.join("\n")) return;
     this.listed = lines.join("\n");
     $("faults").replaceChildren(...lines.map((textContent) => element("li", { textContent })));
+    showKey(all);
   }
 }
 
-function label(button, name, found) {
-  let title = `${name}: ${found.verdict}`;
+// The key to the colours also names each fault's electrodes, since the advice below it may need scrolling.
+function showKey(all) {
+  const items = [...GRAVEST_FIRST, "ok"].flatMap((verdict) => {
+    const labels = all.filter((found) => found.verdict === verdict && found.advice).map(({ label }) => label);
+    if (verdict === "faulty" && !labels.length) return [];
+    const item = element("li", { textContent: labels.length ? `${verdict}: ${listing(labels)}` : verdict });
+    item.dataset.state = verdict;
+    item.classList.toggle("found", labels.length > 0);
+    return [item];
+  });
+  $("key").replaceChildren(...items);
+}
+
+function describe(button, found) {
+  let title = `${found.name}: ${found.verdict}`;
   if ("size_uv" in found) title += `\nsize ${found.size_uv} µV, hum ${found.hum_uv} µV, noise ${found.noise_uv} µV`;
   if (button.title !== title) button.title = title;
-  button.dataset.state = found.verdict;
+  if (button.dataset.state !== found.verdict) button.dataset.state = found.verdict;
 }
 
 function listing(names) {

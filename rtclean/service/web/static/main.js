@@ -1,21 +1,27 @@
 // Asks the service for news, one request at a time, so a slow browser simply asks less often.
 
 import { Channels } from "./channels.js";
+import { showConsole } from "./console.js";
 import { History } from "./history.js";
+import { recall, remember } from "./memory.js";
 import { Spectrum } from "./spectrum.js";
 import { showStanding } from "./standing.js";
-import { $, showFigures, showState } from "./status.js";
+import { $, showEvents, showFigures, showReport, showState } from "./status.js";
 import { Traces } from "./traces.js";
 
 const SIGNAL_MS = 200; // while the browser draws, the service may have to wait for a core
 const STATUS_MS = 500;
 const TIMEOUT_MS = 4000;
+const RETRY_MS = 1000;
 
 const spectrum = new Spectrum($("spectrum"));
 let status, history, channels, traces;
-let frozen = null; // a copy of the history, while the picture is frozen
+let frozen = null; // the history, the markers and the faults, while the picture is frozen
 let running = false;
 let statusDue = 0;
+
+const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+const live = () => ({ history, markers: status.recent_markers, faults: channels.faults });
 
 async function ask(path, form) {
   const response = await fetch(path, { signal: AbortSignal.timeout(TIMEOUT_MS) });
@@ -25,38 +31,61 @@ async function ask(path, form) {
 
 function layOutTraces() {
   traces?.plot.destroy();
-  traces = new Traces($("traces"), status.ch_names, channels.shown);
+  traces = new Traces($("traces"), channels.labels, channels.shown);
   drawTraces();
-  spectrum.draw(frozen ?? history, channels.shown);
+  spectrum.draw(frozen?.history ?? history, channels.shown);
 }
 
 function drawTraces() {
-  traces?.draw(frozen ?? history, status.recent_markers, channels.faults, Number($("scale").value));
+  if (!traces) return;
+  const picture = frozen ?? live();
+  traces.draw(picture.history, picture.markers, picture.faults, Number($("scale").value));
 }
 
-function freeze(on) {
-  frozen = on && history ? Object.assign(new History(history.width), history) : null;
-  $("freeze").setAttribute("aria-pressed", Boolean(frozen));
-}
-
-// Returns whether the service has started cleaning.
-async function pollStatus() {
-  const news = await ask("page/status", "json");
-  showState(news);
-  if (news.run) showFigures(news);
-  showStanding(news);
-  if (!news.run) return false;
-  const restarted = news.run !== status?.run;
+// Returns whether there is a signal to draw.
+function show(news) {
+  if (status && news.run !== status.run) {
+    location.reload(); // rtclean was started again, and nothing of its last run may stay
+    return false;
+  }
+  if (status?.end) return false; // an answer that was overtaken by the end
   status = news;
-  if (restarted) {
+  if (status.places) showFigures(status);
+  showState(status);
+  showConsole(status);
+  showStanding(status);
+  showEvents(status.events);
+  if (status.end?.report) showReport(status.end.report);
+  if (!status.places) return false;
+  if (!channels) {
     history = new History(status.ch_names.length);
-    channels = new Channels(status.ch_names, status.places, layOutTraces);
-    freeze(false);
+    channels = new Channels(status, layOutTraces);
     layOutTraces();
   }
   channels.update(status);
   if (!frozen && !document.hidden) spectrum.draw(history, channels.shown);
   return true;
+}
+
+// The server holds this request back until the run ends. Unlike a timer, it works in a hidden tab.
+async function awaitEnd() {
+  while (!status?.end) {
+    try {
+      const response = await fetch("page/end", { cache: "no-store" });
+      if (response.status === 200) show(await response.json());
+      else if (!response.ok) await sleep(RETRY_MS);
+    } catch {
+      await sleep(RETRY_MS);
+    }
+  }
+}
+
+async function showSilence(error) {
+  const isBusy = error.name === "TimeoutError" && status?.state === "stopped"; // with its report
+  await sleep(RETRY_MS); // news of the end may still be on its way
+  if (status?.end || isBusy) return;
+  console.warn(error);
+  for (const showPart of [showState, showConsole, showStanding]) showPart({ state: "unreachable" });
 }
 
 async function pollSignal() {
@@ -67,27 +96,32 @@ async function pollSignal() {
 }
 
 $("freeze").addEventListener("click", () => {
-  freeze(!frozen);
+  if (!channels) return;
+  frozen = frozen ? null : { ...live(), history: Object.assign(new History(history.width), history) };
+  $("freeze").setAttribute("aria-pressed", Boolean(frozen));
   drawTraces();
 });
-$("scale").addEventListener("change", drawTraces);
+$("scale").value = recall("scale") ?? "0";
+$("scale").addEventListener("change", () => {
+  remember("scale", $("scale").value);
+  drawTraces();
+});
+awaitEnd();
 
 while (true) {
   const began = performance.now();
   try {
     if (began >= statusDue) {
       statusDue = began + STATUS_MS;
-      running = await pollStatus(); // a hidden tab still shows trouble in its title
+      running = show(await ask("page/status", "json")); // a hidden tab still shows trouble in its title
     }
     if (running && !document.hidden) await pollSignal();
   } catch (error) {
-    console.warn(error);
     running = false;
-    showState({ state: "unreachable" });
-    showStanding({});
+    await showSilence(error);
   }
   const spent = performance.now() - began;
   // A slow browser rests for as long as it worked, up to a second.
   const pause = Math.max(SIGNAL_MS - spent, Math.min(spent, 1000));
-  await new Promise((resolve) => setTimeout(resolve, pause));
+  await sleep(pause);
 }

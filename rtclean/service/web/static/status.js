@@ -4,6 +4,7 @@ export const $ = (id) => document.getElementById(id);
 
 const LABELS = {
   cleaning: "Cleaning",
+  uncleaned: "Not cleaning",
   waiting: "Waiting",
   warming: "Warming up",
   degraded: "Cleaning degraded",
@@ -11,19 +12,16 @@ const LABELS = {
   stalled: "Stalled",
   silent: "No samples",
   lost: "Source lost",
-  stopped: "Stopped",
-  unreachable: "No connection",
 };
-const MESSAGES = {
-  stopped: "rtclean has stopped.",
-  unreachable: "rtclean does not answer. It has stopped or cannot be reached; the figures below are old.",
-};
+const UNREACHABLE = "rtclean does not answer. It has crashed or cannot be reached; the figures below are old.";
+const UNCLEANED = "The method is “none”, so artifacts stay in the signal.";
 const TROUBLE = new Set([
   "lost", "mismatch", "gap", "overflow", "bypass", "faulty", "over_budget", "recording", "warning",
   "stalled", "degraded", "fault", "electrode",
 ]);
 
 export const count = (n) => n.toLocaleString("en");
+export const clock = (s) => `${Math.floor(s / 60)}:${String(Math.floor(s % 60)).padStart(2, "0")}`;
 const milliseconds = (ms) => (ms == null ? "–" : `${ms.toFixed(ms < 100 ? 1 : 0)} ms`);
 const percent = (share) => (share == null ? "–" : `${Math.round(100 * share)}%`);
 
@@ -34,18 +32,48 @@ export function setText(element, text) {
 
 const write = (id, text) => setText($(id), text);
 
+// [level, label, message] for the top of the page. A fault of the service comes before a pause.
+function headline(status) {
+  const { state, level, message, experiment } = status;
+  if (state === "unreachable") return ["bad", "No connection", UNREACHABLE];
+  if (state === "stopped") return ending(status);
+  if (experiment?.state === "paused") {
+    const reasons = [...new Set(["Paused.", experiment.reason, message])].join(" ");
+    return level === "bad" ? [level, LABELS[state], reasons] : ["warn", "Paused", reasons];
+  }
+  const calm = level === "good" || state === "uncleaned";
+  if (message) return [calm ? "warn" : level, LABELS[state], message];
+  return [level, LABELS[state], state === "uncleaned" ? UNCLEANED : ""];
+}
+
+// `end` comes last, just before rtclean exits.
+function ending({ experiment, end }) {
+  if (end?.failure) return ["bad", "Failed", `rtclean has stopped. ${end.failure}`];
+  if (!experiment) return ["idle", "Stopped", `rtclean has stopped. ${end?.reason ?? ""}`];
+  let message = experiment.reason || end?.reason || "";
+  if (!end) message += " Writing the report…";
+  else if (!end.report) message += " There is no report.";
+  return experiment.complete ? ["good", "Complete", message] : ["warn", "Ended early", message];
+}
+
 export function showState(status) {
-  const { state, level = "bad" } = status;
-  const label = LABELS[state];
-  const message = MESSAGES[state] ?? status.message;
+  const [level, label, message] = headline(status);
   write("state", label);
-  write("banner", message);
+  write("message", message.trim());
   $("state").className = `pill ${level}`;
-  $("banner").className = level === "good" ? "warn" : level;
+  $("banner").className = level;
   $("banner").hidden = !message;
   document.body.classList.toggle("stale", !status.flowing);
-  const subject = level === "bad" ? label : status.name;
+  const isNews = level === "bad" || label !== LABELS[status.state];
+  const subject = isNews ? label : status.name;
   document.title = subject ? `${subject} · rtclean` : "rtclean";
+}
+
+// The link leads to a copy in the browser's memory, since the server is gone by the time it is clicked.
+export function showReport({ html, path }) {
+  $("report").querySelector("a").href = URL.createObjectURL(new Blob([html], { type: "text/html;charset=utf-8" }));
+  setText($("report").querySelector("small"), `It is saved as ${path}`);
+  $("report").hidden = false;
 }
 
 export function showFigures(status) {
@@ -64,7 +92,6 @@ export function showFigures(status) {
   $("load").classList.toggle("over", status.load > 0.8);
   showLatency(status);
   showAccuracy(status.scores);
-  showEvents(status.events);
 }
 
 function showLatency({ recent_latency_ms: recent, latency_budget_ms: budget, delay_ms: delay }) {
@@ -98,16 +125,16 @@ function setBar(key, share, limit) {
 
 let listed = "";
 
-function showEvents(events) {
+export function showEvents(events) {
   const signature = JSON.stringify(events);
   if (signature === listed) return;
   listed = signature;
-  const items = events.map(({ time, kind, message }) => {
+  const items = events.map(({ time, kind, message, times }) => {
     const item = document.createElement("li");
-    const clock = document.createElement("time");
-    clock.textContent = new Date(1000 * time).toLocaleTimeString("en-GB");
+    const when = document.createElement("time");
+    when.textContent = new Date(1000 * time).toLocaleTimeString("en-GB");
     item.classList.toggle("trouble", TROUBLE.has(kind));
-    item.append(clock, message);
+    item.append(when, times > 1 ? `${message} (${times} times)` : message);
     return item;
   });
   $("events").replaceChildren(...items.reverse());

@@ -10,7 +10,7 @@ const BREAK_S = 0.25; // a longer step between stamps is drawn as a gap
 export class Traces {
   constructor(element, names, shown) {
     Object.assign(this, { shown, scale: 100, times: [], lines: {}, removed: [], markers: [], faults: [] });
-    const labels = shown.map((channel) => shorten(names[channel], 10));
+    const labels = shown.map((channel) => names[channel]);
     this.plot = fittedPlot(element, {
       padding: [8, 16, 0, 0],
       scales: { x: { time: false, range: [-SECONDS, 0] }, y: { range: [0.5 - shown.length, 0.5] } },
