@@ -53,11 +53,13 @@ def serve(
     done: Callable[[], bool] = lambda: False,
     session: Experiment | None = None,
     conclude: Callable[[], Path | None] = lambda: None,
+    check: Callable[[Service], None] = lambda _: None,
 ) -> int:
     """Run the service until its source ends, its time is up, it is `done` or it is told to stop.
 
     `beside` is entered when the service is ready and left before it stops, and must feed the dashboard.
     `routes` are served beside the dashboard from the first moment, and a `session` gets its console.
+    `check` may refuse the source, before anything is published or recorded.
     `conclude` is called once the service has stopped, however it did, and may return a report's path.
     Returns the exit status, which is 1 if part of the service hung.
     """
@@ -85,6 +87,7 @@ def serve(
         stack.callback(_write_report, options.report, monitor)
         stack.callback(service.stop, lambda: signals.deadline)
         service.prepare()
+        check(service)
         signals.defer()
         stack.enter_context(low_latency())
         service.start()

@@ -43,6 +43,7 @@ function headline(status) {
   }
   const calm = level === "good" || state === "uncleaned";
   if (message) return [calm ? "warn" : level, LABELS[state], message];
+  if (experiment?.state === "waiting" && experiment.reason) return ["idle", LABELS[state], experiment.reason];
   return [level, LABELS[state], state === "uncleaned" ? UNCLEANED : ""];
 }
 
