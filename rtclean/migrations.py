@@ -14,7 +14,7 @@ from rtclean.errors import UserError
 VERSIONS = {
     "settings file": 1,
     "protocol": 1,
-    "recording": 1,
+    "recording": 2,
     "cleaned file": 1,
     "decoder calibration": 3,
     "ICA calibration": 2,
