@@ -1,5 +1,6 @@
 """Emotiv's Cortex service as its manual describes it, over TLS on a loopback port that the system picks."""
 
+import asyncio
 import json
 import ssl
 import threading
@@ -14,8 +15,8 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from pylsl import local_clock
+from websockets.asyncio.server import broadcast, serve
 from websockets.exceptions import ConnectionClosed
-from websockets.sync.server import serve
 
 from tests.sources.drivers.emulators import INSIGHT
 
@@ -52,7 +53,6 @@ def certificates(folder, name="localhost"):
     (folder / "server.pem").write_bytes(private + own)
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(folder / "server.pem")
-    context.num_tickets = 0  # one that comes as the client's other thread writes can spoil its handshake
     return folder / "root.pem", context
 
 
@@ -76,26 +76,37 @@ class Cortex:
         self.sensors, self.sfreq, self.headsets = sensors, sfreq, {headset: "connected"}
         self.logged_in = self.approved = self.terms = True
         self.scopes, self.quota, self.bank, self.spent = ["eeg", "pm"], 99, 0, 0
+        self.expired = self.away = False
         self.errors, self.calls, self.tokens, self._issued = defaultdict(list), [], set(), count()
         self.alter, self.silent, self.connect_warning = lambda number, message: message, False, 104
         self.contact, self.battery, self.signal = {}, 80, 1.0
         self.session = self.began = self._socket = None
         self._ahead = time.time() - local_clock() + 1234.5  # of the headset's clock, over the LSL clock
-        self._server = serve(self._talk, "127.0.0.1", 0, ssl=context, close_timeout=0.1)
-        self.port = self._server.socket.getsockname()[1]
-        threading.Thread(target=self._server.serve_forever, daemon=True).start()
+        self._loop = asyncio.new_event_loop()
+        self._server = self._loop.run_until_complete(self._serve(context))
+        self.port = self._server.sockets[0].getsockname()[1]
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        self._thread.start()
 
     @property
     def counts(self):
         return Counter(method for method, _ in self.calls)
 
     def close(self):
-        self.drop()
-        self._server.shutdown()
+        self.session = None
+        self._loop.call_soon_threadsafe(self._server.close)
+        asyncio.run_coroutine_threadsafe(self._server.wait_closed(), self._loop).result()
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
 
     def drop(self):
-        if self._socket:
-            self._socket.close()
+        asyncio.run_coroutine_threadsafe(self._socket.close(), self._loop).result()
+
+    def radio(self, reaches):
+        """Out of reach, a headset sends nothing and keeps its session. After 30 s comes `switch_off`."""
+        self.away = not reaches
+        self.headsets = dict.fromkeys(self.headsets, "connected" if reaches else "connecting")
 
     def warn(self, code, **about):
         self._send(self._socket, {"warning": {"code": code, "message": {"behavior": "Mind this.", **about}}})
@@ -105,14 +116,18 @@ class Cortex:
         self._ahead -= 77.7  # its clock starts anew
         self.warn(103, headsetId=name)
 
-    def _send(self, socket, message):
-        with suppress(ConnectionClosed):
-            socket.send(message if isinstance(message, str) else json.dumps(message))
+    async def _serve(self, context):
+        return await serve(self._talk, "127.0.0.1", 0, ssl=context, close_timeout=0.1)
 
-    def _talk(self, socket):
+    def _send(self, socket, message):
+        text = message if isinstance(message, str) else json.dumps(message)
+        with suppress(RuntimeError):  # the emulator has been closed
+            self._loop.call_soon_threadsafe(broadcast, [socket], text)
+
+    async def _talk(self, socket):
         self._socket = socket
         with suppress(ConnectionClosed):
-            for text in socket:
+            async for text in socket:
                 request = json.loads(text)
                 method, params = request["method"], request["params"]
                 self.calls.append((method, params))
@@ -162,7 +177,7 @@ class Cortex:
         return {"cortexToken": token}
 
     def getLicenseInfo(self, cortexToken):
-        return {"license": {"scopes": self.scopes, "expired": False, "localQuota": self.quota}}
+        return {"license": {"scopes": self.scopes, "expired": self.expired, "localQuota": self.quota}}
 
     def queryHeadsets(self):
         about = {"sensors": self.sensors, "settings": {"eegRate": self.sfreq}}
@@ -200,7 +215,7 @@ class Cortex:
             "dev": ["Battery", "Signal", [*self.sensors, "OVERALL"], "BatteryPercent"],
             "eq": ["batteryPercent", "overall", "sampleRateQuality", *self.sensors],
         }
-        if "eeg" not in self.scopes or session != self.session:
+        if "eeg" not in self.scopes or self.expired or session != self.session:
             return {
                 "success": [],
                 "failure": [{"streamName": "eeg", "code": -32016, "message": "Not for you."}],
@@ -228,6 +243,8 @@ class Cortex:
             time.sleep(max(0, true + LATE_S - local_clock()))
             if self.session != session:
                 return
+            if self.away:
+                continue
             head = {"sid": session, "time": round(true + self._ahead, 4)}
             row = [number % sfreq, 0, 17, *microvolts([number], len(sensors))[0].tolist(), 500, 0, []]
             if not self.silent and (message := self.alter(number, head | {"eeg": row})) is not None:

@@ -5,6 +5,7 @@ import logging
 import re
 import socket
 import ssl
+import threading
 import time
 import traceback
 from contextlib import closing
@@ -85,8 +86,8 @@ def test_samples_losses_and_markers_come_with_their_true_times(cortex, connect, 
     marked = [(40, "7"), (50, "0"), (50, "left"), (60, "2")]
     assert sorted(heard.markers) == [(heard.timestamps[row], text) for row, text in marked]
     feed.close()
-    order = "getUserLogin hasAccessRight authorize queryHeadsets syncWithHeadsetClock createSession subscribe"
-    assert [method for method, _ in cortex.calls] == [*order.split(), "updateSession"]
+    order = "getUserLogin hasAccessRight authorize queryHeadsets syncWithHeadsetClock getLicenseInfo"
+    assert " ".join(method for method, _ in cortex.calls) == f"{order} createSession subscribe updateSession"
     assert dict(cortex.calls)["authorize"]["license"] == CREDENTIALS["EMOTIV_LICENSE"]
 
 
@@ -152,7 +153,9 @@ def test_an_error_is_explained_beside_its_code_and_without_its_secrets(
 @pytest.mark.parametrize(
     ("state", "words"),
     [
-        ({"scopes": ["pm"]}, "paid Emotiv licence.*-32016.*covers: pm"),
+        ({"scopes": ["pm"]}, "paid Emotiv licence.*covers: pm"),
+        ({"scopes": [""], "quota": 0, "bank": 5}, "paid Emotiv licence.*covers: nothing"),
+        ({"expired": True}, "paid Emotiv licence.*has expired"),
         ({"quota": 0}, "no sessions left.*has 0 sessions"),
         ({"headsets": {"A-1": "connected", "B-2": "discovered"}}, "several headsets: A-1, B-2"),
         ({"headsets": {"EPOCFLEX-1": "discovered"}}, "in Emotiv's program"),
@@ -165,6 +168,32 @@ def test_what_stands_in_the_way_is_named(cortex, connect, monkeypatch, state, wo
     monkeypatch.setattr(account, "POLL_S", PATIENCE_S if "connect_warning" in state else 0.01)
     vars(cortex).update(state)
     assert re.search(words, str(refusal(connect)))
+    assert (cortex.spent, cortex.bank) == (0, state.get("bank", 0))
+
+
+def test_a_licence_that_cortex_does_not_describe_is_tried(cortex, connect):
+    cortex.scopes, cortex.errors["getLicenseInfo"] = ["pm"], [-32601]
+    assert re.search("paid Emotiv licence.*-32016.*covers: pm", str(refusal(connect)))
+
+
+@pytest.mark.parametrize(
+    ("method", "code"),
+    [
+        ("hasAccessRight", -32130),
+        ("authorize", -32130),
+        ("getLicenseInfo", -32130),
+        ("createSession", -32130),
+        ("subscribe", -32130),
+        ("syncWithHeadsetClock", -32152),
+        ("subscribe", -32152),
+    ],
+)
+def test_an_obstacle_that_passes_ends_no_start_and_spends_no_second_session(cortex, connect, method, code):
+    cortex.errors[method] = [code] * 2
+    assert hear(connect()[0], 5).timestamps[0] == pytest.approx(cortex.began, abs=0.001)
+    assert cortex.spent == 1 and not cortex.errors[method]
+    if code == -32130 and method != "hasAccessRight":
+        assert cortex.counts["authorize"] == 3
 
 
 def test_a_named_headset_is_chosen_among_several(cortex, connect):
@@ -284,12 +313,55 @@ def test_an_outage_or_a_mismatch_spends_one_session(cortex, connect, monkeypatch
     assert (cortex.spent, cortex.counts["authorize"]) == (2, 1)
 
 
-def test_a_licence_that_loses_its_eeg_is_not_drained(cortex, connect):
+def test_a_radio_dropout_is_reported_and_keeps_its_session(cortex, connect):
+    feed, _ = connect(stall=0.2)
+    before = hear(feed, 40)
+    cortex.radio(reaches=False)
+    during = hear_event(feed, "lost")
+    assert feed._driver.read(0.01, silent=31) is None  # Cortex's warning is only just due
+    cortex.radio(reaches=True)
+    after = hear(feed, 20, lambda heard: "resumed" in heard.kinds)
+    assert (cortex.spent, cortex.counts["getUserLogin"]) == (1, 1)
+    timestamps = np.concatenate([heard.timestamps for heard in (before, during, after)])
+    numbers = np.rint((timestamps - cortex.began) * 128)
+    assert np.array_equal(after.data, microvolts(numbers[-len(after.data) :], 5))
+    assert sum(before.missed + during.missed + after.missed) == numbers[-1] + 1 - len(numbers) > 0
+
+
+def test_one_thread_uses_the_tls_of_a_connection_and_ends_with_it(cortex, keys):
+    threads = set()
+
+    class Watched(ssl.SSLObject):
+        def __getattribute__(self, name):
+            threads.add(threading.current_thread())
+            return super().__getattribute__(name)
+
+    context = client.trust(keys[0])
+    context.sslobject_class = Watched
+    with closing(client.Client(cortex.port, context, str)) as connection:
+        assert connection.call("getUserLogin")
+    (thread,) = threads
+    thread.join(PATIENCE_S)
+    assert not thread.is_alive() and keys[1].num_tickets > 0
+
+
+def test_a_licence_that_loses_its_eeg_spends_nothing_until_it_is_back(cortex, connect):
     feed, _ = connect()
     cortex.scopes = []
     cortex.drop()
     assert hear_event(feed, "mismatch").said("paid Emotiv licence")
-    time.sleep(0.6)
+    wait_until(lambda: cortex.counts["getLicenseInfo"] > 3)
+    assert cortex.spent == 1
+    cortex.scopes = ["eeg"]
+    hear_event(feed, "reconnected")
+    assert cortex.spent == 2
+
+
+def test_a_refusal_of_the_eeg_that_the_licence_did_not_foretell_spends_one_session(cortex, connect):
+    feed, _ = connect()
+    cortex.errors["subscribe"] = [-32016] * 9
+    cortex.drop()
+    assert hear(feed, until=lambda heard: heard.said("No more sessions")).said("paid Emotiv licence")
     assert cortex.spent == 2
 
 

@@ -9,6 +9,7 @@ from rtclean.errors import UserError
 from rtclean.sources.drivers.base import Lost, Pending
 from rtclean.sources.drivers.cortex import client as cortex
 from rtclean.sources.drivers.cortex.client import Client, Refusal
+from rtclean.sources.drivers.cortex.link import CLOSE_S
 
 VARIABLES = {"clientId": "EMOTIV_CLIENT_ID", "clientSecret": "EMOTIV_CLIENT_SECRET"}
 POLL_S = 2.0  # between checks of a step that the user or the headset has yet to take
@@ -80,9 +81,13 @@ class Account:
 
     def call(self, client: Client, method: str, /, **params: object) -> Any:
         """A call with the token, which is renewed once if it is refused."""
+        if not self._token:
+            self._authorize(client)
         try:
             return client.call(method, cortexToken=self._token, **params)
         except Refusal as refusal:
+            if refusal.code == cortex.REFRESHING:
+                self._token = ""  # the next attempt gets a new one
             if refusal.code not in cortex.BAD_TOKEN:
                 raise
         old, self._token = self._token, ""
@@ -96,6 +101,7 @@ class Account:
         """Returns the id of the session, which spends a unit of a licence that has a quota."""
         if not self._spending.allows():
             raise TooSoon
+        self._check_licence(client)
         try:
             session = self.call(client, "createSession", headset=headset, status="active")
         except Refusal as refusal:
@@ -109,17 +115,30 @@ class Account:
 
     def end_session(self, client: Client, session: str) -> None:
         with suppress(Lost, Refusal):  # closing the socket ends it too
-            client.call(
-                "updateSession", cortex.CLOSE_S, cortexToken=self._token, session=session, status="close"
-            )
+            client.call("updateSession", CLOSE_S, cortexToken=self._token, session=session, status="close")
 
     def licence(self, client: Client) -> str:
         """A sentence on the licence in use, to explain a refusal; empty if Cortex does not tell."""
         with suppress(Refusal, Lost, LookupError, TypeError):
-            found = client.call("getLicenseInfo", cortexToken=self._token)["license"]
-            state = "has expired" if found["expired"] else f"has {found['localQuota']} sessions here"
-            return self.hide(f" The licence {state}, and covers: {', '.join(found['scopes']) or 'nothing'}.")
+            return self._describe(client.call("getLicenseInfo", cortexToken=self._token)["license"])
         return ""
+
+    def _check_licence(self, client: Client) -> None:
+        """Cortex itself would spend the session first, and only then refuse its EEG."""
+        try:
+            found = self.call(client, "getLicenseInfo")["license"]
+            if found["expired"] or "eeg" not in found["scopes"]:
+                self._token = ""  # it stands for this licence, and the user may yet get another
+                raise UserError(f"{cortex.LICENCE}{self._describe(found)} No session was spent.")
+        except Refusal as refusal:
+            if refusal.code in (cortex.REFRESHING, *cortex.BAD_TOKEN, *cortex.UNLICENSED):
+                raise
+        except (LookupError, TypeError):
+            pass  # if Cortex does not tell, only a session can
+
+    def _describe(self, licence: dict[str, Any]) -> str:
+        state = "has expired" if licence["expired"] else f"has {licence.get('localQuota', 0)} sessions here"
+        return self.hide(f" The licence {state}, and covers: {', '.join(licence['scopes']) or 'nothing'}.")
 
     def _authorize(self, client: Client, debit: int = 0) -> None:
         chosen = {"license": self._licence} if self._licence else {}

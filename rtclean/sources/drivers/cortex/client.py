@@ -1,32 +1,24 @@
 """JSON-RPC with Cortex on this computer, over a WebSocket with checked TLS, and what its refusals mean."""
 
 import json
-import logging
-import socket
 import ssl
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
 from itertools import count
 from pathlib import Path
 from time import monotonic
 from typing import Any
 
 from websockets.exceptions import WebSocketException
-from websockets.sync.client import connect
 
 from rtclean.errors import UserError
 from rtclean.sources.drivers.base import Lost, Pending
+from rtclean.sources.drivers.cortex.link import MAX_WAITING, Link
 
 Message = dict[str, Any]
 
 ROOT = Path(__file__).with_name("emotiv-root.pem")
-CONNECT_S = 3.0
 CALL_S = 10.0
-CLOSE_S = 0.3
-MAX_WAITING = 8192  # messages: half a minute of samples
-# websockets logs whole frames, secrets included. This logger belongs to no tree that a program could enable.
-_SILENT = logging.Logger("cortex", logging.CRITICAL + 1)
 
 LOG_IN = "Log in to EMOTIV Launcher."
 APPROVE = "Approve this app in EMOTIV Launcher."
@@ -36,7 +28,8 @@ LICENCE = "Raw EEG needs a paid Emotiv licence with EEG access for the API; EMOT
 
 # Errors have negative codes, and warnings the others. Emotiv's list is incomplete, so any code may come.
 NO_SESSIONS = -32019
-BAD_TOKEN = (-32014, -32015, -32034, -32130)
+BAD_TOKEN = (-32014, -32015, -32034)
+REFRESHING = -32130
 UNLICENSED = (-32002, -32016, -32024, -32027)
 SCAN_ENDED = 142
 GO_AHEAD = (2, 9, 17, 104, SCAN_ENDED)  # these end a wait for the user or the headset
@@ -49,6 +42,7 @@ _PASSING = {
     (10,): f"Access was declined. {APPROVE}",
     (6, 28): TERMS,
     (-32003, -32000): "Cortex cannot reach Emotiv's servers. Is this computer online?",
+    (REFRESHING,): "Cortex is renewing its login to Emotiv's servers.",
     (-32004, -32001, -32152, 100, 101, 102): SWITCH_ON,
 }
 _FINAL = {
@@ -72,6 +66,10 @@ class Refusal(Exception):
     @property
     def known(self) -> bool:
         return any(self.code in codes for codes in (*_PASSING, *_FINAL))
+
+    @property
+    def passing(self) -> bool:
+        return any(self.code in codes for codes in _PASSING)
 
     def explained(self, more: str = "") -> UserError:
         for kind, table in ((Pending, _PASSING), (UserError, _FINAL)):
@@ -100,34 +98,16 @@ class Client:
     def __init__(self, port: int, context: ssl.SSLContext, hide: Callable[[object], str]) -> None:
         self._hide = hide
         self._ids = count(1)
-        self._stack = ExitStack()
         self._unasked: deque[Message] = deque(maxlen=MAX_WAITING)  # what came during a call
         try:
-            # With a socket of our own, websockets uses no proxy and follows no redirect.
-            link = self._stack.enter_context(socket.create_connection(("localhost", port), CONNECT_S))
-            link.settimeout(None)
-            opening = connect(
-                f"wss://localhost:{port}",
-                sock=link,
-                ssl=context,
-                proxy=None,
-                compression=None,
-                open_timeout=CONNECT_S,
-                ping_interval=None,
-                close_timeout=CLOSE_S,
-                max_queue=MAX_WAITING,
-                logger=_SILENT,
-            )
-            self._socket = self._stack.enter_context(opening)
+            self._link = Link(port, context)
         except ssl.SSLCertVerificationError as error:
-            self.close()
             raise UserError(
                 f"The certificate on port {port} fails its check ({error.verify_message.rstrip('.')}), so "
                 "nothing was sent. Either this is not Cortex, or Emotiv has a new root: give it with "
                 "--cortex-ca."
             ) from None
         except (OSError, ValueError, WebSocketException):
-            self.close()
             raise Pending(f"Cortex does not answer on port {port}. Start EMOTIV Launcher.") from None
 
     def call(self, method: str, timeout: float | None = None, /, **params: object) -> Any:
@@ -135,10 +115,7 @@ class Client:
         deadline = monotonic() + (timeout or CALL_S)
         number = next(self._ids)
         request = {"jsonrpc": "2.0", "id": number, "method": method, "params": params}
-        try:
-            self._socket.send(json.dumps(request))
-        except (OSError, WebSocketException):
-            raise Lost("Cortex has closed the connection") from None
+        self._link.send(json.dumps(request))
         for message in _until(deadline, self._receive):
             # A request that could not be parsed is answered without its id.
             if "error" in message and message.get("id") in (number, None):
@@ -173,15 +150,14 @@ class Client:
         return Refusal(code if isinstance(code, int) else None, self._hide(text)[:300])
 
     def close(self) -> None:
-        self._stack.close()
+        self._link.close()
 
     def _receive(self, timeout: float) -> Message | None:
-        try:
-            message = json.loads(self._socket.recv(max(0.0, timeout)))
-        except TimeoutError:
+        text = self._link.receive(timeout)
+        if text is None:
             return None
-        except (OSError, WebSocketException):
-            raise Lost("Cortex has closed the connection") from None
+        try:
+            message = json.loads(text)
         except (ValueError, RecursionError):
             return {}
         return message if isinstance(message, dict) else {}

@@ -1,7 +1,6 @@
 """Finds the headset, opens a session and reads it, spending as few of the licence's sessions as it can."""
 
 import time
-from contextlib import suppress
 from typing import Any
 
 from rtclean.channels.names import Channel
@@ -12,12 +11,15 @@ from rtclean.sources.drivers.cortex import account
 from rtclean.sources.drivers.cortex import client as cortex
 from rtclean.sources.drivers.cortex.account import Account, TooSoon
 from rtclean.sources.drivers.cortex.client import Client, Refusal
+from rtclean.sources.drivers.cortex.link import MAX_WAITING
 from rtclean.sources.drivers.cortex.streams import COUNTER, TRIGGER, Streams
 from rtclean.sources.lsl import local_clock
 from rtclean.sources.settings import SourceSettings
 
 SCAN_S = 20.0
-GIVE_UP_S = 5.0
+# Cortex keeps a silent headset's session for 30 s, and then warns that it has ended. Leaving any sooner would
+# spend a new session on a radio dropout. This limit is for a warning that never comes.
+GIVE_UP_S = 45.0
 MAX_WASTED = 3  # sessions in a row
 DELAY = "Cortex holds its EEG back by about 200 ms; the stamps are the samples' true times."
 
@@ -72,7 +74,7 @@ class CortexDriver:
         assert client is not None
         deadline = time.monotonic() + timeout
         try:
-            while not self._lost and streams.waiting < cortex.MAX_WAITING:
+            while not self._lost and streams.waiting < MAX_WAITING:
                 message = client.next(0.0 if streams.waiting else deadline - time.monotonic())
                 if message is None:
                     break
@@ -137,16 +139,9 @@ class CortexDriver:
         check_size(sfreq, len(listed))
         if self._first and (sfreq != self._first.sfreq or sorted(listed) != sorted(self._sensors)):
             return _describe(name, sfreq, listed)
-        offset = 0.0  # without it, the stamps are taken as Unix time
-        with suppress(Refusal, LookupError, TypeError):
-            clocks = {"monotonicTime": local_clock(), "systemTime": time.time()}
-            offset = -float(client.call("syncWithHeadsetClock", headset=name, **clocks)["adjustment"])
+        offset = _clock_offset(client, name)
         self._session = self._account.new_session(client, name)
-        reply = self._account.call(client, "subscribe", session=self._session, streams=["eeg", "dev", "eq"])
-        granted = {stream["streamName"]: stream for stream in reply["success"]}
-        if "eeg" not in granted:  # a refusal comes inside an ordinary result
-            refused = {stream["streamName"]: stream for stream in reply["failure"]}
-            raise client.refusal(refused["eeg"])
+        granted = self._subscribe(client)
         if not self._first:
             sensors = [column for column in granted["eeg"]["cols"] if column in listed]
             if not sensors:
@@ -160,6 +155,23 @@ class CortexDriver:
         self._lost = ""
         self._wasted = 0
         return self._first
+
+    def _subscribe(self, client: Client) -> dict[str, Any]:
+        """The streams that are granted, by name. The session is paid for, so it waits out what may pass."""
+        deadline = time.monotonic() + GIVE_UP_S
+        wanted = ["eeg", "dev", "eq"]
+        while True:
+            try:
+                reply = self._account.call(client, "subscribe", session=self._session, streams=wanted)
+                granted = {stream["streamName"]: stream for stream in reply["success"]}
+                if "eeg" in granted:
+                    return granted
+                refused = {stream["streamName"]: stream for stream in reply["failure"]}
+                raise client.refusal(refused["eeg"])  # it comes inside an ordinary result
+            except Refusal as refusal:
+                if not refusal.passing or time.monotonic() > deadline:
+                    raise
+            time.sleep(account.POLL_S)
 
     def _concerns(self, warning: object) -> bool:
         """False if the warning names another session or another headset."""
@@ -179,6 +191,19 @@ class CortexDriver:
             self._lost = str(refusal).rstrip(".")
         else:
             self._streams.warn(str(refusal.explained()))
+
+
+def _clock_offset(client: Client, headset: str) -> float:
+    """What turns the headset's time into ours. If Cortex cannot tell, 0: the stamps pass for Unix time."""
+    clocks = {"monotonicTime": local_clock(), "systemTime": time.time()}
+    try:
+        return -float(client.call("syncWithHeadsetClock", headset=headset, **clocks)["adjustment"])
+    except Refusal as refusal:
+        if refusal.passing:
+            raise
+    except (LookupError, TypeError):
+        pass
+    return 0.0
 
 
 def _describe(name: str, sfreq: float, sensors: list[str]) -> DeviceInfo:
