@@ -56,6 +56,13 @@ def behaviour(column: np.ndarray, sfreq: float) -> Behaviour:
     return replace(found, kind="signal" if is_signal else "steps", spectrum=spectrum(values, sfreq))
 
 
+def counting_columns(sample: np.ndarray, sfreq: float) -> list[int]:
+    """The columns of (n, columns) that count samples. It is quick where there are none."""
+    rises_by_one = np.abs(np.diff(sample, axis=0) - 1) < 0.4
+    likely = np.flatnonzero(rises_by_one.mean(axis=0) > 0.5).tolist()
+    return [i for i in likely if behaviour(sample[:, i], sfreq).counts_samples]
+
+
 def spectrum(values: np.ndarray, sfreq: float) -> Spectrum:
     """Of (n,) finite values. It is all zeros for a straight line."""
     steps = np.diff(values)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rtclean.channels.behaviour import counting_columns
 from rtclean.channels.declared import Claim, Role
 from rtclean.channels.profile import MIN_EEG_UV, Profile, runs
 
@@ -45,6 +46,18 @@ def judge(claims: Sequence[Claim], sample: np.ndarray | None, sfreq: float) -> l
         return verdicts
     found = _Sorter(claims, sample, profile).verdicts()
     return [found.get(i, verdict) for i, verdict in enumerate(verdicts)]
+
+
+def without_counters(verdicts: list[Verdict], sample: np.ndarray | None, sfreq: float) -> list[Verdict]:
+    """No electrode counts samples, whatever its name: a second g.USBamp's counter keeps its label."""
+    if sample is None or len(sample) < MIN_SAMPLES:
+        return verdicts
+    signal = {i for i, verdict in enumerate(verdicts) if verdict.role in ("eeg", "ref")}
+    counters = signal.intersection(counting_columns(sample, sfreq))
+    if 8 * len(counters) > len(signal):  # an amplifier has one among many, so this is a test pattern
+        return verdicts
+    counter = Verdict("other", COUNTS, counts_samples=True)
+    return [counter if i in counters else verdict for i, verdict in enumerate(verdicts)]
 
 
 class _Sorter:

@@ -9,7 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr,
 
 from rtclean.channels.behaviour import MAX_VALUE
 from rtclean.channels.declared import Role, claims, is_counter, known_layout, ref_kind
-from rtclean.channels.evidence import STEPS, Verdict, judge
+from rtclean.channels.evidence import STEPS, Verdict, judge, without_counters
 from rtclean.channels.names import Channel, find_channel, listing, name_key
 from rtclean.channels.units import guess_factor, guess_note, size_warning, unit_factor, unit_name
 from rtclean.errors import UserError
@@ -156,7 +156,13 @@ def undecided(channels: Sequence[Channel], settings: ChannelSettings | None = No
     chosen = _chosen_roles(channels, settings)
     if settings.eeg:
         return []
-    return [i for i, claim in enumerate(claims(channels)) if not claim.firm and i not in chosen]
+    claimed = claims(channels)
+    doubted = {i for i, claim in enumerate(claimed) if not claim.firm}
+    # A counter amid the electrodes has taken the place of one. Further amplifiers do that too, unlabelled.
+    signal = [i for i, claim in enumerate(claimed) if claim.role in ("eeg", "ref")]
+    if signal and any(map(is_counter, channels[signal[0] : signal[-1]])):
+        doubted.update(signal)
+    return sorted(doubted - chosen.keys())
 
 
 def relabelled(
@@ -193,7 +199,10 @@ def _verdicts(
     if sample is not None:
         factors = [unit_factor(settings.unit or channel.unit) or 1.0 for channel in channels]
         sample = np.where(np.abs(sample) < MAX_VALUE, sample, np.nan) * np.array(factors)
-    verdicts = judge(claimed, sample, sfreq)
+    verdicts = without_counters(judge(claimed, sample, sfreq), sample, sfreq)
+    for i, role in chosen.items():
+        if verdicts[i].role != role:  # a setting outranks the values
+            verdicts[i] = Verdict(role)
     if settings.eeg:
         for i, verdict in enumerate(verdicts):
             has_other_role = claimed[i].firm and verdict.role != "eeg"

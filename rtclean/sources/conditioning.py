@@ -211,7 +211,7 @@ class _Microvolts:
         self._first_input.clear()
         self._remap = None
         before, after = self._layout, remap(sample)
-        not_eeg = [i for i in before.columns("eeg") if after.roles[i] != "eeg"]
+        not_eeg = [i for i in before.signal if after.roles[i] != before.roles[i]]
         if not not_eeg:
             return []
         if after.sized:

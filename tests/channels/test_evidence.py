@@ -70,10 +70,20 @@ def test_weak_evidence_is_owned_up_to_and_a_flag_overrides_it():
 def test_the_type_eeg_holds_unless_everything_has_it():
     s = Source()
     assert len(mapped(s, [s.eeg(), s.constant(5)], kind="EEG").signal) == 9
-    lone = mapped(s, [s.eeg(), s.i], kind="EEG")
+    lone = mapped(s, [s.eeg(), s.t], kind="EEG")
     assert len(lone.signal) == 9 and any("Ch9 (counts samples or time)" in note for note in lone.notes)
     assert len(mapped(s, [s.eeg(), OTHERS["a whole tail"](s)], kind="EEG", unit="uV").signal) == 8
     assert len(mapped(s, [s.eeg(), s.i, s.constant(5)], [*CAP[:8], "seq", "x"], kind="EEG").signal) == 8
+
+
+@pytest.mark.parametrize("name", ["", "Oz", "EOG"])
+def test_a_column_that_counts_samples_is_no_electrode_unless_a_setting_says_so(name):
+    s = Source()
+    parts, names = [s.eeg(), s.i], [*CAP[:8], name]
+    layout = mapped(s, parts, names, "EEG")
+    assert (layout.signal, layout.counter) == (list(range(8)), 8)
+    assert len(mapped(s, parts, names, "EEG", refs=name or "Ch9").signal) == 9
+    assert mapped(s, [s.i] * 3, CAP).signal == [0, 1, 2]  # a test pattern
 
 
 def test_a_unit_or_type_of_another_kind_decides():

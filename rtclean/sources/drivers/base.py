@@ -27,6 +27,7 @@ class DeviceInfo:
     provenance: Provenance | None = None  # how rtclean has cleaned it already
     cleaned_streams: tuple[str, ...] = ()  # the names of the cleaned streams in the same file
     mains: int | None = None  # Hz, if a file states it
+    may_hide_counter: bool = False  # under an electrode's name, so that only the values can tell
 
     def difference(self, new: DeviceInfo) -> str:
         """Why `new` cannot carry on from this; empty if it can."""

@@ -107,6 +107,8 @@ def describe(stream: Stream) -> DeviceInfo:
     if stream.name.startswith("eegoSports ") and not stream.kind:  # it may call volts microvolts
         channels = tuple(replace(c, unit="") if c.unit == "microvolts" else c for c in channels)
     usbamp = stream.name.startswith("g.USBamp") and not stream.kind
+    # g.Pype's stream can have any name, but states its amplifier's serial number in a place of its own.
+    gpype = stream.name == "gpype_lsl" or full.desc().child("device").child_value("serial") != ""
     return DeviceInfo(
         name=stream.name,
         source_id=stream.source_id,
@@ -115,6 +117,7 @@ def describe(stream: Stream) -> DeviceInfo:
         notes=("Recognised the g.USBamp layout.",) if usbamp else (),
         stamp_kind="relayed" if stream.kind else "own",
         provenance=Provenance.stated_in(lsl.read_meta(full)),
+        may_hide_counter=gpype,
     )
 
 

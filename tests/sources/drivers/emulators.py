@@ -54,6 +54,21 @@ def emotiv_rows(signal, numbers, sfreq=128):
     return rows
 
 
+def gpype_outlet(name, types, labels=(), unit=""):
+    """As g.Pype's LSLSender, which describes no channel if none has a label and all are EEG."""
+    info = pylsl.StreamInfo(name, "EEG", len(types), 256, "double64", name)
+    if labels or set(types) != {"EEG"}:
+        parent = info.desc().append_child("channels")
+        for i, kind in enumerate(types):
+            node = parent.append_child("channel")
+            if labels:
+                node.append_child_value("label", labels[i])
+            node.append_child_value("type", kind)
+            node.append_child_value("unit", unit if kind == "EEG" else "")
+    info.desc().append_child("device").append_child_value("serial", "UB-2016.03.00")
+    return pylsl.StreamOutlet(info, max_buffered=30)
+
+
 def push_past(stream, data, sfreq=256):
     """Send `data` at once, as if its last sample had just been taken. Returns the stamps."""
     timestamps = pylsl.local_clock() + np.arange(1 - len(data), 1) / sfreq

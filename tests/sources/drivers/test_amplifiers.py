@@ -1,5 +1,7 @@
 """Each amplifier's layout, emulated over real LSL, with no settings."""
 
+import threading
+
 import numpy as np
 import pylsl
 import pytest
@@ -10,10 +12,12 @@ from rtclean.sources.drivers import markers as marker_sources
 from rtclean.sources.drivers.lsl import matching
 from tests.sources.drivers.emulators import (
     EPOC,
+    PATIENCE_S,
     USBAMP,
     eeg,
     emotiv_outlet,
     emotiv_rows,
+    gpype_outlet,
     hear,
     outlet,
     push_past,
@@ -68,6 +72,58 @@ def test_needaccess_with_two_amplifiers_a_counter_and_triggers(open_input):
     assert np.array_equal(heard.data, np.delete(data, [15, 16, 33], axis=1))
     assert heard.markers == [(timestamps[20], "5"), (timestamps[30], "2"), (timestamps[80], "1")]
     assert (heard.missed, heard.gap_rows) == ([3], [70])
+
+
+@pytest.fixture
+def open_running(open_input, monkeypatch):
+    """Opens an amplifier that sends `data` as soon as it has a reader. Gives the stamps too."""
+    monkeypatch.setattr("rtclean.sources.stream.SILENT_S", PATIENCE_S)
+
+    def open_running(amp, name, data):
+        sent = []
+        sender = threading.Thread(
+            target=lambda: amp.wait_for_consumers(PATIENCE_S) and sent.extend(push_past(amp, data))
+        )
+        sender.start()
+        feed, info = open_input(f"lsl:{name}")
+        sender.join()
+        return feed, info, sent
+
+    return open_running
+
+
+@pytest.mark.parametrize("last", ["PO8", "EMG"])
+def test_a_second_usbamps_counter_is_left_out_though_it_has_an_electrodes_label(open_running, last):
+    second = [*"AF3 AF4 F7 F8 Fz FC1 FC2 FC5 FC6 CP1 CP2 CP5 CP6 Pz PO7".split(), last]  # noqa: SIM905
+    counter = ("Counter", "Counter", "mod(samples,1000000)")
+    amp = outlet(name := unique("UB-2016"), [*USBAMP[:15], counter, *second], unit="uV")
+    data = eeg(200, 32)
+    data[:, [15, 31]] = (999_950 + np.arange(200)[:, None]) % 1_000_000
+    feed, info, _ = open_running(amp, name, data)
+    assert (info.ch_names, info.refs) == ((*USBAMP[:15], *second[:15]), ())
+    assert f"{last} (counts samples or time)" in " ".join(info.notes)
+    assert np.array_equal(hear(feed, 200).data, np.delete(data, [15, 31], axis=1))
+
+
+@pytest.mark.parametrize(
+    ("more", "labels", "unit"),
+    [
+        ([], [], ""),
+        (["Markers", "Misc"], [], ""),
+    ],
+)
+def test_gpype_with_its_counter_in_the_place_of_an_electrode(open_running, more, labels, unit):
+    amp = gpype_outlet(name := unique(), ["EEG"] * 16 + more, labels, unit)
+    data = eeg(200, 16 + len(more)).astype(float)
+    data[:, 15] = np.delete(np.arange(203), [170, 171, 172])
+    if more:
+        data[:, 16] = 0
+        data[20:30, 16] = 5
+    feed, info, timestamps = open_running(amp, name, data)
+    assert list(info.ch_names) == (labels[:15] or [f"Ch{i}" for i in range(1, 16)])
+    heard = hear(feed, 200)
+    assert np.array_equal(heard.data, data[:, :15]) and heard.missed == [3]
+    assert heard.markers == ([(timestamps[20], "5")] if more else [])
 
 
 def test_emotiv_epoc(open_input):
