@@ -6,6 +6,7 @@ import warnings
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 from brainflow.board_shim import BoardIds, BoardShim, BrainFlowInputParams, IpProtocolTypes
 from brainflow.exit_codes import BrainFlowError, BrainFlowExitCodes
 
@@ -21,6 +22,9 @@ from rtclean.text import split_list
 POLL_S = 0.002  # BrainFlow has no call that waits for data
 GIVE_UP_S = 2.0  # of silence, since a board that is switched off raises nothing
 GIVE_UP_AT_START_S = 8.0
+# BrainFlow stamps a sample when it arrives, or stretches the stamps from one packet's arrival to the next.
+# These boards have a clock of their own instead, or a library of their maker's that may use one.
+OWN_CLOCK = ("BioListener", "Crown", "Galea", "Notion", "OB", "Shimmer", "Sync-")
 DEFAULT_NAMES = "The channel names are BrainFlow's defaults for this board (--labels overrides them)."
 
 # BrainFlow warns of pkg_resources on Python 3.11, about which a user can do nothing.
@@ -86,6 +90,7 @@ class BrainFlowDriver:
             raise UserError(f"The BrainFlow board {self._name} has no EEG channels.")
         self._rows = list(channels)
         self._time_row = description["timestamp_channel"]
+        self._packet_row = description["package_num_channel"] if "Explore" in description["name"] else None
         try:
             self._board = board = BoardShim(self._id, self._params)
             board.prepare_session()
@@ -100,14 +105,14 @@ class BrainFlowDriver:
         self._started = False
         params = self._params
         place = params.serial_number or params.mac_address or params.ip_address or params.serial_port
+        own_stamps = description["name"].startswith(OWN_CLOCK) or "old_timestamps" in self._config
         return DeviceInfo(
             name=self._name,
             source_id=f"brainflow:{self._name}:{place}" if place else f"brainflow:{self._name}",
             sfreq=float(sfreq),
             channels=tuple(channels.values()),
             notes=self._notes,
-            # A Muse's stamps are stretched from one packet's arrival to the next, even over a loss.
-            stamp_kind="arrival" if description["name"].startswith("Muse") else "own",
+            stamp_kind="own" if own_stamps else "arrival",
         )
 
     def read(self, timeout: float, silent: float = 0.0) -> Chunk | None:
@@ -124,8 +129,11 @@ class BrainFlowDriver:
         except BrainFlowError as error:
             raise Lost(f"BrainFlow reports {error}") from None
         self._started = True
+        timestamps = data[self._time_row]
+        if self._packet_row is not None:
+            timestamps = _packet_arrivals(timestamps, data[self._packet_row])
         # BrainFlow reads the wall clock, which is slewed and stepped, so the difference is taken anew.
-        return Chunk(data[self._rows].T, data[self._time_row] + unix_offset())
+        return Chunk(data[self._rows].T, timestamps + unix_offset())
 
     def close(self) -> None:
         board, self._board = self._board, None
@@ -145,6 +153,12 @@ class BrainFlowDriver:
             return UserError(f"{text} It has no driver for this system.")
         text += " Is it on, and free?"
         return Unavailable(f"{text} {ports}" if self._params.serial_port else text)
+
+
+def _packet_arrivals(timestamps: np.ndarray, packets: np.ndarray) -> np.ndarray:
+    """Gives each sample the last stamp of its packet, since an Explore's stretched stamps hide a loss."""
+    ends = np.append(np.flatnonzero(np.diff(packets)), len(packets) - 1)
+    return np.repeat(timestamps[ends], np.diff(ends, prepend=-1))
 
 
 def _params(values: dict[str, str | int]) -> BrainFlowInputParams:

@@ -11,7 +11,8 @@ from rtclean.sources.drivers import brainflow as boards
 from rtclean.sources.drivers.brainflow import board_names, find_board
 from rtclean.sources.settings import SourceSettings
 from rtclean.sources.stream import InputStream
-from tests.sources.drivers.emulators import Cyton, Terminal, hear, hear_event
+from tests.sources.drivers.emulators import Cyton, Terminal, hear, hear_event, wait_until
+from tests.timestamps.delivery import START, deliver
 
 
 def test_the_cyton_driver_on_a_pseudo_terminal_with_losses_and_a_replug(
@@ -124,6 +125,47 @@ def test_ant_boards_give_volts_and_their_own_triggers(open_input, tmp_path):
     )
     heard = hear(feed, 400)
     assert heard.data == pytest.approx(1e6 * rows[1:29].T) and [text for _, text in heard.markers] == ["5"]
+
+
+@pytest.mark.parametrize(
+    ("board", "kind"),
+    [("unicorn", "arrival"), ("muse-2", "arrival"), ("explore-4-chan", "arrival"), ("crown", "own")],
+)
+def test_stamps_are_arrival_times_unless_the_board_has_a_clock(stack, tmp_path, board, kind):
+    driver = playing(tmp_path, board, np.arange(9) / 250, np.arange(9))
+    assert stack.enter_context(closing(driver)).open().stamp_kind == kind
+
+
+def playing(folder, board, timestamps, packets, **settings):
+    from brainflow.data_filter import DataFilter
+
+    facts = boards.describe_board(find_board(board)[1])
+    rows = np.zeros((facts["num_rows"], len(packets)))
+    rows[facts["timestamp_channel"]], rows[facts["package_num_channel"]] = 1.7e9 + timestamps, packets
+    DataFilter.write_file(rows, path := str(folder / "board.tsv"), "w")
+    settings |= {"file": path, "master-board": board}
+    return boards.BrainFlowDriver("playback-file", SourceSettings(board=settings))
+
+
+def test_an_explores_packet_has_one_stamp(stack, tmp_path):
+    driver = playing(
+        tmp_path, "explore-8-chan", np.arange(6) / 250, [7, 7, 7, 9, 9, 9], config="old_timestamps"
+    )
+    stack.enter_context(closing(driver)).open()
+    wait_until(lambda: driver._board.get_board_data_count() == 6)
+    assert np.diff(driver.read(0).timestamps) == pytest.approx([0, 0, 0.012, 0, 0], abs=1e-5)
+
+
+@pytest.mark.parametrize("size", [16, 33])
+def test_an_explores_stretched_stamps_are_made_true_and_hide_no_loss(size):
+    packets = np.delete(np.arange(2500 // size), [30, 31, 32])
+    times = (START + (size * packets[:, None] + np.arange(size)) / 250).ravel()
+    arrivals = times[size - 1 :: size] + np.random.default_rng(0).exponential(0.01, len(packets))
+    stretched = np.interp(np.arange(len(times)), np.arange(-1, len(times), size), [START, *arrivals])
+    stamps = boards._packet_arrivals(stretched, packets.repeat(size))
+    got = deliver(stamps, arrivals.repeat(size), 250, size, kind="arrival")  # even with no counter
+    assert got.missed == [pytest.approx(3 * size, abs=5)]
+    assert np.abs(got.timestamps - times)[-500:].max() < 0.01
 
 
 def test_the_rate_is_the_one_that_the_boards_settings_leave(open_input, stack, tmp_path):
