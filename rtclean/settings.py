@@ -195,7 +195,7 @@ class Settings:
             defaults = stage_settings(stage)().model_dump(mode="json")
             for key, value in json.loads(json.dumps(values, default=str)).items():
                 if value != defaults[key] and value is not None:
-                    flags += _flag("set", f"{stage}.{key}={json.dumps(value, ensure_ascii=False)}")
+                    flags += _flag("set", f"{stage}.{key}={_toml(value)}")
         return flags
 
     def run_command(self, *more: object) -> str:
@@ -356,6 +356,13 @@ def _literal(text: str) -> Any:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         return text
+
+
+def _toml(value: Any) -> str:
+    """The text that `_literal` reads as `value`. JSON spells everything but a table as TOML does."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + "}"
+    return json.dumps(value, ensure_ascii=False)
 
 
 def _checked(model: type[Model], values: Mapping[str, Any], what: str) -> Model:

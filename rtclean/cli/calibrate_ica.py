@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rtclean.cli.outputs import check_outputs, inputs_of, protect_inputs
 from rtclean.errors import UserError, refuse_flags
@@ -15,6 +17,9 @@ from rtclean.output import write_text
 from rtclean.settings import Settings
 from rtclean.signal import Signal
 from rtclean.text import split_list
+
+if TYPE_CHECKING:
+    from rtclean.methods.ica.calibration import IcaCalibration
 
 MIN_SECONDS = 10
 FIT_SETTINGS = ("ica.algorithm", "ica.components", "ica.variance", "ica.eyes", "ica.muscle")
@@ -41,7 +46,7 @@ def calibrate_ica(
     protect_inputs([output, page] if page else [output], inputs)
     check_outputs([output], overwrite, inputs)
     if page:  # an earlier review's page holds nothing of its own
-        check_outputs([page], overwrite or f'content="{components.KICKER}"' in _start_of(page), inputs)
+        check_outputs([page], overwrite or _is_review(page), inputs)
     _refuse_unused_flags(settings, fits=not saved, reads=bool(recordings))
 
     if saved:
@@ -56,6 +61,10 @@ def calibrate_ica(
             calibration = fit(signal, IcaSettings(**settings.stages.get("ica", {}))).reviewed(*verdicts)
     print(*calibration.summary(), sep="\n", flush=True)
     write_text(output, calibration.to_json())
+    old_page = output.with_suffix(".html")
+    if not page and _is_review(old_page) and old_page.resolve() != saved[0].with_suffix(".html").resolve():
+        old_page.unlink()
+        print(f"Deleted {old_page}, which showed the old verdicts. Name the recording too, for a new page.")
 
     refs: Sequence[str] = calibration.refs
     if settings.input.refs and not recordings:  # there was nothing to check them against
@@ -63,13 +72,38 @@ def calibrate_ica(
     later = _for_later_use(settings, refs, calibration.sfreq)
     with_model = later.changed(method="ica", model=output)
     if page:
-        flags = ["--remove", "N,N", "--keep", "N", "-o", "reviewed.json"]
-        flags += later.cleaning_flags() + later.input_flags()
-        review = command_line("calibrate", "ica", output, *flags)
+        example, flags = _example_review(calibration)
+        flags += ["-o", _unused_name(output.parent), *later.cleaning_flags(), *later.input_flags()]
+        for key in ("sfreq", "unit"):  # a live source states these itself, but a file may not
+            if value := getattr(settings.input, key):
+                flags += [f"--{key}", value]
+        review = command_line("calibrate", "ica", output, recordings[0], *flags)
         run = run_as_live(raw, with_model)
-        write_text(page, components.render(calibration, signal.data, recordings[0].name, review, run))
+        write_text(
+            page, components.render(calibration, signal.data, recordings[0].name, example, review, run)
+        )
         print(f"Wrote {page}, which shows every component. To change a verdict: {review}")
     print(f"Wrote {output}. Use it with: {with_model.run_command()}")
+
+
+def _example_review(calibration: "IcaCalibration") -> tuple[str, list[object]]:
+    """In words and as flags: the other verdict on a doubtful component, or else on the smallest one."""
+    every = calibration.components()
+    chosen = next((each for each in every if each.doubt and each.decided_by == "rule"), every[-1])
+    verb = "keep" if chosen in calibration.artifacts else "remove"
+    return f"{verb}s component {chosen.number}", [f"--{verb}", chosen.number]
+
+
+def _unused_name(folder: Path) -> Path:
+    """For the next review, so that it replaces neither a calibration nor a page."""
+    paths = (folder / ("reviewed.json" if n == 1 else f"reviewed-{n}.json") for n in count(1))
+    return next(path for path in paths if not path.exists() and not path.with_suffix(".html").exists())
+
+
+def _is_review(page: Path) -> bool:
+    from rtclean.evaluation.components import KICKER
+
+    return f'content="{KICKER}"' in _start_of(page)
 
 
 def _refuse_unused_flags(settings: Settings, fits: bool, reads: bool) -> None:

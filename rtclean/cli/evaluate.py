@@ -162,7 +162,7 @@ def _evaluate_study(
 
 
 def _summarise(result: Comparison, console: Console) -> None:
-    from rtclean.evaluation import figures, page
+    from rtclean.evaluation import page
 
     cautions = page.cautions(result)
     for note in result.notes:
@@ -174,7 +174,7 @@ def _summarise(result: Comparison, console: Console) -> None:
     headings = (Column(f"{column.title}\n{column.unit}", justify="right") for column in columns)
     table = Table("Method", *headings, box=None, pad_edge=False)
     for method, cells in rows.items():
-        table.add_row(figures.label(method), *cells)
+        table.add_row(result.label(method), *cells)
     console.print("", table, "", sep="\n", soft_wrap=False)
     if result.task:
         console.print(page.describe_decoder(result.task))

@@ -47,8 +47,13 @@ class Advice(NamedTuple):
     passed_over: dict[str, str]  # other methods, and why
 
 
-def advise(methods: Mapping[str, Evidence], share: float, quiet_seconds: float) -> Advice:
-    """`share` of the time is artifact, and the harms were measured on `quiet_seconds` of signal."""
+def advise(
+    methods: Mapping[str, Evidence], share: float, quiet_seconds: float, estimated: bool = False
+) -> Advice:
+    """`share` of the time is artifact, and the harms were measured on `quiet_seconds` of signal.
+
+    The errors are `estimated` unless the true EEG is known.
+    """
     raw = methods[UNCLEANED]
     passed_over = _less_accurate(methods)
     harmful = {
@@ -93,8 +98,8 @@ def advise(methods: Mapping[str, Evidence], share: float, quiet_seconds: float) 
     if best == UNCLEANED:
         reason = "No method that was compared removes enough here without doing harm."
     else:
-        reason = f"It takes the error in artifacts from {raw.error:.2f} to {winner.error:.2f} times the "
-        reason += "EEG's own size"
+        reason = f"It takes the {'estimated error' if estimated else 'error'} in artifacts "
+        reason += f"from {raw.error:.2f} to {winner.error:.2f} times the EEG's own size"
         reason += f", and changes clean signal by {winner.harm:.1%}." if len(winner.harms) else "."
     return Advice(best, reason, passed_over)
 

@@ -67,6 +67,9 @@ class Comparison:
         cleaned = [result for name, result in self.results.items() if name != UNCLEANED]
         return min(cleaned, key=lambda result: result.evidence.error or 0, default=self.raw)
 
+    def label(self, method: str) -> str:
+        return self.scene.filtering.input_name if method == UNCLEANED else method
+
     def run_command(self, method: str) -> str:
         """The command that cleans a live source as `method` cleaned this recording."""
         settings = self.scene.settings
@@ -181,7 +184,7 @@ def compare_outputs(
         truth=None if scene.truth is None else scorer.score("truth", scene.truth),
         task=task.describe() if task else None,
         accuracy_margin=margin,
-        advice=advise(evidence, scene.share, scene.baseline.quiet_seconds),
+        advice=advise(evidence, scene.share, scene.baseline.quiet_seconds, estimated=scene.truth is None),
         notes=notes,
         runs=runs,
     )

@@ -1,37 +1,48 @@
-"""What the figures share: their style, the map of a head, and the way into a page."""
+"""What the figures share: their style, the map of a head, and the way into a page.
+
+A figure is a row of small panels, each an image of its own. They stand side by side on a screen or on paper,
+and below each other on a phone, so that their text never has to shrink.
+"""
 
 import io
-import re
 import warnings
 from base64 import b64encode
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from textwrap import fill
+from typing import Any, NamedTuple, cast
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.patches import Circle
+from matplotlib.textpath import text_to_path
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
 
 from rtclean.channels.positions import positions
+from rtclean.evaluation.names import short_names
 
 ORANGE = "#dd8a4e"  # the uncleaned signal
 INK = "#1b2330"
 GREY = "#5d6878"
 COLOURS = ("#0b57b0", "#12946f", "#a8489c", "#4aa8d8", "#8a7a12", "#c0392b", "#5b4bc4", "#66737f")
+ROW_INCHES = 10.0  # the width of a full row of panels
 REACH = 0.3  # of the head's radius; further from every electrode the map fades, since nothing is known there
 MAX_NAMED = 21  # with more electrodes, a head shows dots in place of names
 STYLE: dict[Any, Any] = {
-    "font.size": 10.5,
+    "font.size": 11,
     "font.family": "sans-serif",
     "font.sans-serif": ["Arial", "Helvetica", "Liberation Sans", "DejaVu Sans"],
     "text.parse_math": False,  # a channel's name may hold dollar signs
     "text.usetex": False,
     "text.color": INK,
+    "figure.autolayout": False,  # whatever the user's matplotlibrc says
+    "figure.constrained_layout.use": False,
     "svg.fonttype": "none",
     "svg.hashsalt": "rtclean",
     "axes.spines.top": False,
@@ -39,29 +50,58 @@ STYLE: dict[Any, Any] = {
     "axes.edgecolor": "#b9c0ca",
     "axes.labelcolor": GREY,
     "axes.titlesize": 11.5,
+    "axes.titley": 1.0,  # or matplotlib would measure the axes to place each title
     "axes.titleweight": "bold",
     "axes.titlelocation": "left",
     "xtick.color": GREY,
     "ytick.color": GREY,
     "legend.frameon": False,
+    "legend.fontsize": 10,
 }
 
 
-def svg_url(draw: Callable[..., None], *arguments: Any) -> str:
-    """Call `draw(figure, *arguments)`, and return the figure as a data: URL, which a browser can save."""
-    svg = io.BytesIO()
+class Panel(NamedTuple):
+    url: str  # a data: URL, which a browser can save
+    per_row: int  # how many of its size fill a row
+    title: str
+
+
+def new_axes(title: str, height: float, per_row: int = 2, names: Sequence[str] = ()) -> Axes:
+    """The axes of a new panel, `height` inches high. There is room on the left for `names` or for numbers.
+
+    The margins are set by hand, because a layout engine would take as long as the drawing does.
+    """
+    figure = new_figure(height, per_row)
+    width = figure.get_figwidth()
+    lines = [line for name in names for line in name.splitlines()]
+    points = [text_to_path.get_text_width_height_descent(line, FontProperties(), False)[0] for line in lines]
+    left = 0.15 + 1.1 * max(points) / 72 if points else 0.8  # a browser's font may be a little wider
+    title = fill(title, round(9 * width))
+    top = 0.15 + 0.2 * len(title.splitlines())
+    ax = figure.add_axes((left / width, 0.5 / height, 1 - (left + 0.35) / width, 1 - (top + 0.5) / height))
+    ax.set_title(title, x=(0.05 - left) / (width - left - 0.35))  # from the panel's edge
+    return ax
+
+
+def new_figure(height: float, per_row: int) -> Figure:
+    """An empty panel, in which axes can be placed."""
+    return Figure(figsize=(ROW_INCHES / per_row, height))
+
+
+def panels_of(draw: Callable[..., Iterable[Axes]], *arguments: Any) -> list[Panel]:
+    """`draw(*arguments)` yields the first axes of each panel, once that panel is finished."""
+    panels = []
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's fonts draw the text
-        figure = Figure(figsize=(11, 3), layout="constrained")
-        draw(figure, *arguments)
-        figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    return "data:image/svg+xml;base64," + b64encode(svg.getvalue()).decode()
-
-
-def short_name(channel: str) -> str:
-    """Without a prefix, EDF's padding of dots, or a control character, which would blank an SVG image."""
-    name = re.sub(r"^EEG[ .](?=[A-Za-z])", "", channel.rstrip(".")) or channel
-    return "".join(letter if letter.isprintable() else "?" for letter in name)[:24]
+        for ax in draw(*arguments):
+            figure = cast(Figure, ax.figure)
+            svg = io.BytesIO()
+            # Figure.savefig would draw everything twice.
+            canvas = FigureCanvasSVG(figure)
+            canvas.print_svg(svg, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+            url = "data:image/svg+xml;base64," + b64encode(svg.getvalue()).decode()
+            panels.append(Panel(url, round(ROW_INCHES / figure.get_figwidth()), ax.get_title("left")))
+    return panels
 
 
 def tint(db: float) -> str:
@@ -99,14 +139,12 @@ def draw_head(
     angles = np.linspace(-np.pi / 2, np.pi / 2, 12)
     for side in (-1, 1):  # the ears
         ax.plot(side * (0.985 + 0.09 * np.cos(angles)), 0.17 * np.sin(angles), color=INK, lw=1.2)
-    for (x, y), value, name in zip(points, values, names, strict=True):
-        colour = "white" if abs(value) > 0.64 * scale.get_clim()[1] else INK
-        if named and len(names) <= MAX_NAMED:
-            inwards = min(1.0, 0.86 / (np.hypot(x, y) + 1e-9))  # or a name at the rim would be half outside
-            ax.text(
-                x * inwards, y * inwards, short_name(name), size=7, color=colour, ha="center", va="center"
-            )
-        else:
-            ax.plot(x, y, ".", color=colour, ms=2)
+    colours = np.where(np.abs(values) > 0.64 * scale.get_clim()[1], "white", INK)
+    if named and len(names) <= MAX_NAMED:
+        for (x, y), colour, name in zip(points, colours, short_names(names, 7).values(), strict=True):
+            inwards = min(1.0, 0.84 / (np.hypot(x, y) + 1e-9))  # or a name at the rim would be half outside
+            ax.text(x * inwards, y * inwards, name, size=10, color=colour, ha="center", va="center")
+    else:
+        ax.scatter(points[:, 0], points[:, 1], s=3, c=colours.tolist(), lw=0)
     ax.set(xlim=(-1.15, 1.15), ylim=(-1.08, 1.16))
     ax.set_axis_off()

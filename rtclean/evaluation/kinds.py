@@ -32,6 +32,16 @@ def powers_by_kind(x: np.ndarray, ch_names: Sequence[str], kinds: Windows) -> Po
     return powers
 
 
+def most_raised(powers: Powers) -> dict[str, str]:
+    """For each kind of artifact, the electrode whose power is furthest above its own power at rest."""
+    electrodes = {}
+    for kind, own in powers.items():
+        if kind != REST:
+            rises = {name: power - powers[REST][name] for name, power in own.items()}
+            electrodes[kind] = max(rises, key=rises.__getitem__)
+    return electrodes
+
+
 def _by_marker(scene: Scene) -> Windows:
     """The whole seconds of each marked block. A block lasts until the next cue."""
     markers = sorted(cues(scene.eeg.markers), key=lambda marker: marker[0])

@@ -4,14 +4,16 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from rtclean.channels.names import listing
-from rtclean.evaluation import advice, drawing, figures, measures, spans
+from rtclean.evaluation import advice, figures, measures, spans, timelines
 from rtclean.evaluation.advice import MAX_HARM, MIN_QUIET_S, UNCLEANED
 from rtclean.evaluation.comparison import Comparison
+from rtclean.evaluation.kinds import most_raised
 from rtclean.evaluation.markup import formatted, templates
+from rtclean.evaluation.names import short_names
 from rtclean.evaluation.paragraph import methods_paragraph
+from rtclean.evaluation.results import LARGE_ERROR
 
 MIN_ARTIFACT_S = 10
-MAX_ERROR = 2  # times the EEG's RMS
 MAX_MARGIN = 5  # points of accuracy
 MAX_CPU_PERCENT = 70
 ADDED_CAUTION = (
@@ -35,6 +37,7 @@ COLUMNS = {
     "harm": Column("Change to clean signal", f"limit {MAX_HARM:.0%}", ".1%"),
     "estimated_error": Column("Estimated error", "ideal 0.5", ".2f"),
     "error": Column("Error", "ideal 0", ".2f"),
+    "artifacts_left": Column("Large artifacts left", "ideal 0", "d"),
     "rmse_uv": Column("RMSE", "µV", ",.1f"),
     "mape_percent": Column("MAPE", "%", ",.0f"),
     "r2": Column("R²", "ideal 1", ".2f"),
@@ -46,7 +49,9 @@ COLUMNS = {
 TRUTH_KEYS = {"power_during_uv2", "power_between_uv2", "power_ratio", "accuracy_percent", "auc"}
 
 # The macros of sections.html. Each takes a Comparison, and gives nothing if it has nothing to show.
-sections: Any = templates.get_template("sections.html").make_module({"figures": figures, "drawing": drawing})
+sections: Any = templates.get_template("sections.html").make_module(
+    {"figures": figures, "timelines": timelines, "short_names": short_names, "most_raised": most_raised}
+)
 
 
 def render(c: Comparison, file: str) -> str:
@@ -57,7 +62,7 @@ def render(c: Comparison, file: str) -> str:
         cautions=cautions(c),
         decoder=describe_decoder(c.task) if c.task else None,
         scores=score_table(c, COLUMNS),
-        not_chosen=by_reason(c.advice.passed_over),
+        not_chosen=by_reason({c.label(method): reason for method, reason in c.advice.passed_over.items()}),
         not_run=by_reason(c.skipped),
         paragraph=paragraph(c),
         sections=sections,
@@ -66,6 +71,7 @@ def render(c: Comparison, file: str) -> str:
         advice=advice,
         measures=measures,
         spans=spans,
+        large_error=LARGE_ERROR,
     )
 
 
@@ -74,7 +80,7 @@ def paragraph(c: Comparison) -> str:
     if c.advice.method not in (None, UNCLEANED):
         closing.append(f"On this same recording, {c.advice.method} was chosen.")
     elif len(c.results) > 1:
-        closing.append("No method was shown to be better than the uncleaned signal.")
+        closing.append(f"No method was shown to be better than the {c.label(UNCLEANED)} signal.")
     return methods_paragraph([list(c.runs.values())], *closing)
 
 
@@ -93,7 +99,7 @@ def by_reason(reasons: Mapping[str, str]) -> dict[str, str]:
     """From method -> reason to reason -> the names of its methods, as text."""
     groups: dict[str, list[str]] = {}
     for method, reason in reasons.items():
-        groups.setdefault(reason, []).append(figures.label(method))
+        groups.setdefault(reason, []).append(method)
     return {reason: ", ".join(methods) for reason, methods in groups.items()}
 
 
@@ -101,7 +107,11 @@ def headline(c: Comparison) -> str:
     if c.advice.method is None:
         return "This recording cannot tell the methods apart"
     if c.advice.method == UNCLEANED:
-        return "Leave this signal uncleaned"
+        return (
+            "Clean this signal no further"
+            if c.scene.filtering.earlier_method
+            else "Leave this signal uncleaned"
+        )
     return f"Use {c.advice.method}"
 
 
@@ -123,6 +133,11 @@ def cautions(c: Comparison) -> list[str]:
     """What a reader must know before acting on the advice."""
     advised = c.advice.method
     lines = []
+    if earlier := c.scene.filtering.earlier_method:
+        lines.append(
+            f"rtclean has already cleaned this recording with {earlier}. The scores show only what a second "
+            "cleaning adds. To choose a method, evaluate the raw recording."
+        )
     if c.truth:
         lines.append(ADDED_CAUTION)
     elif not advised:
@@ -147,10 +162,15 @@ def cautions(c: Comparison) -> list[str]:
         )
     error = c.featured.evidence.error or 0
     harm = c.featured.evidence.harm
-    if advised == c.featured.method and error > MAX_ERROR:
+    if advised == c.featured.method and error > LARGE_ERROR:
         lines.append(
             f"Even with this advice, the error during artifacts is {error:.1f} times the size of the EEG. "
             "Do not trust the signal at those moments."
+        )
+    if advised == c.featured.method != UNCLEANED and (left := c.featured.left_s):
+        lines.append(
+            f"{advised} leaves {len(left)} of the {len(c.raw.left_s)} large artifacts mostly in the signal, "
+            f"the worst at {left[0]:.0f} s. The other scores are means, which can hide that."
         )
     if advised == UNCLEANED and harm > MAX_HARM and error < (c.raw.evidence.error or 0) / 2:
         lines.append(

@@ -44,6 +44,16 @@ class Run(BaseModel):
             notches=notches_of(cleaner),
         )
 
+    @property
+    def earlier_method(self) -> str:
+        """The method with which rtclean had already cleaned the input, if any. A filter alone is none."""
+        return ",".join(_stages(self.earlier)) if self.earlier else ""
+
+    @property
+    def input_name(self) -> str:
+        """What a page calls the signal that the methods are given."""
+        return "input" if self.earlier_method else "uncleaned"
+
     def measured(self, findings: Findings) -> Run:
         """With the time cleaned: the spans that `rtclean clean` would mark."""
         cleaned_s = sum(stop - start for start, stop in findings.cleaned)

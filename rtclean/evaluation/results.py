@@ -10,11 +10,13 @@ from rtclean.evaluation import measures
 from rtclean.evaluation.advice import UNCLEANED, Evidence
 from rtclean.evaluation.kinds import Powers, powers_by_kind, windows_by_kind
 from rtclean.evaluation.scene import Scene, without_drift
+from rtclean.evaluation.spans import spans_of
 from rtclean.evaluation.task import Snr, Task
 
 EXCERPT_S = 8.0
 EXCERPT_CHANNELS = 8
 SPECTROGRAM_S = 30.0
+LARGE_ERROR = 2  # times the EEG's RMS
 
 
 class Scores(BaseModel):
@@ -25,6 +27,7 @@ class Scores(BaseModel):
     power_ratio: float | None = None  # in artifacts, over the uncleaned signal's power between them
     harm: float | None = None  # the change to clean signal that no artifact explains, as a share of its RMS
     estimated_error: float | None = None  # `error`, as far as the uncleaned signal can show it
+    artifacts_left: int | None = None  # how many large ones are still mostly there; a mean can hide those
     error: float | None = None
     rmse_uv: float | None = None
     mape_percent: float | None = None
@@ -56,6 +59,7 @@ class Result:
     long_trace: np.ndarray  # (samples,)
     spectra: dict[str, np.ndarray]  # "during" and "between" artifacts, where there are such pieces
     response: np.ndarray | None  # (samples, channels): the mean P300
+    left_s: list[float]  # when the large artifacts are that it left, the worst first
 
 
 def choose_excerpt(scene: Scene, task: Task | None) -> Excerpt:
@@ -85,6 +89,7 @@ class Scorer:
         self._task = task
         self._kinds = windows_by_kind(scene)
         self._truth = None if scene.truth is None else without_drift(scene.truth, scene.sfreq, scene.settings)
+        self._raw_errors = self._errors(scene.baseline.before)
         self.excerpt = choose_excerpt(scene, task)
 
     def score_uncleaned(self) -> Result:
@@ -104,12 +109,13 @@ class Scorer:
         harms = scene.baseline.harms(measured)
         if len(harms):
             scores.harm = float(harms.mean())
-        errors = scene.baseline.errors(measured)
+        errors = self._errors(measured)
+        left_s = self._left(errors)
         if scene.during:
-            scores.estimated_error = float(measures.geometric_mean(1 + errors) - 1)
+            scores.estimated_error = float(measures.geometric_mean(1 + scene.baseline.errors(measured)) - 1)
+            scores.artifacts_left = len(left_s)
         error = scores.estimated_error
         if scene.during and self._truth is not None:
-            errors = measures.relative_errors(measured, self._truth, scene.during)
             error = scores.error = float(errors.mean())
             against_truth = measures.rmse_mape_r2(measured, self._truth, scene.during)
             scores.rmse_uv, scores.mape_percent, scores.r2 = against_truth
@@ -127,7 +133,28 @@ class Scorer:
             long_trace=x[self.excerpt.long_span, self.excerpt.long_channel].copy(),
             spectra={when: measures.spectrum(measured, p, scene.sfreq) for when, p in pieces.items() if p},
             response=self._task.response(x) if self._task else None,
+            left_s=left_s,
         )
+
+    def _errors(self, x: np.ndarray) -> np.ndarray:
+        """For each piece of artifact: the true error where that is known, and otherwise the estimated one."""
+        if self._truth is None:
+            return self._scene.baseline.errors(x)
+        return measures.relative_errors(x, self._truth, self._scene.during)
+
+    def _left(self, errors: np.ndarray) -> list[float]:
+        """In seconds: the large artifacts that are still large, and have kept over half of their error."""
+        scene = self._scene
+        starts = np.array([piece.start for piece in scene.during])
+        left = []
+        for span in spans_of(scene.artifacts):
+            pieces = slice(*np.searchsorted(starts, [span.start, span.stop]))
+            worst = errors[pieces].max(initial=0)
+            before = self._raw_errors[pieces].max(initial=0)
+            if before > LARGE_ERROR and worst > max(LARGE_ERROR, before / 2):
+                at = int(starts[pieces][errors[pieces].argmax()])
+                left.append((worst, scene.start + at / scene.sfreq))
+        return [seconds for _, seconds in sorted(left, reverse=True)]
 
     def _power_scores(self, x: np.ndarray) -> Scores:
         scene = self._scene

@@ -42,6 +42,7 @@ class Scene:
     seed: int | None  # of the added artifacts
     warm_up: int  # samples
     usable: np.ndarray  # (samples,) bool: clear of flat, railed and missing samples
+    scored: np.ndarray  # (samples,) bool: usable, after the warm-up, and with a true EEG if there is one
     artifacts: np.ndarray  # (samples,) bool
     during: list[slice]  # the pieces that are judged in artifacts
     between: list[slice]  # the pieces that are judged well clear of artifacts
@@ -184,6 +185,7 @@ def set_scene(eeg: Signal, settings: Settings, start: float = 0.0, seed: int | N
         seed=seed,
         warm_up=warm_up,
         usable=usable,
+        scored=judged,
         artifacts=found,
         during=during,
         between=pieces_of(clear, sfreq, min_s=0.5) or pieces_of(outside, sfreq, min_s=0.5),

@@ -146,7 +146,8 @@ def advise_study(results: Sequence[FileResult], effects: Mapping[str, Effect]) -
     close = [name for name, error in finalists.items() if 1 + error.mean <= CLOSE * lowest]
     best = min(close, key=lambda name: (effects[name].delay_ms, errors[name].mean))
     error = errors[best]
-    reason = f"In {people(len(error.people))}, it changes the error in artifacts by {error.text('+.0%')}."
+    kind = "estimated error" if results[0].file.seed is None else "error"
+    reason = f"In {people(len(error.people))}, it changes the {kind} in artifacts by {error.text('+.0%')}."
     if error.high is None:
         reason += " One person cannot show that it helps others."
     elif not error.below_zero:

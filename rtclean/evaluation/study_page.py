@@ -24,6 +24,8 @@ class StudyPage:
         self.advice = advise_study(self.done, self.effects)
         self.people = list(dict.fromkeys(result.file.person for result in self.done))
         self.added = self.done[0].file.seed is not None  # whether artifacts were added
+        self.cleaned_before = any(result.runs[UNCLEANED].earlier_method for result in self.done)
+        self.input_name = "input" if self.cleaned_before else "uncleaned"
         self.size = f"{counted(len(self.done), 'file')} of {people(len(self.people))}"
 
     def render(self, table_name: str) -> str:
@@ -39,7 +41,7 @@ class StudyPage:
         if not self.effects:
             return "No method was compared"
         if self.advice.method == UNCLEANED:
-            return "Leave this study uncleaned"
+            return "Clean this study no further" if self.cleaned_before else "Leave this study uncleaned"
         if not self.advice.sure:
             return f"{self.advice.method} did best, but its gain is not certain"
         return f"Use {self.advice.method} for the whole study"
@@ -81,8 +83,8 @@ class StudyPage:
             yield f"{method} may lower the decoder's score. The change in points is {change.text('+.1f')}."
 
     def _file_cautions(self, result: FileResult) -> Iterator[str]:
-        if result.runs[UNCLEANED].earlier:
-            yield "rtclean had already processed the signal, so “uncleaned” is not the raw signal."
+        if earlier := result.runs[UNCLEANED].earlier_method:
+            yield f"rtclean has already cleaned the signal with {earlier}, so it is not raw."
         if (result.facts["clean_s"] or 0) < MIN_QUIET_S:
             yield f"With under {MIN_QUIET_S:g} s of clean signal, harm to it is poorly measured."
         yield from (note for note in result.notes if note.startswith("Warning"))
@@ -110,11 +112,11 @@ class StudyPage:
             if error := self.effects[method].error:
                 kind = "error" if self.added else "estimated error"
                 closing.append(
-                    f"Against the uncleaned signal, it changed the {kind} during artifacts by "
+                    f"Against the {self.input_name} signal, it changed the {kind} during artifacts by "
                     f"{error.text('+.0%')}, as a geometric mean over {people(len(error.people))}."
                 )
             if not self.advice.sure:
                 closing.append("A gain was not established.")
         elif self.effects:
-            closing.append("No method was preferred to the uncleaned signal.")
+            closing.append(f"No method was preferred to the {self.input_name} signal.")
         return methods_paragraph([list(result.runs.values()) for result in self.done], *closing)

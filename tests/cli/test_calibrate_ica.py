@@ -11,6 +11,7 @@ import pytest
 
 from rtclean import Cleaner
 from rtclean.cli import run_command
+from tests.evaluation.layout import assert_nothing_is_lost, skip_drawing
 from tests.helpers import band_noise, rms, stream
 
 NAMES, SFREQ = ["Fp1", "<b>&", "Cz", "O1"], 128
@@ -48,13 +49,14 @@ def folder(tmp_path_factory):
     return folder
 
 
-def test_the_page_shows_every_component_and_the_doubtful_one_first(folder):
+def test_the_page_shows_every_component_and_the_doubtful_one_first(folder, browser):
     eye, kept = "removed as eye, by the rule", "kept, by the rule"
     assert cards(folder / "ica.html") == [("3", eye), ("1", eye), ("2", kept), ("4", kept)]
     page = (folder / "ica.html").read_text(encoding="utf-8")
     figures = [ElementTree.fromstring(b64decode(svg)) for svg in re.findall(r'base64,([^"]+)"', page)]
-    assert len(figures) == 4
+    assert len(figures) == 4 * 3
     assert "<b>" not in page
+    assert_nothing_is_lost(browser, folder / "ica.html")
 
 
 def test_a_review_needs_no_recording_and_can_be_undone(folder, tmp_path):
@@ -71,7 +73,8 @@ def test_a_review_needs_no_recording_and_can_be_undone(folder, tmp_path):
     assert not list(tmp_path.glob("*.html"))
 
 
-def test_a_review_with_the_recording_draws_the_page_and_does_not_refit(folder, tmp_path):
+def test_a_review_with_the_recording_draws_the_page_and_does_not_refit(folder, tmp_path, monkeypatch):
+    skip_drawing(monkeypatch)
     fields = json.loads((folder / "ica.json").read_text())
     last = next(c for c in fields["kept"] if c["number"] == 4)
     last["mixing"] = [1.0, 2.0, 3.0, 4.0]
@@ -95,12 +98,24 @@ def test_blinks_that_the_rule_cannot_place_are_doubtful_and_its_own_page_is_repl
     assert cards(tmp_path / "ica.html")[0] == ("1", "kept, by the rule")
 
 
+def test_a_review_without_the_recording_leaves_no_page_with_old_verdicts(folder, tmp_path, capsys):
+    for name in ("ica.json", "ica.html"):
+        (tmp_path / name).write_bytes((folder / name).read_bytes())
+    (tmp_path / "old.html").write_bytes((folder / "ica.html").read_bytes())
+    (tmp_path / "mine.html").write_text("mine")
+    for output in ("old.json", "mine.json", "ica.copy"):
+        assert calibrate(tmp_path / "ica.json", "--keep", "1", "-o", tmp_path / output, "--overwrite") == 0
+    assert sorted(page.name for page in tmp_path.glob("*.html")) == ["ica.html", "mine.html"]
+    assert "old.html, which showed the old verdicts" in capsys.readouterr().out
+
+
 def printed(after, output):
     """The words of the command that follows this text, without the program."""
     return shlex.split(output.split(after)[1].splitlines()[0])[1:]
 
 
 def test_the_printed_commands_carry_all_that_the_calibration_needs(tmp_path, monkeypatch, capsys):
+    skip_drawing(monkeypatch)
     monkeypatch.chdir(tmp_path)
     np.savez("a.npz", data=np.repeat(recording()[0], 2, axis=0), sfreq=2 * SFREQ, ch_names=NAMES)
     needed = ["--mains", "50", "--set", "ica.gate=false", "--set", "prefilter.low=1.0"]
@@ -117,8 +132,7 @@ def test_the_printed_commands_carry_all_that_the_calibration_needs(tmp_path, mon
         *needed,
     ]
 
-    review = [{"N,N": "1,2", "N": "3"}.get(word, word) for word in printed("To change a verdict: ", output)]
-    assert run_command(review) == 0
+    assert run_command(printed("To change a verdict: ", output)) == 0
     usage = printed("Use it with: ", capsys.readouterr().out)
     assert usage[2:] == ["--method", "ica", "--model", "reviewed.json", *needed]
     assert run_command(["clean", "a.npz", "-o", "clean.csv", *usage[2:]]) == 0

@@ -10,6 +10,8 @@ import pytest
 
 from rtclean.cli import COMMANDS, build_app, run_command
 from rtclean.io import load_signal
+from rtclean.settings import load_settings
+from tests.evaluation.layout import skip_drawing
 from tests.helpers import EEG, REFS, ROOT, clenching
 from tests.service.running import PATIENT, Command, be_patient
 from tests.sources.drivers.emulators import unique
@@ -23,6 +25,7 @@ SOURCE = "file:my data.npz"
 def recording(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     be_patient(monkeypatch)
+    skip_drawing(monkeypatch)
     onsets, labels = 4 * SFREQ * np.arange(10), ["left", "right"] * 5
     data = clenching(40)[0]
     np.savez("my data.npz", data=data, sfreq=SFREQ, ch_names=EEG + REFS, onsets=onsets, labels=labels)
@@ -88,9 +91,26 @@ def test_calibrate_ica_prints_a_review_and_a_service_and_its_page_has_the_same_r
     review, run = commands_in(out)
     assert commands_in(html.unescape(Path("my ica.html").read_text("utf-8"))) == [review]
     assert published_by(rtclean, run).provenance.model.startswith("my ica.json@")
-    (run,) = commands_in(rtclean(*[{"N,N": "1,2", "N": "3"}.get(word, word) for word in review]))
+    again, run = commands_in(rtclean(*review))
     provenance = published_by(rtclean, run).provenance
     assert provenance.model.startswith("reviewed.json@") and provenance.values["ica.gate"] is False
+    assert Path("reviewed.html").read_text("utf-8").count("by the operator") == 1
+    rtclean(*again)  # which must not write to its own input
+    assert Path("reviewed-2.html").exists()
+
+
+def test_the_review_of_a_bare_table_can_read_that_table_again(rtclean):
+    np.savetxt("bare.csv", clenching(12, 128, 3, 0)[0] / 1000, delimiter=",")
+    flags = ["--sfreq", 128, "--unit", "mV", "--labels", "Fp1,Cz,Jaw", "--refs", "Jaw"]
+    review, _ = commands_in(rtclean("calibrate", "ica", "bare.csv", "-o", "ica.json", *flags))
+    assert review[review.index("--unit") + 1] == "mV"
+    rtclean(*review)
+
+
+def test_a_setting_that_is_a_table_is_printed_as_set_reads_it():
+    settings = load_settings(None, {"method": "bipolar"}, ['bipolar.pairs={Oz = "O2", "EXG 1" = "µ\'s"}'])
+    ((*_, assignment),) = commands_in(settings.run_command())
+    assert load_settings(None, {}, [assignment]).stages == settings.stages
 
 
 def test_the_page_of_evaluate_prints_the_service_that_won(rtclean):

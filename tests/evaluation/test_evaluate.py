@@ -15,7 +15,7 @@ from scipy.signal import resample_poly
 
 from rtclean.cli import run_command
 from rtclean.errors import UserError
-from rtclean.evaluation import comparison, figures
+from rtclean.evaluation import comparison
 from rtclean.evaluation.page import render
 from rtclean.evaluation.scene import load_stretch, set_scene
 from rtclean.methods.ica.calibration import fit
@@ -23,6 +23,7 @@ from rtclean.methods.ica.fit import IcaSettings
 from rtclean.offline.as_live import clean_signal
 from rtclean.settings import load_settings
 from rtclean.signal import Signal
+from tests.evaluation.layout import assert_nothing_is_lost
 from tests.helpers import EEG, REFS, band_noise, clenching
 
 SFREQ = 128
@@ -57,21 +58,6 @@ def compared(data, methods, markers=(), refs=REFS, seed=None, flags=None, **more
     eeg = Signal(data, SFREQ, (*EEG, *REFS)[: data.shape[1]], tuple(refs), list(markers))
     scene = set_scene(eeg, load_settings(flags=flags), seed=seed)
     return comparison.compare(scene, methods, **more).document("x")
-
-
-@pytest.fixture
-def no_drawing(monkeypatch):
-    """Leaves a page's figures empty, since drawing them takes most of an evaluation's time."""
-    for name in (
-        "bars",
-        "overview",
-        "channel_traces",
-        "method_traces",
-        "spectrograms",
-        "spectra",
-        "scalp_maps",
-    ):
-        monkeypatch.setattr(figures, name, lambda figure, comparison: None)
 
 
 @pytest.fixture(scope="module")
@@ -109,10 +95,10 @@ def test_unmarked_artifacts_are_sorted_by_their_band(report):
 def test_the_page_has_the_same_numbers_and_well_formed_figures(report):
     _, page, numbers = report
     for scores in numbers["methods"].values():
-        assert f"<td>{scores['power_ratio']:.2f}</td><td>{scores['harm']:.1%}</td>" in page
+        assert re.search(f">{scores['power_ratio']:.2f}</td><td[^>]*>{scores['harm']:.1%}</td>", page)
     assert "flatters" not in page
     images = [ElementTree.fromstring(b64decode(svg)) for svg in re.findall(r'base64,([^"]+)"', page)]
-    assert len(images) == 7
+    assert len(images) == 19
     assert any(HOSTILE.replace("\x07", "?") in image.itertext() for image in images)
 
 
@@ -126,11 +112,13 @@ def test_a_browser_shows_the_page_and_fetches_nothing(report, browser):
     assert page.inner_text("#verdict h2") == "Use rls"
     assert page.inner_text("code") == "rtclean run SOURCE --method rls --refs Jaw,Neck,HEOG"
     assert "<b>" in page.inner_text("ul")
-    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 500)")
-    page.set_viewport_size({"width": 400, "height": 800})
-    assert page.evaluate("document.documentElement.scrollWidth") <= 400
+    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 300)")
     assert len([url for url in asked if not url.startswith("data:")]) == 1
     assert not complaints
+    page.set_viewport_size({"width": 390, "height": 800})
+    cell = page.locator(".best td").nth(2)
+    assert cell.evaluate("cell => getComputedStyle(cell, '::before').content") == '"Power ratio, ideal 1"'
+    assert_nothing_is_lost(browser, report[0])
 
 
 def test_file_channel_and_marker_names_stay_text(no_drawing):
@@ -143,12 +131,11 @@ def test_file_channel_and_marker_names_stay_text(no_drawing):
     assert "<script" not in page
     for name in ("file", "eeg", "ref", "left", "jaw"):
         assert name + attack in unescape(page)
-    captions = re.findall(r'<img src="[^"]*" alt="([^"]*)">\s*<figcaption>', page)
-    assert len(captions) == page.count("<img")
+    captions = re.findall(r"<figcaption>([^<]*)</figcaption>", page)
     assert any(f"left{attack}" in unescape(caption) for caption in captions)
 
 
-def test_added_artifacts_have_a_known_error_and_a_warning(tmp_path, capsys):
+def test_added_artifacts_have_a_known_error_and_a_warning(tmp_path, capsys, no_drawing):
     file = save(tmp_path / "clean.npz", flickering(8)[1], [f"ch{i}" for i in range(8)] + REFS)
     page, numbers = evaluate(file, "--refs", "Jaw,Neck,HEOG", "--method", "rls", "--add-artifacts")
     raw, rls = numbers["methods"].values()

@@ -17,6 +17,7 @@ from rtclean.methods.smoothers import Median
 from rtclean.provenance import Provenance
 from rtclean.settings import load_settings
 from rtclean.signal import Signal
+from tests.evaluation.layout import assert_nothing_is_lost
 from tests.helpers import EEG, clenching
 
 REFS = ["EMG1", "EMG2", "EOG"]
@@ -101,9 +102,7 @@ def test_the_page_shows_each_person_and_fits_a_phone(study, browser):
         "section:has-text('Each person with rls') tr:has-text('sub-01')"
     )
     assert "0.1 to 57.6 Hz" in page.inner_text("body > :last-child")
-    assert page.evaluate(
-        "[...document.querySelectorAll('html, .wide')].every(e => e.scrollWidth <= e.clientWidth)"
-    )
+    assert_nothing_is_lost(browser, study)
 
 
 def test_names_stay_text_on_the_page():
@@ -196,6 +195,15 @@ def test_a_method_that_missed_a_file_is_not_chosen():
 
 def test_a_method_that_does_nothing_is_not_chosen():
     assert three_people(rls=[(3.9, 0, 70)] * 3).headline() == "Leave this study uncleaned"
+
+
+def test_a_study_of_cleaned_files_is_not_called_uncleaned():
+    results = three_people(rls=[(3.9, 0, 70)] * 3).results
+    for result in results:
+        result.runs["none"].earlier = Provenance("ica")
+        result.facts.update(duration_s=9, sfreq=128, n_channels=1, artifact_share=0.1)
+    page = StudyPage(results).render("a.csv")
+    assert "uncleaned" not in page and "already cleaned the signal with ica" in page
 
 
 def test_a_method_that_breaks_costs_no_other_method(tmp_path, monkeypatch):
