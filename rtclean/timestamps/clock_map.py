@@ -29,10 +29,11 @@ class ClockMap:
         scale: The sender's units in a second.
         latest: The newest sample's time on our clock.
         connection: Changes when the sender, and so perhaps its clock, is a new one.
+        revised_at: When the lag that the samples had seemed to have last turned out to be wrong.
     """
 
     def __init__(self) -> None:
-        self.latest = -math.inf
+        self.latest = self.revised_at = -math.inf
         self.connection = 0
         self.restart()
 

@@ -2,9 +2,11 @@
 
 Timestamps that a sender computes from the sample's number look perfect, yet drift if the true rate is not
 the nominal one. Delays can only lengthen a lag, so the shortest one of each quarter second is the measure.
-Drift makes it a ramp. A delay makes it jump, and passes.
+Drift makes it a ramp. A delay makes it jump, and passes. A sender that falls behind makes a ramp too, but one
+that ends. So a steep ramp is first waited out, and a gentle one is corrected until it turns out to end.
 """
 
+import math
 from collections import deque
 from itertools import pairwise
 from typing import NamedTuple
@@ -20,6 +22,11 @@ MAX_SLOPE = 0.03  # no real clock is this far off; a backlog easily is
 SLOWEST_LINK_S = 0.4  # how old a punctual sample can be
 AHEAD_S = 0.15  # how far in the future a sample that is sent early can be
 LASTING_S = 10.0  # a jump that stays for this long is no delay
+STEEP = 0.015  # a steeper ramp is likelier to be a sender that falls behind than a wrong rate
+MAX_BEHIND_S, MAX_FALLING_S = 1.0, 20.0  # until it has grown this high, or for this long
+SETTLED_S = 6.0  # a sender that has lost no more ground for this long has stopped falling behind
+MIN_TRIAL_SLOPE = 0.004  # the end of a gentler ramp cannot be told from the network's jitter
+TRIAL_S = 60.0  # a ramp that lasts this long is a wrong rate for good
 
 
 class Point(NamedTuple):
@@ -37,6 +44,7 @@ class DriftEstimator:
 
     def __init__(self, clock: ClockMap, lag: float, now: float) -> None:
         self._clock = clock
+        self._began = now
         self._due = now + POINT_S
         self.slope = self.trend = 0.0
         self.active = False
@@ -46,6 +54,10 @@ class DriftEstimator:
         self._scales = [deque[Point](maxlen=RAMP_POINTS) for _ in range(SCALES)]
         self._count = 0
         self._late: list[tuple[float, float]] = []  # arrival and excess lag, while that lasts
+        self._behind = 0.0  # the part of the usual lag by which the sender has fallen behind
+        self._falling_since = self._fell_at = -math.inf  # when it began to, and when it last did
+        self._trial_slope = 0.0  # of a correction that may yet be taken back
+        self._trial_until = -math.inf
 
     def expected(self, time: float) -> float:
         """The lag of a punctual sample at this steady time."""
@@ -74,6 +86,8 @@ class DriftEstimator:
         if not (may_drift or self._clock.corrects):
             self._usual_lag = min(self._usual_lag, point.lag)
             return None
+        if now < self._trial_until and self._has_levelled_off():
+            return self._take_back(point, now)
         return self._judge(point, now, counted or self._clock.corrects)
 
     def check_ramp(self, time: float, now: float) -> None:
@@ -97,6 +111,7 @@ class DriftEstimator:
         return point.lag - self.expected(point.time)
 
     def _judge(self, point: Point, now: float, may_stray: bool) -> str | None:
+        self._fall_behind(max(min(self._excess(point), 0.0), -self._behind))  # it may be catching up
         excess = self._excess(point)
         limit = TRACKING_S if self._clock.corrects else ONSET_S
         self._late = [*self._late, (now, excess)] if excess > limit and may_stray else []
@@ -107,7 +122,19 @@ class DriftEstimator:
         if excess < 0 and not (self.active or gentle) and point.lag > min(self._usual_lag, 0.0) - limit:
             self._usual_lag = max(point.lag, min(self._usual_lag, 0.0))  # a backlog has cleared
             return None
-        if excess < 0 or gentle or (slope is not None and may_stray):
+        is_ramp = gentle or (slope is not None and may_stray)
+        is_steep = is_ramp and slope is not None and slope - self.slope > STEEP
+        if excess > 0 and self._waits_out(excess, is_steep, now):
+            return None
+        if excess < 0 or is_ramp:
+            if is_steep and self._behind:  # it has not ended, so none of it was a backlog
+                self._fall_behind(-self._behind)
+                self._fell_at = -math.inf
+                self._clock.revised_at = now
+            if slope is not None and slope > MIN_TRIAL_SLOPE and not self.active:
+                from_start = excess > slope * (now - self._began) / 2  # as a clock that changes pace is not
+                if is_steep or from_start:
+                    self._trial_slope, self._trial_until = slope, now + TRIAL_S
             return self._steer(point, self.slope if slope is None else slope)
         excess = min((excess for _, excess in self._late[-2 * COARSER :]), default=0.0)
         patience = COARSER * POINT_S if self.active and excess < ONSET_S else LASTING_S
@@ -120,6 +147,41 @@ class DriftEstimator:
                 )
             return warning
         return None
+
+    def _waits_out(self, excess: float, is_steep: bool, now: float) -> bool:
+        """Whether this lag is put down to a sender that falls behind. If so, it becomes part of the usual."""
+        if now - self._fell_at > SETTLED_S:
+            if not is_steep or self.slope > STEEP:
+                return False
+            self._falling_since = now
+        if self._behind + excess > MAX_BEHIND_S or now - self._falling_since > MAX_FALLING_S:
+            return False
+        self._fell_at = now
+        self._fall_behind(excess)
+        self._late = []
+        return True
+
+    def _fall_behind(self, seconds: float) -> None:
+        self._behind += seconds
+        self._usual_lag += seconds
+
+    def _has_levelled_off(self) -> bool:
+        """Whether the lag has stood still for the last few seconds, as it never does at a wrong rate."""
+        points = self._scales[1]
+        if len(points) < RAMP_POINTS:
+            return False
+        lags = [point.lag for point in points]
+        return max(lags) - min(lags) < self._trial_slope * (points[-1].time - points[0].time) / 4
+
+    def _take_back(self, point: Point, now: float) -> str:
+        self._fall_behind(max(point.lag - self._usual_lag, 0.0))
+        self._anchor = Point(point.time, 0.0)
+        self.slope = 0.0
+        self.active = False
+        self._trial_until = -math.inf
+        self._clock.steer(point.time, 0.0, 0.0)
+        self._clock.revised_at = now
+        return "The source had only fallen behind: its rate and its stamps are right, and are kept from here."
 
     def _ramp(self, point: Point, excess: float) -> float | None:
         """The lag's slope, if it has grown evenly at some scale and that accounts for `point`'s `excess`."""

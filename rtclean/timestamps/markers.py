@@ -28,7 +28,7 @@ class MarkerClock:
     def __init__(self, clock: ClockMap, companion: bool, correct: bool = True) -> None:
         self._clock, self._correct = clock, correct
         self._prior = self._evidence = 1.0 if companion else -0.5  # log odds of the sender's clock
-        self._connection = clock.connection
+        self._connection, self._revised_at = clock.connection, clock.revised_at
         self._lags: deque[float] = deque([0.0], maxlen=64)
         self._behind: deque[float] = deque(maxlen=64)  # the newest sample's age as each marker arrived
         self._warned: set[str] = set()
@@ -49,6 +49,9 @@ class MarkerClock:
         events: list[Event] = []
         while self.waiting:
             timestamp, text, arrival, latest = self.waiting[0]
+            if self._revised_at < self._clock.revised_at < arrival:  # the markers' lags were as wrong
+                self._revised_at = self._clock.revised_at
+                self._lags = deque([0.0], self._lags.maxlen)
             due = arrival - median(self._lags)
             true = timestamp + unix if timestamp > UNIX_TIME else timestamp
             sender = self._clock.read(timestamp, due) if self._clock.corrects else true

@@ -62,3 +62,37 @@ def test_a_backlog_that_clears_changes_no_stamp():
     times = true_times(30, 256)
     got = deliver(times, np.maximum(times, START + 5 + (times - START) / 3), 256, 8)
     assert np.array_equal(got.timestamps, times)
+
+
+def falling_behind(times, by, start, seconds, back_at=np.inf):
+    """Arrivals from a sender that loses ground evenly, and from `back_at` on makes it up at the same pace."""
+    elapsed = times - START
+    return times + by * (
+        ((elapsed - start) / seconds).clip(0, 1) - ((elapsed - back_at) / seconds).clip(0, 1)
+    )
+
+
+@pytest.mark.parametrize(
+    ("by", "start", "seconds", "back_at"),
+    [(0.3, 0, 12, np.inf), (0.3, 0, 12, 20), (0.8, 0, 5, np.inf), (0.1, 0, 4, 9), (0.5, 8, 15, np.inf)],
+)
+@pytest.mark.parametrize("steady", [True, False])
+def test_a_sender_that_falls_behind_keeps_its_stamps_and_its_rate(by, start, seconds, back_at, steady):
+    times = true_times(45, 250)
+    timestamps = times if steady else backdated(times, 250, 10, 5e-4)[0]
+    got = deliver(timestamps, falling_behind(times, by, start, seconds, back_at), 250, 10, jitter=0.002)
+    assert as_sent(got, timestamps) and got.events == []
+
+
+@pytest.mark.parametrize(("by", "seconds"), [(0.15, 15), (0.8, 30), (2.0, 10)])
+def test_stamps_are_given_back_once_a_ramp_that_passed_for_a_wrong_rate_has_ended(by, seconds):
+    times = true_times(seconds + 25, 250)
+    got = deliver(times, falling_behind(times, by, 0, seconds), 250, 10, jitter=0.002)
+    assert np.array_equal(got.timestamps[-2500:], times[-2500:]) and got.said("only fallen behind")
+
+
+def test_a_rate_that_is_as_far_off_as_a_backlog_is_corrected_once_it_has_lasted():
+    times = true_times(90, 250)
+    got = deliver(START + np.arange(len(times)) / 256, times, 256, 8, jitter=0.002)
+    assert np.abs(got.timestamps - times)[24 * 250 :].max() < 0.01
+    assert got.said("rate is 2") and not got.said("fallen behind")
