@@ -1,6 +1,7 @@
 """Cleans many files: gives each its output, and runs them side by side, here or on a Dask cluster."""
 
 import glob
+import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +18,7 @@ from rtclean.io.reading import TABLE_SUFFIXES, locate
 from rtclean.io.recording import numbered
 from rtclean.io.writing import FORMATS
 from rtclean.offline.clean_file import Job, Outcome, Progress, clean_file
+from rtclean.offline.worker import end_with_parent
 from rtclean.output import remove_unfinished
 from rtclean.settings import Settings
 
@@ -150,7 +152,8 @@ def in_parallel(
         return number, work(item)
 
     left = dict(enumerate(items))
-    pool = Parallel(workers, return_as="generator_unordered", batch_size=1)
+    make_pool = partial(Parallel, initializer=end_with_parent, initargs=(os.getpid(),))
+    pool = make_pool(workers, return_as="generator_unordered", batch_size=1)
     with suppress(BrokenExecutor):
         for number, result in pool(delayed(numbered_work)(*pair) for pair in enumerate(items)):
             del left[number]
@@ -158,7 +161,7 @@ def in_parallel(
     # One worker's death ends them all. Alone, each item has all the memory and harms no other.
     for item in left.values():
         try:
-            yield Parallel(2)([delayed(work)(item)])[0]
+            yield make_pool(2)([delayed(work)(item)])[0]
         except BrokenExecutor:
             yield killed(item)
 

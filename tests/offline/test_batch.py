@@ -1,14 +1,19 @@
 """Many files: their names, and a worker that dies."""
 
 import os
+import subprocess
 import sys
+from contextlib import suppress
 from functools import partial
 
+import psutil
 import pytest
 
 from rtclean.io.recording import SPAN, History, Recording, numbered
 from rtclean.offline.batch import clean_here, plan
 from rtclean.offline.clean_file import Job, Outcome
+from tests.helpers import ROOT
+from tests.sources.drivers.emulators import wait_until
 
 
 @pytest.mark.parametrize(
@@ -85,3 +90,34 @@ def test_spans_among_dense_markers_stay_in_place_and_take_linear_time():
 
     assert lines_run(recording(5000).annotations) < 11 * lines_run(recording(500).annotations)
     assert [onset for onset, _, text in recording(150).annotations() if text == SPAN] == [0, 0.5, 1]
+
+
+BUSY_PARENT = """
+import os, time
+from rtclean.offline.batch import in_parallel
+
+def work(_):
+    os.write(1, b"%d\\n" % os.getpid())
+    time.sleep(600)
+
+list(in_parallel(work, range(4), 2, print))
+"""
+
+
+def test_workers_end_when_their_parent_is_killed():
+    def has_ended(worker):
+        try:
+            return worker.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    command = [sys.executable, "-c", BUSY_PARENT]
+    with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as parent:
+        workers = [psutil.Process(int(parent.stdout.readline())) for _ in range(2)]
+        parent.kill()
+        try:
+            wait_until(lambda: all(map(has_ended, workers)))
+        finally:
+            for worker in workers:
+                with suppress(psutil.NoSuchProcess):
+                    worker.kill()
