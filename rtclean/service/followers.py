@@ -1,10 +1,10 @@
 """Records and shows what other programs publish: markers, and a decoder's decisions and scores."""
 
+import re
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import cycle
 from time import monotonic
 
 import numpy as np
@@ -20,10 +20,11 @@ from rtclean.sources import lsl
 from rtclean.sources.drivers import lsl as lsl_driver
 from rtclean.sources.drivers.base import Lost
 from rtclean.sources.drivers.markers import POLL_S, MarkerStream, companion_names
+from rtclean.sources.lsl_watch import SEARCH_S, watch
 from rtclean.sources.stream import InputInfo, InputStream
 from rtclean.timestamps.markers import MarkerClock
 
-MARKER_TYPES = ("marker", "event", "trig")
+MARKER_TYPE = re.compile("marker|^event|^trig", re.IGNORECASE)
 MAX_STREAMS = 32
 FIRST_SEARCH_S, CONNECT_S = 2.0, 0.5  # how long the start waits to find, and then to open, what is there
 # Without a recording, streams are searched for only while the dashboard is open, and less often.
@@ -31,17 +32,22 @@ PAGE_OPEN_S = 5.0
 PAGE_PAUSE_S = 1.0
 
 
-def role_of(stream: lsl.Stream) -> str:
-    """What a stream is in a recording: "markers", or the kind of a decoder's stream. Empty for a signal."""
+def role_of(stream: lsl.Stream, named: bool = False) -> str:
+    """What a stream is in a recording: "markers", or the kind of a decoder's stream. Empty for any other.
+
+    Text on a network may be anybody's notes, so its type must call it markers, unless the user `named` it.
+    """
     if stream.kind in ("decisions", "commands", "scores", "artifact"):
         return stream.kind
-    lsl_type = stream.type.lower()
-    if lsl_type.startswith(MARKER_TYPES) or not stream.numeric:
+    if MARKER_TYPE.search(stream.type):
         return "markers"
-    one_irregular_channel = stream.n_channels == 1 and not stream.sfreq
-    if one_irregular_channel and (not lsl_type or lsl_type.startswith(("stim", "cue"))):
+    if _may_be_markers(stream) and (named or stream.type.lower().startswith(("stim", "cue"))):
         return "markers"
     return ""
+
+
+def _may_be_markers(stream: lsl.Stream) -> bool:
+    return not stream.numeric or (stream.n_channels == 1 and not stream.sfreq)
 
 
 @dataclass
@@ -49,6 +55,7 @@ class _Track:
     """One stream of the file. A program that is restarted carries on in its old track."""
 
     key: tuple[object, ...]  # what a restart leaves the same
+    role: str
     recorded: bool  # or else it is only shown
     being_read: bool = False
     number: int = 0  # in the recording
@@ -94,16 +101,18 @@ class Followers:
 
     def _search(self) -> None:
         # Short searches, since a continuous one holds a dozen of the ports that new outlets need.
-        for seconds in cycle(lsl_driver.SEARCHES_S):
+        while True:
             while not self._recording and not self._done.wait(PAGE_PAUSE_S):
                 if monotonic() - self._monitor.watched_at < PAGE_OPEN_S:
                     break
             if self._done.is_set():
                 return
-            self._found = lsl.find_streams(seconds)
-            self._searched.set()
-            if self._running and not self._done.is_set():
-                self._monitor.contain("Recording", self._follow_new)
+            is_urgent = self._recording and self._searched.is_set()
+            for found in watch(self._found) if is_urgent else [lsl.find_streams(SEARCH_S)]:
+                self._found = found
+                self._searched.set()
+                if self._running and not self._done.is_set():
+                    self._monitor.contain("Recording", self._follow_new)
 
     def _follow_new(self) -> int:
         """Start reading the streams that are new, and return how many were started."""
@@ -127,9 +136,13 @@ class Followers:
 
     def _track_for(self, stream: lsl.Stream, recorded: bool) -> _Track | None:
         """None if the stream is not to be read. The log then says why, if the user may miss it."""
-        if not role_of(stream):
+        role = role_of(stream, named=recorded and self._record_only is not None)
+        if not role:
             expected = recorded and (self._record_only or not stream.sfreq)
-            if expected and stream.name != self._source.name:
+            if recorded and _may_be_markers(stream):
+                message = f"{stream} is not recorded, since its type is not Markers."
+                self._log("warning", f"{message} To record it, name it in --record-only.")
+            elif expected and stream.name != self._source.name:
                 message = f"{stream} is not recorded: it holds no markers. LabRecorder can keep it."
                 self._log("warning", message)
             return None
@@ -137,7 +150,7 @@ class Followers:
             self._log("note", f"{stream.name} is left out of the recording (--record-only).")
             if not self._decodes_source(stream):
                 return None
-        key = (stream.name, stream.host, role_of(stream), stream.n_channels)
+        key = (stream.name, stream.host, role, stream.n_channels)
         for track in self._tracks:
             if track.key == key and not track.being_read:
                 return track
@@ -145,7 +158,7 @@ class Followers:
             message = f"{stream.name} is not recorded: {MAX_STREAMS} are. Choose with --record-only."
             self._log("warning", message)
             return None
-        self._tracks.append(_Track(key, recorded))
+        self._tracks.append(_Track(key, role, recorded))
         return self._tracks[-1]
 
     def _log(self, kind: str, message: str) -> None:
@@ -165,7 +178,7 @@ class Followers:
         self._handled.discard(stream.uid)  # to try again: a connection may break while its outlet lives on
 
     def _read_until_closed(self, stream: lsl.Stream, track: _Track) -> None:
-        role = role_of(stream)
+        role = track.role
         open_stream = self._open_markers if role == "markers" else self._open_decoder
         try:
             read = open_stream(stream, track)

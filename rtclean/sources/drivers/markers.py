@@ -17,11 +17,11 @@ from rtclean.channels.triggers import TriggerLine, ends_pulse, marker_event
 from rtclean.chunk import Event, StampedMarker
 from rtclean.errors import UserError
 from rtclean.sources import lsl
-from rtclean.sources.drivers import lsl as lsl_driver
 from rtclean.sources.drivers.base import Driver, Lost, Unavailable
 from rtclean.sources.drivers.lsl import LslDriver, RemoteClock, connect, full_info, matching
 from rtclean.sources.drivers.serial import Port
 from rtclean.sources.lsl import Stream, local_clock
+from rtclean.sources.lsl_watch import SEARCH_S, watch
 from rtclean.sources.settings import parse_source
 from rtclean.timestamps.markers import MarkerClock
 
@@ -37,6 +37,7 @@ class MarkerStream:
 
     def __init__(self, names: Sequence[str], signal: Stream | None, seen: Sequence[Stream]) -> None:
         self.names, self._signal, self._seen = names, signal, seen
+        self._known: Sequence[Stream] | None = None  # what the last search found
         self.title = f"the marker stream {names[0]!r}"
         self._n_published = lsl.n_published()  # later outlets of this process may pass these markers on
         self._inlet: pylsl.StreamInlet | None = None
@@ -64,7 +65,7 @@ class MarkerStream:
             self._signal = driver.stream
 
     def open(self) -> None:
-        streams = self._seen or lsl.find_streams(lsl_driver.SEARCHES_S[0])
+        self._known = streams = self._seen or self._search()
         self._seen = ()
         found = self.among(streams)
         if len(found) > 1:
@@ -81,6 +82,14 @@ class MarkerStream:
         self._sampled = stream.numeric and stream.sfreq > 0
         self._line = TriggerLine(stream.sfreq) if self._sampled and stream.n_channels == 1 else None
         self._levels: list[float] = []
+
+    def _search(self) -> Sequence[Stream]:
+        if self._known is None:
+            return lsl.find_streams(SEARCH_S)
+        for streams in watch(self._known):
+            if any(stream.uid not in {old.uid for old in self._known} for stream in self.among(streams)):
+                break
+        return streams
 
     def read(self) -> list[StampedMarker]:
         assert self._inlet is not None and self._clock is not None
@@ -188,7 +197,8 @@ class Listener:
                     warn_at = math.inf
                     problem = f"No triggers can come, since {source.title} has not appeared. {error}"
                     self._report(Event("warning", f"{problem} Name another with --markers, or none."))
-                self._stop.wait(0.3)
+                # A search takes its own time, and a pause after it would miss a stream's first markers.
+                self._stop.wait(0.3 if isinstance(source, TriggerBox) else 0.005)
         source.close()
 
     def _connect(self) -> None:
