@@ -1,4 +1,4 @@
-"""No command replaces a file that it reads, however the path is spelt."""
+"""No command replaces a file that it reads, or spoils one that it fails to replace."""
 
 import os
 import shutil
@@ -13,6 +13,8 @@ from rtclean.cli import run_command
 from rtclean.cli.outputs import check_outputs
 from rtclean.errors import UserError
 from rtclean.methods.model_file import packaged_models
+from tests.helpers import EEG, clenching
+from tests.io import samples
 from tests.release.results import STORED
 
 HEADER = "Brain Vision Data Exchange Header File Version 1.0\n[Common Infos]\nDataFile={}\nMarkerFile={}\n"
@@ -119,3 +121,29 @@ def test_files_are_told_apart_on_a_drive_that_gives_them_all_inode_0(folder, mon
     check_outputs([Path("t.csv")], True, [("the model", "m.onnx")])
     with pytest.raises(UserError, match="is the model"):
         check_outputs([Path("sub/../m.onnx")], True, [("the model", "m.onnx")])
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "calibrate ica in.npz -o old.json",
+        "clean in.npz --method none -o old.csv",
+        "clean in.npz --method none -o old.edf",
+        "clean in.npz --method none -o old_raw.fif",
+        "clean in.npz --method none -o old.vhdr",
+    ],
+)
+def test_a_full_disk_leaves_the_file_that_was_to_be_replaced(tmp_path, monkeypatch, capsys, line):
+    resource = pytest.importorskip("resource")
+    monkeypatch.chdir(tmp_path)
+    samples.npz(tmp_path / "in.npz", clenching(40, 250, n_refs=0)[0], ch_names=EEG)
+    assert run_command(line.split()) == 0
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before[tmp_path / line.split()[-1]]) // 2, limits[1]))
+    try:
+        status = run_command([*line.split(), "--overwrite"])
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert status == 2 and "too large" in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
