@@ -79,7 +79,10 @@ class Stream:
 
 
 class XdfFile:
-    """An index of the file as it was when this was made. `damaged` says whether anything was passed over."""
+    """An index of the file as it was when this was made. `damaged` says whether anything was unreadable.
+
+    The samples with which rtclean filled its gaps are left out.
+    """
 
     def __init__(self, path: Path) -> None:
         self.streams: dict[int, Stream] = {}
@@ -188,7 +191,8 @@ class XdfFile:
                 plausible = plausible and count >= _MIN_CUT_SAMPLES
         if not plausible:
             raise ValueError("the count does not fit the length")
-        if count:
+        fills_gap = self.header.find("rtclean_version") is not None and file.read(1) == xdf.NO_STAMP
+        if count and not fills_gap:
             stream.chunks.extend((start, size, count))
             stream.n_samples += count
 

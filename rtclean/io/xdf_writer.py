@@ -15,6 +15,7 @@ from rtclean.migrations import VERSIONS
 MAGIC = b"XDF:"
 FILE_HEADER, STREAM_HEADER, SAMPLES, CLOCK_OFFSET, BOUNDARY, STREAM_FOOTER = range(1, 7)
 BOUNDARY_BYTES = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
+NO_STAMP = b"\0"  # where a sample gives the size of its stamp
 FORMS = {  # each role's stream type and value format
     "raw": ("EEG", "double64"),  # every digit, so that cleaning it again gives the same result
     "clean": ("EEG", "float32"),
@@ -24,6 +25,7 @@ FORMS = {  # each role's stream type and value format
     "commands": ("Markers", "string"),
     "scores": ("Scores", "float32"),
     "artifact": ("Quality", "float32"),
+    "gaps": ("Markers", "string"),
     "journal": ("Journal", "string"),  # a session's facts; not `Markers`, which EEGLAB would load as events
 }
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
@@ -67,8 +69,11 @@ class XdfStream:
         # Not `can_drop_samples`, which would keep gaps visible but makes MATLAB's reader take hours.
         return _stream_chunk(STREAM_HEADER, self.number, _xml(info))
 
-    def samples(self, stamps: np.ndarray, values: np.ndarray) -> bytes:
-        """(n,) stamps with (n, channels) numbers, or with (n,) texts."""
+    def samples(self, stamps: np.ndarray, values: np.ndarray, filled: bool = False) -> bytes:
+        """(n,) stamps with (n, channels) numbers, or with (n,) texts.
+
+        Numbers that only `filled` a gap are told apart by the first having no stamp, which XDF allows.
+        """
         if self.format == "string":
             texts = [str(text).encode(errors="replace") for text in values]
             body = b"".join(
@@ -84,6 +89,8 @@ class XdfStream:
                 rows["stamp"] = stamps
                 rows["values"] = values
             body = rows.tobytes()
+            if filled:
+                body = NO_STAMP + body[9:]
         offset = b""
         if not self.count:
             self.first = float(stamps[0])

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +13,7 @@ import numpy as np
 
 from rtclean.channels.names import Channel
 from rtclean.errors import UserError
+from rtclean.io.xdf_gaps import Gap, GapFinder
 from rtclean.io.xdf_writer import XdfStream, boundary, file_header
 
 WRITE_EVERY_S = 0.2  # what a killed process can lose
@@ -21,6 +22,7 @@ MAX_WAITING = 64 * 2**20  # bytes
 _ITEM_BYTES = 400  # what Python spends on a waiting chunk beyond its samples
 STALLED_S = 3.0
 RAW, CLEAN, MARKERS = 1, 2, 3  # the service's own streams, in the order of their declaration
+GAP_EDGE = "boundary"  # EEGLAB's name for an event across which it neither filters nor cuts an epoch
 
 
 class Recorder:
@@ -45,6 +47,9 @@ class Recorder:
             raise UserError(f"Cannot record to {self.path}: {error.strerror}.") from None
         self._size = 0  # of the whole chunks in the file
         self._streams: list[XdfStream] = []
+        self._gap_finders: dict[int, GapFinder] = {}  # by stream
+        self._gap_stream: XdfStream | None = None
+        self._flagged: deque[float] = deque(maxlen=1000)  # the starts of the latest gaps
         self._written: Counter[int] = Counter()  # samples, by stream
         self._n_headers = 0  # streams whose header is in the file
         self._waiting: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
@@ -73,6 +78,8 @@ class Recorder:
         with self._lock:
             number = len(self._streams) + 1
             self._streams.append(XdfStream(number, name, role, sfreq, channels, source_id, details or {}))
+            if sfreq:
+                self._gap_finders[number] = GapFinder(sfreq, len(channels))
         if role == "quality":
             self.quality = number
         return number
@@ -160,17 +167,45 @@ class Recorder:
             waiting, self._waiting = self._waiting, {}
             self._waiting_bytes = 0
             streams = list(self._streams)
-        if waiting or self._closing.is_set():
-            # EEGLAB opens the first EEG stream that is described, so that is the cleaned one.
-            for stream in sorted(streams[self._n_headers :], key=lambda stream: stream.role != "clean"):
-                self._write(stream.header())
-            self._n_headers = len(streams)
-        for number, items in waiting.items():
-            timestamps, values = (np.concatenate(parts) for parts in zip(*items, strict=True))
-            self._write(streams[number - 1].samples(timestamps, values))
-            self._written[number] += len(timestamps)
-            with self._lock:
-                self._unwritten = max(0, self._unwritten - len(timestamps))
+        closing = self._closing.is_set()
+        if waiting or closing:
+            self._write_headers()
+        for stream in streams:
+            items = waiting.get(stream.number, [])
+            if finder := self._gap_finders.get(stream.number):
+                for gap, timestamps, values in finder.split(items, last=closing or not items):
+                    if gap:
+                        self._write_gap(stream, gap)
+                    self._write_samples(stream, timestamps, values)
+            elif items:
+                self._write_samples(stream, *map(np.concatenate, zip(*items, strict=True)))
+
+    def _write_headers(self) -> None:
+        new = self._streams[self._n_headers :]
+        # EEGLAB opens the first EEG stream that is described, so that is the cleaned one.
+        for stream in sorted(new, key=lambda stream: stream.role != "clean"):
+            self._write(stream.header())
+        self._n_headers += len(new)
+
+    def _write_samples(self, stream: XdfStream, timestamps: np.ndarray, values: np.ndarray) -> None:
+        self._write(stream.samples(timestamps, values))
+        self._written[stream.number] += len(timestamps)
+        with self._lock:
+            self._unwritten = max(0, self._unwritten - len(timestamps))
+
+    def _write_gap(self, stream: XdfStream, gap: Gap) -> None:
+        """Its flags come first, so that a file which ends here holds no filling without them."""
+        if self._gap_stream is None:
+            number = self.declare("rtclean-gaps", "gaps")
+            self._gap_stream = self._streams[number - 1]
+            self._write_headers()
+        if gap.start not in self._flagged:  # most gaps are in every signal
+            self._flagged.append(gap.start)
+            self._write(self._gap_stream.samples(np.array([gap.start, gap.stop]), np.full(2, GAP_EDGE)))
+            self._written[self._gap_stream.number] += 2
+        if len(gap.stamps):
+            values = np.ones_like(gap.values) if stream.role == "quality" else gap.values  # 1 is the worst
+            self._write(stream.samples(gap.stamps, values, filled=True))
 
     def _write(self, chunks: bytes) -> None:
         rest = memoryview(chunks)

@@ -21,13 +21,14 @@ CHECK_EVERY_S = 0.1
 STOP_S = 30.0  # the longest wait for a backlog or a slow disk, unless a signal shortens it
 CLOSE_S = 1.1  # past the deadline, for the recording, the source and the outlets
 NAMESAKE_SEARCH_S = 0.7
+SUSPENDED_S = 2.0  # between two checks
 # Reading, cleaning and publishing one sample costs nearly as much as several, so a fast stream is taken in
 # bunches. A method with very little delay was chosen for its latency, and gets each sample at once.
 GATHER_S = 0.005
 MIN_DELAY_TO_GATHER_S = 0.02
 GAPS = (
-    "The recording has gaps, which readers smooth over by default. Its stamps are true, so load it with "
-    "dejitter_timestamps=False in pyxdf, or 'HandleJitterRemoval', false in MATLAB."
+    "The recording has gaps. In programs other than rtclean, the short ones are filled with straight lines. "
+    "Leave out what lies between each pair of `boundary` markers."
 )
 STUCK = {"acquisition": "Reading the source has hung", "cleaning": "Publishing has hung"}
 
@@ -70,9 +71,9 @@ class Service:
         name = options.name or f"{info.name}-clean"
         monitor.about |= {"name": name, "source": info.name, "method": cleaner.method}
         self.view = DisplayBuffer(monitor, info.sfreq, cleaner.out_names)
-        if options.record:
-            self.recorder = Recorder(options.record, options.overwrite)
         self.outlets = outlets = Outlets(name, info, cleaner, monitor)
+        if options.record:  # only now, so that a start that fails empties no earlier recording
+            self.recorder = Recorder(options.record, options.overwrite)
         if recorder := self.recorder:
             recorder.declare(info.name, "raw", info.sfreq, info.channels, info.source_id)
             recorder.declare(name, "clean", info.sfreq, outlets.channels, outlets.source_id, outlets.meta)
@@ -134,9 +135,10 @@ class Service:
         if self.recorder:
             self.recorder.give_up()
             self._report_recording(self.recorder, final=True)
-            held = ", ".join(f"{s['name']} ({s['samples']})" for s in self.recorder.contents()["streams"])
+            streams = self.recorder.contents()["streams"]
+            held = ", ".join(f"{s['name']} ({s['samples']})" for s in streams)
             self.monitor.log("note", f"{self.recorder.path} holds these streams (samples): {held}.")
-            if self.monitor.counts["gaps"]:
+            if any(stream["kind"] == "gaps" for stream in streams):
                 self.monitor.log("note", GAPS)
         if started:
             self.monitor.stop()
@@ -160,7 +162,14 @@ class Service:
 
     def _watch(self) -> None:
         monitor, watchdog = self.monitor, self._loop.watchdog
+        checked_at, woke_at = time.monotonic(), -math.inf
         while not self._drained.wait(CHECK_EVERY_S):
+            now = time.monotonic()
+            if now - checked_at > SUSPENDED_S:
+                woke_at = now
+                cause = "it was suspended, or the computer was asleep or overloaded"
+                monitor.log("warning", f"rtclean itself did not run for {now - checked_at:.0f} s: {cause}.")
+            checked_at = now
             stuck = [name for name in STUCK if self._alive(name) and watchdog.check(name)]
             with self._handover:
                 if "cleaning" in stuck and watchdog.abandon():
@@ -179,7 +188,7 @@ class Service:
             if watchdog.check("stats"):
                 message = "Monitoring has hung, so its figures are old. The signal goes on."
                 monitor.log("fault", message, recurs=True)
-            if self.recorder:
+            if self.recorder and now - woke_at > SUSPENDED_S:  # the disk may catch up before it is blamed
                 self._report_recording(self.recorder)
 
     def _update_stats(self) -> None:

@@ -211,6 +211,8 @@ def recorded(path: Path) -> Counter[str]:
                 kind = re.search(rb"<kind>(\w+)", file.read(length - 6))
                 kinds[stream] = kind[1].decode() if kind else ""
             elif tag == 3:  # samples
-                counts[kinds[stream]] += number()
+                count = number()
+                if file.read(1) != b"\0":  # a chunk that begins with no stamp only fills a gap
+                    counts[kinds[stream]] += count
             file.seek(end)
     return counts

@@ -1,5 +1,6 @@
 import errno
 import logging
+import re
 import subprocess
 import sys
 import threading
@@ -52,7 +53,7 @@ def session(tmp_path):
 
 
 def test_pyxdf_reads_every_sample_stamp_and_name_with_no_warning(session, load):
-    clean, unused, raw, markers = load(session)
+    clean, unused, raw, markers, _gaps = load(session)
     np.testing.assert_array_equal(raw["time_series"], DATA)
     np.testing.assert_array_equal(raw["time_stamps"], STAMPS)
     np.testing.assert_array_equal(clean["time_series"], (DATA[:, :1] - 60_000).astype("f4"))
@@ -86,8 +87,8 @@ def test_two_amplifiers_need_a_choice(tmp_path):
 
 
 def test_a_newer_format_is_refused(session):
-    session.write_bytes(session.read_bytes().replace(b"<rtclean_version>1", b"<rtclean_version>2"))
-    with pytest.raises(UserError, match=r"version 2.*Upgrade"):
+    session.write_bytes(re.sub(rb"<rtclean_version>\d", b"<rtclean_version>9", session.read_bytes()))
+    with pytest.raises(UserError, match=r"version 9.*Upgrade"):
         open_recording(session)
 
 
