@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import os
 import signal
@@ -18,13 +19,14 @@ COMMANDS = {
     "check": "Judge each electrode before a session.",
     "run": "Clean a live source and publish the result on LSL.",
     "experiment": "Run a whole session, with stimuli in the browser.",
+    "report": "Rebuild sessions' results, compare them, or write them as BIDS.",
     "list": "List LSL streams, BrainFlow boards and serial ports.",
     "play": "Publish a recording as an LSL stream.",
     "clean": "Clean files.",
-    "evaluate": "Compare the methods on your own recording.",
+    "evaluate": "Compare the methods on your own recordings.",
     "train": "Train and export a network.",
     "calibrate": "Fit a decoder to a marked recording.",
-    "decode": "Run a decoder on a live source.",
+    "decode": "Turn a live source or a recording into commands.",
     "bench": "Measure latency and throughput on this computer.",
 }
 MISTAKE, INTERRUPTED = 2, 130
@@ -109,4 +111,5 @@ def main() -> None:
         if not any(isinstance(e, KeyboardInterrupt) for e in (error, error.__cause__, error.__context__)):
             raise
     signal.signal(signal.SIGINT, at_once)
+    gc.freeze()  # or Python spends a third of a second on collecting the libraries' objects as it exits
     sys.exit(status)

@@ -4,18 +4,24 @@ The journal is a stream of its own in the XDF file. It is not published and its 
 decoder takes it for a cue. Each entry is one JSON object, whose keys are facts that have changed.
 """
 
+from __future__ import annotations
+
 import json
 import threading
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rtclean.evaluation.paragraph import Run
 from rtclean.experiments.schedule import Trial
-from rtclean.service.service import Service
 from rtclean.settings import Settings
 from rtclean.sources.lsl import local_clock
 
+if TYPE_CHECKING:
+    from rtclean.service.service import Service
+
 ROLE = "journal"
 SERVICE_EVERY_S = 10.0
+# A recording gets shared, so it gets no paths, and no names of other programs' streams.
+PRIVATE = ("recording", "heard", "unread")
 
 
 class Journal:
@@ -70,18 +76,21 @@ class Journal:
 
     def end(self, reason: str, complete: bool) -> None:
         """Call it before the service stops."""
-        self._describe_service()
+        self._describe_service(last=True)
         self.facts(ended=reason, complete=complete)
 
-    def _describe_service(self) -> None:
+    def _describe_service(self, last: bool = False) -> None:
         """Its counts and latencies so far, its new events, and the cleaning, whose notches follow the hum."""
         service = self._service
         run = Run.of(service.cleaner, service.info.sfreq, service.info.provenance, self._settings)
         with self._lock:
             self._service_at = local_clock()
-            report = service.monitor.snapshot()
+            report = {key: value for key, value in service.monitor.snapshot().items() if key not in PRIVATE}
+            if not last:
+                del report["channels"]  # long, and never twice the same
             events = [event for event in report.pop("events") if event["time"] > self._last_event]
             self._last_event = max([self._last_event, *(event["time"] for event in events)])
+            events = [event for event in events if event["kind"] != "note"]  # these name files too
             self.facts(cleaning=run.model_dump(mode="json"))
             self._write({"service": self._changed(report, "service."), "events": events})
 

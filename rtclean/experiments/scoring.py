@@ -20,13 +20,14 @@ from rtclean.decoding.validation import cross_validate
 from rtclean.errors import UserError
 from rtclean.experiments.choices import choose, spelt
 from rtclean.experiments.live import rule_for
-from rtclean.experiments.protocol import Cursor, Prompt, Protocol, Speller, is_class
+from rtclean.experiments.protocol import Block, Cursor, Prompt, Protocol, Speller, is_class
 from rtclean.experiments.recording import MARGIN_S, crop_to_trials, stamps_of
 from rtclean.experiments.schedule import Trial, sound_name
 from rtclean.signal import Signal
 
 Scores = dict[str, Any]
 Fit = tuple[Calibration, Report]
+MAX_P = 0.05
 BREAK_S = 3.0  # a longer wait between two trials was a pause, not part of the task
 
 
@@ -56,21 +57,29 @@ def load_libraries(protocol: Protocol) -> None:
             import_module("pyriemann")
 
 
-def live_scores(protocol: Protocol, trials: Sequence[Trial], decisions: Sequence[Decision]) -> Scores:
-    """Of the live trials, by these decisions. Empty if there are none."""
-    live = [trial for trial in trials if trial.choice is not None]
+def live_scores(
+    protocol: Protocol, trials: Sequence[Trial], decisions: Sequence[Decision], as_shown: bool = False
+) -> Scores:
+    """Of the live trials, by these decisions or `as_shown` to the person. Empty if there are none."""
+    live = _live_trials(protocol, trials)
     if not live:
         return {}
+
+    def choice(trial: Trial, rounds: int | None = None) -> str | None:
+        if as_shown and (rounds is None or rounds >= protocol.blocks[trial.block - 1].rounds):
+            return trial.choice
+        return choose(protocol, trial, decisions, rounds)
+
     block = protocol.blocks[live[-1].block - 1]
-    scores: Scores = {"choices": [choose(protocol, trial, decisions) for trial in live]}
+    scores: Scores = {"choices": [choice(trial) for trial in live]}
     if isinstance(block, Speller):
         scores["text"] = spelt(scores["choices"])
     cued = [trial for trial in live if trial.cue]
     if not cued:
         return scores
-    n_choices = 2 if isinstance(block, Cursor) else len(protocol.freqs or "".join(protocol.grid))
+    n_choices = _n_choices(protocol, block)
     seconds = _seconds_per_trial(cued)
-    hits = [choose(protocol, trial, decisions) == trial.cue for trial in cued]
+    hits = [choice(trial) == trial.cue for trial in cued]
     scores |= choice_scores(hits, n_choices, seconds)
     scores |= {
         "chance": 100 / n_choices,
@@ -84,11 +93,31 @@ def live_scores(protocol: Protocol, trials: Sequence[Trial], decisions: Sequence
         seconds_per_round = float(np.mean([trial.span[1] - trial.span[0] for trial in cued])) / block.rounds
         scores["by_rounds"] = []
         for rounds in range(1, block.rounds + 1):
-            hits = [choose(protocol, trial, decisions, rounds) == trial.cue for trial in cued]
+            hits = [choice(trial, rounds) == trial.cue for trial in cued]
             shorter = seconds - (block.rounds - rounds) * seconds_per_round
             figures = choice_scores(hits, n_choices, shorter)
             scores["by_rounds"].append({"rounds": rounds, "seconds": shorter, **figures})
     return scores
+
+
+def complete_choices(protocol: Protocol, trials: Sequence[Trial], decisions: Sequence[Decision]) -> None:
+    """Decide the live trials whose choice the recording does not have, as after a kill."""
+    for trial in _live_trials(protocol, trials):
+        trial.choice = trial.choice or choose(protocol, trial, decisions)
+
+
+def beats_guessing(scores: Scores) -> bool | None:
+    """Whether guessing scores as well at most one time in twenty. None if there is no accuracy."""
+    if scores.get("accuracy") is None:
+        return None
+    if "p_value" in scores:
+        return bool(scores["p_value"] <= MAX_P)
+    if "by_rounds" in scores:
+        n_symbols = scores["by_rounds"][-1]["symbols"]
+        n_hits = round(n_symbols * scores["accuracy"] / 100)
+        return bool(binom.sf(n_hits - 1, n_symbols, scores["chance"] / 100) <= MAX_P)
+    # Windows are not independent, so the calibration has judged them. It then recommends no channels.
+    return scores["calibration"]["enough_channels"] is not None
 
 
 def held_out_scores(protocol: Protocol, trials: Sequence[Trial], signal: Signal, report: Report) -> Scores:
@@ -124,9 +153,7 @@ def replay(
     stamps = stamps_of(signal)
     margin = protocol.settings.window + MARGIN_S
     decisions = []
-    for trial in trials:
-        if trial.choice is None:
-            continue
+    for trial in _live_trials(protocol, trials):
         start, stop = trial.span
         rows = slice(*np.searchsorted(stamps, (start - margin, stop + margin)))
         reader = make_reader(signal.sfreq, signal.ch_names, fitted, rule_for(protocol.kind))
@@ -134,6 +161,16 @@ def replay(
             if decision.scores is not None and trial.onsets[0] <= decision.time <= stop:
                 decisions.append(decision)
     return decisions
+
+
+def _live_trials(protocol: Protocol, trials: Sequence[Trial]) -> list[Trial]:
+    return [trial for trial in trials if protocol.is_live(protocol.blocks[trial.block - 1])]
+
+
+def _n_choices(protocol: Protocol, block: Block) -> int:
+    if isinstance(block, Speller):
+        return len("".join(protocol.grid))
+    return 2 if isinstance(block, Cursor) else len(protocol.freqs)
 
 
 def _calibration_trials(protocol: Protocol, trials: Sequence[Trial]) -> list[Trial]:
