@@ -7,7 +7,7 @@ import os
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -16,9 +16,11 @@ from cyclopts import Parameter
 
 from rtclean.cli.options import CLEANING, SERVICE, SOURCE, Switch, with_settings
 from rtclean.cli.outputs import Input, check_outputs, inputs_of
+from rtclean.cli.report import conclude
 from rtclean.cli.run import open_browser, serve
 from rtclean.errors import UserError
-from rtclean.output import write_json, write_text
+from rtclean.experiments.folder import CALIBRATION, PROTOCOL, RECORDING, REPORT, RESULT
+from rtclean.output import write_text, written_whole
 from rtclean.service.monitoring.terminal import Status
 from rtclean.settings import Settings
 from rtclean.sources.settings import parse_source
@@ -30,11 +32,7 @@ if TYPE_CHECKING:
     from rtclean.service.web import Dashboard
     from rtclean.sources.stream import InputStream
 
-RECORDING = "recording.xdf"
-PROTOCOL = "protocol.toml"
-CALIBRATION = "calibration.json"
-RESULT = "result.json"
-REPORT = "report.html"
+FILES = (RECORDING, PROTOCOL, CALIBRATION, RESULT, REPORT)
 
 
 @with_settings(SOURCE, CLEANING, SERVICE)
@@ -87,10 +85,8 @@ def command(
     from rtclean.experiments.session import Session  # slow to import, so only after the quick refusals
 
     session = Session(loaded, output / RECORDING)
-    with _folder(output, settings.service.overwrite):
-        outputs: list[Path | None] = [
-            output / name for name in (RECORDING, PROTOCOL, CALIBRATION, RESULT, REPORT)
-        ]
+    with _folder(output, settings.service.overwrite, session):
+        outputs: list[Path | None] = [output / name for name in FILES]
         if settings.service.record != output / RECORDING:
             outputs.append(settings.service.record)
         check_outputs([*outputs, settings.service.report], settings.service.overwrite, inputs)
@@ -99,46 +95,68 @@ def command(
 
 def _run(session: Session, stream: InputStream, folder: Path, settings: Settings, browser: bool) -> int:
     """Run the service with the session beside it. Returns the exit status."""
+    from rtclean.experiments.dialogue import Dialogue
+    from rtclean.experiments.dry_run import discarding, dry_run
     from rtclean.experiments.journal import Journal
-    from rtclean.experiments.page import PATH
+    from rtclean.experiments.lobby import SEIZURES, riskiest_flicker
+    from rtclean.experiments.page import PATH, Page
 
-    started: Service | None = None
+    protocol, recording = session.protocol, folder / RECORDING
+
+    def check(service: Service) -> None:
+        if protocol.kind:
+            service.monitor.log("note", "Trying the protocol's decoder with this source's rate and channels.")
+        with discarding(stream, service.monitor) if protocol.kind else nullcontext():
+            dry_run(protocol, service.info.sfreq, service.cleaner.out_names)
 
     @contextmanager
     def conduct(service: Service, dashboard: Dashboard | None) -> Iterator[None]:
-        nonlocal started
         assert dashboard is not None
-        started = service
+        log = service.monitor.log
         for name in (CALIBRATION, RESULT, REPORT):  # those of an earlier session would pass for this one's
             (folder / name).unlink(missing_ok=True)
-        write_text(folder / PROTOCOL, session.protocol.to_toml())
+        write_text(folder / PROTOCOL, protocol.to_toml())
         dashboard.serve(service.view)
         session.start(service, Journal(service, settings))
+        if protocol.flashes:
+            log("warning", f"{SEIZURES} {riskiest_flicker(protocol)}".strip())
+        if protocol.needs_sound:
+            log("note", "This session needs sound. The page has a button to test it.")
         url = dashboard.url + PATH.lstrip("/")
-        service.monitor.log("note", f"Open {url} on the participant's screen.")
+        log("note", f"Open {url} on the participant's screen.")
         if browser:
             open_browser(url)
         with closing(session):
             yield
 
-    recording = folder / RECORDING
+    def failed_to_start() -> bool:
+        return session.failed and not session.progress.shown
+
+    def finish() -> Path | None:
+        if not session.started or failed_to_start():
+            return None
+        if settings.service.record and settings.service.record != recording:
+            with written_whole(settings.service.record) as scratch:
+                shutil.copyfile(recording, scratch)
+        conclude(folder)
+        return folder / REPORT
+
     own = settings.service.model_copy(
         update={"record": recording, "dashboard": settings.service.dashboard or 0}
     )
-    try:
-        hung = serve(
-            replace(settings, service=own),
-            Status(),
-            find_feed=lambda: stream,
-            beside=conduct,
-            routes=session.page,
-            done=lambda: bool(session.ended),
-        )
-    finally:
-        if started:
-            _conclude(session, started, folder, settings)
-            if settings.service.record and settings.service.record != recording:
-                shutil.copyfile(recording, settings.service.record)
+    hung = serve(
+        replace(settings, service=own),
+        Status(),
+        find_feed=lambda: stream,
+        beside=conduct,
+        routes=Page(protocol, Dialogue(session).answer),
+        done=lambda: bool(session.ended),
+        session=session,
+        conclude=finish,
+        check=check,
+    )
+    if failed_to_start():
+        raise UserError(f"{session.ended} No trial had begun.")
     return int(hung or session.failed)
 
 
@@ -163,8 +181,8 @@ def _input(settings: Settings) -> InputStream:
 
 
 @contextmanager
-def _folder(folder: Path, overwrite: bool) -> Iterator[None]:
-    """A folder that is made here is removed again if nothing is put in it."""
+def _folder(folder: Path, overwrite: bool, session: Session) -> Iterator[None]:
+    """A start that fails before any trial takes its files away, so that the same command can be run again."""
     new = not os.path.lexists(folder)
     try:
         if new or not folder.is_dir():  # on a file, mkdir gives the error to report
@@ -173,49 +191,16 @@ def _folder(folder: Path, overwrite: bool) -> Iterator[None]:
             raise UserError(f"{folder} exists and is not empty. Choose another name or pass --overwrite.")
     except OSError as error:
         raise UserError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+    new_files = [folder / name for name in FILES if not os.path.lexists(folder / name)]
     try:
         yield
+    except Exception:
+        if not session.progress.shown:
+            for path in new_files:
+                with suppress(OSError):
+                    path.unlink()
+        raise
     finally:
         if new:
             with suppress(OSError):
                 folder.rmdir()
-
-
-def _conclude(session: Session, service: Service, folder: Path, settings: Settings) -> None:
-    """A short report is written first, so that a second Ctrl-C or a failure still leaves one."""
-    from rtclean.evaluation.paragraph import Run
-    from rtclean.experiments import report, results
-
-    settings = settings.with_mains(service.info.mains)  # as the service did
-    run = Run.of(service.cleaner, service.info.sfreq, service.info.provenance, settings)
-    simulated = service.outlets.source_id.endswith(":sim")
-    result = results.summary(session, service.monitor.snapshot(), run, simulated)
-    comparison = None
-
-    def write() -> None:
-        if session.fit:
-            write_text(folder / CALIBRATION, session.fit[0].to_json())
-        write_json(folder / RESULT, result)
-        write_text(folder / REPORT, report.render(result, comparison))
-
-    @contextmanager
-    def attempt(what: str) -> Iterator[None]:
-        try:
-            yield
-        except UserError as error:
-            result["warnings"].append(f"{what}: {error}")
-
-    write()
-    if session.kept:
-        print(f"{session.ended} Scoring it, raw and cleaned.", flush=True)
-        with attempt("The recording cannot be scored"):
-            analysis = results.SessionAnalysis(result, session, folder / RECORDING, settings)
-            analysis.time_cleaned()
-            with attempt("No calibration"):
-                analysis.decoders()
-            with attempt("The signals were not compared"):
-                comparison = analysis.signals()
-        write()
-    for warning in result["warnings"]:
-        print(f"Warning: {warning}")
-    print(f"{session.ended} {report.headline(result)}.\nThe report is {folder / REPORT}.", flush=True)

@@ -1,6 +1,5 @@
 """Serves the participant's page: its files, and the one route by which it reports and gets its orders."""
 
-import json
 import os
 from collections.abc import Callable
 from http import HTTPStatus
@@ -12,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from rtclean.errors import UserError
 from rtclean.experiments.protocol import SOUNDS, Protocol
 from rtclean.experiments.timing import PageClock
-from rtclean.service.web.site import Reply, static_files, text
+from rtclean.service.web.site import Reply, as_json, static_files, text
 from rtclean.sources import lsl
 
 PATH = "/experiment"
@@ -23,7 +22,7 @@ HALTS = {
     "hidden": "The page was hidden.",
     "closed": "The page was closed or reloaded.",
     "frozen": "The page froze for over a second.",
-    "rate": "The screen's refresh rate changed.",
+    "sound": "The browser stopped playing sound.",
     "offline": "The page lost touch with rtclean.",
 }
 Time = Annotated[float, Field(ge=0, le=1e11)]
@@ -39,13 +38,18 @@ class Message(BaseModel):
     wall: Time  # Unix time
     echo: tuple[Time, Time] | None = None  # when the last answer left us, and when it reached the page
     refresh: float = Field(0, ge=0, le=2000)  # Hz; 0 until it is measured
+    unsteady: float = Field(0, ge=0, le=1)  # the share of the latest frames that were dropped
+    tick: Time = 0  # the step of its clock
+    awake: bool = True  # whether it can keep the screen from sleeping
+    sound: Literal["loading", "untested", "blocked", "heard"] = "loading"
+    unplayable: list[str] = []  # sound files
     click: int = 0  # counts the clicks on Start, and is 0 from a halt until the next
-    halt: Literal["escape", "hidden", "closed", "frozen", "rate", "offline"] = "closed"
-    dim: bool = False  # the person chose lower contrast
+    halt: Literal["escape", "hidden", "closed", "frozen", "sound", "offline"] = "closed"
+    dim: bool | None = None  # whether the person wants lower contrast; None unless just chosen
     showing: int = 0  # the serial number of the trial that it has
     first: int = Field(0, ge=0)  # the step that `onsets` begins with
     onsets: list[Time] = []
-    dropped: int = Field(0, ge=0)
+    dropped: int = Field(0, ge=0, le=10**9)  # frames, during the trial's task
 
 
 class Page:
@@ -56,14 +60,17 @@ class Page:
         self._clocks: dict[str, PageClock] = {}
         self.files = static_files(Path(__file__).with_name("static"), PATH)
         self.files[PATH] = self.files.pop(f"{PATH}/index.html")
-        self._sounds = sorted({cue.sound for cue in protocol.cues()})
-        self._routes: dict[str, str] = {}  # by a sound file's path
-        for path in set(self._sounds) - set(SOUNDS):
+        sounds = {cue.sound for cue in protocol.cues()} - {"none"}
+        routes: dict[str, str] = {}  # by a sound file's path
+        for path in sounds - set(SOUNDS):
             if os.path.getsize(path) > MAX_SOUND_BYTES or not os.access(path, os.R_OK):  # noqa: PTH202
                 raise UserError(f"sound = {path!r}: it cannot be read, or is larger than 200 MB.")
-            route = f"{PATH}/sound/{len(self._routes)}"
-            self._routes[path] = route
+            route = f"{PATH}/sound/{len(routes)}"
+            routes[path] = route
             self.files[route] = Reply(HTTPStatus.OK, "application/octet-stream", Path(path).read_bytes())
+        setup = {"sounds": sorted(sounds), "files": routes, "texts": protocol.texts.model_dump()}
+        needs = {"flashes": protocol.flashes, "needsSound": protocol.needs_sound}
+        self.files[f"{PATH}/setup"] = as_json(setup | needs)
         self.posts: dict[str, Callable[[bytes], Reply]] = {f"{PATH}/exchange": self._post}
 
     def _post(self, body: bytes) -> Reply:
@@ -77,6 +84,4 @@ class Page:
         for page in list(self._clocks)[:-MAX_PAGES]:
             self._clocks.pop(page, None)
         clock.add(arrived, message.sent, message.echo, message.wall + lsl.unix_offset() - message.sent)
-        answer = self._exchange(message, clock) | {"sounds": self._sounds, "files": self._routes}
-        answer["time"] = lsl.local_clock()
-        return Reply(HTTPStatus.OK, "application/json", json.dumps(answer).encode())
+        return as_json(self._exchange(message, clock) | {"time": lsl.local_clock()})

@@ -14,6 +14,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from rtclean.decoding.settings import PipelineSettings, SsvepSettings, pipeline_settings
 from rtclean.errors import UserError, unknown, validated
+from rtclean.experiments.texts import Texts
 from rtclean.migrations import protocol_fields
 from rtclean.toml_file import read_toml
 
@@ -88,6 +89,8 @@ class Cursor(Block):
     length: float = Field(ge=1, le=60)
     up: MarkerText
     down: MarkerText
+    up_text: str = Field("", max_length=40)  # shown in place of the marker
+    down_text: str = Field("", max_length=40)
 
 
 class Speller(Block):
@@ -109,7 +112,9 @@ class Protocol(Table):
     contrast: float = Field(1.0, ge=0.05, le=1)
     photodiode: bool = False
     display_lag_ms: float = Field(0.0, ge=0, le=500)
+    max_dropped: float = Field(0.2, gt=0, le=1)  # the share of a flicker's frames
     decoder: dict[str, Any] = {}
+    texts: Texts = Texts()
     blocks: list[Any] = Field(min_length=1, max_length=100)  # of Block, once loaded
 
     @property
@@ -135,6 +140,12 @@ class Protocol(Table):
     @property
     def flashes(self) -> bool:
         return any(isinstance(block, Flicker | Speller) for block in self.blocks)
+
+    @property
+    def needs_sound(self) -> bool:
+        clenches = any(block.clench for block in self.blocks if isinstance(block, Prompt | Flicker))
+        beeps = any(block.beep is not None for block in self.blocks if isinstance(block, Prompt))
+        return clenches or beeps or any(cue.chime or cue.sound != "none" for cue in self.cues())
 
     def is_live(self, block: Block) -> bool:
         """Whether the block is decoded as it runs."""
@@ -167,7 +178,10 @@ def load_protocol(path: Path, trials: int | None = None, *, check: bool = True, 
     """
     values = read_toml(path)
     try:
-        protocol = _parse(Protocol, protocol_fields(values) | changes, "")
+        version = values.get("version", 1)
+        if not str(version).isdecimal() or not int(version):
+            raise UserError(f"version = {version!r:.60}: it must be 1.")
+        protocol = _parse(Protocol, protocol_fields(values) | {"version": 1} | changes, "")
         protocol.blocks = [_parse_block(table, f"blocks[{n}].") for n, table in enumerate(protocol.blocks, 1)]
         if trials is not None:
             _set_trials(protocol, trials)
@@ -175,7 +189,13 @@ def load_protocol(path: Path, trials: int | None = None, *, check: bool = True, 
             _check_decoder(protocol)
             _check_blocks(protocol, path.parent)
     except UserError as error:
-        raise UserError(f"{path.name if path in PACKAGED.values() else path}: {error}") from None
+        name = path.name if path in PACKAGED.values() else str(path)
+        flags = [] if trials is None else [f"--trials {trials}"]
+        if "freqs" in changes:
+            flags.append("--freqs")
+        if flags:
+            name += f" with {' and '.join(flags)}"
+        raise UserError(f"{name}: {error}") from None
     return protocol
 
 
@@ -189,7 +209,8 @@ def _parse(model: Any, values: dict[str, Any], where: str) -> Any:
         parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in first["loc"])
         key = where + "".join(parts).lstrip(".")
         if first["type"] == "extra_forbidden":
-            known = (Cue if len(first["loc"]) > 1 else model).model_fields
+            inner = Texts if first["loc"][0] == "texts" else Cue
+            known = (inner if len(first["loc"]) > 1 else model).model_fields
             raise UserError(f"{key}: {unknown('key', first['loc'][-1], known)}") from None
         if first["type"] == "missing":
             raise UserError(f"{key} is missing.") from None
@@ -242,7 +263,7 @@ def _check_decoder(protocol: Protocol) -> None:
 def _check_blocks(protocol: Protocol, folder: Path) -> None:
     """Refuse blocks that give the decoder too little. Each sound file is given its full path."""
     kind = protocol.kind
-    min_length = _min_trial_length(protocol) if kind else 0.0
+    min_length = min_trial_length(protocol) if kind else 0.0
     n_trials: Counter[str] = Counter()  # to calibrate on, by class, in the blocks so far
     for number, block in enumerate(protocol.blocks, 1):
         key = f"blocks[{number}]"
@@ -256,23 +277,32 @@ def _check_blocks(protocol: Protocol, folder: Path) -> None:
                     raise UserError(
                         f"{key}.length: the decoder needs {min_length:g} s or more of {cue.marker!r}."
                     )
+            n_trials.update({cue.marker: 0 for cue in block.cues if is_class(cue.marker)})
             n_trials.update(cue.marker for cue in block.trial_cues() if is_class(cue.marker))
         elif isinstance(block, Speller):
             _check_speller(block, key, protocol.grid, protocol.blocks[: number - 1])
         else:
             for side, marker in (("up", block.up), ("down", block.down)):
-                if n_trials[marker] < 2 or block.up == block.down:
-                    raise UserError(
-                        f"{key}.{side}: {marker!r} must be a class of its own, with two earlier trials."
-                    )
-    min_trials = 2 if kind == "imagery" else 1
-    if kind in CUED and (len(n_trials) < 2 or min(n_trials.values()) < min_trials):
+                if marker not in n_trials or block.up == block.down:
+                    raise UserError(f"{key}.{side}: {marker!r} must be a class of its own, and cued earlier.")
+            _check_classes(n_trials, 2)
+    if kind in CUED:
+        _check_classes(n_trials, 2 if kind == "imagery" else 1)
+
+
+def _check_classes(n_trials: Counter[str], min_trials: int) -> None:
+    if len(n_trials) < 2:
+        raise UserError("cues: the decoder needs two classes or more to choose from.")
+    marker, count = n_trials.most_common()[-1]
+    if count < min_trials:
         raise UserError(
-            f"trials: too few to calibrate on: {dict(n_trials)}. Two classes need two trials each."
+            f"trials: too few to calibrate on, with {count} of {marker!r}. Each class needs {min_trials}, "
+            f"which makes {min_trials * len(n_trials)} trials."
         )
 
 
-def _min_trial_length(protocol: Protocol) -> float:
+def min_trial_length(protocol: Protocol) -> float:
+    """In seconds, for the protocol's decoder."""
     try:
         settings = protocol.settings
     except UserError as error:  # its message names flags, and here they are keys

@@ -12,11 +12,13 @@ from rtclean.chunk import StampedMarker
 from rtclean.decoding.speller import FLASH, SYMBOL
 from rtclean.decoding.trials import REST, TRIAL
 from rtclean.experiments.protocol import Block, Cue, Cursor, Flicker, Prompt, Protocol, Speller
+from rtclean.experiments.texts import fill
 
 T = TypeVar("T")
 View = dict[str, Any]  # what stimuli.js draws
 CLENCH = "rtclean:clench"
 CLENCH_EVERY_S = (2.0, 3.0)
+MIN_SYMBOL_S = 1.0  # to find the marked symbol on a speller's grid
 PUZZLE_S = 60.0  # until the next one is shown
 PUZZLE_SIZE = 10
 PUZZLE_WORDS = 6
@@ -39,10 +41,11 @@ class Trial:
         block: Counted from 1; 0 for the instruction before a block.
         cue: The right answer; empty where only the person knows it.
         onsets: The LSL time of each step's first frame so far, and last that of the end.
-        dropped: The frames that the screen missed, up to the end of the task.
+        dropped: The frames that the screen missed during the task.
         refresh: The screen's rate, in Hz.
         choice: What the live decoder made of it.
         spoilt: Why it does not count; empty if it does.
+        number: Its place among the session's planned trials, from 1.
     """
 
     block: int
@@ -53,16 +56,26 @@ class Trial:
     refresh: float = 0.0
     choice: str | None = None
     spoilt: str = ""
+    number: int = 0
 
     @property
     def seconds(self) -> float:
         return sum(step.seconds for step in self.steps)
 
     @property
+    def task_steps(self) -> range:
+        tasks = [i for i, step in enumerate(self.steps) if step.task] or [len(self.steps) - 1]
+        return range(tasks[0], tasks[-1] + 1)
+
+    @property
+    def task_is_over(self) -> bool:
+        return len(self.onsets) > self.task_steps.stop
+
+    @property
     def span(self) -> tuple[float, float]:
         """When the task began and ended; inf for what is yet to come."""
-        tasks = [i for i, step in enumerate(self.steps) if step.task] or [len(self.steps) - 1]
-        return self._onset(tasks[0]), self._onset(tasks[-1] + 1)
+        steps = self.task_steps
+        return self._onset(steps.start), self._onset(steps.stop)
 
     def _onset(self, step: int) -> float:
         return self.onsets[step] if step < len(self.onsets) else math.inf
@@ -73,13 +86,25 @@ class Trial:
         ]
 
 
-def introduction(protocol: Protocol, number: int, done: float) -> Trial:
-    """`done` is the share of the session that is over."""
-    block = protocol.blocks[number - 1]
-    heading = f"Part {number} of {len(protocol.blocks)}"
-    counts = range(max(1, round(block.intro)), 0, -1)
-    view = {"heading": heading, "text": block.instruction, "progress": done}
-    return Trial(0, "", [Step(block.intro / len(counts), view | {"count": n}) for n in counts])
+def introduction(protocol: Protocol, number: int, n_before: int, done: float) -> Trial:
+    """For a block of which `n_before` trials are over. `done` is the share of the session that is."""
+    block, texts = protocol.blocks[number - 1], protocol.texts
+    heading = fill(texts.part, part=number, parts=len(protocol.blocks))
+    counts = [fill(texts.countdown, seconds=n) for n in range(max(1, round(block.intro)), 0, -1)]
+    view = {"heading": heading, "text": _instruction(block, n_before), "progress": done}
+    return Trial(0, "", [Step(block.intro / len(counts), view | {"count": count}) for count in counts])
+
+
+def _instruction(block: Block, n_before: int) -> str:
+    """A block's instruction tells its cues from the first, as in "Relax, and at the chime find the words".
+
+    That would mislead a person who goes on in their middle, so there the next cue speaks for itself.
+    """
+    if isinstance(block, Prompt) and not block.shuffle and (place := n_before % len(block.cues)):
+        cue = block.cues[place]
+        if cue.text or any(earlier.chime for earlier in block.cues[:place]):
+            return cue.text
+    return block.instruction
 
 
 def plan(protocol: Protocol) -> list[list[Trial]]:
@@ -91,8 +116,9 @@ def plan(protocol: Protocol) -> list[list[Trial]]:
         trials = []
         for cue, steps in _MAKERS[block.task](protocol, block, rng):
             first, *others = (step for step in steps if step.seconds or step.markers)
-            first = first._replace(markers=(f"{TRIAL} {next(trial_numbers)}", *first.markers))
-            trials.append(Trial(number, cue, [first, *others]))
+            place = next(trial_numbers)
+            first = first._replace(markers=(f"{TRIAL} {place}", *first.markers))
+            trials.append(Trial(number, cue, [first, *others], number=place))
         blocks.append(trials)
     return blocks
 
@@ -121,6 +147,8 @@ def _task(
     steps = []
     step = Step(seconds, view, markers, task=True)
     wait = 1.0
+    if clench and markers and seconds <= wait + 1:  # too short to wait for the first
+        return [step._replace(markers=(*markers, CLENCH), signal="beep")]
     while clench and step.seconds > wait + 1:  # a clench needs a second
         steps.append(step._replace(seconds=wait))
         step = Step(step.seconds - wait, view, (CLENCH,), task=True, signal="beep")
@@ -130,14 +158,13 @@ def _task(
 
 def _prompt(_: Protocol, block: Prompt, rng: random.Random) -> Iterator[tuple[str, list[Step]]]:
     cues = _balanced(block.cues, block.trials, rng) if block.shuffle else block.trial_cues()
-    after_beep = min(block.beep or 0, block.prepare)
+    after_beep = block.beep or 0
+    prepare = max(block.prepare, after_beep)
     for cue in cues:
         steps = []
-        if block.prepare:
-            steps += [
-                Step(block.prepare - after_beep, CROSS, (REST,)),
-                Step(after_beep, CROSS, signal="beep"),
-            ]
+        if prepare:
+            steps += [Step(prepare - after_beep, CROSS, (REST,)), Step(after_beep, CROSS, signal="beep")]
+        n_before_cue = len(steps)
         markers: tuple[str, ...] = (cue.marker,)
         if cue.sound != "none":
             markers += (f"rtclean:sound {sound_name(cue)}",)
@@ -153,8 +180,10 @@ def _prompt(_: Protocol, block: Prompt, rng: random.Random) -> Iterator[tuple[st
             steps += _task(shown / n_pages, view, markers, block.clench, rng)
             markers = ()
         steps += _task(length - shown, CROSS | {"sound": cue.sound}, (), block.clench, rng)
+        if block.beep == 0:
+            steps[n_before_cue] = steps[n_before_cue]._replace(signal="beep")
         # Where a cross announces the next trial, the screen is blank before it.
-        steps.append(_rest(block, {} if block.prepare else CROSS, rng, "chime" if cue.chime else ""))
+        steps.append(_rest(block, {} if prepare else CROSS, rng, "chime" if cue.chime else ""))
         yield cue.marker, steps
 
 
@@ -178,12 +207,13 @@ def _flicker(protocol: Protocol, block: Flicker, rng: random.Random) -> Iterator
 
 def _cursor(_: Protocol, block: Cursor, rng: random.Random) -> Iterator[tuple[str, list[Step]]]:
     for cue in _balanced((block.up, block.down), block.trials, rng):
-        view = {"goal": "up" if cue == block.up else "down", "hint": cue}
+        side, hint = ("up", block.up_text) if cue == block.up else ("down", block.down_text)
+        view = {"goal": side, "hint": hint or cue, "tally": True}
         steps = [
             Step(block.prepare, view, (cue,)),
             Step(block.length, view | {"rolling": True}, task=True),
             Step(1.0, view | {"outcome": True}, (REST,)),
-            _rest(block, {}, rng)._replace(markers=()),
+            _rest(block, {"tally": True}, rng)._replace(markers=()),
         ]
         yield cue, steps
 
@@ -196,7 +226,7 @@ def _speller(protocol: Protocol, block: Speller, rng: random.Random) -> Iterator
         cue = text[at] if text else ""
         view = {"grid": grid, "copy": text, "at": at}
         markers = (f"rtclean:grid {','.join(grid)}", f"{SYMBOL} {cue}".strip())
-        steps = [Step(block.prepare, view | {"cued": cue}, markers)]
+        steps = [Step(max(block.prepare, MIN_SYMBOL_S), view | {"cued": cue}, markers)]
         last = None
         for _round in range(block.rounds):
             order = rng.sample(lines, len(lines))

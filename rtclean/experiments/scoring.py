@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from importlib import import_module
 from itertools import groupby, pairwise
 from typing import Any
 
@@ -15,7 +14,7 @@ from rtclean.decoding.dataset import collect
 from rtclean.decoding.fitting import Report, calibrate
 from rtclean.decoding.readers import make_reader
 from rtclean.decoding.scores import choice_scores
-from rtclean.decoding.settings import PipelineSettings, SsvepSettings, pipeline_settings
+from rtclean.decoding.settings import SsvepSettings, pipeline_settings
 from rtclean.decoding.validation import cross_validate
 from rtclean.errors import UserError
 from rtclean.experiments.choices import choose, spelt
@@ -36,25 +35,6 @@ def fit(protocol: Protocol, trials: Sequence[Trial], signal: Signal) -> Fit:
     assert protocol.kind
     runs, classes = _runs(protocol, trials, signal)
     return calibrate(protocol.kind, runs, protocol.choices, classes, electrodes=False)
-
-
-def load_libraries(protocol: Protocol) -> None:
-    """Call this before the service starts, since importing them in a calibration would stall its threads."""
-    settings = protocol.settings if protocol.kind else None
-    if isinstance(settings, PipelineSettings):
-        for name in (
-            "covariance",
-            "discriminant_analysis",
-            "linear_model",
-            "metrics",
-            "neural_network",
-            "svm",
-        ):
-            import_module(f"sklearn.{name}")
-        for name in ("pipeline", "theses.features"):
-            import_module(f"rtclean.decoding.{name}")
-        if settings.features in ("xdawn", "riemann"):
-            import_module("pyriemann")
 
 
 def live_scores(

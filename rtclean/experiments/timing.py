@@ -67,8 +67,8 @@ class PageClock:
         return max(e.low for e in self._exchanges), min(e.high for e in self._exchanges)
 
 
-def collisions(freqs: Sequence[float], refresh: float) -> list[str]:
-    """A sentence for each flicker whose harmonics or their aliases land on another target's response.
+def collisions(freqs: Sequence[float], refresh: float) -> dict[tuple[float, float], str]:
+    """A sentence for each pair of flickers where the first's harmonics or aliases land on the second.
 
     A screen shows harmonic k of a flicker at f also at |m × refresh - k × f|.
     """
@@ -79,4 +79,4 @@ def collisions(freqs: Sequence[float], refresh: float) -> list[str]:
             for harmonic, what in ((1, "the target"), (2, "the second harmonic of")):
                 if abs(line - harmonic * other) <= NEAR_HZ:
                     found[freq, other] = f"{freq:g} Hz has a line at {line:.1f} Hz, on {what} {other:g} Hz."
-    return list(found.values())
+    return found

@@ -1,28 +1,50 @@
 """A session in a process of its own, a page in Chromium, and what they leave behind."""
 
 import json
+import re
+import threading
 import tomllib
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from http.client import HTTPConnection
+from urllib.parse import urlsplit
+from urllib.request import urlopen
 
 import numpy as np
+import pytest
 import pyxdf
 import tomli_w
 from scipy import signal
 
 from rtclean.experiments.protocol import PACKAGED
 from rtclean.sources import lsl
+from rtclean.sources.simulation.subject import SimulatedSubject
 from tests.decoding.running import PATIENCE_S, rtclean, said, unique
 
 SHORT = {"intro": 0.1, "prepare": 0.2, "rest": 0.2}
 VIEWPORT = {"width": 320, "height": 180}  # small, since the frames are drawn in software
+# A busy computer drops real frames, and trials would rightly be repeated. This screen gives the page every
+# frame at `screenRate`, late if need be, but for the last `screenDrops` of every ten.
+STEADY_SCREEN = """() => {
+  if (window.screenRate) return;
+  Object.assign(window, { screenRate: 60, screenDrops: 0 });
+  const waiting = [];
+  let next = performance.now(), count = 0;
+  window.requestAnimationFrame = (callback) => waiting.push(callback);
+  setInterval(() => {
+    for (; next <= performance.now(); next += 1000 / screenRate) {
+      if (count++ % 10 < 10 - screenDrops) for (const callback of waiting.splice(0)) callback(next);
+    }
+  }, 50);
+}"""
 AT_FULL_RATE = """async () => {
   const { refresh } = await import("/experiment/player.js");
-  while (refresh() < 55) await new Promise((resolve) => setTimeout(resolve, 50));
+  while (Math.abs(refresh() - 60) > 0.5) await new Promise((resolve) => setTimeout(resolve, 50));
 }"""
 
 
-def click_start(page):
-    """A busy computer can pass for a 30 Hz screen, and the page then rightly pauses when it gets 60."""
+def click_start(page, steady=True):
+    if steady:
+        page.evaluate(STEADY_SCREEN)
     page.evaluate(AT_FULL_RATE)
     page.click("#start")
 
@@ -37,11 +59,47 @@ def shortened(name, folder, *blocks, **top):
     return path
 
 
+def post(url, body, path="/experiment/exchange", **headers):
+    with closing(HTTPConnection(urlsplit(url).netloc, timeout=PATIENCE_S)) as connection:
+        connection.request("POST", path, body, headers)
+        return connection.getresponse().status
+
+
+class Amplifier:
+    """Sends a person who knows nothing of the cues, except while `on` is cleared. `flat` lists columns."""
+
+    def __init__(self, stack):
+        self.name, self.on, self._done = unique("amp"), threading.Event(), threading.Event()
+        self.flat = []
+        self._person = SimulatedSubject(256, 4, 0)
+        self._outlet = lsl.signal_outlet(self.name, "play", 256, self._person.channels)
+        self.on.set()
+        threading.Thread(target=self._send, daemon=True).start()
+        stack.callback(self._done.set)
+
+    def _send(self):
+        began, sent = lsl.local_clock(), 0
+        while not self._done.wait(0.02):
+            if n := int((lsl.local_clock() - began) * 256) - sent:
+                data, sent = self._person.take(n).data, sent + n
+                data[:, self.flat] = 0
+                if self.on.is_set():
+                    self._outlet.push_chunk(data, began + sent / 256)
+
+
 class Lab:
-    def __init__(self, process, page, folder, name):
+    def __init__(self, process, page, folder, name, steady):
         self.process, self.page, self.folder, self.name = process, page, folder, name
-        self.url = said(process, r"Open (\S+) on")[1]
+        self.before = ""  # what it has printed
+        while not (found := re.search(r"Open (\S+) on", self.before)):
+            line = process.stdout.readline()
+            assert line, self.before
+            self.before += line
+        self.url = found[1]
+        self.steady = steady
         page.set_viewport_size(VIEWPORT)
+        if steady:
+            page.add_init_script(f"({STEADY_SCREEN})()")
         self.unix_offset = lsl.unix_offset()
         page.goto(self.url)
 
@@ -49,10 +107,23 @@ class Lab:
         self.output = self.process.communicate(timeout=2 * PATIENCE_S)[0]
         assert self.process.returncode == status, self.output
         self.report = (self.folder / "report.html").read_text("utf-8")
-        return json.loads((self.folder / "result.json").read_text("utf-8"))
+        return json.loads((self.folder / "result.json").read_text("utf-8"), parse_constant=pytest.fail)
+
+    def ask(self, action, text=""):
+        """As the operator's console does. Gives the HTTP status."""
+        headers = {"Origin": self.url.removesuffix("/experiment"), "Content-Type": "application/json"}
+        return post(self.url, json.dumps({"action": action, "text": text}), "/page/control", **headers)
+
+    def status(self):
+        with urlopen(self.url.replace("/experiment", "/page/status"), timeout=PATIENCE_S) as answer:
+            return json.load(answer)["experiment"]
+
+    def paused(self, reason):
+        assert said(self.process, r"Paused\. (.*)")[1].startswith(reason)
+        self.page.wait_for_selector("#stage", state="hidden")
 
     def run(self):
-        click_start(self.page)
+        click_start(self.page, self.steady)
         result = self.finish()
         assert result["complete"] and result["simulated"] and "Simulated" in self.report
         return result
@@ -99,7 +170,7 @@ class Recorded:
 
 
 @contextmanager
-def session(page, folder, protocol, source="sim", *flags):
+def session(page, folder, protocol, source="sim", *flags, steady=True):
     name = unique("lab")
     with rtclean("experiment", protocol, source, "-o", folder / "out", "--name", name, *flags) as process:
-        yield Lab(process, page, folder / "out", name)
+        yield Lab(process, page, folder / "out", name, steady)

@@ -77,6 +77,9 @@ def test_each_round_lights_every_line_once_and_none_twice_running(seed):
         ("ssvep", "freqs", [7, 2], r"freqs\[2\] = 2"),
         ("ssvep", "decoder.windwo", 2, "decoder: .*windwo"),
         ("ssvep", "version", 2, "Upgrade"),
+        ("ssvep", "version", "one", "version = 'one': it must be 1"),
+        ("ssvep", "texts", {"pased": "Pauza"}, "texts.pased.*Did you mean 'paused'"),
+        ("ssvep", "texts", {"seizure_warning": ""}, "texts.seizure_warning"),
         ("imagery", "blocks.1.cues.0.marker", "12", r"cues\[1\].marker = '12': a number means a flicker"),
         ("imagery", "blocks.1.trials", 3, "trials: too few"),
         ("imagery", "blocks.1.rest", [1, 2, 3], r"blocks\[2\].rest"),
@@ -100,6 +103,29 @@ def test_a_mistake_is_named_by_its_key(name, key, value, words, tmp_path):
     (tmp_path / "mine.toml").write_text(changed(name, key, value), "utf-8")
     with pytest.raises(UserError, match=f"mine.toml: .*{words}"):
         load_protocol(tmp_path / "mine.toml")
+
+
+@pytest.mark.parametrize(("prepare", "beep"), [(0, 1), (0.5, 1), (3, 1), (0, 0), (3, 0)])
+def test_a_beep_sounds_as_long_before_the_cue_as_is_asked(prepare, beep):
+    protocol = load_protocol(PACKAGED["imagery"])
+    protocol.blocks[1].prepare, protocol.blocks[1].beep = prepare, beep
+    trial = plan(protocol)[1][0]
+    (place,) = (i for i, step in enumerate(trial.steps) if step.signal == "beep")
+    assert sum(step.seconds for step in trial.steps[place : trial.task_steps.start]) == beep
+
+
+@pytest.mark.parametrize("length", [0.5, 2, 2.1])
+def test_the_shortest_trial_of_clenching_asks_for_a_clench(length):
+    protocol = load_protocol(PACKAGED["clench"])
+    protocol.blocks[1].length = length
+    assert [step.signal for step in plan(protocol)[1][0].steps].count("beep") == 1
+
+
+@pytest.mark.parametrize(("key", "value"), [("blocks.0.prepare", None), ("version", "1")])
+def test_a_speller_shows_its_symbol_long_enough_to_be_found(key, value, tmp_path):
+    (tmp_path / "mine.toml").write_text(changed("speller", key, value), "utf-8")
+    first = plan(load_protocol(tmp_path / "mine.toml"))[0][0].steps[0]
+    assert first.view["cued"] == "Q" and first.seconds == 1
 
 
 VALUES = st.recursive(
@@ -131,6 +157,8 @@ def test_any_value_gives_a_plan_or_a_clear_error(name, key, value, tmp_path):
         ("ssvep sim -o taken/protocol.toml", "Cannot make the folder"),
         ("taken/protocol.toml sim -o taken --overwrite", "an input is never replaced"),
         ("ssvep sim -o new --freqs 7,x", "--freqs takes numbers"),
+        ("cursor sim -o new --trials 4", "with --trials 4: trials: too few"),
+        ("imagery-words sim -o new --trials 4", "Each class needs 2, which makes 6 trials"),
         ("clench sim -o new --trials 3", "--trials changes nothing"),
         ("ssvep sim -o new --report taken", "is a folder"),
     ],

@@ -4,6 +4,7 @@ The simulated person's noise is seeded, but which part of it meets a cue depends
 response must be large enough to be found at any moment.
 """
 
+import re
 import tomllib
 import wave
 
@@ -25,16 +26,31 @@ WATCH = """() => {
     seen.push([performance.timeOrigin + now, colour ? Number(colour.match(/\\d+/)[0]) : null]);
   });
 }"""
+# Counts the frames on which each text of the feedback is shown.
+READ = """() => {
+  window.read = {};
+  const look = () => {
+    requestAnimationFrame(look);
+    for (const { textContent } of document.querySelectorAll(".text, .hint, .tally, .typed")) {
+      read[textContent] = (read[textContent] ?? 0) + 1;
+    }
+  };
+  look();
+}"""
 
 
 def test_ssvep_is_decoded_live_and_flickers_in_phase_from_its_marker(page, tmp_path):
     block = {"trials": 9, "length": 2.5, "instruction": "<img src=x> & <b>text</b>"}
-    path = shortened("ssvep", tmp_path, block, decoder={"kind": "ssvep"}, title="<script>1</script>")
-    with session(page, tmp_path, path, STRONG, "--trials", 4, "--freqs", "7,11,13,21") as lab:
+    # These are the browser's own frames, of which a busy computer drops any number.
+    top = {"decoder": {"kind": "ssvep"}, "title": "<script>1</script>", "max_dropped": 1}
+    path = shortened("ssvep", tmp_path, block, **top)
+    with session(page, tmp_path, path, STRONG, "--trials", 4, "--freqs", "7,11,13,21", steady=False) as lab:
+        assert re.search("can cause a seizure.* highest at 15 to 25 Hz, and this uses 21 Hz", lab.before)
         page.evaluate(WATCH)
         page.wait_for_selector("#start:enabled")
         assert "seizures" in page.inner_text("body") and page.inner_text("#title") == "<script>1</script>"
-        assert "13 Hz has a line at 21.0 Hz" in page.inner_text("#notes")
+        page.wait_for_selector("#notes:has-text('13 Hz has a line at 21.0 Hz'):has-text('uses 21 Hz')")
+        assert "contrast" not in page.inner_text("#warning") and page.is_hidden("#sound")
         assert {value for _, value in page.evaluate("seen")} == {None}
         result = lab.run()
     assert page.inner_text("#title") == "Thank you" and "<script>" not in lab.report
@@ -105,7 +121,7 @@ def sides(recorded):
 
 def test_imagery_gives_a_calibration_and_held_out_scores(page, tmp_path):
     # With so few trials, shorter ones or a weaker response leave the accuracy to chance.
-    block = {"trials": 8, "length": 3.5, "shown": 1}
+    block = {"trials": 8, "length": 3.5, "shown": 1, "beep": 0.1}
     path = shortened("imagery", tmp_path, None, block, decoder={"kind": "imagery", "window": 1.0})
     with session(page, tmp_path, path, "sim:channels=6,effect=6") as lab:
         result = lab.run()
@@ -119,11 +135,15 @@ def test_cursor_calibrates_and_then_steers(page, tmp_path):
         "cursor",
         tmp_path,
         {"trials": 6, "length": 3, "cues": HANDS},
-        {"trials": 4, "length": 1.5, "prepare": 1.3},
+        {"trials": 4, "length": 1.5, "prepare": 1.3, "up_text": "hoch"},
+        texts={"hit": "Treffer", "hits": "{hits}/{trials}"},
     )
     with session(page, tmp_path, path, STRONG) as lab:
+        page.evaluate(READ)
         result = lab.run()
     hits, recorded = result["cleaned"]["hits"], lab.recorded()
+    assert {"Treffer", "hoch", f"{hits}/4"} <= set(page.evaluate("Object.keys(read)"))
+    assert page.inner_text("#message").startswith(f"{hits}/4\n")
     assert hits >= 3 and result["cleaned"]["p_value"] == {3: 5 / 16, 4: 1 / 16}[hits]
     assert recorded.texts.count("rtclean:hit") == hits and sides(recorded) >= 0.8
     assert result["raw"]["trials"] == 4
@@ -134,7 +154,9 @@ def test_the_speller_calibrates_and_then_copies(page, tmp_path):
     path = shortened("speller", tmp_path, fast | {"text": "QU7_"}, fast | {"text": "HI"})
     # At 6, the P300 is 72 µV: no person has that, and it is taken for an artifact.
     with session(page, tmp_path, path, "sim:channels=8,effect=4") as lab:
+        page.evaluate(READ)
         result = lab.run()
+    assert page.evaluate("read.HI") > 30 and "You wrote: HI" in page.inner_text("#message")
     assert result["cleaned"]["text"] == "HI" and result["cleaned"]["calibration"]["auc"] > 0.8
     assert [row["rounds"] for row in result["cleaned"]["by_rounds"]] == [1, 2, 3]
     recorded, text, grid = lab.recorded(), "", tomllib.loads(path.read_text("utf-8"))["decoder"]["grid"]

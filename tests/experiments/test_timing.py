@@ -39,6 +39,6 @@ def test_a_clock_that_slept_is_found_again_at_once():
 
 @pytest.mark.parametrize("refresh", [59.94, 60, 75, 120, 144])
 def test_collisions_depend_on_the_screen(refresh):
-    assert collisions([7, 9, 11, 13], refresh) == []
+    assert collisions([7, 9, 11, 13], refresh) == {}
     assert len(collisions([13, 17, 21], refresh)) == (3 if refresh < 61 else 0)
-    assert "10 Hz" in collisions([10, 20], refresh)[0]
+    assert "10 Hz" in collisions([10, 20], refresh)[10, 20]

@@ -1,23 +1,38 @@
 // Keeps in touch with the service, and lets nothing be shown between a halt and the next click.
-import { player, refresh } from "./player.js";
+import { measureScreen, measureTick } from "./checks.js";
+import { player } from "./player.js";
 import * as sounds from "./sounds.js";
-import { add, draw } from "./stimuli.js";
+import { add, draw, write } from "./stimuli.js";
 
 const EVERY_MS = 100, STEERING_MS = 40, OFFLINE_MS = 4000;
 const $ = (id) => document.getElementById(id);
 const page = Math.random().toString(36).slice(2);
+const tick = measureTick();
+const setup = await (await fetch("/experiment/setup")).json();
 let clicks = 0; // on Start, so far
 let click = 0; // the click that lets this page show trials; 0 during a pause
 let haltReason = "closed";
+let dim = null; // the person's choice of contrast, until the service has it
+let awake = "wakeLock" in navigator; // it is missing over plain HTTP, except on this computer
+let unplayable = null; // sound files; null while they load
+let soundBlocked = false;
 let state = {}; // the service's latest answer
 let echo = null; // when that answer left the service, and when it came
+let shownNotes = "";
 let lastAnswer = performance.now();
 let wake = () => {}; // sends the next message at once
+
+function soundState() {
+  if (soundBlocked) return "blocked";
+  if (!unplayable) return "loading";
+  return $("heard").checked ? "heard" : "untested";
+}
 
 // The fields are those of Message in page.py.
 function message() {
   const { trial, live } = player;
-  const fields = { page, click, halt: haltReason, dim: $("dim").checked, echo, refresh: trial?.rate ?? refresh() };
+  const checks = { ...measureScreen(), tick, awake, sound: soundState(), unplayable: unplayable ?? [] };
+  const fields = { page, click, halt: haltReason, dim, echo, ...checks };
   if (trial) {
     const first = live.serial === trial.serial ? live.received : 0;
     Object.assign(fields, { showing: trial.serial, first, onsets: trial.onsets.slice(first), dropped: trial.dropped });
@@ -40,38 +55,25 @@ function halt(reason) {
   post(last, { keepalive: true }).catch(() => {});
 }
 
-function headline(offline) {
-  if (state.complete) return { title: "Thank you", message: "That was all." };
-  if (state.ended) return { title: "The session has ended", message: state.ended };
-  const title = state.paused || clicks ? "Paused" : (state.title ?? "Please wait");
-  if (offline || !(state.paused || state.minutes)) return { title, message: "" };
-  return { title, message: state.paused || `About ${state.minutes} min` };
-}
-
+// Just after a halt, the latest answer is still about the trial.
 function showLobby(offline = false) {
-  const { title, ended, paused, obstacle, electrodes = {}, collisions = [] } = state;
-  const faulty = Object.entries(electrodes).filter(([, found]) => found.verdict !== "ok");
-  const start = faulty.length ? "Start anyway" : "Start";
-  const words = {
-    ...headline(offline),
-    obstacle: offline ? "rtclean does not answer." : (obstacle ?? ""),
-    start: paused ? "Continue" : start,
-  };
-  for (const [id, text] of Object.entries(words)) if ($(id).textContent !== text) $(id).textContent = text;
+  const { title = setup.texts.paused, message = "", start = setup.texts.resume, obstacle = "", notes = [] } = state;
+  const words = { title, message, start, obstacle: offline ? "rtclean does not answer." : obstacle };
+  for (const [id, text] of Object.entries(words)) write($(id), text);
   $("stage").hidden = true;
   $("lobby").hidden = false;
-  $("before").hidden = Boolean(ended) || !title;
-  $("warning").hidden = !state.flashes;
+  $("before").hidden = Boolean(state.ended);
   $("start").disabled = offline || Boolean(obstacle) || Boolean(state.running);
+  $("dim").checked = dim ?? state.dim ?? $("dim").checked;
+  if (shownNotes === JSON.stringify(notes)) return;
+  shownNotes = JSON.stringify(notes);
   $("notes").replaceChildren();
-  const good = Object.keys(electrodes).length - faulty.length;
-  if (good && !paused) add($("notes"), "", `${good} electrodes are ok.`, "li");
-  for (const [name, found] of faulty) add($("notes"), "bad", `${name}: ${found.verdict}. ${found.advice}`, "li");
-  for (const line of collisions) add($("notes"), "bad", `On this screen, ${line}`, "li");
+  for (const [kind, text] of notes) add($("notes"), kind, text, "li");
 }
 
 // Acts on the answer to the message `sent`, which may be older than the latest click.
 function obey(sent) {
+  if (sent.dim === dim) dim = null;
   if (click && sent.click === click && !state.running) {
     click = 0; // paused by the service, or refused
     player.stop();
@@ -83,19 +85,42 @@ function obey(sent) {
     player.stop();
     draw({ text: state.busy });
   } else if (state.steps && state.serial !== player.trial?.serial) {
-    player.play(state, state.contrast / (sent.dim ? 2 : 1));
+    player.play(state);
   }
 }
 
+function loseSound() {
+  soundBlocked = true;
+  $("heard").checked = false;
+  halt("sound");
+}
+
+// Call it first in a click's handler: Safari starts sound only before full screen has spent the click.
+async function startSound() {
+  if (await sounds.start(loseSound)) soundBlocked = false;
+  else loseSound();
+  return !soundBlocked;
+}
+
+document.documentElement.lang = setup.texts.language;
+$("lobby").dir = "auto";
+for (const element of document.querySelectorAll("[data-text]")) element.textContent = setup.texts[element.dataset.text];
+$("warning").hidden = $("comfort").hidden = !setup.flashes;
+$("sound").hidden = !setup.needsSound;
+sounds.load(setup.sounds, setup.files).then((failed) => (unplayable = failed));
+
+$("dim").addEventListener("change", () => (dim = $("dim").checked));
+$("play").addEventListener("click", async () => {
+  if (!(await startSound())) return;
+  sounds.signal("beep");
+  $("heard").disabled = false;
+});
 $("start").addEventListener("click", async () => {
+  const sounding = !setup.needsSound || startSound();
   document.documentElement.requestFullscreen?.().catch(() => {});
-  navigator.wakeLock?.request().catch(() => {});
+  navigator.wakeLock?.request().then(() => (awake = true), () => (awake = false));
   $("start").blur();
-  try {
-    await sounds.prepare(state.sounds, state.files);
-  } catch {
-    return add($("lobby"), "bad", "This browser cannot play one of the protocol's sound files.", "p");
-  }
+  if (!(await sounding)) return;
   click = ++clicks;
   $("lobby").hidden = true;
   $("stage").hidden = false;

@@ -1,5 +1,5 @@
 // Beeps, and a looping background that is made here or read from the protocol's files.
-const RATE = 44100, LOOP_S = 10, VOLUME = 0.25;
+const RATE = 44100, LOOP_S = 10, VOLUME = 0.25, START_MS = 3000;
 const tone = (hz, t) => Math.sin(2 * Math.PI * hz * t);
 let brown = 0;
 
@@ -18,18 +18,33 @@ const MADE = {
 const buffers = new Map();
 let context, playing = { name: "none" };
 
-// Call it on a click, before which a browser plays nothing. `files` maps each name to its route.
-export async function prepare(names, files) {
-  context ??= new AudioContext();
-  for (const name of names.filter((name) => name !== "none" && !buffers.has(name))) {
-    if (Object.hasOwn(files, name)) {
-      buffers.set(name, await context.decodeAudioData(await (await fetch(files[name])).arrayBuffer()));
+// Gives the files that this browser cannot play. `files` maps each name to its route.
+export async function load(names, files) {
+  const unplayable = [];
+  for (const name of names) {
+    if (!Object.hasOwn(files, name)) {
+      const buffer = new AudioBuffer({ numberOfChannels: 2, length: RATE * LOOP_S, sampleRate: RATE });
+      for (const ear of [0, 1]) buffer.getChannelData(ear).forEach((_, i, x) => (x[i] = MADE[name](i / RATE, ear)));
+      buffers.set(name, buffer);
       continue;
     }
-    const buffer = context.createBuffer(2, RATE * LOOP_S, RATE);
-    for (const ear of [0, 1]) buffer.getChannelData(ear).forEach((_, i, x) => (x[i] = MADE[name](i / RATE, ear)));
-    buffers.set(name, buffer);
+    try {
+      const bytes = await (await fetch(files[name])).arrayBuffer();
+      buffers.set(name, await new OfflineAudioContext(2, 1, RATE).decodeAudioData(bytes)); // needs no click
+    } catch {
+      unplayable.push(name);
+    }
   }
+  return unplayable;
+}
+
+// Call it on a click, before which a browser plays nothing. Gives whether sound is running.
+export async function start(onStop) {
+  context ??= new AudioContext();
+  // Where sound is forbidden or there is no device, `resume` never answers.
+  await Promise.race([context.resume().catch(() => {}), new Promise((resolve) => setTimeout(resolve, START_MS))]);
+  context.onstatechange = () => context.state === "running" || onStop();
+  return context.state === "running";
 }
 
 function output() {
@@ -49,6 +64,7 @@ export function background(name = "none") {
 }
 
 export function signal(name) {
+  if (context?.state !== "running") return; // or it would sound whenever sound came back
   const [frequency, seconds] = name === "chime" ? [660, 1.8] : [1000, 0.2];
   const gain = output(), oscillator = new OscillatorNode(context, { frequency });
   gain.gain.setTargetAtTime(0, context.currentTime + seconds / 4, seconds / 5);

@@ -14,6 +14,13 @@ function grey(light) {
   return `rgb(${value}, ${value}, ${value})`;
 }
 
+// Makes a long text smaller, until it takes no more than this share of the screen's height.
+function fit(element, share) {
+  for (let size = 5.5; element.offsetHeight > share * innerHeight && size > 1; size -= 0.5) {
+    element.style.fontSize = `${size}vmin`;
+  }
+}
+
 function cells(kind, columns, texts, kindOf = () => "") {
   const table = add(stage, `cells ${kind}`);
   table.style.setProperty("--columns", columns);
@@ -26,12 +33,13 @@ export function draw(view, contrast = 1) {
   parts = {};
   const sign = view.sign && view.sign !== "none";
   if (view.heading) add(stage, "heading", view.heading);
-  if (view.text) add(stage, sign ? "text above" : "text", view.text);
+  if (view.text && sign) fit(add(stage, "text above", view.text), 0.34);
+  else if (view.text) fit(add(stage, "text", view.text), view.puzzle || view.letter ? 0.16 : 0.6);
   if (sign) add(stage, `sign ${view.sign}`);
   if (view.letter) add(stage, "letter", view.letter);
   if (view.count) {
     add(stage, "progress").style.setProperty("--done", `${100 * view.progress}%`);
-    add(stage, "count", `Starting in ${view.count}`);
+    add(stage, "count", view.count);
   }
   if (view.puzzle) {
     add(stage, "words", view.words.join(" "));
@@ -49,6 +57,7 @@ export function draw(view, contrast = 1) {
     parts.ball = add(stage, "ball");
     parts.verdict = add(stage, "text");
   }
+  if (view.tally) parts.tally = add(stage, "tally");
   if (view.grid) {
     const lines = add(stage, "lines");
     const copy = add(lines, "");
@@ -65,7 +74,7 @@ export function draw(view, contrast = 1) {
   }
 }
 
-// For every frame. `seconds` counts whole frames since the flicker began; `share` is of the step.
+// For every frame. `seconds` have passed since the flicker began; `share` is of the step.
 export function animate(view, seconds, share, contrast, live) {
   parts.targets?.forEach((target, i) => {
     const wave = view.flicker ? Math.sin(2 * Math.PI * view.targets[i] * seconds) : 0;
@@ -77,7 +86,13 @@ export function animate(view, seconds, share, contrast, live) {
     const atRest = view.outcome ? 1 : 0;
     parts.ball.style.left = `${8 + 84 * (view.rolling ? share : atRest)}vw`;
     parts.ball.style.top = `${50 - 42 * (live.height ?? 0)}vh`;
-    if (view.outcome && live.choice) parts.verdict.textContent = live.hit ? "Hit" : "Miss";
+    if (view.outcome) write(parts.verdict, live.verdict);
   }
-  if (parts.typed) parts.typed.textContent = [...(live.typed ?? "")].slice(Math.max(0, view.at - 12)).join("");
+  if (parts.tally) write(parts.tally, live.tally);
+  if (parts.typed) write(parts.typed, [...(live.typed ?? "")].slice(Math.max(0, view.at - 12)).join(""));
+}
+
+// Setting the same text again would have the page laid out on every frame.
+export function write(element, text = "") {
+  if (element.textContent !== text) element.textContent = text;
 }
