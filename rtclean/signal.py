@@ -35,6 +35,7 @@ class Signal:
         timestamps: (samples,) in seconds on the LSL clock, where they are needed.
         name: What a message calls it, such as its file's name.
         mains: 50 or 60 Hz, if its file states it.
+        bads: The channels that were left out because its file marks them as bad.
     """
 
     data: np.ndarray
@@ -48,6 +49,7 @@ class Signal:
     timestamps: np.ndarray | None = None
     name: str = "the signal"
     mains: int | None = None
+    bads: tuple[str, ...] = ()
 
     @property
     def eeg_names(self) -> tuple[str, ...]:

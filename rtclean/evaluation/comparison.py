@@ -74,6 +74,10 @@ class Comparison:
         """The command that cleans a live source as `method` cleaned this recording."""
         settings = self.scene.settings
         settings = settings.changed(method=method, model=self.models.get(method), refs=self.scene.eeg.refs)
+        # A live stream marks no channel as bad.
+        settings = settings.changed(
+            ignore=tuple(dict.fromkeys([*settings.input.ignore, *self.scene.eeg.bads]))
+        )
         used = settings.stages_in_use()
         stages = {stage: values for stage, values in settings.stages.items() if stage in used}
         return replace(settings, stages=stages).run_command()

@@ -109,6 +109,7 @@ def load_stretch(path: str, settings: Settings, skip: float = 0.0, duration: flo
         gaps=tuple(at - start for at in recording.gaps if start < at < stop),
         provenance=provenance,
         mains=recording.mains,
+        bads=tuple(layout.channels[i].name for i in layout.bads),
     )
 
 

@@ -276,6 +276,14 @@ def test_the_recommended_command_has_all_that_the_winner_had_and_nothing_of_the_
     )
 
 
+def test_the_recommended_command_leaves_out_what_the_file_marks_as_bad(tmp_path):
+    raw = Signal(flickering(2)[0][:, :8], SFREQ, tuple(EEG)).to_raw()
+    raw.info["bads"] = ["C3"]
+    raw.save(tmp_path / "a_raw.fif", verbose="error")
+    scene = set_scene(load_stretch(str(tmp_path / "a_raw.fif"), load_settings()), load_settings())
+    assert comparison.compare(scene, ["none"]).run_command("car").endswith("--method car --ignore C3")
+
+
 def test_settings_that_had_no_effect_are_named(tmp_path, capsys, no_drawing):
     flags = "--compare car,savgol --no-prefilter --mains 50"
     stages = "--set savgol.order=2 --set rls.taps=4 --set prefilter.low=0.5"
