@@ -189,6 +189,7 @@ class Followers:
             return
         finally:
             self._connected.release()
+        self._warned_of.add(stream.uid)  # once it has closed, a search that began earlier still lists it
         if self._running and track.recorded:
             self._monitor.log("note", f"Recording {stream.name} ({role}) from now on.")
         shown = role == "markers" or self._decodes_source(stream)
