@@ -123,7 +123,7 @@ def run_simulated(seed: int, seconds: float, method: str) -> Referee:
         recorder.declare("amp-clean", "clean", SFREQ, info.channels)
         recorder.declare("amp-clean-markers", "markers")
         monitor = Monitor(clock=world.clock)
-        monitor.about["name"] = "amp-clean"
+        monitor.about |= {"name": "amp-clean", "method": method}
         monitor.phase = "running"
         view = DisplayBuffer(monitor, SFREQ, info.ch_names)
         loop = Loop(world.stream, info, cleaner, world, view, recorder, world.clock)
