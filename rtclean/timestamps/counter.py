@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 MIN_STREAK = 8  # equal steps in a row before a column is believed to count samples
-MAX_PACKET = 32  # a column that steps more slowly, such as one of seconds, would hide most losses
+MAX_PACKET = 33  # a column that steps more slowly, such as one of seconds, would hide most losses
 
 
 class SampleCounter:
