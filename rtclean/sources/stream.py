@@ -210,7 +210,8 @@ class InputStream:
         if len(labels) == len(channels):
             channels, labels = relabelled(channels, labels), ()
         # Labels for the electrodes alone cannot be placed yet, and the other settings may use those names.
-        in_doubt = self._device.stamp_kind != "true" and undecided(channels, None if labels else settings)
+        unclear = self._device.may_hide_counter or bool(undecided(channels, None if labels else settings))
+        in_doubt = unclear and self._device.stamp_kind != "true"
         first_reads = self._read_first_samples(sfreq) if in_doubt else []
         sample = None
         if sum(len(chunk.data) for chunk, _ in first_reads) >= max(MIN_SAMPLES, JUDGE_S * sfreq / 2):

@@ -110,6 +110,7 @@ def test_a_second_usbamps_counter_is_left_out_though_it_has_an_electrodes_label(
     [
         ([], [], ""),
         (["Markers", "Misc"], [], ""),
+        (["Markers", "Misc"], [*USBAMP, "DI", "Ch18"], "uV"),
     ],
 )
 def test_gpype_with_its_counter_in_the_place_of_an_electrode(open_running, more, labels, unit):
