@@ -4,7 +4,8 @@ python -m scripts.quality.check [../shared/data] [--list]
 
 The recordings have no labels for bad electrodes, so every alarm on them counts as false. Each is cut into
 the windows that a live check would see. One fault of each kind is then planted on a channel that was ok.
-Bridges are set beside MNE's, in every recording of 16 channels or more.
+A few bridges on a dense cap are a remark, and no alarm. Bridges are set beside MNE's, in every
+recording of 16 channels or more.
 """
 
 import argparse
@@ -17,7 +18,7 @@ import numpy as np
 from rtclean import UserError
 from rtclean.io import load_signal
 from rtclean.service.check import check_recording, overall
-from rtclean.service.monitoring.electrodes import ADVICE, WINDOW_S, ElectrodeCheck
+from rtclean.service.monitoring.electrodes import ADVICE, WINDOW_S, ElectrodeCheck, with_faults
 from rtclean.signal import Signal
 
 SUFFIXES = (".npz", ".csv", ".txt", ".edf", ".fif", ".vhdr", ".xdf")
@@ -47,6 +48,10 @@ def recordings(folder):
 
 def judge(data, signal):
     return check_recording([data], ElectrodeCheck(signal.sfreq, signal.ch_names, signal.refs))
+
+
+def outcome(electrode):
+    return electrode.verdict if electrode.fault or electrode.verdict == "ok" else "remark"
 
 
 def planted(x, other, sfreq, rng):
@@ -89,10 +94,10 @@ def main():
             print(f"Left out {name}: under {WINDOW_S} s.")
             continue
         pieces = [judge(data[at : at + size], signal) for at in range(0, len(data) - size + 1, size)]
-        whole = {channel: overall([piece[channel] for piece in pieces]).verdict for channel in names}
-        faults = [channel for channel in names if whole[channel] != "ok"]
+        whole = with_faults({channel: overall([piece[channel] for piece in pieces]) for channel in names})
+        faults = [channel for channel in names if whole[channel].fault]
         if len(names) >= 16 and not signal.refs:
-            ours = {channel for channel in names if whole[channel] == "bridged"}
+            ours = {channel for channel in names if whole[channel].verdict == "bridged"}
             theirs = bridged_by_mne(signal)
             bridges.update(both=len(ours & theirs), rtclean=len(ours - theirs), MNE=len(theirs - ours))
         files[group]["files"] += 1
@@ -100,7 +105,7 @@ def main():
             files[group]["flagged"] += 1
             if arguments.list:
                 print(name, *faults)
-        windows[group].update(electrode.verdict for piece in pieces for electrode in piece.values())
+        windows[group].update(outcome(electrode) for piece in pieces for electrode in piece.values())
         good = [names.index(channel) for channel in signal.eeg_names if pieces[0][channel].verdict == "ok"]
         if len(good) >= 4:
             i, j = rng.choice(good, 2, replace=False)
@@ -109,13 +114,16 @@ def main():
                 x[:, i] = column
                 found[fault][judge(x, signal)[names[i]].verdict] += 1
 
-    kinds = [kind for kind in ADVICE if kind != "ok"]
-    print(f"\n| Recordings | Files flagged | Channel windows | Alarms | {' | '.join(kinds)} |\n{'|---' * 9}|")
+    kinds = [kind for kind in ADVICE if kind != "ok"] + ["remark"]
+    print(
+        f"\n| Recordings | Files flagged | Channel windows | Alarms | {' | '.join(kinds)} |\n{'|---' * 10}|"
+    )
     windows["all"], files["all"] = sum(windows.values(), Counter()), sum(files.values(), Counter())
     for group, counts in windows.items():
         cells = f"{files[group]['flagged']} of {files[group]['files']} | {counts.total()}"
         alarms = " | ".join(str(counts[kind]) for kind in kinds)
-        print(f"| {group} | {cells} | {1 - counts['ok'] / counts.total():.2%} | {alarms} |")
+        share = 1 - (counts["ok"] + counts["remark"]) / counts.total()
+        print(f"| {group} | {cells} | {share:.2%} | {alarms} |")
     print(f"\nBridged channels, by who finds them: {dict(bridges)}")
     print("\n| Planted | Named rightly | Missed |\n|---|---|---|")
     for (kind, how), counts in found.items():

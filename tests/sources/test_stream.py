@@ -241,3 +241,14 @@ def test_markers_on_the_senders_wrong_clock_stay_on_their_samples(open_input, st
         (pytest.approx(np.append(first.timestamps, rest.timestamps)[row], abs=1e-6), "cue")
     ]
     assert first.said("not on the LSL clock")
+
+
+def test_a_source_is_not_lost_because_the_reader_was_suspended(stack):
+    amp, asleep_s = outlet(name := unique()), 0.0
+    feed = InputStream(f"lsl:{name}", SourceSettings(stall=60), clock=lambda: lsl.local_clock() + asleep_s)
+    stack.callback(feed.close)
+    feed.open()
+    push_past(amp, eeg(4, 2))
+    hear(feed, 4)
+    asleep_s = 100.0
+    assert not feed.read(0.01).events and not feed.read(0.01).events

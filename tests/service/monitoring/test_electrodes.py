@@ -62,7 +62,7 @@ def test_a_bridge_names_both_ends_and_two_dead_channels_are_no_bridge(apart):
 
 def test_a_bridge_near_its_limit_is_steady_and_ends_when_it_is_wiped_off():
     data, t, white = signal(seconds=60)
-    apart = np.where(t < 50, 3.4 + np.sin(2 * np.pi * t / 16), 12)  # a third of this is in the band
+    apart = np.where(t < 50, 2.6 + np.sin(2 * np.pi * t / 16), 12)  # µV, to and fro across the limit
     data[:, 4] = data[:, 3] + apart * white
     check, verdicts = ElectrodeCheck(256, EEG), []
     for second in np.split(data, 60):

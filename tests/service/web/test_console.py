@@ -2,7 +2,10 @@
 
 import json
 import math
+import signal
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 
@@ -11,6 +14,8 @@ from rtclean.service.monitoring import monitor
 from rtclean.service.web import console, server
 from rtclean.service.web.server import is_local
 from tests.decoding.running import until
+from tests.experiments import lab
+from tests.service.running import PATIENT, Command
 
 playwright = pytest.importorskip("playwright.sync_api")
 expect = playwright.expect
@@ -131,3 +136,48 @@ def test_waiting_pages_hear_of_the_end_and_leave_room_for_the_participants(watch
         watched.dashboard.announce_end("", "The disk is full.")
         watched.dashboard.close()
     assert {json.loads(reply.result().body)["end"]["failure"] for reply in waiting} == {"The disk is full."}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_a_suspension_is_blamed_on_nothing_else_and_ctrl_c_is_no_crash(page, tmp_path):
+    flags = ("--method", "none", "--dashboard", 0, "--record", tmp_path / "a.xdf", "--record-only", "none")
+    with Command("run", "sim", *flags, python=PATIENT) as run:
+        page.goto(run.expect("Dashboard:").split()[-1])
+        expect(page.locator("#state.idle")).to_have_text("Not cleaning")
+        run.process.send_signal(signal.SIGSTOP)
+        expect(page.locator("#state.bad")).to_have_text("No connection")
+        run.process.send_signal(signal.SIGCONT)
+        expect(page.locator("#events")).to_contain_text("rtclean itself did not run")
+        run.process.send_signal(signal.SIGINT)
+        assert run.finish() == 0 and "ERROR" not in run.output
+    expect(page.locator("#banner.idle")).to_contain_text("rtclean has stopped. It was told to stop.")
+    expect(page.locator("#recording.good")).to_contain_text("saved")
+
+
+def test_an_operator_steers_a_real_experiment_to_its_report(page, browser, tmp_path):
+    protocol = lab.shortened("clench", tmp_path, {"length": 600}, None, None, None, freqs=[])
+    with (
+        closing(browser.new_page()) as screen,
+        lab.session(screen, tmp_path, protocol, "sim", "--method", "none") as running,
+    ):
+        page.goto(running.url.removesuffix("experiment"))
+        expect(page.locator("#progress")).to_have_text("Waiting for Start")
+        lab.click_start(screen)
+        expect(page.locator("#repeat")).to_be_enabled()  # the trial has begun
+        expect(page.locator("#trial")).to_have_text("1 of 1")
+        page.fill("#note", "Door <b>slammed</b>")
+        page.press("#note", "Enter")
+        expect(page.locator("#events")).to_contain_text("Door <b>slammed</b>")
+        page.click("#pause")
+        expect(page.locator("#banner.warn")).to_contain_text("Paused. The operator paused")
+        expect(screen.locator("#start")).to_be_disabled()
+        page.click("#resume")
+        expect(screen.locator("#start")).to_be_enabled()
+        expect(page.locator("#progress")).to_have_text("Paused")
+        page.click("#end")
+        page.click("#really-end")
+        running.finish()
+    expect(page.locator("#state.warn")).to_have_text("Ended early")
+    with page.expect_popup() as opened:
+        page.get_by_text("Open the report").click()
+    expect(opened.value.locator("body")).to_contain_text("Door <b>slammed</b>")

@@ -24,7 +24,7 @@ let named = { names: "", labels: [] };
 // Each channel's verdict with its `name` and short `label`, and then those of the references. A channel that
 // the cleaner finds broken is "faulty" until the electrode check, which is slower, names its fault.
 export function verdicts({ ch_names: chNames, refs = [], channels, faulty_channels: faulty }) {
-  const names = [...new Set([...chNames, ...refs])];
+  const names = [...chNames, ...refs.filter((name) => !chNames.includes(name))];
   if (named.names !== names.join("\n")) named = { names: names.join("\n"), labels: shortNames(names) };
   const judged = new Map(Object.entries(channels));
   return names.map((name, channel) => {
