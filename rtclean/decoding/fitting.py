@@ -45,6 +45,7 @@ def calibrate(
     *,
     channels: Sequence[str] = (),
     electrodes: bool = True,
+    check_copies: bool = True,
     warnings: Sequence[str] = (),
     say: Callable[[str], object] = lambda _: None,
 ) -> tuple[Calibration, Report]:
@@ -55,6 +56,7 @@ def calibrate(
         choices: `PipelineSettings` that differ from the defaults of `kind`.
         classes: Marker text -> label; by default every text is a class.
         electrodes: Whether to score the best few electrodes too, which fits up to six times as often.
+        check_copies: Whether to refuse signal that is given twice, which takes memory for all of its length.
         warnings: About the signals, to be added to the report.
         say: Is given each finding as soon as it is known.
     """
@@ -76,7 +78,8 @@ def calibrate(
     if kind == "ssvep" and classes and set(classes.values()) != set(_frequency_labels(choices["freqs"])):
         choices.setdefault("features", "snr")  # the tuned decoder knows no other classes than its targets
     data = collect(signals, pipeline_settings(kind, **choices), classes, channels)
-    refuse_copies(signals, data)
+    if check_copies:
+        refuse_copies(signals, data)
     counts = [f"{label} ({len(set(data.trials[data.classes == k]))})" for k, label in enumerate(data.labels)]
     say("\n".join([*data.notes, f"Classes and their trials: {', '.join(counts)}."]))
     say(

@@ -3,13 +3,10 @@
 import copy
 import tempfile
 import weakref
-from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from rtclean.errors import UserError
-from rtclean.io.recording import chunk_rows
 
 
 class DiskArray:
@@ -45,10 +42,6 @@ class DiskArray:
         part._whole = self
         return part
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        size = chunk_rows(self._dtype.shape[0])
-        return (self[at : at + size] for at in range(0, len(self), size))
-
     def take(self, rows: np.ndarray, axis: int = 0, mode: str = "clip") -> np.ndarray:
         """For rows that lie near each other. A row beyond either end gives the nearest one."""
         assert axis == 0 and mode == "clip"
@@ -58,11 +51,8 @@ class DiskArray:
     def __len__(self) -> int:
         return len(self._rows)
 
-    def __getitem__(self, index: slice | tuple[slice, Any]) -> np.ndarray:
-        """`[start:stop]` or `[start:stop, columns]`, as float64."""
-        if isinstance(index, tuple):
-            rows, columns = index
-            return np.concatenate([block[:, columns] for block in self.part(rows.start, rows.stop).blocks()])
+    def __getitem__(self, index: slice) -> np.ndarray:
+        """`[start:stop]`, as float64."""
         wanted = self._rows[index]
         self._file.seek(wanted.start * self._dtype.itemsize)
         return np.frombuffer(self._file.read(len(wanted) * self._dtype.itemsize), self._dtype).astype(float)

@@ -163,7 +163,7 @@ def _marked_task(block: Block, cue: str, markers: Sequence[StampedMarker]) -> tu
         starts = [at for at, text in markers if text.startswith(FLASH)]
     else:
         starts = [at for at, text in markers if text == cue]
-        if cue == REST and block.prepare:  # the time before the cue is marked as rest too
+        if cue == REST and (block.prepare or len(starts) > 2):  # the wait before a cue is `rest` too
             del starts[:1]
     if not starts:
         return None

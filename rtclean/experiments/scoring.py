@@ -34,7 +34,7 @@ def fit(protocol: Protocol, trials: Sequence[Trial], signal: Signal) -> Fit:
     """On the trials before the first live one."""
     assert protocol.kind
     runs, classes = _runs(protocol, trials, signal)
-    return calibrate(protocol.kind, runs, protocol.choices, classes, electrodes=False)
+    return calibrate(protocol.kind, runs, protocol.choices, classes, electrodes=False, check_copies=False)
 
 
 def live_scores(

@@ -11,7 +11,7 @@ import pytest
 from rtclean.cli import run_command
 from rtclean.cli.report import conclude
 from rtclean.decoding.trials import cues
-from rtclean.experiments import report, signal_scores
+from rtclean.experiments import signal_scores
 from rtclean.experiments.bids import labels_of
 from rtclean.experiments.disk_array import DiskArray
 from rtclean.experiments.protocol import PACKAGED, load_protocol
@@ -19,13 +19,15 @@ from rtclean.experiments.recorded import read_session
 from rtclean.experiments.results import SessionAnalysis
 from rtclean.io.xdf import read_xdf
 from rtclean.signal import Signal
-from tests.experiments.lab import shortened
+from tests.decoding.running import said
+from tests.evaluation.layout import assert_nothing_is_lost, skip_drawing
+from tests.experiments.lab import click_start, session, shortened
 from tests.experiments.made_up import HOST, perform, timed, write_folder
 
 
 @pytest.fixture(autouse=True)
 def no_figures(monkeypatch):
-    monkeypatch.setattr(report, "FIGURES", ())
+    skip_drawing(monkeypatch)
 
 
 def rebuilt(folder):
@@ -34,15 +36,19 @@ def rebuilt(folder):
     return result, (folder / "report.html").read_text("utf-8")
 
 
-def flicker_session(folder, choices, **more):
-    """Four trials. `choices` has a 1 for each that was right, and an x for one that was spoilt."""
-    folder.parent.mkdir(exist_ok=True)
-    protocol = load_protocol(shortened("ssvep", folder.parent, {"trials": 4, "rest": 2}))
+@pytest.fixture(scope="module")
+def flicker_session(tmp_path_factory):
+    protocol = load_protocol(shortened("ssvep", tmp_path_factory.mktemp("ssvep"), {"trials": 4, "rest": 2}))
     trials, signal = perform(protocol, 1)
-    for trial, outcome in zip(trials, choices, strict=True):
-        trial.choice = trial.cue if outcome == "1" else "none"
-        trial.spoilt = "The operator asked for it again." if outcome == "x" else ""
-    return trials, write_folder(folder, protocol, trials, signal, **more)
+
+    def write(folder, choices, **more):
+        """Four trials. `choices` has a 1 for each that was right, and an x for one that was spoilt."""
+        for trial, outcome in zip(trials, choices, strict=True):
+            trial.choice = trial.cue if outcome == "1" else "none"
+            trial.spoilt = "The operator asked for it again." if outcome == "x" else ""
+        return trials, write_folder(folder, protocol, trials, signal.pick(["O1", "Oz", "O2", "Cz"]), **more)
+
+    return write
 
 
 @pytest.mark.parametrize(
@@ -57,6 +63,7 @@ def test_a_session_that_is_ended_early_still_gets_its_report(name, count, tmp_pa
         else:
             table.length = 4
     trials, signal = perform(protocol, 1, count)
+    signal = signal.pick(["Oz", "C3", "C4"])
     write_folder(tmp_path / "s", protocol, trials, signal, markers=[(6.3, "rest"), (6.4, "left")])
     for read, shown in zip(read_session(tmp_path / "s").trials, trials, strict=True):
         assert (read.markers(), read.span) == (shown.markers(), shown.span)
@@ -71,7 +78,7 @@ def test_a_session_that_is_ended_early_still_gets_its_report(name, count, tmp_pa
     assert ("Clenched" in page) == (name == "clench")
 
 
-def test_a_recording_that_is_cut_anywhere_keeps_the_trials_that_it_holds(tmp_path):
+def test_a_recording_that_is_cut_anywhere_keeps_the_trials_that_it_holds(tmp_path, flicker_session):
     folder = tmp_path / "s"
     trials, sizes = flicker_session(folder, "1111")
     whole = (folder / "recording.xdf").read_bytes()
@@ -87,7 +94,23 @@ def test_a_recording_that_is_cut_anywhere_keeps_the_trials_that_it_holds(tmp_pat
     assert run_command(["report", str(folder)]) == 2
 
 
-def test_the_headline_says_if_guessing_could_give_the_result(tmp_path, capsys):
+def test_a_session_that_is_killed_is_scored_from_its_recording(page, tmp_path):
+    protocol = shortened("ssvep", tmp_path, {"length": 1.5}, decoder={"kind": "ssvep", "window": 1.0})
+    with session(page, tmp_path, protocol, "sim", "--method", "median") as lab:
+        click_start(page)
+        decided = [said(lab.process, r"Cue (\d+): decided (\w+)").groups() for _ in range(2)]
+        lab.process.kill()
+        lab.process.wait()
+    assert not (lab.folder / "result.json").exists()
+    result, _ = rebuilt(lab.folder)
+    # The last moment may be lost.
+    assert next((t["cue"], t["choice"]) for t in result["trials"] if t["choice"]) == decided[0]
+    assert "cut off" in result["ended"] and result["simulated"] and result["electrodes"]
+    assert result["timing"]["contrast"] == 1 and result["timing"]["clock_error_bound_ms"] > 0
+    assert_nothing_is_lost(page.context.browser, lab.folder / "report.html")
+
+
+def test_the_headline_says_if_guessing_could_give_the_result(tmp_path, capsys, flicker_session):
     flicker_session(tmp_path / "luck", "1010", note="<i>sneezed")
     result, page = rebuilt(tmp_path / "luck")
     assert result["accuracy"] == 50 and result["beats_guessing"] is False
@@ -141,7 +164,9 @@ def test_a_long_session_is_scored_whole_but_is_never_in_memory(tmp_path, monkeyp
         assert in_parts["log_power_by_kind"][kind] == pytest.approx(powers, abs=0.1)
 
 
-def test_a_group_has_each_person_once_and_a_bad_folder_costs_no_other(tmp_path, monkeypatch, capsys):
+def test_a_group_has_each_person_once_and_a_bad_folder_costs_no_other(
+    tmp_path, monkeypatch, capsys, browser, flicker_session
+):
     monkeypatch.chdir(tmp_path)
     for name, choices in (("sub-01/a", "1111"), ("sub-01/b", "1010"), ("=<b>", "1000")):
         flicker_session(tmp_path / name, choices)
@@ -155,12 +180,13 @@ def test_a_group_has_each_person_once_and_a_bad_folder_costs_no_other(tmp_path, 
     assert [row["person"] for row in rows] == ["empty", "sub-01", "sub-01", "'=<b>"] and rows[0]["problem"]
     page = (tmp_path / "group.html").read_text("utf-8")
     assert "3 sessions of 2 people" in page and "<b>" not in page and "The 3 EEG recordings were" in page
+    assert_nothing_is_lost(browser, tmp_path / "group.html")
     for taken in ("group.html", "sub-01/a/report.html"):
         flags = ["--overwrite"] if "/" in taken else []
         assert run_command(["report", "sub-01/a", "-o", taken, *flags]) == 2
 
 
-def test_bids_has_the_signal_and_its_events_and_no_names(tmp_path):
+def test_bids_has_the_signal_and_its_events_and_no_names(tmp_path, flicker_session):
     import mne_bids
 
     others = [(6.0, f"{HOST} came in"), (7.0, "42")]

@@ -7,12 +7,12 @@ from pathlib import Path
 import pytest
 
 from rtclean.cli import run_command
-from rtclean.experiments import report
+from tests.evaluation.layout import skip_drawing
 
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(report, "FIGURES", ())
+    skip_drawing(monkeypatch)
     for file in Path(__file__).with_name("session").iterdir():
         (tmp_path / file.stem).write_bytes(lzma.decompress(file.read_bytes()))
     return tmp_path
