@@ -1,6 +1,7 @@
 """Serves the participant's page: its files, and the one route by which it reports and gets its orders."""
 
 import os
+import secrets
 from collections.abc import Callable
 from http import HTTPStatus
 from pathlib import Path
@@ -58,6 +59,7 @@ class Page:
     def __init__(self, protocol: Protocol, exchange: Callable[[Message, PageClock], dict[str, Any]]) -> None:
         self._exchange = exchange
         self._clocks: dict[str, PageClock] = {}
+        self._run = secrets.token_hex(8)  # tells a page that is left over from another session
         self.files = static_files(Path(__file__).with_name("static"), PATH)
         self.files[PATH] = self.files.pop(f"{PATH}/index.html")
         sounds = {cue.sound for cue in protocol.cues()} - {"none"}
@@ -69,7 +71,7 @@ class Page:
             routes[path] = route
             self.files[route] = Reply(HTTPStatus.OK, "application/octet-stream", Path(path).read_bytes())
         setup = {"sounds": sorted(sounds), "files": routes, "texts": protocol.texts.model_dump()}
-        needs = {"flashes": protocol.flashes, "needsSound": protocol.needs_sound}
+        needs = {"run": self._run, "flashes": protocol.flashes, "needsSound": protocol.needs_sound}
         self.files[f"{PATH}/setup"] = as_json(setup | needs)
         self.posts: dict[str, Callable[[bytes], Reply]] = {f"{PATH}/exchange": self._post}
 
@@ -84,4 +86,4 @@ class Page:
         for page in list(self._clocks)[:-MAX_PAGES]:
             self._clocks.pop(page, None)
         clock.add(arrived, message.sent, message.echo, message.wall + lsl.unix_offset() - message.sent)
-        return as_json(self._exchange(message, clock) | {"time": lsl.local_clock()})
+        return as_json(self._exchange(message, clock) | {"run": self._run, "time": lsl.local_clock()})

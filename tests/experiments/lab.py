@@ -40,6 +40,11 @@ AT_FULL_RATE = """async () => {
   const { refresh } = await import("/experiment/player.js");
   while (Math.abs(refresh() - 60) > 0.5) await new Promise((resolve) => setTimeout(resolve, 50));
 }"""
+# The browser's own frames can stop for a second on a busy computer. The person then clicks to go on.
+GO_ON = """() => {
+  const start = document.getElementById("start");
+  setInterval(() => start.checkVisibility() && start.click(), 1000);
+}"""
 
 
 def click_start(page, steady=True):
@@ -124,6 +129,8 @@ class Lab:
 
     def run(self):
         click_start(self.page, self.steady)
+        if not self.steady:
+            self.page.evaluate(GO_ON)
         result = self.finish()
         assert result["complete"] and result["simulated"] and "Simulated" in self.report
         return result

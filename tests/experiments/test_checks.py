@@ -47,7 +47,7 @@ def test_the_page_names_what_fails_and_a_wrong_flicker_is_repeated(page, tmp_pat
     focus = {"marker": "focus", "text": "Find these words", "words": ["APPLE"], "length": 5}
     prompt = {"task": "prompt", "instruction": "Wait for the chime.", "length": 1, "cues": [relax, focus]}
     flicker = {"task": "flicker", "instruction": "Look.", "length": 2.2, "trials": 9}
-    blocks = [prompt | SHORT | {"intro": 1}, flicker | SHORT]
+    blocks = [prompt | SHORT | {"intro": 2}, flicker | SHORT]
     path = tmp_path / "mine.toml"
     path.write_text(tomli_w.dumps({"title": "Mine", "freqs": [7, 9, 11, 13], "blocks": blocks}), "utf-8")
     page.add_init_script(BROWSERS)
@@ -66,6 +66,8 @@ def test_the_page_names_what_fails_and_a_wrong_flicker_is_repeated(page, tmp_pat
         assert "own.wav" in lab.status()["reason"]
         for rate in (60, 144, 240, 360):
             assert page.evaluate(MEASURE, rate) == pytest.approx(rate, rel=0.005)
+        with page.expect_event("load"):  # as if rtclean had been started again, with another protocol
+            page.route("**/exchange", lambda route: route.fulfill(json={"run": "another"}), times=1)
         open_as("coarse")
         refuses("steps of 17 ms")
         open_as("mute")
@@ -96,8 +98,8 @@ def test_the_page_names_what_fails_and_a_wrong_flicker_is_repeated(page, tmp_pat
         lab.paused("3 trials in a row flickered wrongly. The screen dropped 50%")
         refuses("30 frames a second, not 60, and so 7 Hz has a line at 9.0 Hz")
         page.evaluate("screenRate = 60")
+        page.evaluate("() => { onclick = () => Object.assign(window, { screenRate: 58, screenDrops: 1 }); }")
         click_start(page)
-        page.evaluate("Object.assign(window, { screenRate: 58, screenDrops: 1 })")
         until(lambda: lab.status()["trial"] > 3)
         assert lab.status()["dropped_frames"] > 3 * 60 and lab.ask("end") == 200
         result = lab.finish()

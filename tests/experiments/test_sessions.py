@@ -56,13 +56,14 @@ def test_ssvep_is_decoded_live_and_flickers_in_phase_from_its_marker(page, tmp_p
     assert page.inner_text("#title") == "Thank you" and "<script>" not in lab.report
     assert result["accuracy"] >= 75 and result["chance"] == 25 and result["itr_bits_per_min"] > 10
     assert result["raw"]["trials"] == 4 and "21 Hz" in result["warnings"][0]
-    assert result["dropped_frames"] == sum(trial["dropped_frames"] for trial in result["trials"])
+    kept = [trial for trial in result["trials"] if not trial["spoilt"]]
+    assert result["dropped_frames"] == sum(trial["dropped_frames"] for trial in kept)
     ran = load_protocol(lab.folder / "protocol.toml")
     assert ran.freqs == [7, 11, 13, 21] and ran.blocks[0].trials == 4
 
     recorded = lab.recorded()
     trials = recorded.trials("7", "11", "13", "21")
-    assert [cue for cue, *_ in trials] == [trial["cue"] for trial in result["trials"]]
+    assert [cue for cue, *_ in trials] == [trial["cue"] for trial in kept]
     assert sum(recorded.flicker((7, 11, 13, 21), a, b) == int(cue) for cue, a, b in trials) >= 3
     assert len(recorded.streams[f"{lab.name}-ssvep"]["time_series"]) > 50
 

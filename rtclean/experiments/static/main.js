@@ -73,6 +73,7 @@ function showLobby(offline = false) {
 
 // Acts on the answer to the message `sent`, which may be older than the latest click.
 function obey(sent) {
+  if (state.run !== setup.run) return location.reload(); // its warning and its sounds are another protocol's
   if (sent.dim === dim) dim = null;
   if (click && sent.click === click && !state.running) {
     click = 0; // paused by the service, or refused
