@@ -1,4 +1,4 @@
-"""Drives an ordinary Firefox by WebDriver BiDi. Playwright needs a newer one, or a build of its own."""
+"""Drives an ordinary Firefox by WebDriver BiDi, since Playwright sends it a command that it does not know."""
 
 import json
 import shutil
