@@ -22,7 +22,7 @@ _MODULES = {
     "decode": "rtclean.decoding.api",
     "read_raw": "rtclean.offline.raw",
 }
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def __getattr__(name: str) -> object:
