@@ -130,17 +130,22 @@ def replay(
     protocol: Protocol, fitted: Calibration | SsvepSettings, trials: Sequence[Trial], signal: Signal
 ) -> list[Decision]:
     """What the live decoder would have decided from `signal` in the live trials."""
+    live = _live_trials(protocol, trials)
+    if not live:
+        return []
     stamps = stamps_of(signal)
     margin = protocol.settings.window + MARGIN_S
-    decisions = []
-    for trial in _live_trials(protocol, trials):
-        start, stop = trial.span
-        rows = slice(*np.searchsorted(stamps, (start - margin, stop + margin)))
-        reader = make_reader(signal.sfreq, signal.ch_names, fitted, rule_for(protocol.kind))
-        for decision in [*reader.push(signal.data[rows], stamps[rows], trial.markers()), *reader.finish()]:
-            if decision.scores is not None and trial.onsets[0] <= decision.time <= stop:
-                decisions.append(decision)
-    return decisions
+    # One reader for all trials, since the live one follows the session's drift.
+    reader = make_reader(signal.sfreq, signal.ch_names, fitted, rule_for(protocol.kind))
+    found: list[Decision] = []
+    first = np.searchsorted(stamps, live[0].span[0] - margin)
+    for trial in live:
+        last = np.searchsorted(stamps, trial.span[1] + margin)
+        found += reader.push(signal.data[first:last], stamps[first:last], trial.markers())
+        first = last
+    found += reader.finish()
+    scored = [decision for decision in found if decision.scores is not None]
+    return [d for d in scored if any(trial.onsets[0] <= d.time <= trial.span[1] for trial in live)]
 
 
 def _live_trials(protocol: Protocol, trials: Sequence[Trial]) -> list[Trial]:

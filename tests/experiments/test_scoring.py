@@ -6,7 +6,7 @@ import pytest
 from rtclean.decoding.settings import SsvepSettings
 from rtclean.experiments import scoring
 from rtclean.experiments.protocol import PACKAGED, load_protocol
-from rtclean.experiments.recording import aligned, on_disk
+from rtclean.experiments.recording import aligned, on_disk, stamps_of
 from rtclean.experiments.results import display_lag
 from rtclean.signal import Signal
 from tests.experiments.lab import shortened
@@ -29,6 +29,18 @@ def test_scores_are_high_and_fall_to_chance_if_the_person_ignores_the_cues(name,
     else:
         assert scores["accuracy"] < scores["chance"] + 22 and scores.get("p_value", 1) > 0.05
         assert scores["accuracy"] > scores["chance"] or scores["itr_bits_per_min"] == 0
+
+
+def test_a_replay_follows_drift_as_the_live_decoder_does():
+    protocol = load_protocol(PACKAGED["cursor"], seed=0)
+    trials, signal = perform(protocol, 1)
+    fitted, _ = scoring.fit(protocol, trials, signal)
+    first_live = next(trial for trial in trials if protocol.is_live(protocol.blocks[trial.block - 1]))
+    signal.data[stamps_of(signal) > first_live.onsets[0], signal.ch_names.index("C3")] *= 0.5
+    scores = scoring.live_scores(protocol, trials, scoring.replay(protocol, fitted, trials, signal))
+    # The drift takes some trials to learn. Without that, every choice is the same hand.
+    hits = [choice == trial.cue for choice, trial in zip(scores["choices"][-10:], trials[-10:], strict=True)]
+    assert sum(hits) >= 8
 
 
 def test_a_flicker_block_does_not_change_a_spellers_chance(tmp_path):
