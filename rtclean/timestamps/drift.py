@@ -22,6 +22,7 @@ MAX_SLOPE = 0.03  # no real clock is this far off; a backlog easily is
 SLOWEST_LINK_S = 0.4  # how old a punctual sample can be
 AHEAD_S = 0.15  # how far in the future a sample that is sent early can be
 LASTING_S = 10.0  # a jump that stays for this long is no delay
+NEW_DELAY_S = 0.03  # a rise of this much within that time is another jump
 STEEP = 0.015  # a steeper ramp is likelier to be a sender that falls behind than a wrong rate
 MAX_BEHIND_S, MAX_FALLING_S = 1.0, 20.0  # until it has grown this high, or for this long
 SETTLED_S = 6.0  # a sender that has lost no more ground for this long has stopped falling behind
@@ -139,6 +140,9 @@ class DriftEstimator:
         excess = min((excess for _, excess in self._late[-2 * COARSER :]), default=0.0)
         patience = COARSER * POINT_S if self.active and excess < ONSET_S else LASTING_S
         if self._late and now - self._late[0][0] > patience:
+            least = min(excess for _, excess in self._late)
+            if excess - least > NEW_DELAY_S:
+                excess = least  # the rest has not lasted yet
             warning = self._steer(Point(point.time, self.expected(point.time) + excess), self.slope)
             if excess > ONSET_S:
                 warning = (

@@ -31,6 +31,16 @@ def test_counted_stamps_that_hide_a_loss_are_moved_once_the_delay_has_lasted():
     assert got.said("0.500 s later") and np.abs(got.timestamps - times)[-1000:].max() < 0.002
 
 
+@pytest.mark.parametrize("start", [9, 11, 13])
+def test_a_short_delay_is_not_added_to_a_small_one_that_has_lasted(start):
+    times = true_times(25, 256)
+    elapsed = times - START
+    lasting = np.where(elapsed > 6, 0.02, 0)
+    short = np.where((elapsed > start) & (elapsed < start + 4), 0.5, 0)
+    got = deliver(times, np.maximum.accumulate(times + lasting + short), 256, 8)
+    assert np.abs(got.timestamps - times).max() < 0.025
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_an_old_rate_is_not_taken_up_again_after_the_drift_has_changed(seed):
     times = true_times(90, 256)
