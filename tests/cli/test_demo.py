@@ -52,7 +52,7 @@ def test_in_a_terminal_it_draws_a_live_panel(arguments, last):
     with subprocess.Popen(command, cwd=ROOT, env=terminal, stdout=theirs, stderr=theirs) as process:
         os.close(theirs)
         try:
-            while last.encode() not in screen or f"{name}: cleaning".encode() not in screen:
+            while last.encode() not in screen or f"{name}: uncleaned".encode() not in screen:
                 screen += os.read(ours, 65536)
         finally:
             process.terminate()
@@ -62,7 +62,7 @@ def test_in_a_terminal_it_draws_a_live_panel(arguments, last):
     os.close(ours)
     text = screen.decode()
     assert process.returncode == 0 and "Traceback" not in text
-    assert f"{name}: cleaning" in text and "stopped:" in text
+    assert f"{name}: uncleaned" in text and "stopped:" in text
     assert text.rindex("\x1b[?25h") > text.rindex("\x1b[?25l")  # the cursor is back
 
 

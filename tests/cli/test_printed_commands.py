@@ -9,9 +9,12 @@ import numpy as np
 import pytest
 
 from rtclean.cli import COMMANDS, build_app, run_command
+from rtclean.cli.report import conclude
+from rtclean.experiments.protocol import PACKAGED, load_protocol
 from rtclean.io import load_signal
 from rtclean.settings import load_settings
 from tests.evaluation.layout import skip_drawing
+from tests.experiments.made_up import perform, write_folder
 from tests.helpers import EEG, REFS, ROOT, clenching
 from tests.service.running import PATIENT, Command, be_patient
 from tests.sources.drivers.emulators import unique
@@ -128,6 +131,17 @@ def test_train_prints_the_service_for_its_model(rtclean):
     assert published_by(rtclean, run).provenance.model.startswith("my.onnx@")
 
 
+def test_an_experiment_prints_the_command_that_scores_it_again(rtclean, capsys):
+    protocol = load_protocol(PACKAGED["ssvep"], 4, seed=0)
+    folder = Path("my session")
+    write_folder(folder, protocol, *perform(protocol, 1))
+    conclude(folder)
+    (again,) = re.findall(r"rtclean (report .*)`", capsys.readouterr().out)
+    (folder / "report.html").unlink()
+    rtclean(*shlex.split(again))
+    assert (folder / "report.html").exists()
+
+
 def test_a_flag_for_a_stage_that_is_not_in_use_is_named_and_a_table_of_the_file_is_not(rtclean):
     Path("lab.toml").write_text("[lms]\ntaps = 2\n")
     flags = ["--method", "car", "--set", "rls.taps=3", "--config", "lab.toml"]
@@ -144,7 +158,8 @@ def test_the_tests_above_cover_every_module_that_makes_a_command():
     makers = {
         path.stem for path, text in sources().items() if re.search(r"command_line\(|\.run_command\(", text)
     }
-    assert makers == {"hints", "settings", "calibrate", "calibrate_ica", "comparison", "live", "train"}
+    commands = {"calibrate", "calibrate_ica", "train", "report"}
+    assert makers == commands | {"hints", "settings", "comparison", "live"}
 
 
 def test_the_commands_that_messages_name_exist_with_their_flags():

@@ -120,7 +120,7 @@ def test_marked_kinds_have_their_sources_before_and_after():
         [2, 3, 2], abs=0.15
     )
     assert before["clench"]["Jaw"] == pytest.approx(4, abs=0.1)
-    assert "clench at Jaw (+20 dB over its rest); &lt;blink&gt; at Fp1" in page.sections.sources(found)
+    assert "clench at Jaw (+20 dB); &lt;blink&gt; at Fp1" in " ".join(page.sections.sources(found).split())
     assert "<blink>" not in page.sections.sources(found)
     assert found.task is None
 
