@@ -1,4 +1,4 @@
-"""Trains a pyRiemann pipeline on a recording, and runs it live.
+"""Trains a pyRiemann pipeline on a recording, and runs it live. Needs `pip install pyriemann`.
 
 rtclean clean hands.edf -o hands_raw.fif --as-live
 python examples/own_classifier.py hands_raw.fif lsl:amp-clean

@@ -1,5 +1,6 @@
 """What every decoder promises, and the steps that they share."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple, Protocol, Self
@@ -164,6 +165,11 @@ def shrunk(covariances: np.ndarray, share: float | np.ndarray) -> np.ndarray:
     n = covariances.shape[-1]
     level = np.trace(covariances, axis1=-2, axis2=-1)[..., None, None] / n
     return (1 - share) * covariances + (share * level + TINY) * np.eye(n)
+
+
+def evenly(rows: np.ndarray, limit: int) -> np.ndarray:
+    """At most `limit` of the rows, evenly spaced."""
+    return rows[:: math.ceil(len(rows) / limit)]
 
 
 def softmax(x: np.ndarray, axis: int = -1) -> np.ndarray:

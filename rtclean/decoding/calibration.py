@@ -24,13 +24,14 @@ from rtclean.decoding.base import (
     check_source,
     columns_of,
     describe_dead,
+    evenly,
     find_dead,
     interpolate_nans,
     is_live_channel,
     shrunk,
 )
 from rtclean.decoding.commands import log_odds_of
-from rtclean.decoding.dataset import Dataset
+from rtclean.decoding.dataset import MAX_WINDOWS, Dataset
 from rtclean.decoding.features import measure
 from rtclean.decoding.flicker import LONGER, N_TUNED_HARMONICS, NoiseTracker
 from rtclean.decoding.recentring import Recentrer, calm_class_means
@@ -74,7 +75,7 @@ class Imputer:
 
 def usual_measures(features: str, measures: np.ndarray) -> Arrays:
     """How the channels go together: a covariance for each band, or one of the standardised measures."""
-    x = measures.reshape(-1, *measures.shape[2:])
+    x = evenly(measures, MAX_WINDOWS).reshape(-1, *measures.shape[2:]).astype(float)
     if features in COVARIANCES:
         # Each window counts alike, so that one blink does not decide the covariance.
         power = np.trace(x, axis1=-2, axis2=-1)[..., None, None] + TINY

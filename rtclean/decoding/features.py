@@ -115,7 +115,8 @@ def _response(window: np.ndarray, sfreq: float, band: tuple[float, ...]) -> np.n
     lead = round(LEAD_S * sfreq)
     decimation = max(1, int(sfreq / band[1] / 3))
     x = signal.sosfiltfilt(_band_pass(sfreq, *band), window, axis=0, padtype="even", padlen=lead)
-    return x[lead : -round(TAIL_S * sfreq) : decimation]
+    # A copy, or the whole window would stay in memory. An hour has 20,000 flashes, so it has only 32 bits.
+    return x[lead : -round(TAIL_S * sfreq) : decimation].astype(np.float32)
 
 
 @lru_cache(maxsize=4)

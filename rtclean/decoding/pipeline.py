@@ -3,19 +3,19 @@
 Its first step takes what `features.measure` gave for each window, stacked. From there on the features are
 (windows, features), or (windows, steps, features) for a network that reads a sequence.
 
-pyRiemann fits the tangent space and xDAWN, and NumPy runs them, so a live decoder does not import it.
+The tangent space and xDAWN are tested against pyRiemann's. They do not use it, because it loads PyTorch
+where that is installed, which takes 200 MB.
 """
 
-import warnings
-from math import ceil
 from typing import Any, Self
 
 import numpy as np
 from scipy import linalg
 from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
+from sklearn.utils import gen_batches
 
 from rtclean.decoding import classifiers
-from rtclean.decoding.base import TINY, Arrays, Storable, shrunk
+from rtclean.decoding.base import TINY, Arrays, Storable, evenly, shrunk
 from rtclean.decoding.features import mean_of_steps
 from rtclean.decoding.settings import PipelineSettings
 from rtclean.decoding.theses.networks import NetworkClassifier
@@ -26,7 +26,10 @@ CSP_SHRINKAGE = 1e-3
 TANGENT_SHRINKAGE = 1e-3  # a short window, or an average reference, leaves a covariance singular
 TANGENT_LDA_SHRINKAGE = 0.4  # a feature for each pair of channels is far more than the trials can support
 MAX_MATRICES = 200  # in a Riemannian mean, which needs only to lie among them
+MAX_MEAN_STEPS = 20
+MEAN_TOLERANCE = 1e-3  # a Riemannian distance
 XDAWN_FILTERS = 4  # for each class
+FLASH_BLOCK = 256  # flashes at a time, so that the responses of a long session are never copied whole
 
 
 class DecoderPipeline(ClassifierMixin, BaseEstimator):
@@ -142,24 +145,35 @@ class XdawnTangentSpace(Storable, TransformerMixin, BaseEstimator):
         self.loudest = loudest
 
     def fit(self, x: np.ndarray, y: np.ndarray, trials: np.ndarray | None = None) -> Self:
-        from pyriemann.spatialfilters import Xdawn
+        n_flashes, _, n_times, n_channels = x.shape
+        blocks = list(gen_batches(n_flashes, FLASH_BLOCK))
+        sizes = np.concatenate([x[rows, 0].std(axis=1, dtype=float) for rows in blocks])
+        self.limits_ = self.loudest * np.median(sizes, axis=0) + TINY
 
-        self.limits_ = self.loudest * np.median(x[:, 0].std(axis=1), axis=0) + TINY
-        epochs = self._limited(x[:, 0])
-        samples = epochs.reshape(-1, len(self.limits_))
-        noise = shrunk(samples.T @ samples / len(samples), 1e-6)
-        xdawn = Xdawn(XDAWN_FILTERS, baseline_cov=noise).fit(epochs.swapaxes(1, 2), y)
-        self.filters_ = xdawn.filters_.T
-        self.responses_ = xdawn.evokeds_.T
-        self.whitener_ = mean_whitener(xdawn_covariances(epochs @ self.filters_, self.responses_))
+        classes, counts = np.unique(y, return_counts=True)
+        means = np.zeros((len(classes), n_times, n_channels))
+        noise = np.zeros((n_channels, n_channels))
+        for rows in blocks:
+            epochs = self._limited(x[rows, 0])
+            for k, label in enumerate(classes):
+                means[k] += epochs[y[rows] == label].sum(axis=0) / counts[k]
+            samples = epochs.reshape(-1, n_channels)
+            noise += samples.T @ samples / (n_flashes * n_times)
+        filters = [xdawn_filters(mean, shrunk(noise, 1e-6)) for mean in means]
+        self.filters_ = np.hstack(filters)
+        self.responses_ = np.hstack([mean @ own for mean, own in zip(means, filters, strict=True)])
+        self.whitener_ = mean_whitener(self._covariances(evenly(x, MAX_MATRICES)[:, 0]))
         return self
 
     def transform(self, x: np.ndarray) -> np.ndarray:
-        covariances = xdawn_covariances(self._limited(x) @ self.filters_, self.responses_)
-        return _flat(tangent_vectors(covariances, self.whitener_))
+        blocks = (self._covariances(x[rows]) for rows in gen_batches(len(x), FLASH_BLOCK))
+        return _flat(np.concatenate([tangent_vectors(block, self.whitener_) for block in blocks]))
 
     def _limited(self, epochs: np.ndarray) -> np.ndarray:
         return epochs / np.maximum(1, epochs.std(axis=-2, keepdims=True) / self.limits_)
+
+    def _covariances(self, epochs: np.ndarray) -> np.ndarray:
+        return xdawn_covariances(self._limited(epochs) @ self.filters_, self.responses_)
 
 
 class Scaler(Storable, TransformerMixin, BaseEstimator):
@@ -216,21 +230,38 @@ def csp_filters(covariances: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.hstack([axes @ linalg.eigh(mean, means.sum(axis=0))[1][:, ends] for mean in classes])
 
 
-def mean_whitener(covariances: np.ndarray) -> np.ndarray:
-    """The inverse square root of the Riemannian mean of (matrices, n, n)."""
-    from pyriemann.geometry.mean import mean_riemann
+def xdawn_filters(response: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """(times, channels) -> (channels, filters), in which this mean response stands out most from `noise`."""
+    _, axes = linalg.eigh(np.atleast_2d(np.cov(response.T, bias=True)), noise)
+    best = axes[:, ::-1][:, :XDAWN_FILTERS]
+    return best / np.linalg.norm(best, axis=0)
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Convergence not reached")  # a point near the mean serves as well
-        mean = mean_riemann(covariances[:: ceil(len(covariances) / MAX_MATRICES)], tol=1e-2, maxiter=15)
-    power, axes = np.linalg.eigh(mean)
-    return axes / np.sqrt(power) @ axes.T
+
+def mean_whitener(covariances: np.ndarray) -> np.ndarray:
+    """The inverse square root of the Riemannian mean of (matrices, n, n).
+
+    Seen from that mean, the matrices' logarithms average to zero. So each step moves along their average.
+    """
+    covariances = evenly(covariances, MAX_MATRICES)
+    mean = covariances.mean(axis=0)
+    rate, last_distance = 1.0, np.inf
+    for _ in range(MAX_MEAN_STEPS):
+        root = _of_eigenvalues(np.sqrt, mean)
+        whitener = np.linalg.inv(root)
+        direction = _of_eigenvalues(np.log, whitener @ covariances @ whitener).mean(axis=0)
+        distance = float(np.linalg.norm(direction))
+        if distance < MEAN_TOLERANCE:
+            break
+        if distance > last_distance / 2:  # widely spread matrices make a full step overshoot
+            rate = max(0.7 * rate, 0.2)
+        last_distance = distance
+        mean = root @ linalg.expm(rate * direction) @ root
+    return whitener
 
 
 def tangent_vectors(covariances: np.ndarray, whitener: np.ndarray) -> np.ndarray:
     """(..., n, n) -> the upper triangle of log(W C W), with the off-diagonals times the root of 2."""
-    power, axes = np.linalg.eigh(whitener @ covariances @ whitener)
-    logs = axes * np.log(np.maximum(power, TINY))[..., None, :] @ axes.swapaxes(-1, -2)
+    logs = _of_eigenvalues(np.log, whitener @ covariances @ whitener)
     rows, columns = np.triu_indices(len(whitener))
     return logs[..., rows, columns] * np.where(rows == columns, 1, np.sqrt(2))
 
@@ -244,6 +275,12 @@ def xdawn_covariances(epochs: np.ndarray, responses: np.ndarray) -> np.ndarray:
     square = (covariances**2).mean(axis=(-2, -1), keepdims=True)
     level = (x**2).mean(axis=(-2, -1), keepdims=True) ** 2
     return shrunk(covariances, np.minimum(1, (square + level) / ((times + 1) * (square - level / n) + TINY)))
+
+
+def _of_eigenvalues(function: np.ufunc, covariances: np.ndarray) -> np.ndarray:
+    """The root or the logarithm of (..., n, n), as matrices."""
+    power, axes = np.linalg.eigh(covariances)
+    return axes * function(np.maximum(power, TINY))[..., None, :] @ axes.swapaxes(-1, -2)
 
 
 def _flat(x: np.ndarray) -> np.ndarray:

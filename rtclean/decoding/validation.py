@@ -151,7 +151,7 @@ def rank_electrodes(pipeline: DecoderPipeline, measures: np.ndarray, y: np.ndarr
 
     A spatial step hides the electrodes, so there the score is that of band power, or of the response.
     """
-    x = measures.mean(axis=1)
+    x = measures[:, 0] if measures.shape[1] == 1 else measures.mean(axis=1)
     ranking = []
     if pipeline.settings.features in COVARIANCES:
         x = np.log(np.diagonal(x, axis1=-2, axis2=-1) + TINY)
@@ -159,7 +159,9 @@ def rank_electrodes(pipeline: DecoderPipeline, measures: np.ndarray, y: np.ndarr
         x = np.log(np.abs(as_bins(measures)[..., 0, :]) + TINY).reshape(len(x), -1, x.shape[-1])
     elif pipeline.settings.features != "xdawn" and pipeline.settings.selector != "none":
         ranking += (pipeline.transform_arrays()["kept"] % x.shape[-1]).tolist()
-    ranking += np.argsort(-(feature_scores(x, y, "fisher") ** 2).sum(axis=0), kind="stable").tolist()
+    # One value of every channel at a time, which spares copies of a long session's measures.
+    scores = np.array([feature_scores(values, y, "fisher") for values in x.swapaxes(0, 1)])
+    ranking += np.argsort(-(scores**2).sum(axis=0), kind="stable").tolist()
     return list(dict.fromkeys(ranking))
 
 

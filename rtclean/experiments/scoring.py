@@ -137,15 +137,15 @@ def replay(
     margin = protocol.settings.window + MARGIN_S
     # One reader for all trials, since the live one follows the session's drift.
     reader = make_reader(signal.sfreq, signal.ch_names, fitted, rule_for(protocol.kind))
+    first, last = np.searchsorted(stamps, (live[0].span[0] - margin, live[-1].span[1] + margin))
+    markers = [marker for trial in live for marker in trial.markers()]  # each waits for its samples
+    size = round(signal.sfreq)
     found: list[Decision] = []
-    first = np.searchsorted(stamps, live[0].span[0] - margin)
-    for trial in live:
-        last = np.searchsorted(stamps, trial.span[1] + margin)
-        found += reader.push(signal.data[first:last], stamps[first:last], trial.markers())
-        first = last
+    for start in range(first, last, size):
+        rows = slice(start, start + size)
+        found += reader.push(signal.data[rows], stamps[rows], markers if start == first else ())
     found += reader.finish()
-    scored = [decision for decision in found if decision.scores is not None]
-    return [d for d in scored if any(trial.onsets[0] <= d.time <= trial.span[1] for trial in live)]
+    return [decision for decision in found if decision.scores is not None]
 
 
 def _live_trials(protocol: Protocol, trials: Sequence[Trial]) -> list[Trial]:

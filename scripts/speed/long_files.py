@@ -51,18 +51,18 @@ def write_noise(path, minutes, width):
                 file.write(cues.samples(stamps[:1], ["cue"]))
 
 
-def peak_mb(source, target, method):
-    command = [sys.executable, "-m", "rtclean", "clean", source, "-o", target, "--method", method]
-    child = psutil.Popen(command, stdout=subprocess.DEVNULL)
+def measure_command(*arguments):
+    """Runs an rtclean command. Returns its seconds, and its peak resident memory in MB."""
+    began = time.monotonic()
+    child = psutil.Popen([sys.executable, "-m", "rtclean", *arguments], stdout=subprocess.DEVNULL)
     peak = 0
     while child.poll() is None:
         with suppress(psutil.Error):
             peak = max(peak, child.memory_info().rss)
         time.sleep(0.02)
     if child.returncode:
-        sys.exit(f"rtclean clean exited with {child.returncode}")
-    target.unlink()
-    return peak / 1e6
+        sys.exit(f"rtclean {arguments[0]} exited with {child.returncode}")
+    return time.monotonic() - began, peak / 1e6
 
 
 def main():
@@ -85,7 +85,10 @@ def main():
                 source = Path(folder, f"{minutes}.{read}")
                 if not source.exists():
                     write_noise(source, minutes, args.channels)
-                peaks.append(peak_mb(source, Path(folder, f"out.{written}"), args.method))
+                target = Path(folder, f"out.{written}")
+                _, peak = measure_command("clean", source, "-o", target, "--method", args.method)
+                target.unlink()
+                peaks.append(peak)
             growth = max(growth, peaks[1] / peaks[0] - 1)
             size = source.stat().st_size / 1e6
             case = f"{read.upper()} to {written.upper()}"

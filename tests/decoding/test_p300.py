@@ -1,14 +1,17 @@
 """The P300 decoder: against pyRiemann, held out, and live from its markers."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from rtclean.decoding.base import shrunk
 from rtclean.decoding.calibration import Calibration
 from rtclean.decoding.dataset import collect
 from rtclean.decoding.fitting import calibrate
-from rtclean.decoding.pipeline import XdawnTangentSpace
+from rtclean.decoding.pipeline import XdawnTangentSpace, mean_whitener
 from rtclean.decoding.readers import make_reader
 from rtclean.decoding.scores import itr
 from rtclean.decoding.settings import GRID, CommandSettings, pipeline_settings
@@ -54,6 +57,29 @@ def test_the_features_are_pyriemanns():
     )
     ours = XdawnTangentSpace(loudest=1e9).fit_transform(data.measures, data.classes)
     assert np.abs(ours) == pytest.approx(np.abs(TangentSpace().fit_transform(covariances)), abs=0.01)
+
+
+@given(st.integers(1, 8), st.floats(0, 3), st.integers(0, 99))
+def test_the_riemannian_mean_is_pyriemanns_however_widely_the_matrices_are_spread(n, spread, seed):
+    from pyriemann.geometry.distance import distance_riemann
+    from pyriemann.geometry.mean import mean_riemann
+
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(30, 20, n)) * np.exp(spread * rng.normal(size=(30, 1, n)))
+    covariances = shrunk(x.swapaxes(1, 2) @ x, 1e-3)
+    whitener = mean_whitener(covariances)
+    assert distance_riemann(np.linalg.inv(whitener @ whitener), mean_riemann(covariances, tol=1e-4)) < 0.05
+
+
+def test_of_each_flash_only_its_short_response_stays_in_memory():
+    run = oddball_run()
+    collect([run], P300)  # so that what is cached is not counted
+    tracemalloc.start()
+    data = collect([run], P300)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    window_bytes = 8 * P300.size(SFREQ) * len(MOTOR)
+    assert peak < len(data.classes) * window_bytes / 2
 
 
 def test_noise_scores_chance_and_no_test_flash_shares_a_sample_with_a_training_one():
