@@ -24,14 +24,13 @@ from rtclean.decoding.base import (
     check_source,
     columns_of,
     describe_dead,
-    evenly,
     find_dead,
     interpolate_nans,
     is_live_channel,
     shrunk,
 )
 from rtclean.decoding.commands import log_odds_of
-from rtclean.decoding.dataset import MAX_WINDOWS, Dataset
+from rtclean.decoding.dataset import Dataset
 from rtclean.decoding.features import measure
 from rtclean.decoding.flicker import LONGER, N_TUNED_HARMONICS, NoiseTracker
 from rtclean.decoding.recentring import Recentrer, calm_class_means
@@ -75,13 +74,13 @@ class Imputer:
 
 def usual_measures(features: str, measures: np.ndarray) -> Arrays:
     """How the channels go together: a covariance for each band, or one of the standardised measures."""
-    x = evenly(measures, MAX_WINDOWS).reshape(-1, *measures.shape[2:]).astype(float)
+    x = measures.reshape(-1, *measures.shape[2:])
     if features in COVARIANCES:
         # Each window counts alike, so that one blink does not decide the covariance.
         power = np.trace(x, axis1=-2, axis2=-1)[..., None, None] + TINY
         return {"covariance": (x / power).mean(axis=0) * np.median(power, axis=0)}
-    mean = x.mean(axis=0)
-    spread = x.std(axis=0) + 1e-9
+    mean = x.mean(axis=0, dtype=float)
+    spread = x.std(axis=0, dtype=float) + 1e-9
     z = ((x - mean) / spread).reshape(-1, x.shape[-1])
     return {"mean": mean, "spread": spread, "covariance": z.T @ z / len(z)}
 

@@ -12,9 +12,10 @@ import numpy as np
 
 from rtclean.channels.names import listing
 from rtclean.decoding import validation
+from rtclean.decoding.base import Arrays, evenly
 from rtclean.decoding.calibration import Calibration, Imputer, imputed, usual_measures
 from rtclean.decoding.command_scores import describe
-from rtclean.decoding.dataset import Dataset, collect
+from rtclean.decoding.dataset import MAX_WINDOWS, Dataset, collect
 from rtclean.decoding.recordings import refuse_copies
 from rtclean.decoding.rest import learn_rest
 from rtclean.decoding.scores import Accuracy, FlashAccuracy, choice_scores
@@ -147,12 +148,16 @@ def fit_imputer(
     if n_channels == 1:
         return None
     sampled = np.random.default_rng(0).random(n_windows) < MAX_DEAD_DECISIONS / n_channels / n_windows
+
+    def usual_among(mask: np.ndarray) -> Arrays:
+        rows = evenly(np.flatnonzero(mask), MAX_WINDOWS)
+        return usual_measures(data.settings.features, data.measures[rows])
+
     splits, tests = [], []
     for pipeline, (train, test) in zip(pipelines, folds.splits, strict=True):
         if (test & sampled).any():
             splits.append((train, test & sampled))
-            usual = usual_measures(data.settings.features, data.measures[train])
-            tests.append((pipeline, usual, data.measures[test & sampled]))
+            tests.append((pipeline, usual_among(train), data.measures[test & sampled]))
 
     def accuracy_without(dead: np.ndarray) -> Accuracy:
         scores = [pipeline.predict_proba(imputed(usual, x, dead)) for pipeline, usual, x in tests]
@@ -160,7 +165,7 @@ def fit_imputer(
 
     intact = accuracy_without(np.zeros(n_channels, bool))
     return Imputer(
-        usual=usual_measures(data.settings.features, data.measures),
+        usual=usual_among(np.ones(n_windows, bool)),
         chance=intact.score_by_chance,
         intact=intact.score,
         without=tuple(accuracy_without(dead).score for dead in np.eye(n_channels, dtype=bool)),
