@@ -64,15 +64,25 @@ def pytest_sessionstart(session):
 
 
 def pytest_collection_modifyitems(items):
-    """Whole sessions mostly wait. Spread early through the rest, they do so while other workers compute."""
+    """Each worker begins with its share of the whole sessions, so that none waits for one at the end."""
+    n_workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
     sessions = [i for i in items if "page" in i.fixturenames and i.path.parent.name != "web"]
+    share = len(items) // n_workers  # xdist deals the tests out in stretches of this length, or one more
     items[:] = [item for item in items if item not in sessions]
-    for place, item in enumerate(reversed(sessions)):
-        items.insert(place * len(items) // len(sessions), item)
+    for worker in range(n_workers):
+        start = worker * (share + 1)
+        items[start:start] = sessions[worker::n_workers]
 
 
-def pytest_collection_finish():
-    gc.freeze()  # every library is loaded by now, and each full collection would go through them all
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """It loads every library, and each search for garbage would go through them all."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(scope="session")

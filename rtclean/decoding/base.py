@@ -1,7 +1,7 @@
 """What every decoder promises, and the steps that they share."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple, Protocol, Self
 
@@ -165,6 +165,12 @@ def shrunk(covariances: np.ndarray, share: float | np.ndarray) -> np.ndarray:
     n = covariances.shape[-1]
     level = np.trace(covariances, axis1=-2, axis2=-1)[..., None, None] / n
     return (1 - share) * covariances + (share * level + TINY) * np.eye(n)
+
+
+def of_eigenvalues(matrices: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """A function, such as the root or the logarithm, of positive definite (..., n, n) matrices."""
+    power, axes = np.linalg.eigh(matrices)
+    return axes * function(np.maximum(power, TINY))[..., None, :] @ axes.swapaxes(-1, -2)
 
 
 def evenly(rows: np.ndarray, limit: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
 from sklearn.utils import gen_batches
 
 from rtclean.decoding import classifiers
-from rtclean.decoding.base import TINY, Arrays, Storable, evenly, shrunk
+from rtclean.decoding.base import TINY, Arrays, Storable, evenly, of_eigenvalues, shrunk
 from rtclean.decoding.features import mean_of_steps
 from rtclean.decoding.settings import PipelineSettings
 from rtclean.decoding.theses.networks import NetworkClassifier
@@ -246,9 +246,9 @@ def mean_whitener(covariances: np.ndarray) -> np.ndarray:
     mean = covariances.mean(axis=0)
     rate, last_distance = 1.0, np.inf
     for _ in range(MAX_MEAN_STEPS):
-        root = _of_eigenvalues(np.sqrt, mean)
+        root = of_eigenvalues(mean, np.sqrt)
         whitener = np.linalg.inv(root)
-        direction = _of_eigenvalues(np.log, whitener @ covariances @ whitener).mean(axis=0)
+        direction = of_eigenvalues(whitener @ covariances @ whitener, np.log).mean(axis=0)
         distance = float(np.linalg.norm(direction))
         if distance < MEAN_TOLERANCE:
             break
@@ -261,7 +261,7 @@ def mean_whitener(covariances: np.ndarray) -> np.ndarray:
 
 def tangent_vectors(covariances: np.ndarray, whitener: np.ndarray) -> np.ndarray:
     """(..., n, n) -> the upper triangle of log(W C W), with the off-diagonals times the root of 2."""
-    logs = _of_eigenvalues(np.log, whitener @ covariances @ whitener)
+    logs = of_eigenvalues(whitener @ covariances @ whitener, np.log)
     rows, columns = np.triu_indices(len(whitener))
     return logs[..., rows, columns] * np.where(rows == columns, 1, np.sqrt(2))
 
@@ -275,12 +275,6 @@ def xdawn_covariances(epochs: np.ndarray, responses: np.ndarray) -> np.ndarray:
     square = (covariances**2).mean(axis=(-2, -1), keepdims=True)
     level = (x**2).mean(axis=(-2, -1), keepdims=True) ** 2
     return shrunk(covariances, np.minimum(1, (square + level) / ((times + 1) * (square - level / n) + TINY)))
-
-
-def _of_eigenvalues(function: np.ufunc, covariances: np.ndarray) -> np.ndarray:
-    """The root or the logarithm of (..., n, n), as matrices."""
-    power, axes = np.linalg.eigh(covariances)
-    return axes * function(np.maximum(power, TINY))[..., None, :] @ axes.swapaxes(-1, -2)
 
 
 def _flat(x: np.ndarray) -> np.ndarray:

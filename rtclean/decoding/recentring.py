@@ -7,13 +7,12 @@ Covariances are (..., bands, channels, channels).
 """
 
 from collections import deque
-from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import expm
 from scipy.optimize import nnls
 
-from rtclean.decoding.base import TINY, shrunk
+from rtclean.decoding.base import TINY, of_eigenvalues, shrunk
 
 SAMPLE_S = 1.0  # between the windows that are kept; closer ones mostly repeat each other
 MEMORY = 300  # windows behind the session's mean
@@ -68,7 +67,7 @@ class Recentrer:
         target = shrunk(np.stack(self._expected)[calm].mean(axis=0), SHRINKAGE)
         mean = shrunk(seen[calm].mean(axis=0), SHRINKAGE)
         share = calm.sum() / (calm.sum() + NO_DRIFT)
-        self._correction = _of_eigenvalues(_transport(mean, target), lambda gain: gain**share)
+        self._correction = of_eigenvalues(_transport(mean, target), lambda gain: gain**share)
 
 
 def _is_calm(covariances: np.ndarray) -> np.ndarray:
@@ -81,10 +80,10 @@ def _is_calm(covariances: np.ndarray) -> np.ndarray:
 def _without_drift(recent: np.ndarray, class_means: np.ndarray) -> np.ndarray:
     """What each of the `recent` windows would be with no drift: a mixture of the class means."""
     n_classes, _, n_channels, _ = class_means.shape
-    root = _of_eigenvalues(shrunk(class_means.mean(axis=0), SHRINKAGE), np.sqrt)
+    root = of_eigenvalues(shrunk(class_means.mean(axis=0), SHRINKAGE), np.sqrt)
     whitener = np.linalg.inv(root)
     matrices = np.stack([*class_means, recent.mean(axis=0), *recent])
-    logs = _of_eigenvalues(whitener @ shrunk(matrices, SHRINKAGE) @ whitener, np.log)
+    logs = of_eigenvalues(whitener @ shrunk(matrices, SHRINKAGE) @ whitener, np.log)
     # A change of size alone says nothing of the class.
     vectors = (logs - _trace(logs) / n_channels * np.eye(n_channels)).reshape(len(logs), -1)
     shares = _shares(vectors[:n_classes], vectors[n_classes], vectors[n_classes + 1 :])
@@ -124,14 +123,9 @@ def _shares(classes: np.ndarray, mean: np.ndarray, windows: np.ndarray) -> np.nd
 
 def _transport(source: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The symmetric T for which T @ source @ T is `target`. It undoes a change of gains exactly."""
-    root = _of_eigenvalues(source, np.sqrt)
+    root = of_eigenvalues(source, np.sqrt)
     whitener = np.linalg.inv(root)
-    return whitener @ _of_eigenvalues(root @ target @ root, np.sqrt) @ whitener
-
-
-def _of_eigenvalues(matrices: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    power, axes = np.linalg.eigh(matrices)
-    return axes * function(np.maximum(power, TINY))[..., None, :] @ axes.swapaxes(-1, -2)
+    return whitener @ of_eigenvalues(root @ target @ root, np.sqrt) @ whitener
 
 
 def _trace(matrices: np.ndarray) -> np.ndarray:
