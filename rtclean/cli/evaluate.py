@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from math import isfinite
 from pathlib import Path
+from textwrap import fill
 from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter, validators
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 # The columns of the table that the terminal has no room for.
 PAGE_ONLY = ("power_during_uv2", "power_between_uv2", "rmse_uv", "mape_percent", "r2")
+HEADING_WIDTH = 9
 MAX_JOBS = 4  # by default, since a job with many channels takes gigabytes
 
 
@@ -171,8 +173,11 @@ def _summarise(result: Comparison, console: Console) -> None:
     for reason, methods in page.by_reason(result.skipped).items():
         console.print(f"Not run: {methods}. {reason}")
     columns, rows = page.score_table(result, [key for key in page.COLUMNS if key not in PAGE_ONLY])
-    headings = (Column(f"{column.title}\n{column.unit}", justify="right") for column in columns)
-    table = Table("Method", *headings, box=None, pad_edge=False)
+    # Wrapped here to fit 80 characters, since rich would cut a long word short.
+    headings = [
+        f"{fill(column.title, HEADING_WIDTH)}\n{fill(column.unit, HEADING_WIDTH)}" for column in columns
+    ]
+    table = Table("Method", *(Column(text, justify="right") for text in headings), box=None, pad_edge=False)
     for method, cells in rows.items():
         table.add_row(result.label(method), *cells)
     console.print("", table, "", sep="\n", soft_wrap=False)

@@ -52,7 +52,8 @@ class Estimate(NamedTuple):
     def text(self, spec: str) -> str:
         """Such as "-52% (95% interval -61% to -40%)"."""
         if self.low is None:
-            return f"{self.mean:{spec}} (one person, so no interval)"
+            reason = "one person" if len(self.people) == 1 else "the same for each person"
+            return f"{self.mean:{spec}} ({reason}, so no interval)"
         return f"{self.mean:{spec}} (95% interval {self.low:{spec}} to {self.high:{spec}})"
 
 

@@ -60,6 +60,9 @@ class Condition:
         raw = Estimate.of({person: raw for person, (raw, _) in means.items()})
         cleaned = Estimate.of({person: cleaned for person, (_, cleaned) in means.items()})
         change = Estimate.of({person: cleaned - raw for person, (raw, cleaned) in means.items()})
+        # Few trials give coarse scores, which often tie. An interval of no width would claim certainty.
+        if change and np.allclose([*change.people.values()], change.mean):
+            change = change._replace(low=None, high=None)
         return Paired(raw, cleaned, change) if raw and cleaned and change else None
 
     def finding(self) -> str:

@@ -6,11 +6,13 @@ from collections.abc import Callable
 from rtclean.decoding.base import Decision
 from rtclean.decoding.calibration import Calibration
 from rtclean.decoding.live import DecisionOutlets, decisions, reader_for, with_warnings
+from rtclean.decoding.readers import Reader
 from rtclean.decoding.settings import CommandSettings, SsvepSettings
 from rtclean.sources.settings import SourceSettings
 from rtclean.sources.stream import InputStream
 
 WAIT_S = 30.0
+CLOSE_S = 1.0
 
 
 def rule_for(kind: str | None) -> CommandSettings:
@@ -39,19 +41,25 @@ class LiveDecoder:
         self._stream = InputStream(f"lsl:{uid}", SourceSettings(wait=WAIT_S))
         self._info = info = self._stream.open(lambda _: None)
         try:
-            self._reader = reader_for(info, fitted, rule_for(kind), self._say)
-            self._outlets = DecisionOutlets(f"{info.name}-{kind}", info.source_id, self._reader)
+            reader = reader_for(info, fitted, rule_for(kind), self._say)
+            self._outlets = DecisionOutlets(f"{info.name}-{kind}", info.source_id, reader)
         except BaseException:
             self._stream.close()
             raise
-        threading.Thread(target=self._run, name="decoder", daemon=True).start()
+        # Only the thread has the reader, so that its inlet of the quality stream closes with the thread.
+        self._thread = threading.Thread(target=self._run, args=(reader,), name="decoder", daemon=True)
+        self._thread.start()
 
     def close(self) -> None:
         self._stopping.set()
 
-    def _run(self) -> None:
+    def wait_until_closed(self) -> None:
+        """liblsl prints an error, and tries to reconnect, if a stream ends while it is still being read."""
+        self._thread.join(CLOSE_S)
+
+    def _run(self, reader: Reader) -> None:
         try:
-            found = decisions(self._stream, self._info, self._reader, self._say, self._stopping.is_set)
+            found = decisions(self._stream, self._info, reader, self._say, self._stopping.is_set)
             for decision in with_warnings(found, self._say):
                 self._outlets.publish(decision)
                 if decision.scores is not None:

@@ -82,6 +82,8 @@ class Session:
             self._end("It was stopped before its end.")
         else:
             self._end("The signal ended before the session.", failed=True)
+        if self._decoder:
+            self._decoder.wait_until_closed()
 
     @property
     def decisions(self) -> list[Decision]:

@@ -237,6 +237,8 @@ class Findings:
         if self._faults.any():
             names = self.cleaner.out_names
             faults = [f"{names[i]} ({self._faults[i] / self._sfreq:g} s)" for i in self._faults.nonzero()[0]]
+            if len(names) > 1 and np.ptp(self._faults) == 0:
+                faults = [f"every channel ({self._faults[0] / self._sfreq:g} s)"]
             found.append(
                 f"Warning: Missing, railed or flat, and so not EEG in the output: {listing(faults)}."
             )

@@ -147,6 +147,14 @@ def test_added_artifacts_have_a_known_error_and_a_warning(tmp_path, capsys, no_d
     assert "flatters those two networks" in capsys.readouterr().out
 
 
+def test_no_heading_is_cut_short_in_a_terminal_of_80_columns(tmp_path, capsys, monkeypatch, no_drawing):
+    monkeypatch.setenv("COLUMNS", "80")
+    data, _, markers = flickering(8)
+    evaluate(save(tmp_path / "a.npz", data, markers=markers), "--method", "wiener-net")
+    terminal = capsys.readouterr().out
+    assert "Estimated" in terminal and "Accuracy" in terminal and "…" not in terminal
+
+
 def test_the_seed_decides_the_added_artifacts():
     data = flickering(4)[1]
     first, again, other = (compared(data, ["none"], seed=seed)["methods"] for seed in (1, 1, 2))

@@ -133,6 +133,7 @@ class Lab:
             self.page.evaluate(GO_ON)
         result = self.finish()
         assert result["complete"] and result["simulated"] and "Simulated" in self.report
+        assert "ERR|" not in self.output  # liblsl's, if an outlet closes under its reader
         return result
 
     def recorded(self, signal=None):

@@ -14,6 +14,7 @@ from rtclean.decoding.trials import cues
 from rtclean.experiments import signal_scores
 from rtclean.experiments.bids import labels_of
 from rtclean.experiments.disk_array import DiskArray
+from rtclean.experiments.group import Condition
 from rtclean.experiments.protocol import PACKAGED, load_protocol
 from rtclean.experiments.recorded import read_session
 from rtclean.experiments.results import SessionAnalysis
@@ -184,6 +185,11 @@ def test_a_group_has_each_person_once_and_a_bad_folder_costs_no_other(
     for taken in ("group.html", "sub-01/a/report.html"):
         flags = ["--overwrite"] if "/" in taken else []
         assert run_command(["report", "sub-01/a", "-o", taken, *flags]) == 2
+
+
+def test_people_whose_scores_change_alike_give_no_interval():
+    rows = [{"person": name, "raw_accuracy": 50, "cleaned_accuracy": 75} for name in "ab"]
+    assert "+25.0 (the same for each person, so no interval)" in Condition("ssvep", rows).finding()
 
 
 def test_bids_has_the_signal_and_its_events_and_no_names(tmp_path, flicker_session):

@@ -139,3 +139,11 @@ def test_the_filters_are_printed_and_so_is_what_could_not_be_cleaned(source, cap
     samples.npz(source, DATA[:375], ch_names=EEG, onsets=None, labels=None)
     clean(source, source.with_name("short.csv"))
     assert "Warning: Not cleaned from 0.0 to 1.5 s" in capsys.readouterr().out
+
+
+def test_a_dropout_of_all_channels_is_named_once(tmp_path, capsys):
+    data = DATA.copy()
+    data[2000:2250] = np.nan
+    samples.npz(tmp_path / "in.npz", data, ch_names=EEG)
+    clean(tmp_path / "in.npz", tmp_path / "out.csv", "--method", "none")
+    assert "not EEG in the output: every channel (1 s)." in capsys.readouterr().out
