@@ -132,9 +132,9 @@ def collect(
     if n_lost := len(trials) - len(set(numbers[rows])):
         notes.append(f"Left out {n_lost} of {len(trials)} trials, in which a channel is flat or missing.")
     flashes = [trials[number].flash for number in numbers[rows]]
-    one = measure(cut(rows[0], columns), sfreq, settings)
+    one = measure(cut(int(rows[0]), columns), sfreq, settings)
     measures = np.empty((len(rows), *one.shape), one.dtype)  # stacking a list would take twice the memory
-    for place, row in enumerate(rows):
+    for place, row in enumerate(rows.tolist()):
         measures[place] = measure(cut(row, columns), sfreq, settings)
     if any(text not in labels for text in chosen):  # patterns are kept, to find the trials of another run
         labels = {text: labels[next(iter(matched_classes({text: ""}, markers)))] for text in chosen}

@@ -138,6 +138,23 @@ def test_a_moved_folder_gets_the_same_result_and_its_calibration_back(tmp_path):
         assert (tmp_path / "a" / name).read_bytes() == (tmp_path / "b" / name).read_bytes()
 
 
+def test_an_earlier_releases_wrong_chance_of_a_speller_beside_flickers_is_corrected(tmp_path, monkeypatch):
+    path = shortened(
+        "speller", tmp_path, {"rounds": 3, "trials": 2}, {"rounds": 1, "trials": 2}, freqs=[7, 9]
+    )
+    with path.open("a") as file:
+        file.write('[[blocks]]\ntask = "flicker"\ninstruction = ""\nlength = 1\n')
+    protocol = load_protocol(path)
+    write_folder(tmp_path / "s", protocol, *perform(protocol, 1))
+    right, _ = rebuilt(tmp_path / "s")
+    wrong = right | {"chance": 50} | {name: right[name] | {"chance": 50} for name in ("raw", "cleaned")}
+    (tmp_path / "s/result.json").write_text(json.dumps(wrong))
+    monkeypatch.setattr("rtclean.experiments.recorded.ROLE", "unknown")  # 0.2.0 kept no journal
+    new, _ = rebuilt(tmp_path / "s")
+    assert [new["chance"], new["raw"]["chance"], new["cleaned"]["chance"]] == pytest.approx([100 / 36] * 3)
+    assert new["cleaned"]["choices"] == right["cleaned"]["choices"]
+
+
 def test_a_long_session_is_scored_whole_but_is_never_in_memory(tmp_path, monkeypatch):
     protocol = load_protocol(PACKAGED["artifacts"], seed=0)
     trials = timed(protocol)
