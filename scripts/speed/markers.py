@@ -11,6 +11,7 @@ import re
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -31,11 +32,12 @@ rest = 0.2
 cues = [{ marker = "cue", sign = "left" }]
 """
 # The least and the most ms by which each request, and each answer, is held up.
+# A session does not start if every exchange takes about 100 ms or more.
 DELAYS = {
     "None": (0, 0, 0, 0),
     "0 to 200 ms each way, at random": (0, 200, 0, 200),
-    "Every request by 150 ms": (150, 150, 0, 0),
-    "Every answer by 150 ms": (0, 0, 150, 150),
+    "Every request by 70 ms": (70, 70, 0, 0),
+    "Every answer by 70 ms": (0, 0, 70, 70),
 }
 WATCH = """([a, b, c, d]) => {
   const send = fetch, frame = requestAnimationFrame;
@@ -60,7 +62,11 @@ def errors(browser, delays, folder):
     command = [sys.executable, "-m", "rtclean", "experiment", "protocol.toml", "sim", "-o", "out"]
     page = browser.new_page(viewport={"width": 640, "height": 360})
     page.add_init_script(f"({WATCH})({list(delays)})")
-    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as session:
+    with ExitStack() as stack:
+        session = stack.enter_context(
+            subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True)
+        )
+        stack.callback(session.kill)  # or a failure would wait for it for ever
         page.goto(next(found[1] for line in session.stdout if (found := re.search(r"Open (\S+) on", line))))
         browser.start_tracing(page=page, categories=["-*", "blink.user_timing"])
         page.click("#start", timeout=120_000)
