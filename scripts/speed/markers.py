@@ -32,12 +32,12 @@ rest = 0.2
 cues = [{ marker = "cue", sign = "left" }]
 """
 # The least and the most ms by which each request, and each answer, is held up.
-# A session does not start if every exchange takes about 100 ms or more.
+# A session does not start if every exchange takes 50 ms or more.
 DELAYS = {
     "None": (0, 0, 0, 0),
     "0 to 200 ms each way, at random": (0, 200, 0, 200),
-    "Every request by 70 ms": (70, 70, 0, 0),
-    "Every answer by 70 ms": (0, 0, 70, 70),
+    "Every request by 35 ms": (35, 35, 0, 0),
+    "Every answer by 35 ms": (0, 0, 35, 35),
 }
 WATCH = """([a, b, c, d]) => {
   const send = fetch, frame = requestAnimationFrame;
