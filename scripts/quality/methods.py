@@ -94,10 +94,9 @@ def speed(method: str) -> float:
     """Seconds of signal for each second of CPU time, which other programs disturb less than the clock."""
     rec = recordings("ssvep-face-refs")[0]
     ours = lambda: stream(factory(method), rec, [64], len(rec.data))  # noqa: E731
-    runs, took = Timer(
-        partial(PEERS[method][0], rec) if method in PEERS else ours, timer=process_time
-    ).autorange()
-    return round(runs * len(rec.data) / rec.sfreq / took, 1)
+    timer = Timer(partial(PEERS[method][0], rec) if method in PEERS else ours, timer=process_time)
+    tries = [timer.autorange() for _ in range(3)]  # the first may have to load a library
+    return round(max(runs / took for runs, took in tries) * len(rec.data) / rec.sfreq, 1)
 
 
 def stored() -> dict:
